@@ -1,0 +1,59 @@
+"""Frozen types that every layer shares. Times are epoch seconds, and shares are fractions of 1."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, Literal
+
+Json = dict[str, Any]
+Api = Literal["chat", "responses", "messages"]
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    """One allowance of an account, as last reported."""
+
+    name: str
+    used: float
+    resets_at: float | None = None
+    length: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Quota:
+    """A snapshot of an account's allowances."""
+
+    windows: tuple[Window, ...]
+    credits: bool = False
+    """The provider goes on serving past 100%, for money."""
+
+
+class Fault(StrEnum):
+    """Why an attempt failed, in the kinds that are handled differently."""
+
+    SPENT = "spent quota"
+    AUTH = "refused credentials"
+    RATE_LIMIT = "rate limit"
+    SERVER = "server error"
+    OVERFLOW = "context overflow"
+    OVER_ALLOWANCE = "request larger than a minute's allowance"
+    OUTPUT_LIMIT = "output limit too high"
+    FOREIGN_STATE = "state of another account"
+    LOCAL_LIMIT = "proxy limit"
+    REQUEST = "bad request"
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """What a provider's error says. It holds none of the error's text, which may quote a key or a prompt."""
+
+    fault: Fault
+    status: int | None = None
+    retry_at: float | None = None
+    limit: int | None = None
+    """The stated maximum in tokens: of the window, of the minute's allowance, or of the output."""
+    size: int | None = None
+    """The stated size of the input in tokens."""
+    max_output: int | None = None
+    """OUTPUT_LIMIT only: an output limit that the account would accept for this request."""
+    shared_window: bool = False
+    """OUTPUT_LIMIT only: input and output together were over `limit`, the window."""

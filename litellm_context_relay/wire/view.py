@@ -1,0 +1,73 @@
+"""A neutral, read-only view of a request and a reply. Rewrites splice the original items, so nothing is translated."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from litellm_context_relay.records import Json
+
+Role = Literal["system", "user", "assistant", "tool"]
+"""`tool` is any item that carries tool results, whatever the API calls it. Reasoning and calls are `assistant`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    id: str
+    name: str
+    arguments: str
+    """JSON text, or the raw input of a free-form tool."""
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    call_id: str
+    text: str
+    failed: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Blob:
+    """Something that only the account that made it can read."""
+
+    kind: Literal["reasoning", "thinking", "compaction", "file"]
+    """`thinking` is also bound to the text before it. `compaction` is the history. `file` cannot move."""
+    digest: str
+
+
+@dataclass(slots=True)
+class Item:
+    """One entry of `messages` or `input`. Not frozen only because thousands are built per request."""
+
+    raw: Json
+    role: Role
+    text: str = ""
+    """What was typed or said, without tool arguments and results."""
+    calls: tuple[Call, ...] = ()
+    results: tuple[Result, ...] = ()
+    extra: str = ""
+    """Other text that the model reads: thinking, and unknown blocks as JSON."""
+    media: tuple[str, ...] = ()
+    """A digest of each image, sound or file."""
+    blobs: tuple[Blob, ...] = ()
+
+
+@dataclass(slots=True)
+class Reply:
+    """What a reply has shown so far. A stream fills it in event by event."""
+
+    started: bool = False
+    """Content has arrived, so the request can no longer move unseen."""
+    finished: bool = False
+    """The terminal event of a whole answer has arrived."""
+    error: Json | None = None
+    """The error event of a 200 stream, or a failed response."""
+    id: str | None = None
+    input_tokens: int | None = None
+    """Cached input is counted once."""
+    output_tokens: int | None = None
+    blobs: list[Blob] = field(default_factory=list)
+    output: list[Json] = field(default_factory=list)
+    """Responses only: copies of the finished output items."""
+    text: list[str] = field(default_factory=list)
+    """The answer's visible text, in pieces."""
+    rate_limits: Json | None = None
+    """The last `codex.rate_limits` event."""
