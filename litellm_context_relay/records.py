@@ -57,3 +57,14 @@ class Failure:
     """OUTPUT_LIMIT only: an output limit that the account would accept for this request."""
     shared_window: bool = False
     """OUTPUT_LIMIT only: input and output together were over `limit`, the window."""
+
+
+@dataclass(frozen=True, slots=True)
+class Scope:
+    """Whose conversation this is. Nothing stored under one caller is ever read for another."""
+
+    caller: str
+    """A short digest of the proxy API key."""
+    combo: str
+    session: str
+    """The client's id where it is plain, else a digest of it, else a label made from the history."""
