@@ -1,0 +1,74 @@
+"""`model_info.context_relay`: the settings of one account."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, BeforeValidator
+
+from litellm_context_relay.config import values
+from litellm_context_relay.config.names import build, named
+from litellm_context_relay.config.settings import WHERE, ComboSettings, Duration, StoreSettings
+from litellm_context_relay.errors import ConfigError
+
+Unit = Literal["tokens", "requests"]
+Name = Annotated[str | None, BeforeValidator(values.name)]
+Count = Annotated[int | None, BeforeValidator(values.count)]
+
+
+@dataclass(frozen=True, slots=True)
+class DeclaredQuota:
+    """An allowance that the provider does not report, so that we count it."""
+
+    unit: Unit
+    limit: int
+    window: float
+    pool: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class AccountSettings:
+    quota: tuple[DeclaredQuota, ...] = ()
+    paid_overage: bool = True
+    token_dir: str | None = None
+
+
+class QuotaEntry(BaseModel):
+    """One entry of `quota`, as typed."""
+
+    tokens: Count = None
+    requests: Count = None
+    window: Duration
+    pool: Name = None
+
+
+class AccountEntry(BaseModel):
+    """`model_info.context_relay`, as typed."""
+
+    quota: object = None
+    pool: Name = None
+    paid_overage: Annotated[bool, BeforeValidator(values.switch)] = True
+    token_dir: Name = None
+
+
+_NOT_PER_ACCOUNT = dict.fromkeys([*ComboSettings.model_fields, *StoreSettings.model_fields], f"under {WHERE}")
+_IN_A_QUOTA = dict.fromkeys(QuotaEntry.model_fields, "inside quota")
+
+
+def read_account_settings(raw: object, where: str = "model_info.context_relay") -> AccountSettings:
+    entry = build(AccountEntry, named(raw, AccountEntry.model_fields, where, _NOT_PER_ACCOUNT | _IN_A_QUOTA), where)
+    listed = entry.quota if isinstance(entry.quota, list | tuple) else [] if entry.quota is None else [entry.quota]
+    quota = tuple(one for item in listed for one in _read_quota(item, entry.pool, f"{where}.quota"))
+    if entry.pool and not quota:
+        raise ConfigError(f"{where}: pool needs a quota; give every account of the pool the same one")
+    if len({(one.unit, one.window, one.pool) for one in quota}) < len(quota):
+        raise ConfigError(f"{where}.quota has two limits for the same unit and window; keep one")
+    return AccountSettings(quota, entry.paid_overage, entry.token_dir)
+
+
+def _read_quota(raw: object, pool: str | None, where: str) -> list[DeclaredQuota]:
+    typed = named(raw, QuotaEntry.model_fields, where)
+    if "window" not in typed or not typed.keys() & {"tokens", "requests"}:
+        raise ConfigError(f"{where} needs a window, and tokens or requests, as in {{tokens: 2000000, window: 24h}}")
+    entry = build(QuotaEntry, typed, where)
+    limits: dict[Unit, int | None] = {"tokens": entry.tokens, "requests": entry.requests}
+    return [DeclaredQuota(unit, limit, entry.window, entry.pool or pool) for unit, limit in limits.items() if limit]

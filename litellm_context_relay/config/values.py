@@ -1,0 +1,154 @@
+"""Readers for each kind of value. Each raises ValueError with what it got and what would do."""
+
+import math
+import re
+from collections.abc import Callable
+from urllib.parse import urlsplit
+
+from litellm_context_relay.config.names import fold, nearest, shown
+from litellm_context_relay.durations import describe, parse_duration
+
+_YES = frozenset({"true", "yes", "on", "y", "1", "enabled"})
+_NO = frozenset({"false", "no", "off", "n", "0", "disabled", "none"})
+_PERIODS = {"hourly": "1h", "daily": "1d", "weekly": "1w", "monthly": "30d"} | {
+    unit: f"1 {unit}" for unit in ("minute", "hour", "day", "week", "month")
+}
+_SCALES = {"k": 10**3, "m": 10**6, "million": 10**6, "b": 10**9, "billion": 10**9}
+_GROUPED = re.compile(r"[1-9]\d{0,2}(([,\s'_])\d{3}(\2\d{3})*|(\.\d{3}){2,})")
+_DECIMAL_COMMA = re.compile(r"0,\d+|\d+,\d{1,2}")
+_PROVIDER_ALIASES = {"codex": "chatgpt"}
+_REDIS_SCHEMES = ("redis", "rediss", "unix")
+_LONGEST = 366 * 86400.0
+_MOST = 10**15  # Redis scripts count in doubles
+
+
+def _word(value: object) -> str:
+    return str(value).strip().lower()
+
+
+def _number(text: str) -> float:
+    """NaN where it is no number, which fails every range check."""
+    text = text.strip()
+    try:
+        return float(text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text)
+    except ValueError:
+        return math.nan
+
+
+def _refuse(value: object, wanted: str) -> ValueError:
+    if isinstance(value, str) and re.search("[\u2018\u2019\u201c\u201d]", value):
+        wanted += " (YAML takes curly quotes as part of the value: use straight ones)"
+    return ValueError(f"got {shown(value)}; {wanted}")
+
+
+def share(least: float, most: float) -> Callable[[object], float]:
+    def read(value: object) -> float:
+        text = _word(value)
+        number = _number(text.removesuffix("%"))
+        # Between 1 and 2 is more likely a share that is too high than a percentage.
+        if text.endswith("%") or number >= 2:
+            number = round(number / 100, 10)
+        if not math.isfinite(number):
+            raise _refuse(value, "write a share, such as 0.85, 85 or 85%")
+        if not least <= number <= most:
+            closest = min(max(number, least), most)
+            raise _refuse(value, f"it must be from {least:.0%} to {most:.0%}, and the nearest is {closest:.0%}")
+        return number
+
+    return read
+
+
+def multiplier(value: object) -> float:
+    text = _word(value)
+    number = _number(text[:-1]) / 100 if text.endswith("%") else _number(text.strip("x\u00d7"))
+    if not 1 <= number <= 10:
+        closest = "" if math.isnan(number) else f", and the nearest is {min(max(number, 1), 10):g}"
+        raise _refuse(value, f"write a factor from 1 to 10, such as 1.2{closest}")
+    return number
+
+
+def duration(least: float, *, never: bool = False) -> Callable[[object], float]:
+    def read(value: object) -> float:
+        text = _word(value)
+        if never and (text == "never" or value == math.inf):
+            return math.inf
+        seconds = parse_duration(_PERIODS.get(text, text))
+        if seconds is None:
+            raise _refuse(value, "write a duration, such as 90s, 5h or 1h30m" + (", or never" if never else ""))
+        if not least <= seconds <= _LONGEST:
+            side, closest = ("short", least) if seconds < least else ("long", _LONGEST)
+            raise _refuse(value, f"that is too {side}, and the nearest valid value is {describe(closest)}")
+        return seconds
+
+    return read
+
+
+def count(value: object) -> int:
+    text = _word(value)
+    digits = text.rstrip("abcdefghijklmnopqrstuvwxyz ")
+    suffix = text[len(digits) :].strip()
+    scale = _SCALES.get(suffix, math.nan) if suffix else 1
+    number = _number(re.sub(r"\D", "", digits) if _GROUPED.fullmatch(digits) else digits) * scale
+    if not 1 <= number <= _MOST or abs(number - round(number)) > 1e-6:
+        raise _refuse(value, "write a whole number from 1 up, such as 2000000 or 2M")
+    return round(number)
+
+
+def switch(value: object) -> bool:
+    if _word(value) not in _YES | _NO:
+        raise _refuse(value, "write true or false")
+    return _word(value) in _YES
+
+
+def choice(*options: str) -> Callable[[object], str]:
+    def read(value: object) -> str:
+        # YAML reads a bare `on` as true.
+        text = "on" if _word(value) == "true" and "on" in options else _word(value)
+        if text not in options:
+            raise _refuse(value, f"it must be one of {', '.join(options)}; did you mean {nearest(text, options)}?")
+        return text
+
+    return read
+
+
+def name(value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float) or not str(value).strip():
+        raise _refuse(value, "write one name")
+    text = str(value).strip()
+    if text[0] in "\u2018\u201c" or not text.isprintable():
+        raise _refuse(value, "write one name, in characters that print")
+    return text
+
+
+def key_prefix(value: object) -> str:
+    text = name(value).rstrip(":")
+    if not re.fullmatch(r"[\w.:/-]{1,100}", text, re.ASCII):
+        raise _refuse(value, "use letters, digits and . : / _ -, such as context_relay")
+    return text
+
+
+def providers(value: object) -> frozenset[str] | None:
+    """None stands for all."""
+    listed = value if isinstance(value, list | tuple | set | frozenset) else [value]
+    if not all(isinstance(item, str | bool) for item in listed):
+        raise _refuse(value, "write provider names, such as [openai, codex]")
+    words = {word.rstrip("/") for item in listed for word in re.findall(r"[^\s,;\[\]\"']+", _word(item))}
+    if words & {"all", "*", "true"}:
+        return None
+    return frozenset(_PROVIDER_ALIASES.get(fold(word), word) for word in words - _NO)
+
+
+def redis_url(value: object) -> str:
+    """The messages never quote the URL, which may hold a password."""
+    text = value.strip() if isinstance(value, str) else ""
+    scheme, separator, rest = text.partition("://")
+    if not separator or scheme.lower() not in _REDIS_SCHEMES:
+        raise ValueError("it must start with redis://, rediss:// or unix://, as in redis://localhost:6379/0")
+    try:
+        parts = urlsplit(text)
+        usable = bool(parts.path) if parts.scheme == "unix" else bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable:
+        raise ValueError("its host or port cannot be read; percent-encode any / ? # or @ in the password")
+    return f"{scheme.lower()}://{rest}"
