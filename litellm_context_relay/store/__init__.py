@@ -1,0 +1,1 @@
+"""Shared state in Redis, real or embedded."""
