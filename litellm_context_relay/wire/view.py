@@ -31,6 +31,8 @@ class Blob:
     kind: Literal["reasoning", "thinking", "compaction", "file"]
     """`thinking` is also bound to the text before it. `compaction` is the history. `file` cannot move."""
     digest: str
+    maker: str | None = field(default=None, compare=False)
+    """The account that LiteLLM named in its wrapper around the blob, if there is one."""
 
 
 @dataclass(slots=True)
@@ -46,8 +48,11 @@ class Item:
     extra: str = ""
     """Other text that the model reads: thinking, and unknown blocks as JSON."""
     media: tuple[str, ...] = ()
-    """A digest of each image, sound or file."""
+    """Each image, sound or file, as `images:DIGEST`, `audio:DIGEST` or `files:DIGEST`."""
     blobs: tuple[Blob, ...] = ()
+    marks_cache: bool = False
+    digest: str = field(default="", compare=False, repr=False)
+    """Empty until `Conversation.digest` fills it in."""
 
 
 @dataclass(slots=True)

@@ -1,0 +1,42 @@
+"""The three APIs' wire formats: a neutral view to read, and edits that splice the original items."""
+
+from litellm_context_relay.wire.content import without_cache_marks
+from litellm_context_relay.wire.conversation import Conversation, read
+from litellm_context_relay.wire.edits import (
+    add_system_text,
+    assistant_item,
+    lower_output_limit,
+    rewrite_item,
+    user_item,
+    without_thinking,
+)
+from litellm_context_relay.wire.reader import ReplyReader
+from litellm_context_relay.wire.replies import reply_reader
+from litellm_context_relay.wire.turns import is_typed, typed_text
+from litellm_context_relay.wire.values import MAX_CHARACTERS, MAX_ITEMS, MAX_NESTING
+from litellm_context_relay.wire.view import Blob, Call, Item, Reply, Result, Role
+
+__all__ = [
+    "MAX_CHARACTERS",
+    "MAX_ITEMS",
+    "MAX_NESTING",
+    "Blob",
+    "Call",
+    "Conversation",
+    "Item",
+    "Reply",
+    "ReplyReader",
+    "Result",
+    "Role",
+    "add_system_text",
+    "assistant_item",
+    "is_typed",
+    "lower_output_limit",
+    "read",
+    "reply_reader",
+    "rewrite_item",
+    "typed_text",
+    "user_item",
+    "without_cache_marks",
+    "without_thinking",
+]

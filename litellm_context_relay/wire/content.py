@@ -1,0 +1,229 @@
+"""Reads and rewrites `content`: a string or a list of blocks. The three APIs' block types do not clash."""
+
+from collections.abc import Callable
+from typing import Any
+
+from litellm_context_relay.errors import UnreadableRequest
+from litellm_context_relay.records import Json
+from litellm_context_relay.wire.opaque import THINKING_TYPES, encrypted_blob, handle_blob, thinking_blob
+from litellm_context_relay.wire.values import MAX_NESTING, as_text, digest_of, mapping, string, too_deep, without
+from litellm_context_relay.wire.view import Blob, Call, Item, Result, Role
+
+TEXT_FIELDS = {
+    "text": "text",
+    "input_text": "text",
+    "output_text": "text",
+    "refusal": "refusal",
+    "compaction": "content",  # Anthropic's own summary, which is plain text
+}
+MEDIA_KINDS = {
+    "image": "images",
+    "image_url": "images",
+    "input_image": "images",
+    "computer_screenshot": "images",
+    "input_audio": "audio",
+    "audio_url": "audio",
+    "document": "files",
+    "file": "files",
+    "input_file": "files",
+    "container_upload": "files",
+    "video_url": "files",
+}
+MEDIA_MARK = "[attachment removed]"
+
+_PAYLOAD_FIELDS = ("data", "url", "image_url", "file_data", "file_url", "file_id")
+_UNREAD_FIELDS = frozenset(
+    {"id", "call_id", "tool_use_id", "status", "cache_control", "signature", "encrypted_content", "encrypted_index"}
+)
+_GEMINI_FILES = "https://generativelanguage.googleapis.com/"
+
+
+class Parts:
+    """Gathers what one item holds."""
+
+    __slots__ = ("blobs", "calls", "extra", "marks_cache", "media", "results")
+
+    def __init__(self) -> None:
+        self.calls: list[Call] = []
+        self.results: list[Result] = []
+        self.extra: list[str] = []
+        self.media: list[str] = []
+        self.blobs: list[Blob] = []
+        self.marks_cache = False
+
+    def item(self, raw: Json, role: Role, text: str = "") -> Item:
+        return Item(
+            raw,
+            "tool" if self.results else role,
+            text,
+            tuple(self.calls),
+            tuple(self.results),
+            "\n".join(self.extra),
+            tuple(self.media),
+            tuple(self.blobs),
+            self.marks_cache or "cache_control" in raw,
+        )
+
+    def add_blob(self, blob: Blob | None) -> None:
+        if blob:
+            self.blobs.append(blob)
+
+    def add_extra(self, text: object) -> None:
+        if text:
+            self.extra.append(as_text(text))
+
+    def read(self, content: object, depth: int = 0, *, in_result: bool = False) -> str:
+        """Returns the text of `content`, and gathers all else. In a tool result, unknown blocks are text too."""
+        if isinstance(content, str):
+            return content
+        if content is None:
+            return ""
+        if isinstance(content, dict):
+            content = [content]
+        elif not isinstance(content, list):
+            if in_result:
+                return as_text(content)
+            raise UnreadableRequest("a message's content is neither text nor a list")
+        if depth > MAX_NESTING // 2:
+            raise too_deep()
+        texts = []
+        for block in content:
+            text = self._block(block, depth, in_result) if isinstance(block, dict) else as_text(block)
+            if text:
+                texts.append(text)
+        return "\n".join(texts)
+
+    def _block(self, block: Json, depth: int, in_result: bool) -> str:
+        kind = string(block.get("type"))
+        if "cache_control" in block:
+            self.marks_cache = True
+        if field := TEXT_FIELDS.get(kind):
+            return as_text(block.get(field))
+        if kind in MEDIA_KINDS:
+            self._media(block, kind, depth)
+        elif in_result:
+            return self.unknown(block)
+        elif kind == "tool_use":
+            self.calls.append(Call(string(block.get("id")), string(block.get("name")), as_text(block.get("input"))))
+        elif kind == "tool_result":
+            text = self.read(block.get("content"), depth + 1, in_result=True)
+            self.results.append(Result(string(block.get("tool_use_id")), text, block.get("is_error") is True))
+        elif kind in THINKING_TYPES:
+            self.add_extra(block.get("thinking"))
+            self.add_blob(thinking_blob(block))
+        elif kind == "encrypted_content":
+            # Part of a message, such as a sub-agent's task: unlike reasoning, it cannot be left out.
+            if blob := encrypted_blob(block):
+                self.blobs.append(Blob("file", blob.digest, blob.maker))
+        else:
+            self.extra.append(self.unknown(block))
+        return ""
+
+    def _media(self, block: Json, kind: str, depth: int) -> None:
+        inner = block.get("source") or block.get(kind)
+        source = inner if isinstance(inner, dict) else block
+        if kind == "document" and source.get("type") in ("text", "content"):
+            self.add_extra(self.read(source.get("data") or source.get("content"), depth + 1, in_result=True))
+            return
+        payload = next((as_text(source[field]) for field in _PAYLOAD_FIELDS if source.get(field)), string(inner))
+        self.media.append(f"{MEDIA_KINDS[kind]}:{digest_of(payload)}")
+        if payload.startswith(_GEMINI_FILES) or (source.get("file_id") and "://" not in payload):
+            self.add_blob(handle_blob(payload))
+
+    def unknown(self, value: object) -> str:
+        """Something of a type that we do not know, as the JSON that a model might read of it."""
+        return as_text(self._readable(value, 0))
+
+    def _readable(self, value: object, depth: int) -> object:
+        if depth > MAX_NESTING:
+            raise too_deep()
+        if isinstance(value, list):
+            return [self._readable(each, depth + 1) for each in value]
+        if isinstance(value, dict):
+            if value.get("type") == "base64" or (value.get("type") in ("image", "audio") and "data" in value):
+                return self._attachment(string(value.get("media_type") or value["type"]), as_text(value.get("data")))
+            self.add_blob(handle_blob(value.get("container_id")))
+            return {key: self._readable(each, depth + 1) for key, each in value.items() if key not in _UNREAD_FIELDS}
+        if isinstance(value, str) and value.startswith("data:") and ";base64," in value[:100]:
+            return self._attachment(value[5:100], value)
+        return value
+
+    def _attachment(self, media_type: str, payload: str) -> str:
+        kind = "images" if media_type.startswith("image") else "files"
+        self.media.append(f"{kind}:{digest_of(payload)}")
+        return ""
+
+
+def _kind(block: object) -> str:
+    return string(mapping(block).get("type"))
+
+
+def _is_text(block: object) -> bool:
+    return not isinstance(block, dict) or _kind(block) in TEXT_FIELDS
+
+
+def _replace_blocks(content: list[Any], goes: Callable[[object], bool], text: str, text_type: str) -> list[Any]:
+    """One text block takes the place of the first block that goes, and inherits a cache mark."""
+    gone = [block for block in content if goes(block)]
+    new: Json = {"type": text_type, "text": text}
+    if gone and _kind(gone[0]) == text_type:
+        new = without(gone[0], "citations", "logprobs") | new
+    if "annotations" in new or text_type == "output_text":
+        new["annotations"] = []
+    for block in gone:
+        if "cache_control" in mapping(block):
+            new["cache_control"] = block["cache_control"]
+    kept = [block for block in content if not goes(block)]
+    # Tool results and thinking must stay in front, so text that had no place goes last.
+    at = next((index for index, block in enumerate(content) if goes(block)), len(kept))
+    # Providers refuse an empty text block, and an empty list too.
+    return [*kept[:at], new, *kept[at:]] if text or not kept else kept
+
+
+def with_text(content: object, text: str, text_type: str) -> object:
+    """`content` with all its text replaced by `text`."""
+    if not isinstance(content, list | dict):
+        return text
+    blocks = content if isinstance(content, list) else [content]
+    return _replace_blocks(blocks, _is_text, text, text_type)
+
+
+def with_result(content: object, text: str, text_type: str) -> object:
+    """The content of a tool result, with all but its media replaced by `text`."""
+    if isinstance(content, list) and any(_kind(block) in MEDIA_KINDS for block in content):
+        return _replace_blocks(content, lambda block: _kind(block) not in MEDIA_KINDS, text, text_type)
+    return text
+
+
+def without_media(content: object, text_type: str) -> object:
+    """`content` with a visible mark in place of each image, sound or file, in tool results too."""
+    if not isinstance(content, list):
+        return content
+    blocks = []
+    for block in content:
+        if _kind(block) in MEDIA_KINDS:
+            block = {"type": text_type, "text": MEDIA_MARK}
+        elif _kind(block) == "tool_result" and "content" in block:
+            block = block | {"content": without_media(block["content"], text_type)}
+        blocks.append(block)
+    return blocks
+
+
+def with_more_text(content: object, text: str, text_type: str) -> object:
+    """`content` with `text` after it. Its own bytes stay first, and its blocks stay as they are."""
+    if isinstance(content, list | dict):
+        return [*(content if isinstance(content, list) else [content]), {"type": text_type, "text": text}]
+    return f"{content}\n\n{text}" if content else text
+
+
+def without_cache_marks(raw: Json) -> Json:
+    """A copy of an item with no `cache_control`, of which a request may hold only a few."""
+    copy = without(raw, "cache_control")
+    for field in ("content", "tool_calls"):
+        if isinstance(blocks := copy.get(field), list):
+            copy[field] = [_unmarked(block) if isinstance(block, dict) else block for block in blocks]
+    return copy
+
+
+def _unmarked(block: Json) -> Json:
+    return without_cache_marks(block) if block.get("type") == "tool_result" else without(block, "cache_control")

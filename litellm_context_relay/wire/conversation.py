@@ -1,0 +1,175 @@
+"""One request, in any of the three APIs, as an immutable conversation."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from litellm_context_relay.errors import UnreadableRequest
+from litellm_context_relay.records import Api, Json
+from litellm_context_relay.tokens import Tokens
+from litellm_context_relay.wire import parameters, turns
+from litellm_context_relay.wire.content import Parts
+from litellm_context_relay.wire.messages import read_message
+from litellm_context_relay.wire.parameters import HISTORY_FIELD, OUTPUT_FIELDS, SYSTEM_FIELD
+from litellm_context_relay.wire.responses import read_input_item
+from litellm_context_relay.wire.values import MAX_CHARACTERS, MAX_ITEMS, as_text, digest_of, whole_number
+from litellm_context_relay.wire.view import Item
+
+ITEM_TOKENS = 4
+"""The framing of a message, a call or a result."""
+MEDIA_TOKENS = {"images": 1600, "audio": 2000, "files": 3000}
+"""Flat allowances. The usage that a provider reports corrects them from the second turn on."""
+
+_BILLING_LINE = "x-anthropic-billing-header:"
+
+
+def read(api: Api, body: Json) -> "Conversation":
+    """Reads a request without changing or copying it. Raises UnreadableRequest."""
+    history = body.get(HISTORY_FIELD[api])
+    if api == "responses" and isinstance(history, str | None):
+        history = [{"role": "user", "content": history}] if history else []
+    if not isinstance(history, list):
+        raise UnreadableRequest(f"`{HISTORY_FIELD[api]}` is not a list")
+    items = _read_items(api, history, {})
+    if sum(map(_characters, items)) > MAX_CHARACTERS:
+        raise UnreadableRequest(f"the history has more than {MAX_CHARACTERS} characters of text")
+    return Conversation(api, body, items)
+
+
+def _read_items(api: Api, raws: list[Json], known: dict[int, Item]) -> list[Item]:
+    if len(raws) > MAX_ITEMS:
+        raise UnreadableRequest(f"the history has more than {MAX_ITEMS} items")
+    if not all(isinstance(raw, dict) for raw in raws):
+        raise UnreadableRequest("an item of the history is not an object")
+    read_item = read_input_item if api == "responses" else read_message
+    return [known.get(id(raw)) or read_item(raw) for raw in raws]
+
+
+def _characters(item: Item) -> int:
+    count = len(item.text) + len(item.extra)
+    for call in item.calls:
+        count += len(call.arguments)
+    for result in item.results:
+        count += len(result.text)
+    return count
+
+
+class Conversation:
+    """A request's history and what surrounds it. Edits return a new one, which shares the unchanged items."""
+
+    def __init__(self, api: Api, body: Json, items: list[Item]) -> None:
+        self.api: Api = api
+        self.body = body
+        self.items = items
+        self.lead = turns.count_lead(items)
+        """How many leading items always stay: system text, and Codex's tools and environment."""
+        self._system = Parts().read(body.get(SYSTEM_FIELD[api]), in_result=True) if api in SYSTEM_FIELD else ""
+        outside = (self._system, as_text(parameters.tools_of(body)), as_text(parameters.schema_of(body)))
+        self.fixed = tuple(filter(None, outside))
+        """What the model reads outside the items."""
+        self._prefixes = [""] * (self.lead + 1)
+
+    @cached_property
+    def system_digest(self) -> str:
+        """Of the leading system text. Claude Code's billing line is left out, as it changes within a session."""
+        texts = (self._system, *(item.text for item in self.items[: self.lead] if item.role == "system"))
+        texts = tuple(text.partition("\n")[2] if text.startswith(_BILLING_LINE) else text for text in texts)
+        return digest_of("\n".join(filter(None, texts))) if any(texts) else ""
+
+    def digest(self, index: int) -> str:
+        """Of what one item says. Cache marks, ids, reasoning blobs and the form of its content do not count."""
+        item = self.items[index]
+        if not item.digest:
+            pieces = [item.role, item.text, item.extra, *item.media]
+            for call in item.calls:
+                pieces += ("call", call.name, call.arguments)
+            for result in item.results:
+                pieces += ("failed" if result.failed else "result", result.text)
+            if item.blobs:
+                pieces += [blob.digest for blob in item.blobs if blob.kind in ("compaction", "file")]
+            # The lengths keep text from passing for a border between pieces.
+            item.digest = digest_of(f"{list(map(len, pieces))}{''.join(pieces)}")
+        return item.digest
+
+    def prefix(self, count: int) -> str:
+        """A chained digest of `items[lead:count]`; empty where that is."""
+        prefixes, count = self._prefixes, min(count, len(self.items))
+        if count >= len(prefixes):
+            # Grown as a copy, as a thread may be reading the same conversation.
+            prefixes = prefixes.copy()
+            for index in range(len(prefixes) - 1, len(self.items)):
+                prefixes.append(digest_of(prefixes[-1] + self.digest(index)))
+            self._prefixes = prefixes
+        return prefixes[count]
+
+    @cached_property
+    def last_typed(self) -> int | None:
+        """The index of the user's last typed message, which may share an item with tool results."""
+        newest_first = range(len(self.items) - 1, self.lead - 1, -1)
+        return next((index for index in newest_first if turns.is_typed(self.items[index])), None)
+
+    @property
+    def in_tool_loop(self) -> bool:
+        return turns.ends_in_results(self.items)
+
+    def cuts(self) -> list[int]:
+        """The indices after `lead` at which a valid, non-empty tail starts."""
+        return turns.find_cuts(self.items, self.lead)
+
+    @cached_property
+    def needs(self) -> frozenset[str]:
+        needs = {media.partition(":")[0] for item in self.items for media in item.media}
+        leading = (item.raw.get("type") for item in self.items[: self.lead])
+        if parameters.tools_of(self.body) or "additional_tools" in leading:
+            needs.add("tools")
+        if parameters.schema_of(self.body):
+            needs.add("schema")
+        if parameters.asks_for_reasoning(self.body):
+            needs.add("reasoning")
+        return frozenset(needs)
+
+    @property
+    def marks_cache(self) -> bool:
+        return parameters.marks_cache(self.body) or any(item.marks_cache for item in reversed(self.items))
+
+    @property
+    def signed_thinking(self) -> bool:
+        if parameters.asks_for_thinking(self.body):
+            return True
+        return any(blob.kind == "thinking" for item in self.items for blob in item.blobs)
+
+    @property
+    def output_limit(self) -> int | None:
+        return max((whole_number(self.body.get(field)) or 0 for field in OUTPUT_FIELDS[self.api]), default=0) or None
+
+    def texts(self, start: int = 0, stop: int | None = None) -> Iterator[str]:
+        """Every text that `size` counts for those items."""
+        for item in self.items[start:stop]:
+            if item.text:
+                yield item.text
+            if item.extra:
+                yield item.extra
+            for call in item.calls:
+                yield call.name
+                yield call.arguments
+            for result in item.results:
+                yield result.text
+
+    def size(self, tokens: Tokens, start: int = 0, stop: int | None = None) -> int:
+        size = sum(map(tokens.count, self.texts(start, stop)))
+        for item in self.items[start:stop]:
+            size += ITEM_TOKENS * (1 + len(item.calls) + len(item.results))
+            for media in item.media:
+                size += MEDIA_TOKENS[media.partition(":")[0]]
+        return size
+
+    def total(self, tokens: Tokens) -> int:
+        return sum(map(tokens.count, self.fixed)) + self.size(tokens)
+
+    def with_items(self, raws: list[Json]) -> "Conversation":
+        items = _read_items(self.api, raws, {id(item.raw): item for item in self.items})
+        return Conversation(self.api, self.body | {HISTORY_FIELD[self.api]: list(raws)}, items)
+
+    def with_fields(self, **fields: object) -> "Conversation":
+        """Sets fields of the body; None removes one."""
+        body = {key: value for key, value in (self.body | fields).items() if value is not None or key not in fields}
+        return read(self.api, body) if HISTORY_FIELD[self.api] in fields else Conversation(self.api, body, self.items)

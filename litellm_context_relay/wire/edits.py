@@ -1,0 +1,87 @@
+"""Edits that work the same way on the three APIs. Each returns a copy."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+
+from litellm_context_relay.records import Api, Json
+from litellm_context_relay.wire.content import with_more_text
+from litellm_context_relay.wire.conversation import Conversation
+from litellm_context_relay.wire.messages import rewrite_message
+from litellm_context_relay.wire.parameters import OUTPUT_FIELDS, SYSTEM_FIELD
+from litellm_context_relay.wire.responses import item_type, rewrite_input_item
+from litellm_context_relay.wire.values import mapping, objects, string, whole_number
+from litellm_context_relay.wire.view import Item
+
+LEAST_THINKING_BUDGET = 1024
+LEAST_RESPONSES_OUTPUT = 16
+
+_NOTHING: Mapping[str, str] = MappingProxyType({})
+
+
+def user_item(api: Api, text: str) -> Json:
+    if api == "responses":
+        return {"type": "message", "role": "user", "content": [{"type": "input_text", "text": text}]}
+    return {"role": "user", "content": text}
+
+
+def assistant_item(api: Api, text: str) -> Json:
+    if api == "responses":
+        return {"type": "message", "role": "assistant", "content": [{"type": "output_text", "text": text}]}
+    return {"role": "assistant", "content": text}
+
+
+def rewrite_item(
+    api: Api,
+    item: Item,
+    *,
+    text: str | None = None,
+    arguments: Mapping[str, str] = _NOTHING,
+    results: Mapping[str, str] = _NOTHING,
+    drop_media: bool = False,
+) -> Json:
+    """A copy of the item with those parts replaced; `arguments` and `results` go by call id.
+
+    A function's arguments that are not a JSON object are wrapped in one.
+    """
+    rewrite = rewrite_input_item if api == "responses" else rewrite_message
+    return rewrite(item, text, arguments, results, drop_media)
+
+
+def add_system_text(conv: Conversation, text: str) -> Conversation:
+    """Appends `text` inside the leading system text, or makes some where there is none."""
+    field, raws = SYSTEM_FIELD.get(conv.api), [item.raw for item in conv.items]
+    text_type = "input_text" if conv.api == "responses" else "text"
+    leading = (i for i in range(conv.lead) if conv.items[i].role == "system" and item_type(raws[i]) == "message")
+    first = next(leading, None)
+    # In a chain an input item would stay for good, while instructions last one turn.
+    if field and (first is None or conv.body.get(field) or conv.body.get("previous_response_id")):
+        return conv.with_fields(**{field: with_more_text(conv.body.get(field), text, text_type)})
+    if first is None:
+        return conv.with_items([{"role": "system", "content": text}, *raws])
+    raws[first] = raws[first] | {"content": with_more_text(raws[first].get("content"), text, text_type)}
+    return conv.with_items(raws)
+
+
+def lower_output_limit(conv: Conversation, limit: int) -> Conversation:
+    """Lowers an output limit that is above `limit`. A thinking budget has to stay under it."""
+    limit = max(limit, LEAST_RESPONSES_OUTPUT if conv.api == "responses" else 1)
+    too_high = [field for field in OUTPUT_FIELDS[conv.api] if (whole_number(conv.body.get(field)) or 0) > limit]
+    if not too_high:
+        return conv
+    conv = conv.with_fields(**dict.fromkeys(too_high, limit))
+    thinking = mapping(conv.body.get("thinking"))
+    if (whole_number(thinking.get("budget_tokens")) or 0) < limit:
+        return conv
+    if limit <= LEAST_THINKING_BUDGET:
+        return without_thinking(conv)
+    return conv.with_fields(thinking=thinking | {"budget_tokens": max(LEAST_THINKING_BUDGET, limit // 2)})
+
+
+def without_thinking(conv: Conversation) -> Conversation:
+    """Turns thinking off, and with it the context edit that Anthropic refuses without thinking."""
+    fields: Json = {"thinking": None}
+    management = mapping(conv.body.get("context_management"))
+    if edits := objects(management.get("edits")):
+        kept = [edit for edit in edits if not string(edit.get("type")).startswith("clear_thinking")]
+        fields["context_management"] = management | {"edits": kept} if kept else None
+    return conv.with_fields(**fields)

@@ -1,0 +1,114 @@
+"""Items of chat completions and of Anthropic's messages. LiteLLM accepts either's blocks in chat, so they are one."""
+
+import json
+from collections.abc import Mapping
+
+from litellm_context_relay.errors import UnreadableRequest
+from litellm_context_relay.records import Json
+from litellm_context_relay.wire.content import Parts, with_result, with_text, without_media
+from litellm_context_relay.wire.opaque import handle_blob, message_blobs
+from litellm_context_relay.wire.values import as_text, mapping, objects, string
+from litellm_context_relay.wire.view import Call, Item, Result, Role
+
+ROLES: dict[str, Role] = {
+    "system": "system",
+    "developer": "system",
+    "user": "user",
+    "assistant": "assistant",
+    "tool": "tool",
+    "function": "tool",
+}
+
+
+def read_message(raw: Json) -> Item:
+    role = ROLES.get(string(raw.get("role")))
+    if role is None:
+        raise UnreadableRequest("a message has no known role")
+    content = raw.get("content")
+    if isinstance(content, str):
+        if role == "tool":
+            return Item(raw, role, "", (), (Result(_answered(raw), content),), marks_cache="cache_control" in raw)
+        if len(raw) == 2:
+            return Item(raw, role, content)
+    parts = Parts()
+    if role == "tool":
+        parts.results.append(Result(_answered(raw), parts.read(content, in_result=True)))
+        return parts.item(raw, role)
+    text = parts.read(content)
+    if role == "assistant" and (len(raw) > 2 or "content" not in raw):
+        _read_chat_fields(raw, parts)
+    return parts.item(raw, role, text)
+
+
+def _answered(raw: Json) -> str:
+    """The call that a tool message answers. The legacy form has no ids, so the function's name stands in."""
+    return string(raw.get("tool_call_id") or raw.get("name"))
+
+
+def _read_chat_fields(raw: Json, parts: Parts) -> None:
+    for call in objects(raw.get("tool_calls")):
+        holder, field = _argument_place(call)
+        function = mapping(call.get(holder))
+        parts.calls.append(Call(string(call.get("id")), string(function.get("name")), as_text(function.get(field))))
+    if legacy := mapping(raw.get("function_call")):
+        name = string(legacy.get("name"))
+        parts.calls.append(Call(name, name, as_text(legacy.get("arguments"))))
+    if thought := raw.get("reasoning_content"):
+        parts.add_extra(thought)
+    else:
+        for block in objects(raw.get("thinking_blocks")):
+            parts.add_extra(block.get("thinking"))
+    parts.add_extra(raw.get("refusal"))
+    parts.add_blob(handle_blob(mapping(raw.get("audio")).get("id")))
+    parts.blobs += dict.fromkeys(message_blobs(raw))
+
+
+def _argument_place(call: Json) -> tuple[str, str]:
+    return ("custom", "input") if call.get("type") == "custom" else ("function", "arguments")
+
+
+def rewrite_message(
+    item: Item, text: str | None, arguments: Mapping[str, str], results: Mapping[str, str], drop_media: bool
+) -> Json:
+    raw = dict(item.raw)
+    if raw["role"] in ("tool", "function"):
+        if (result := results.get(_answered(raw))) is not None:
+            raw["content"] = with_result(raw.get("content"), result, "text")
+    else:
+        if text is not None:
+            raw["content"] = with_text(raw.get("content"), text, "text")
+        if isinstance(blocks := raw.get("content"), list) and (arguments or results):
+            raw["content"] = [_rewrite_block(b, arguments, results) if isinstance(b, dict) else b for b in blocks]
+    if drop_media and "content" in raw:
+        raw["content"] = without_media(raw["content"], "text")
+    if arguments and raw.get("tool_calls"):
+        raw["tool_calls"] = [_rewrite_call(call, arguments) for call in objects(raw["tool_calls"])]
+    if (legacy := mapping(raw.get("function_call"))) and (name := string(legacy.get("name"))) in arguments:
+        raw["function_call"] = legacy | {"arguments": json_arguments(arguments[name])}
+    return raw
+
+
+def _rewrite_call(call: Json, arguments: Mapping[str, str]) -> Json:
+    if (new := arguments.get(string(call.get("id")))) is None:
+        return call
+    holder, field = _argument_place(call)
+    return call | {holder: mapping(call.get(holder)) | {field: new if holder == "custom" else json_arguments(new)}}
+
+
+def _rewrite_block(block: Json, arguments: Mapping[str, str], results: Mapping[str, str]) -> Json:
+    kind = block.get("type")
+    if kind == "tool_use" and (new := arguments.get(string(block.get("id")))) is not None:
+        return block | {"input": json.loads(json_arguments(new))}
+    if kind == "tool_result" and (new := results.get(string(block.get("tool_use_id")))) is not None:
+        return block | {"content": with_result(block.get("content"), new, "text")}
+    return block
+
+
+def json_arguments(text: str) -> str:
+    """`text` if it is a JSON object, else one that holds it: providers and bridges parse a function's arguments."""
+    try:
+        if isinstance(json.loads(text), dict):
+            return text
+    except (ValueError, RecursionError):
+        pass
+    return as_text({"arguments": text})

@@ -1,0 +1,68 @@
+"""What a request's fields beside the history ask of an account."""
+
+from collections.abc import Iterator
+
+from litellm_context_relay.records import Api, Json
+from litellm_context_relay.wire.opaque import handle_blob
+from litellm_context_relay.wire.values import mapping, objects, sequence
+from litellm_context_relay.wire.view import Blob
+
+HISTORY_FIELD: dict[Api, str] = {"chat": "messages", "responses": "input", "messages": "messages"}
+SYSTEM_FIELD: dict[Api, str] = {"responses": "instructions", "messages": "system"}
+OUTPUT_FIELDS: dict[Api, tuple[str, ...]] = {
+    "chat": ("max_completion_tokens", "max_tokens"),
+    "responses": ("max_output_tokens",),
+    "messages": ("max_tokens",),
+}
+
+
+def tools_of(body: Json) -> object:
+    return body.get("tools") or body.get("functions")
+
+
+def schema_of(body: Json) -> Json | None:
+    for form in (
+        body.get("response_format"),
+        body.get("output_format"),
+        mapping(body.get("text")).get("format"),
+        mapping(body.get("output_config")).get("format"),
+    ):
+        if isinstance(form, dict) and form.get("type") == "json_schema":
+            return form
+    return None
+
+
+def asks_for_thinking(body: Json) -> bool:
+    return mapping(body.get("thinking")).get("type") not in (None, "disabled")
+
+
+def asks_for_reasoning(body: Json) -> bool:
+    effort = body.get("reasoning_effort") or mapping(body.get("reasoning")).get("effort")
+    return effort not in (None, "none") or asks_for_thinking(body)
+
+
+def marks_cache(body: Json) -> bool:
+    if body.get("prompt_cache_key") or body.get("cache_control"):
+        return True
+    return any("cache_control" in block for field in ("system", "tools") for block in objects(body.get(field)))
+
+
+def stored_things(body: Json) -> Iterator[tuple[str, Blob]]:
+    """What the fields name that is kept at one account, each with the words for it."""
+    for what, handle in _handles(body):
+        if blob := handle_blob(handle.get("id") if isinstance(handle, dict) else handle):
+            yield what, blob
+
+
+def _handles(body: Json) -> Iterator[tuple[str, object]]:
+    yield "a stored conversation", body.get("conversation")
+    yield "a stored prompt", mapping(body.get("prompt"))
+    yield "a container", body.get("container")
+    for holder in (body, mapping(body.get("extra_body"))):
+        yield "cached content", holder.get("cached_content") or holder.get("cachedContent")
+    for tool in objects(body.get("tools")):
+        if "vector_store_ids" in tool:
+            yield from (("a vector store", store) for store in sequence(tool["vector_store_ids"]))
+        if container := tool.get("container"):
+            yield "a container", container
+            yield from (("an uploaded file", file) for file in sequence(mapping(container).get("file_ids")))

@@ -1,0 +1,95 @@
+"""What the three reply readers share: LiteLLM hands over models, dicts or server-sent events."""
+
+import json
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from enum import Enum
+from typing import Any
+
+from pydantic import BaseModel
+
+from litellm_context_relay.records import Json
+from litellm_context_relay.wire.values import mapping
+from litellm_context_relay.wire.view import Blob, Reply
+
+
+def peek(source: object, name: str) -> Any:
+    """One field of a dict or a model, or None."""
+    if isinstance(source, dict):
+        return source.get(name)
+    if isinstance(source, BaseModel):  # getattr is slow for a field that a model lacks
+        value = source.__dict__.get(name)
+        return (source.__pydantic_extra__ or {}).get(name) if value is None else value
+    return getattr(source, name, None)
+
+
+def plain(value: object) -> Any:
+    """A deep copy as JSON values. A model's empty fields are left out, as providers refuse some of them as input."""
+    if isinstance(value, BaseModel):
+        return {name: plain(field) for name, field in value if field is not None}
+    if isinstance(value, dict):
+        return {name: plain(field) for name, field in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    return value.value if isinstance(value, Enum) else value
+
+
+class ReplyReader(ABC):
+    """Fills in `reply`. It never raises and never changes what it reads; what it cannot read, it passes over."""
+
+    def __init__(self) -> None:
+        self.reply = Reply()
+        self._line: list[bytes] = []
+
+    def whole(self, response: object) -> None:
+        """Reads a reply that was not streamed."""
+        with suppress(RecursionError):
+            self._read_whole(response)
+
+    def feed(self, chunk: object) -> None:
+        """Reads the next piece of a stream."""
+        if isinstance(chunk, str):
+            chunk = chunk.encode("utf-8", "surrogatepass")
+        with suppress(RecursionError):
+            if isinstance(chunk, bytes | bytearray):
+                self._read_lines(bytes(chunk))
+            else:
+                self._read_event(chunk)
+
+    def _read_lines(self, chunk: bytes) -> None:
+        if b"\n" not in chunk:
+            self._line.append(chunk)
+            return
+        *lines, rest = b"".join([*self._line, chunk]).split(b"\n")
+        self._line = [rest]
+        for line in lines:
+            if line.startswith(b"data:"):
+                try:
+                    event = json.loads(line[5:])
+                except (ValueError, RecursionError):
+                    continue
+                self._read_event(event)
+
+    def _add_blob(self, blob: Blob | None) -> None:
+        if blob and blob not in self.reply.blobs:
+            self.reply.blobs.append(blob)
+
+    def _add_text(self, text: object) -> None:
+        if text and isinstance(text, str):
+            self.reply.started = True
+            self.reply.text.append(text)
+
+    def _finish(self) -> None:
+        self.reply.finished = self.reply.error is None
+
+    def _fail(self, event: object) -> None:
+        """Keeps the error as `{"error": {...}}` or in the event's own flat form."""
+        copy: Json = mapping(plain(event))
+        self.reply.error = self.reply.error or copy or {"error": {}}
+        self.reply.finished = False
+
+    @abstractmethod
+    def _read_whole(self, response: object) -> None: ...
+
+    @abstractmethod
+    def _read_event(self, event: object) -> None: ...

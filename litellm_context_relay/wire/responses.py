@@ -1,0 +1,105 @@
+"""Items of the Responses API."""
+
+from collections.abc import Mapping
+
+from litellm_context_relay.errors import UnreadableRequest
+from litellm_context_relay.records import Json
+from litellm_context_relay.wire.content import Parts, with_result, with_text, without_media
+from litellm_context_relay.wire.messages import ROLES, json_arguments, read_message, rewrite_message
+from litellm_context_relay.wire.opaque import (
+    COMPACTION_TYPES,
+    SIGNATURE_IN_ID,
+    call_blob,
+    encrypted_blob,
+    handle_blob,
+)
+from litellm_context_relay.wire.values import as_text, digest_of, objects, string, without
+from litellm_context_relay.wire.view import Call, Item, Result
+
+_ARGUMENT_FIELDS = {"function_call": "arguments", "custom_tool_call": "input"}
+_PLAIN_OUTPUTS = ("function_call_output", "custom_tool_call_output", "local_shell_call_output")
+_CALL_ID_FIELDS = ("call_id", "approval_request_id", "id")
+
+
+def item_type(raw: Json) -> str:
+    """An item's type, which messages and references may leave out."""
+    return string(raw.get("type")) or ("message" if "role" in raw else "item_reference" if "id" in raw else "")
+
+
+def read_input_item(raw: Json) -> Item:
+    kind = item_type(raw)
+    if kind == "message":
+        return read_message(raw)
+    if field := _ARGUMENT_FIELDS.get(kind):
+        call = Call(_call_id(raw), string(raw.get("name")), as_text(raw.get(field)))
+        blob = call_blob(raw) if SIGNATURE_IN_ID in call.id or "provider_specific_fields" in raw else None
+        return Item(raw, "assistant", "", (call,), blobs=(blob,) if blob else ())
+    if kind in _PLAIN_OUTPUTS and isinstance(output := raw.get("output"), str):
+        return Item(raw, "tool", "", (), (Result(_call_id(raw), output),))
+    if kind == "reasoning" or kind in COMPACTION_TYPES:
+        thoughts = [string(part.get("text")) for key in ("summary", "content") for part in objects(raw.get(key))]
+        blob = encrypted_blob(raw)
+        return Item(raw, "assistant", extra="\n".join(thoughts), blobs=(blob,) if blob else ())
+    if not kind:
+        raise UnreadableRequest("an input item has neither a type nor a role")
+    return _read_rare_item(raw, kind)
+
+
+def _read_rare_item(raw: Json, kind: str) -> Item:
+    parts = Parts()
+    if kind == "agent_message":
+        return parts.item(raw, "user", parts.read(raw.get("content")))
+    if kind in ("additional_tools", "compaction_trigger"):
+        return Item(raw, "system", extra=as_text(raw.get("tools")))
+    if kind == "item_reference":
+        parts.add_blob(handle_blob(raw.get("id")))
+        parts.add_extra(raw.get("id"))
+    elif kind == "image_generation_call":
+        parts.media.append(f"images:{digest_of(as_text(raw.get('result')))}")
+    elif kind.endswith("_output") or kind == "mcp_approval_response":
+        text = parts.read(raw["output"], in_result=True) if "output" in raw else parts.unknown(raw)
+        parts.results.append(Result(_call_id(raw), text))
+    elif (kind.endswith("_call") and raw.get("call_id")) or kind == "mcp_approval_request":
+        parts.calls.append(Call(_call_id(raw), string(raw.get("name")) or kind, parts.unknown(without(raw, "type"))))
+    else:
+        parts.add_extra(parts.unknown(raw))
+    role = ROLES.get(string(raw.get("role")), "assistant")
+    return parts.item(raw, "assistant" if role == "tool" else role)
+
+
+def _call_id(raw: Json) -> str:
+    for field in _CALL_ID_FIELDS:
+        if value := raw.get(field):
+            return string(value)
+    return ""
+
+
+def rewrite_input_item(
+    item: Item, text: str | None, arguments: Mapping[str, str], results: Mapping[str, str], drop_media: bool
+) -> Json:
+    """Built-in tools have fixed shapes with no place for a note, so most of their items come back unchanged."""
+    raw, kind = dict(item.raw), item_type(item.raw)
+    if kind == "message" and (item.calls or item.results):  # chat's form, which LiteLLM's bridges accept
+        return rewrite_message(item, text, arguments, results, drop_media)
+    if kind in ("message", "agent_message"):
+        text_type = "output_text" if item.role == "assistant" else "input_text"
+        if text is not None:
+            raw["content"] = with_text(raw.get("content"), text, text_type)
+        if drop_media and "content" in raw:
+            raw["content"] = without_media(raw["content"], text_type)
+    elif kind in _ARGUMENT_FIELDS and (new := arguments.get(_call_id(raw))) is not None:
+        raw[_ARGUMENT_FIELDS[kind]] = json_arguments(new) if kind == "function_call" else new
+    elif item.results and "output" in raw:
+        if (new := results.get(_call_id(raw))) is not None:
+            raw["output"] = _new_output(kind, raw["output"], new)
+        if drop_media:
+            raw["output"] = without_media(raw["output"], "input_text")
+    return raw
+
+
+def _new_output(kind: str, output: object, text: str) -> object:
+    if kind == "shell_call_output" and (runs := objects(output)):
+        return [runs[-1] | {"stdout": text, "stderr": ""}]
+    if kind in _PLAIN_OUTPUTS or isinstance(output, str):
+        return with_result(output, text, "input_text")
+    return output
