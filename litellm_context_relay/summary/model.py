@@ -1,0 +1,38 @@
+"""The seam between summaries and whatever calls a model."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from litellm_context_relay.records import Json
+from litellm_context_relay.summary.record import schema_within
+
+
+@dataclass(frozen=True, slots=True)
+class Prompt:
+    """One plain-text call, sent with no tool list."""
+
+    system: str
+    text: str
+    max_output: int
+
+    @property
+    def schema(self) -> Json:
+        """For models that take one: `SCHEMA`, tightened where `max_output` is small."""
+        return schema_within(self.max_output)
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    text: str
+    cut_off: bool = False
+
+
+class SummaryModel(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def window(self) -> int | None: ...
+
+    async def ask(self, prompt: Prompt) -> Answer:
+        """Raises SummaryFailed, with the provider's failure where there is one."""

@@ -1,0 +1,97 @@
+"""A history as plain-text entries, whole or within a budget, and those entries packed into chunks."""
+
+from collections.abc import Iterator, Sequence
+
+from litellm_context_relay.summary.prompts import entry
+from litellm_context_relay.tokens import Tokens
+from litellm_context_relay.wire.view import Item
+
+TOOL_CHARACTERS = 2000
+OLD_TOOL_CHARACTERS = 300
+_RECENT_ITEMS = 12
+_GAP = "[turns left out]"
+
+
+def shorten(text: str, characters: int) -> str:
+    """Cut the middle out. Unlike `Tokens.clip`, this costs nothing on a long text."""
+    if len(text) <= characters + 40:
+        return text
+    half = characters // 2
+    return f"{text[:half]} [… {len(text) - 2 * half} characters cut …] {text[len(text) - half :]}"
+
+
+def typed_by_user(item: Item) -> bool:
+    """Some APIs carry the user's words in the same item as tool results."""
+    return item.role in ("user", "tool") and bool(item.text.strip())
+
+
+def _work(item: Item, tool_characters: int) -> Iterator[str]:
+    """All of an item but the user's words. System text stays in the request, so it is not summarised."""
+    for result in item.results:
+        yield entry("tool_result", ("failed: " if result.failed else "") + shorten(result.text, tool_characters))
+    if item.role == "assistant" and item.text.strip():
+        yield entry("assistant", item.text)
+    if item.role != "system" and item.extra and not item.blobs:
+        yield entry("tool_result", shorten(item.extra, tool_characters))
+    for call in item.calls:
+        yield entry("tool_call", f"{call.name} {shorten(call.arguments, tool_characters)}")
+
+
+def entries_of(items: Sequence[Item], tool_characters: int) -> list[str]:
+    """Every word of the user and the assistant, with tool traffic clipped."""
+    entries: list[str] = []
+    for item in items:
+        entries.extend(_work(item, tool_characters))
+        if typed_by_user(item):
+            entries.append(entry("user", item.text))
+    return entries
+
+
+def entries_within(items: Sequence[Item], tokens: Tokens, budget: int) -> list[str]:
+    """The user's words first, then the newest turns, in the order in which they were said."""
+    typed = [at for at, item in enumerate(items) if typed_by_user(item)]
+    words: dict[int, str] = {}
+    left = budget
+    for at in dict.fromkeys([*typed[-1:], *typed[:1], *reversed(typed)]):  # the first one usually states the task
+        text = entry("user", tokens.clip(shorten(items[at].text, 2 * budget), budget // 5))
+        if left - (cost := tokens.count(text) + 1) >= budget * 0.4:
+            words[at], left = text, left - cost
+    work: dict[int, list[str]] = {}
+    for age, at in enumerate(reversed(range(len(items)))):
+        parts = _work(items[at], TOOL_CHARACTERS if age < _RECENT_ITEMS else OLD_TOOL_CHARACTERS)
+        text = tokens.clip(shorten("\n".join(parts), 2 * budget), budget // 4)
+        if (left := left - tokens.count(text) - 1) < 0:
+            work[at] = [_GAP]
+            break
+        work[at] = [text]
+    return [text for at in range(len(items)) for text in (*work.get(at, ()), words.get(at)) if text]
+
+
+def pack(entries: Sequence[str], tokens: Tokens, room: int) -> list[list[str]]:
+    """Chunks of at most `room` tokens that hold every entry, in order."""
+    chunks: list[list[str]] = [[]]
+    left = room
+    for whole in entries:
+        for piece, size in _pieces(whole, tokens, room):
+            if size > left:
+                chunks.append([])
+                left = room
+            chunks[-1].append(piece)
+            left -= size
+    return chunks
+
+
+def _pieces(text: str, tokens: Tokens, room: int) -> Iterator[tuple[str, int]]:
+    """An entry, split between words where it is larger than a chunk."""
+    size = tokens.count(text) + 1
+    if size <= room:
+        yield text, size
+        return
+    step, start = max(1, int(len(text) * room / size * 0.9)), 0
+    while start < len(text):
+        stop = start + step
+        if stop < len(text):
+            near = start + step // 2
+            stop = max(text.rfind(" ", near, stop), text.rfind("\n", near, stop)) + 1 or stop
+        yield from _pieces(text[start:stop], tokens, room)
+        start = stop
