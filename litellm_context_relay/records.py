@@ -38,6 +38,7 @@ class Fault(StrEnum):
     OVER_ALLOWANCE = "request larger than a minute's allowance"
     OUTPUT_LIMIT = "output limit too high"
     FOREIGN_STATE = "state of another account"
+    UNSUPPORTED = "unsupported parameter"
     LOCAL_LIMIT = "proxy limit"
     REQUEST = "bad request"
 

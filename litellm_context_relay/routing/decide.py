@@ -1,0 +1,120 @@
+"""The pick among the verdicts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.routing.facts import Ask, Candidate
+from litellm_context_relay.routing.verdicts import Block, Verdict, judge
+from litellm_context_relay.stored.accounts import AccountState
+
+Rank = tuple[float, int, bool]
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    verdicts: list[Verdict]
+    """In order of priority."""
+    pick: Verdict | None = None
+    compact: bool = False
+    """The pick can serve only a compacted history."""
+    note: str = ""
+    """Why the pick came before eligible accounts of higher priority."""
+
+
+def decide(candidates: Sequence[Candidate], ask: Ask, settings: ComboSettings, now: float) -> Decision:
+    ranks = _ranks(candidates)
+    home_provider = next((c.account.provider for c in candidates if c.account.id == ask.home), None)
+    verdicts = [judge(c, ask, home_provider, settings, now) for c in candidates]
+    verdicts.sort(key=lambda v: ranks[v.id])
+    by_id = {v.id: v for v in verdicts}
+
+    ordered = by_id.get(ask.ordered or "")
+    if ordered and ordered.block in (None, Block.SIZE) and not ordered.health.shaky_until:
+        return Decision(verdicts, ordered, _must_compact(ordered), f"an operator chose {ordered.id}")
+    owner = by_id.get(ask.chain_owner or "")
+    if owner and owner.block is None and owner.id != ask.avoid:
+        return Decision(verdicts, owner, note=f"the response chain stays on {owner.id}")
+
+    too_small = [v for v in verdicts if v.block is Block.SIZE]
+    groups = [
+        [v for v in verdicts if v.block is None],
+        [v for v in too_small if not _must_compact(v)],
+        too_small,
+        # Where no account could ever take the request, the provider has the last word, as without the plugin.
+        [v for v in verdicts if v.block is Block.INCOMPATIBLE and not any(o.block is Block.OUT for o in verdicts)],
+    ]
+    group = next(filter(None, groups), None)
+    if group is None:
+        return Decision(verdicts)
+    pick = _choose(group, ranks, ask, settings, now)
+    return Decision(
+        verdicts, pick, _must_compact(pick), f"the session stays on {pick.id}" if pick.id == ask.home else ""
+    )
+
+
+def worth_rechecking(
+    candidates: Sequence[Candidate], decision: Decision, ask: Ask, settings: ComboSettings, now: float
+) -> Decision | None:
+    """The decision that tries a cooling account, if one is due for it and this request would prefer it."""
+    due = {
+        v.id
+        for v in decision.verdicts
+        if v.block is Block.OUT and v.id not in ask.tried and _due(v, now - settings.recheck_after)
+    }
+    if not due:
+        return None
+    hopeful = [
+        replace(c, state=AccountState(limits=c.state.limits, counted=c.state.counted)) if c.account.id in due else c
+        for c in candidates
+    ]
+    other = decide(hopeful, ask, settings, now)
+    return other if other.pick and other.pick.id in due and not (other.compact and decision.pick) else None
+
+
+def _due(verdict: Verdict, before: float) -> bool:
+    outage, cooldown = verdict.health.outage, verdict.candidate.state.cooldown
+    return (
+        outage is not None and outage.since is not None and max(outage.since, cooldown.at if cooldown else 0) <= before
+    )
+
+
+def _must_compact(verdict: Verdict) -> bool:
+    return not verdict.fits and verdict.room is not None and verdict.room.certain
+
+
+def _ranks(candidates: Sequence[Candidate]) -> dict[str, Rank]:
+    """Accounts that share new sessions get one rank: that of the first of them."""
+    accounts = [c.account for c in candidates]
+    first: dict[float, int] = {}
+    for account in accounts:
+        if account.weight is not None:
+            first[account.order] = min(first.get(account.order, account.position), account.position)
+    return {a.id: (a.order, a.position if a.weight is None else first[a.order], a.weight == 0) for a in accounts}
+
+
+def _choose(group: list[Verdict], ranks: dict[str, Rank], ask: Ask, settings: ComboSettings, now: float) -> Verdict:
+    best = min(v.tier for v in group)
+    pool = [v for v in group if v.tier == best]
+    home = next((v for v in pool if v.id == ask.home), None)
+    if home:
+        if not ask.at_user_turn or now - ask.since < settings.return_after:
+            return home
+        pool = [v for v in pool if ranks[v.id] < ranks[home.id] and _worth_returning_to(v, settings)]
+        if not pool:
+            return home
+    return _share([v for v in pool if ranks[v.id] == ranks[pool[0].id]], ask.roll)
+
+
+def _worth_returning_to(verdict: Verdict, settings: ComboSettings) -> bool:
+    return verdict.block is None and (verdict.health.used or 0) < settings.handoff_threshold
+
+
+def _share(peers: list[Verdict], roll: float) -> Verdict:
+    weights = [v.candidate.account.weight or 0 for v in peers]
+    left = roll * sum(weights)
+    for verdict, weight in zip(peers, weights, strict=True):
+        left -= weight
+        if left < 0:
+            return verdict
+    return peers[0]

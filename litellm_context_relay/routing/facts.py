@@ -1,0 +1,51 @@
+"""What a routing decision is made from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from litellm_context_relay.deployments import Account
+from litellm_context_relay.records import Fault
+from litellm_context_relay.stored.accounts import AccountState
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    """An account that LiteLLM's own rules allow for this request."""
+
+    account: Account
+    state: AccountState = field(default_factory=AccountState)
+    disabled: bool = False
+    signed_in: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Tried:
+    """How an account has failed this very request."""
+
+    fault: Fault
+    retry_at: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Ask:
+    """The request and its session, as far as routing cares."""
+
+    needs: frozenset[str] = frozenset()
+    modes: frozenset[str] | None = None
+    """The kinds of model that can take this call type, where that is known."""
+    tokens: int | None = None
+    """The estimated size of the uncompacted request."""
+    ceilings: Mapping[str, int] = field(default_factory=dict)
+    home: str | None = None
+    """The account that the session is on."""
+    since: float = 0
+    at_user_turn: bool = True
+    avoid: str | None = None
+    ordered: str | None = None
+    """The account that an operator prefers."""
+    chain_owner: str | None = None
+    pinned: str | None = None
+    """Why only `chain_owner` can serve."""
+    tried: Mapping[str, Tried] = field(default_factory=dict)
+    roll: float = 0
+    """A random number in [0, 1), for accounts that share new sessions."""

@@ -1,0 +1,108 @@
+"""One verdict for each account: whether it can serve this request, and why."""
+
+from dataclasses import dataclass
+from enum import Enum, IntEnum, auto
+
+from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.durations import describe
+from litellm_context_relay.records import Fault
+from litellm_context_relay.routing.facts import Ask, Candidate
+from litellm_context_relay.routing.fit import TOO_LARGE, Room, room
+from litellm_context_relay.routing.health import Health, health
+
+
+class Block(Enum):
+    DISABLED = auto()
+    NO_CREDENTIALS = auto()
+    PINNED = auto()
+    OUT = auto()
+    FAILED = auto()
+    """It failed this request, without being cooled for it."""
+    INCOMPATIBLE = auto()
+    SIZE = auto()
+
+
+class Tier(IntEnum):
+    """Any account of a lower tier is used before one of a higher."""
+
+    GOOD = 0
+    DRAINING = 1
+    SHAKY = 2
+
+
+@dataclass(slots=True)
+class Verdict:
+    candidate: Candidate
+    health: Health
+    room: Room | None
+    fits: bool
+    reason: str
+    block: Block | None = None
+    tier: Tier = Tier.GOOD
+    retry_at: float | None = None
+
+    @property
+    def id(self) -> str:
+        return self.candidate.account.id
+
+
+def judge(candidate: Candidate, ask: Ask, home_provider: str | None, settings: ComboSettings, now: float) -> Verdict:
+    standing = health(candidate.account, candidate.state, now)
+    space = room(candidate, ask, home_provider, settings)
+    fits = space is None or ask.tokens is None or ask.tokens <= space.limit
+    tier, remark = _tier(candidate, standing, ask, settings)
+    block, reason, retry_at = (
+        _unusable(candidate, ask) or _out(candidate, standing, ask, now) or _incompatible(candidate, ask) or _OPEN
+    )
+    if block is None and not fits:
+        block, reason = Block.SIZE, TOO_LARGE
+    return Verdict(candidate, standing, space, fits, reason or remark, block, tier, retry_at)
+
+
+_Rejection = tuple[Block | None, str, float | None]
+_OPEN: _Rejection = (None, "", None)
+
+
+def _unusable(candidate: Candidate, ask: Ask) -> _Rejection | None:
+    if candidate.disabled:
+        return Block.DISABLED, "disabled by an operator", None
+    if not candidate.signed_in:
+        return Block.NO_CREDENTIALS, "missing credentials", None
+    if ask.pinned and ask.chain_owner not in (None, candidate.account.id):
+        return Block.PINNED, ask.pinned, None
+    return None
+
+
+def _out(candidate: Candidate, standing: Health, ask: Ask, now: float) -> _Rejection | None:
+    tried = ask.tried.get(candidate.account.id)
+    if standing.outage:
+        return _cooling(standing.outage.fault, standing.outage.until, now)
+    if tried and tried.retry_at is None:
+        return Block.FAILED, TOO_LARGE if tried.fault is Fault.OVERFLOW else tried.fault.value, None
+    if tried and tried.retry_at is not None and tried.retry_at > now:
+        return _cooling(tried.fault, tried.retry_at, now)
+    return None
+
+
+def _cooling(fault: Fault, until: float, now: float) -> _Rejection:
+    return Block.OUT, f"{fault.value}, back in {describe(until - now)}", until
+
+
+def _incompatible(candidate: Candidate, ask: Ask) -> _Rejection | None:
+    account = candidate.account
+    if account.lacks and (lacking := account.lacks & ask.needs):
+        return Block.INCOMPATIBLE, f"model does not support {', '.join(sorted(lacking))}", None
+    if ask.modes and account.mode and account.mode not in ask.modes:
+        return Block.INCOMPATIBLE, "model does not support this call type", None
+    return None
+
+
+def _tier(candidate: Candidate, standing: Health, ask: Ask, settings: ComboSettings) -> tuple[Tier, str]:
+    if candidate.account.id == ask.avoid:
+        return Tier.SHAKY, "its last stream broke"
+    if standing.shaky_until:
+        return Tier.SHAKY, "recent server error"
+    if standing.used is None:
+        return Tier.GOOD, "ready"
+    tier = Tier.DRAINING if standing.used >= settings.rotate_threshold else Tier.GOOD
+    return tier, f"{standing.used:.0%} of quota used"

@@ -1,0 +1,83 @@
+"""The session id that a client sends, in whichever way it sends it."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from litellm_context_relay.records import Json
+
+_SESSION_HEADERS = (
+    "x-context-relay-session",
+    "x-session-id",
+    "x-claude-code-session-id",
+    "session-id",
+    "session_id",
+    "x-opencode-session-id",
+    "x-session-affinity",
+    "x-litellm-session-id",
+    "thread-id",
+)
+_AGENT_HEADERS = ("x-claude-code-agent-id", "thread-id")
+_VENDOR_HEADER = re.compile(r"x-(?!parent-)[a-z0-9-]+-session-id")
+# Claude Code puts it in `metadata.user_id`: as JSON, and in older versions at the end of a label.
+_IN_USER_ID = re.compile(r'"session_id"\s*:\s*"([^"]+)"|_session_([0-9a-f-]{36})$')
+_PLAIN = re.compile(r"(?!sk-)[A-Za-z0-9][A-Za-z0-9_.@+=-]{0,127}")
+_HASHED = re.compile(r"~[0-9a-f]{16,24}")
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    session: str
+    agent: str = ""
+    """Set for a sub-agent that shares its parent's id."""
+
+
+def identify(headers: Mapping[str, str], body: Json) -> Identity | None:
+    """`headers` have lower-case names."""
+    given = _first(*map(headers.get, _SESSION_HEADERS)) or _from_vendor(headers) or _from_body(body)
+    if given is None:
+        return None
+    agent = _first(*map(headers.get, _AGENT_HEADERS), _field(body, "client_metadata", "thread_id"))
+    own = _first(headers.get("session-id"), _field(body, "client_metadata", "session_id"), given)
+    return Identity(
+        given if _PLAIN.fullmatch(given) else _hashed(given), digest(agent) if agent and agent != own else ""
+    )
+
+
+def stored_name(session: str) -> str:
+    """The name under which a session is stored, from its id as the client sent it or as a report shows it."""
+    return session if _PLAIN.fullmatch(session) or _HASHED.fullmatch(session) else _hashed(session)
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode("utf-8", "surrogatepass")).hexdigest()[:24]
+
+
+def _hashed(session: str) -> str:
+    return f"~{digest(session)}"
+
+
+def _from_vendor(headers: Mapping[str, str]) -> str | None:
+    return _first(*(value for name, value in headers.items() if _VENDOR_HEADER.fullmatch(name)))
+
+
+def _from_body(body: Json) -> str | None:
+    user = _first(_field(body, "metadata", "user_id"))
+    found = _IN_USER_ID.search(user[:2000]) if user else None
+    return _first(
+        found and (found[1] or found[2]),
+        _field(body, "client_metadata", "session_id"),
+        _field(body, "metadata", "session_id"),
+        body.get("litellm_session_id"),
+        body.get("prompt_cache_key"),
+    )
+
+
+def _field(body: Json, outer: str, inner: str) -> object:
+    value = body.get(outer)
+    return value.get(inner) if isinstance(value, dict) else None
+
+
+def _first(*values: object) -> str | None:
+    return next((value.strip() for value in values if isinstance(value, str) and value.strip()), None)

@@ -1,0 +1,62 @@
+"""What is known about an account, and what an operator has ordered."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from pydantic import BaseModel
+
+from litellm_context_relay.records import Fault, Window
+
+Mode = Literal["on", "observe"]
+
+
+class Reading(BaseModel, frozen=True):
+    """A quota snapshot."""
+
+    started: float
+    """When the request that learned it began. A later start wins, whichever reply arrives last."""
+    at: float
+    windows: tuple[Window, ...] = ()
+    credits: bool = False
+
+
+class Cooldown(BaseModel, frozen=True):
+    """An account's last failure. With no fault, it records a success that ended one."""
+
+    started: float
+    at: float
+    fault: Fault | None = None
+    until: float = 0
+    strikes: int = 0
+
+
+class Limits(BaseModel, frozen=True):
+    """Sizes that the provider stated in an error."""
+
+    started: float
+    window: int | None = None
+    shared: bool = False
+    """The output limit counts towards the window."""
+    max_output: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class AccountState:
+    reading: Reading | None = None
+    cooldown: Cooldown | None = None
+    limits: Limits | None = None
+    counted: tuple[Window, ...] = ()
+    """The windows of a declared quota."""
+
+
+@dataclass(frozen=True, slots=True)
+class Orders:
+    disabled: frozenset[str] = frozenset()
+    use: Mapping[str, str] = field(default_factory=dict)
+    """The preferred account, by combo."""
+    modes: Mapping[str | None, Mode] = field(default_factory=dict)
+    """By combo. None stands for all of them."""
+
+    def mode(self, combo: str, configured: Mode) -> Mode:
+        return self.modes.get(combo) or self.modes.get(None) or configured

@@ -1,0 +1,42 @@
+"""The one record behind log lines, headers, `events`, `explain` and metrics. It holds no conversation text."""
+
+from typing import Literal
+
+from pydantic import BaseModel
+
+Action = Literal["switched", "handoff", "compacted", "continued", "replayed", "waited", "degraded"]
+Kind = Literal["turn", "error", "handoff", "handoff_failed", "compaction", "summary_call", "order"]
+"""`handoff` is one written, and `compaction` one made in the background. A turn's own are in its actions."""
+
+
+class Remark(BaseModel, frozen=True):
+    """Why one account did or did not serve."""
+
+    id: str
+    eligible: bool
+    reason: str
+    retry_at: float | None = None
+
+
+class Event(BaseModel, frozen=True):
+    at: float
+    kind: Kind
+    combo: str | None = None
+    session: str | None = None
+    account: str | None = None
+    previous: str | None = None
+    """The account that the session moved from."""
+    actions: tuple[Action, ...] = ()
+    reason: str = ""
+    accounts: tuple[Remark, ...] = ()
+    retry_at: float | None = None
+    tokens_before: int | None = None
+    tokens_after: int | None = None
+    rung: str | None = None
+    """Set when a compaction was made just now, not reused."""
+    would_use: str | None = None
+    """In observe mode, the account that the relay would have taken."""
+    cost: float | None = None
+    """Of a summary call, in dollars."""
+    overhead: float | None = None
+    """Seconds of our own work before the first upstream call."""
