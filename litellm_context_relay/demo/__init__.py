@@ -1,0 +1,1 @@
+"""The walk-through, and the simulated provider that it and the tests talk to."""

@@ -1,0 +1,42 @@
+"""A client for the simulator's controls."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import httpx
+
+from litellm_context_relay.demo.simulator.provider import Call
+from litellm_context_relay.records import Json
+
+
+def key_for(account: str) -> str:
+    return f"sk-sim-{account}"
+
+
+class Control:
+    def __init__(self, url: str) -> None:
+        self.url = url
+        self._http = httpx.Client(base_url=f"{url}/control", trust_env=False, timeout=60)
+
+    def set(self, account: str, **fields: Any) -> None:
+        """Changes the named fields of `accounts.Settings`."""
+        self._send("POST", "/accounts", json={account: fields})
+
+    def script(self, accounts: Sequence[str], replies: Sequence[Json]) -> None:
+        """Gives the accounts one queue of `accounts.ScriptedReply`, in place of any that they had."""
+        self._send("POST", "/script", json={"accounts": list(accounts), "replies": list(replies)})
+
+    def accounts(self) -> dict[str, Json]:
+        return dict(self._send("GET", "/accounts"))
+
+    def calls(self, prefix: str = "", after: int = 0) -> list[Call]:
+        return [Call(**fields) for fields in self._send("GET", "/calls", params={"prefix": prefix, "after": after})]
+
+    def close(self) -> None:
+        self._http.close()
+
+    def _send(self, method: str, path: str, **options: Any) -> Any:
+        response = self._http.request(method, path, **options)
+        if response.is_error:
+            raise ValueError(f"The simulator refused {path}: {response.text}")
+        return response.json()

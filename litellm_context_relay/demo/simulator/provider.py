@@ -1,0 +1,175 @@
+"""The simulated provider's accounts and memory, and the steps of one call."""
+
+import asyncio
+import json
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from litellm_context_relay.demo.simulator import chat, dialects, messages, responses, responses_reply, summaries
+from litellm_context_relay.demo.simulator.accounts import Account, CallFault, ToolCall
+from litellm_context_relay.demo.simulator.exchange import Answer, Prompt, Refusal, Stream
+from litellm_context_relay.records import Api, Json
+
+MEDIA_TOKENS = 800
+TOKENS_PER_TEXT = 3
+MIN_STORED_RESPONSES = 500
+
+
+@dataclass
+class Call:
+    """One request, logged when it arrives."""
+
+    account: str
+    api: Api
+    path: str
+    headers: dict[str, str]
+    body: Json
+    number: int = 0
+    summary: bool = False
+    system: str = ""
+    """The leading system text."""
+    text: str = ""
+    """All that the model read, system text and a stored chain included."""
+    tokens: int = 0
+    status: int | None = None
+    """None while the call is held. An error inside a stream has the status that it would have had outside."""
+    refusal: str | None = None
+    ended: bool = False
+    """The reply was sent, or the connection has gone."""
+
+    @property
+    def chatgpt(self) -> bool:
+        return self.path.startswith("/backend-api/")
+
+
+@dataclass
+class Served:
+    reply: Json
+    stream: Stream | None
+    headers: dict[str, str]
+    fault: CallFault | None
+
+
+class Provider:
+    def __init__(self, count: Callable[[str], int], log_limit: int, clock: Callable[[], float] = time.time) -> None:
+        self.accounts: dict[str, Account] = {}
+        self.log: deque[Call] = deque(maxlen=log_limit)
+        self.count = count
+        self._clock = clock
+        self._arrived = 0
+        self._chains: OrderedDict[tuple[str, str], list[Json]] = OrderedDict()
+
+    def account(self, name: str) -> Account:
+        if name not in self.accounts:
+            self.accounts[name] = Account(name, self._clock)
+        self.accounts[name].refill()
+        return self.accounts[name]
+
+    def note(self, call: Call) -> None:
+        self._arrived += 1
+        call.number = self._arrived
+        self.log.append(call)
+
+    def admit(self, call: Call) -> CallFault | None:
+        """Refuses a call that its account cannot take now, else gives the fault that it is to suffer."""
+        account = self.account(call.account)
+        error, fault = account.take_trouble()
+        if error:
+            raise Refusal(error.status, json.dumps(error.body), headers=error.headers, body=error.body)
+        if account.spent:
+            raise dialects.spent(account, call.api)
+        if fault in ("early", "empty", "cut", "late") and not call.body.get("stream"):
+            raise dialects.server_error(call.api)
+        return fault
+
+    def read(self, call: Call) -> Prompt:
+        account = self.account(call.account)
+        try:
+            if call.api == "chat":
+                prompt = chat.read(call.body)
+            elif call.api == "messages":
+                prompt = messages.read(call.body, account)
+            else:
+                prompt = responses.read(call.body, account.name, self._chains, chatgpt=call.chatgpt)
+            call.summary = summaries.asks_for_summary(prompt)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise Refusal(400, f"The request is malformed: {error!r}") from error
+        prompt.compacts |= call.path.endswith("/compact")
+        texts = prompt.system + prompt.turns + ([json.dumps(prompt.tools)] if prompt.tools else [])
+        tokens = sum(self.count(text) + TOKENS_PER_TEXT for text in texts) + prompt.media * MEDIA_TOKENS
+        call.tokens = round(tokens * account.settings.token_scale)
+        call.system, call.text = "\n".join(prompt.system), prompt.text
+        return prompt
+
+    async def serve(self, call: Call) -> Served:
+        """Raises Refusal."""
+        try:
+            prompt = self.read(call)
+        except Refusal:
+            self.admit(call)  # A provider looks at the account before it looks at the request.
+            raise
+        fault = self.admit(call)
+        account = self.account(call.account)
+        dialects.check_size(account, call.api, call.tokens, prompt.output_limit)
+        if delay := account.settings.summary_delay if call.summary else account.settings.delay:
+            await asyncio.sleep(delay)
+        if fault == "hang":
+            await account.wait_while(lambda settings: settings.fault == "hang")
+        answer, changes = (await self._summary(call, prompt), {}) if call.summary else self._answer(account, prompt)
+        answer.input_tokens = call.tokens
+        answer.output_tokens = self.count(answer.text + "".join(str(c.arguments) for c in answer.tool_calls)) + 1
+        account.spend(answer.input_tokens + answer.output_tokens)
+        reply, stream = self._write(call, prompt, answer)
+        served = Served(reply, stream, dialects.quota_headers(account, call.api), fault)
+        if stream and call.api == "responses" and account.settings.quota_event:
+            stream.opening.insert(0, dialects.codex_event(account))
+            served.headers = {}
+        if changes:
+            account.change(changes)
+        return served
+
+    def _answer(self, account: Account, prompt: Prompt) -> tuple[Answer, Json]:
+        if prompt.compacts:
+            return Answer(account.name, json.dumps(summaries.summarise(prompt))), {}
+        if scripted := account.take_reply(prompt.text, bool(prompt.tools)):
+            return Answer(account.name, scripted.text, scripted.tool_calls), scripted.then
+        return Answer(account.name, f"Answered by {account.name}."), {}
+
+    async def _summary(self, call: Call, prompt: Prompt) -> Answer:
+        account = self.account(call.account)
+        fault = account.take_summary_fault()
+        if fault == "throttle":
+            raise dialects.throttled(call.api)
+        if fault == "rubbish":
+            return Answer(account.name, "I am sorry, but I cannot summarise this.")
+        if fault == "hang":
+            await account.wait_while(lambda settings: settings.summary_fault == "hang")
+        if account.settings.summary is not None:
+            return Answer(account.name, account.settings.summary)
+        summary = summaries.summarise(prompt)
+        text = json.dumps(summary)
+        if fault == "cut_off":
+            return Answer(account.name, text[: len(text) * 2 // 3], cut_off=True)
+        if prompt.tools:
+            return Answer(account.name, "", [ToolCall(name=summaries.SCHEMA_TOOL, arguments=summary)])
+        return Answer(account.name, text)
+
+    def _write(self, call: Call, prompt: Prompt, answer: Answer) -> tuple[Json, Stream | None]:
+        body, streams = call.body, call.body.get("stream")
+        if call.api == "chat":
+            reply = chat.whole(body, answer)
+            return reply, chat.stream(body, reply, answer) if streams else None
+        if call.api == "messages":
+            reply = messages.whole(body, prompt, answer)
+            return reply, messages.stream(reply, answer) if streams else None
+        reply = responses_reply.whole(body, prompt, answer)
+        if call.path.endswith("/compact"):
+            typed = [{"type": "message", **item} for item in prompt.history if item.get("role") == "user"]
+            return reply | {"object": "response.compaction", "output": typed + reply["output"]}, None
+        if reply["store"]:
+            self._chains[call.account, reply["id"]] = ([] if prompt.compacts else prompt.history) + reply["output"]
+            if len(self._chains) > max(self.log.maxlen or 0, MIN_STORED_RESPONSES):
+                self._chains.popitem(last=False)
+        return reply, responses_reply.stream(reply, answer) if streams else None

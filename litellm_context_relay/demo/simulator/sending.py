@@ -1,0 +1,80 @@
+"""Puts a reply on the wire, with the fault that its account is set to."""
+
+import asyncio
+import json
+
+from aiohttp import web
+
+from litellm_context_relay.demo.simulator import dialects, seals
+from litellm_context_relay.demo.simulator.accounts import Account
+from litellm_context_relay.demo.simulator.exchange import Refusal, Stream
+from litellm_context_relay.demo.simulator.provider import Call, Served
+from litellm_context_relay.records import Api, Json
+
+CUT_AFTER = 0.1
+"""Seconds between the first content and a cut. A reader that gets both at once may report only the cut."""
+
+
+async def send_reply(request: web.Request, call: Call, account: Account, served: Served) -> web.StreamResponse:
+    if served.stream is not None:
+        return await _send_stream(request, call, account, served, served.stream)
+    if served.fault == "stall":
+        await account.wait_while(lambda settings: settings.fault == "stall")
+    call.status = 200
+    return web.json_response(served.reply, headers=served.headers)
+
+
+async def send_refusal(request: web.Request, call: Call, account: Account, refusal: Refusal) -> web.StreamResponse:
+    call.status, call.refusal = refusal.status, str(refusal)
+    late = call.api == "responses" and call.body.get("stream") and (call.chatgpt or account.settings.overflow_in_stream)
+    if late and refusal.code == "context_length_exceeded":
+        begun: Json = {"id": seals.issue_id("resp", account.name, seals.new_turn()), "object": "response"}
+        begun |= {"created_at": 0, "model": call.body.get("model"), "status": "in_progress", "output": []}
+        opening = [{"type": "response.created", "sequence_number": 0, "response": begun}]
+        response = await _open(request, dialects.quota_headers(account, call.api))
+        await response.write(_frames(call.api, [*opening, _error_event(call.api, refusal, opening)]))
+        return response
+    body = refusal.body(call.api)
+    if isinstance(body, str):
+        return web.Response(text=body, status=refusal.status, headers=refusal.headers)
+    return web.json_response(body, status=refusal.status, headers=refusal.headers)
+
+
+async def _send_stream(
+    request: web.Request, call: Call, account: Account, served: Served, stream: Stream
+) -> web.StreamResponse:
+    call.status = 200
+    response = await _open(request, served.headers)
+    if served.fault == "empty":
+        return response
+    await response.write(_frames(call.api, stream.opening + ([] if served.fault == "early" else stream.first)))
+    if served.fault in ("early", "late"):
+        error = dialects.server_error(call.api)
+        call.status, call.refusal = error.status, str(error)
+        await response.write(_frames(call.api, [_error_event(call.api, error, stream.opening)]))
+    elif served.fault == "cut" and request.transport:
+        await asyncio.sleep(CUT_AFTER)
+        request.transport.close()
+    else:
+        if served.fault == "stall":
+            await account.wait_while(lambda settings: settings.fault == "stall")
+        await response.write(_frames(call.api, stream.rest) + (b"data: [DONE]\n\n" if call.api == "chat" else b""))
+    return response
+
+
+async def _open(request: web.Request, headers: dict[str, str]) -> web.StreamResponse:
+    response = web.StreamResponse(headers={"content-type": "text/event-stream", "cache-control": "no-cache", **headers})
+    await response.prepare(request)
+    return response
+
+
+def _error_event(api: Api, error: Refusal, opening: list[Json]) -> Json:
+    if api != "responses":
+        return dict(error.body(api))
+    failed = opening[-1]["response"] | {"status": "failed", "error": {"code": error.code, "message": str(error)}}
+    return {"type": "response.failed", "sequence_number": len(opening), "response": failed}
+
+
+def _frames(api: Api, events: list[Json]) -> bytes:
+    named = api != "chat"
+    return "".join((f"event: {e['type']}\n" if named else "") + f"data: {json.dumps(e)}\n\n" for e in events).encode()

@@ -1,0 +1,15 @@
+"""The test proxies' `custom_auth`. It stands in for LiteLLM's key database, and is copied beside their config."""
+
+import json
+from pathlib import Path
+
+from fastapi import HTTPException, Request
+from litellm.proxy._types import UserAPIKeyAuth
+
+KEYS = json.loads(Path(__file__).with_name("keys.json").read_text())
+
+
+async def check(request: Request, api_key: str) -> UserAPIKeyAuth:
+    if api_key not in KEYS:
+        raise HTTPException(401, "This key is not known.")
+    return UserAPIKeyAuth(**{"api_key": api_key, "user_role": "internal_user", **KEYS[api_key]})

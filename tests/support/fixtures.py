@@ -1,0 +1,91 @@
+"""The fixtures behind `tests.support.rig`."""
+
+import os
+from contextlib import ExitStack, closing
+
+import pytest
+
+from litellm_context_relay.demo.processes import start_simulator
+from litellm_context_relay.demo.simulator.control import Control
+from tests.support.fleet import SHARED, Account, Combo, Fleet
+from tests.support.redis_servers import require_redis
+from tests.support.rig import Rig
+
+
+def parameters(item):
+    return item.callspec.params if hasattr(item, "callspec") else {}
+
+
+def setup_of(item):
+    mark = item.get_closest_marker("proxy")
+    return mark.args[0] if mark else SHARED
+
+
+def combo_of(item, name):
+    mark, given = item.get_closest_marker("combo"), parameters(item)
+    declared = dict(mark.kwargs) if mark else {}
+    upstream = declared.pop("upstream", None) or given.get("upstream") or given.get("api", "chat")
+    extras = {part: declared.pop(part, {}) for part in ("settings", "config", "keys")}
+    return Combo(name, declared or dict.fromkeys("abc", Account()), upstream, **extras)
+
+
+class Fleets:
+    """A proxy reads its config once, so each starts with the combos of all the selected tests that will use it."""
+
+    def __init__(self, items, simulator_url, folders, stack):
+        self._items = [item for item in items if "rig" in getattr(item, "fixturenames", ())]
+        self.combos = {item: combo_of(item, f"combo{n:04}") for n, item in enumerate(self._items)}
+        self._url, self._folders, self._stack = simulator_url, folders, stack
+        self._running = {}
+
+    def ready(self, setup):
+        if setup.redis and os.environ.get("CI"):
+            require_redis()
+        if setup not in self._running:
+            combos = [self.combos[item] for item in self._items if setup_of(item) is setup]
+            self._running[setup] = Fleet(setup, combos, self._url, self._folders.mktemp("proxy"))
+            self._stack.callback(self._running[setup].stop)
+        for server in self._running[setup].proxies[: setup.count]:
+            server.wait()
+        return self._running[setup]
+
+
+@pytest.fixture(scope="session")
+def simulator(tmp_path_factory):
+    """The controls of the one simulator. Its address is `url`."""
+    with (
+        start_simulator(tmp_path_factory.mktemp("simulator")) as server,
+        closing(Control(server.wait().url)) as control,
+    ):
+        yield control
+
+
+@pytest.fixture(scope="session")
+def fleets(request, simulator, tmp_path_factory):
+    with ExitStack() as stack:
+        yield Fleets(request.session.items, simulator.url, tmp_path_factory, stack)
+
+
+@pytest.fixture
+def api():
+    return "chat"
+
+
+@pytest.fixture
+def stream():
+    return False
+
+
+@pytest.fixture
+def rig(request, fleets, simulator, api, stream):
+    spec = fleets.combos[request.node]
+    fleet = fleets.ready(setup_of(request.node))
+    rig = Rig(spec, fleet, simulator, api, stream)
+    for name, account in spec.accounts.items():
+        rig.set(name, **{"window": account.window, **account.state})
+    printed = [len(server.output()) for server in fleet.proxies]
+    with rig.http:
+        yield rig
+    # Shown by pytest only when the test has failed.
+    for server, start in zip(fleet.proxies, printed, strict=False):
+        print(server.output()[start:][-4000:])
