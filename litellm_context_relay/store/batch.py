@@ -15,10 +15,11 @@ class Slot:
     and if the command failed; `answered` tells those cases from a nil reply.
     """
 
-    __slots__ = ("answered", "key", "name", "packed", "value")
+    __slots__ = ("answered", "arguments", "key", "name", "packed", "value")
 
     def __init__(self, command: Sequence[Argument], key: Argument | None = None) -> None:
         self.name = str(command[0]).upper()
+        self.arguments = command[1:]
         self.key = key  # picks the cluster node
         self.packed = _pack(command)
         self.value: Any = None

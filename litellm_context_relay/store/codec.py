@@ -4,17 +4,18 @@ import json
 from typing import TypeVar
 
 from pydantic import BaseModel
+from pydantic_core import to_jsonable_python
 
 VERSION = 1
 
 Record = TypeVar("Record", bound=BaseModel)
 
-# The standard library's JSON, because pydantic's refuses lone surrogates.
-_dumps = json.JSONEncoder(ensure_ascii=True, separators=(",", ":")).encode
+# The standard library's JSON, because pydantic's refuses or mangles lone surrogates.
+_dumps = json.JSONEncoder(ensure_ascii=True, separators=(",", ":"), default=to_jsonable_python).encode
 
 
 def encode(record: BaseModel) -> str:
-    return _dumps({"v": VERSION, **record.model_dump(mode="json", by_alias=True)})
+    return _dumps({"v": VERSION, **record.model_dump(by_alias=True)})
 
 
 def decode(model: type[Record], raw: object) -> Record | None:

@@ -1,26 +1,84 @@
 """Settings -> a Link. Nothing connects until the first send."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
-from redis.asyncio.connection import Connection, parse_url
-
-from litellm_context_relay.store.backend import OneServer
-from litellm_context_relay.store.dialer import Dialer
+from litellm_context_relay.errors import ConfigError
+from litellm_context_relay.store import options
+from litellm_context_relay.store.backend import Backend
+from litellm_context_relay.store.cluster import Cluster
+from litellm_context_relay.store.dialer import show
+from litellm_context_relay.store.direct import Direct
 from litellm_context_relay.store.link import Link
-from litellm_context_relay.store.pool import Pool
+from litellm_context_relay.store.sentinel import Sentinel
+
+_PROXY = "the proxy's Redis"
 
 
 def connect(redis_url: str | None, proxy_redis: Mapping[str, Any] | None = None) -> Link:
-    if redis_url is None and proxy_redis is None:
-        from litellm_context_relay.store.embedded import Embedded
+    """A link to `redis_url`, else to the proxy's own Redis, else to an embedded store. Raises ConfigError.
 
-        return Link(Embedded())
-    given = proxy_redis or {}
-    url = redis_url or given.get("url")
-    options: dict[str, Any] = (
-        dict(parse_url(url)) if url else {k: given[k] for k in ("host", "port", "password") if k in given}
+    `proxy_redis` holds the keyword arguments of LiteLLM's RedisCache, with the environment merged in.
+    """
+    if redis_url is not None:
+        settings = options.read_url(redis_url, "redis_url")
+        return Link(_direct(settings, "redis_url"), options.read_secrets(settings))
+    if proxy_redis is None:
+        return Link(_embedded())
+    # The same order of precedence as LiteLLM's.
+    settings = dict(proxy_redis)
+    backend: Backend
+    if settings.get("startup_nodes"):
+        seeds = options.read_nodes(settings["startup_nodes"], "startup_nodes")
+        backend = Cluster(options.read_dialer(settings | {"db": 0}, _PROXY), seeds)
+    elif settings.get("url"):
+        settings |= options.read_url(settings["url"], "The proxy's Redis URL")
+        backend = _direct(settings, _PROXY)
+    elif settings.get("sentinel_nodes"):
+        backend = _sentinel(settings)
+    else:
+        backend = _direct(settings, _PROXY)
+    return Link(backend, options.read_secrets(settings))
+
+
+def _direct(settings: Mapping[str, Any], source: str) -> Backend:
+    dialer = options.read_dialer(settings, source)
+    database = options.read_number(settings, "db", 0, source)
+    if path := settings.get("unix_socket_path"):
+        return Direct(dialer, None, f"{path}, database {database}")
+    if not settings.get("host"):
+        raise ConfigError(f"No host is set for {source}")
+    node = str(settings["host"]), options.read_number(settings, "port", options.DEFAULT_PORT, source)
+    return Direct(dialer.at(node), node, f"{show(node)}/{database}")
+
+
+def _sentinel(settings: Mapping[str, Any]) -> Backend:
+    if not settings.get("service_name"):
+        raise ConfigError("The proxy's Redis has sentinel_nodes, so it needs a service_name")
+    # Sentinels have a password of their own and no databases. The primary's credentials never go to them.
+    password = settings.get("sentinel_password")
+    own = {
+        "db": 0,
+        "credential_provider": None,
+        "password": password,
+        "username": password and settings.get("username"),
+    }
+    return Sentinel(
+        options.read_dialer(settings, _PROXY),
+        options.read_dialer({**settings, **own}, _PROXY),
+        options.read_nodes(settings["sentinel_nodes"], "sentinel_nodes"),
+        str(settings["service_name"]),
     )
-    backend = OneServer(Pool(Dialer(options.pop("connection_class", Connection), options).open))
-    backend.kind, backend.address = "redis", f"{options.get('host')}:{options.get('port', 6379)}"
-    return Link(backend)
+
+
+def _embedded() -> Backend:
+    workers = os.environ.get("NUM_WORKERS", "").strip()
+    if workers.isdecimal() and int(workers) > 1:
+        raise ConfigError(
+            f"The proxy runs {workers} workers and has no Redis, so they could not share handoffs, locks or quotas. "
+            "Set redis_url, or run one worker."
+        )
+    from litellm_context_relay.store.embedded import Embedded  # fakeredis is slow to load, and rarely wanted
+
+    return Embedded()

@@ -12,7 +12,7 @@ Address = tuple[str, int]
 _TEXT_ERRORS = "context_relay_text"
 
 
-def _read_odd_bytes(error: UnicodeError) -> tuple[str | bytes, int]:
+def _read_odd_bytes(error: Any) -> tuple[str | bytes, int]:
     """Lone surrogates come back as they were stored, and a damaged value spoils no other reply."""
     try:
         return codecs.lookup_error("surrogatepass")(error)

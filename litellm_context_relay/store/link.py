@@ -25,6 +25,8 @@ _PROBE_SECONDS = 2.0
 _PROBE_PAUSE = 0.25
 _OUT_OF_SERVICE = frozenset({"BUSY", "CLUSTERDOWN", "MASTERDOWN"})
 _NO_WRITES = frozenset({"OOM", "READONLY", "MISCONF", "NOREPLICAS"})
+_GROWS = frozenset({"SET", "HSET", "INCRBY", "HINCRBY", "LPUSH", "RPUSH", "SADD", "ZADD", "XADD"})
+"""Commands whose success proves that Redis takes writes. A script may have only read."""
 
 T = TypeVar("T")
 
@@ -35,6 +37,7 @@ class Link:
         self._secrets = secrets
         self._outage: str | None = None
         self._refusing: str | None = None
+        self._missed = False  # a request ran out of patience, though Redis never went down
         self._closed = False
         self._callbacks: list[Callable[[], object]] = []
         self._tasks: set[asyncio.Task[None]] = set()
@@ -59,7 +62,7 @@ class Link:
         return f"{self.kind} ({self._backend.address})"
 
     def on_recovery(self, callback: Callable[[], object]) -> None:
-        """Call `callback`, which may be async, each time Redis comes back or takes writes again."""
+        """Call `callback` (sync or async) when Redis serves again after an outage, a timeout or refused writes."""
         self._callbacks.append(callback)
 
     async def send(self, batch: Batch) -> None:
@@ -89,9 +92,11 @@ class Link:
             for _, refusal in refused:
                 self._note(refusal)
             raise StoreError(f"Redis refused {refused[0][0].name}: {refused[0][1].text}")
-        if self._refusing and any(slot.name == "SET" and slot.value == "OK" for slot in slots):
+        if self._refusing and any(slot.name in _GROWS for slot in slots):
             self._refusing = None
             self._recovered("takes writes again")
+        elif self._missed:
+            self._catch_up()
 
     async def _scan(self, query: tuple[str, int, int], deadline: Deadline) -> tuple[int, list[str]]:
         pattern, cursor, count = query
@@ -120,7 +125,7 @@ class Link:
             reason = self._explain(error)
             timed_out = isinstance(error, TimeoutError)
             if timed_out:
-                budget.left = 0
+                budget.left, self._missed = 0, True
             if not timed_out or deadline.counted >= _SILENCE:
                 self._went_down(reason)
             raise StoreError(f"Redis did not answer: {reason}") from None
@@ -135,6 +140,7 @@ class Link:
         if self._outage is not None:
             raise StoreError(f"Redis is down: {self._outage}")
         if budget.left <= 0:
+            self._missed = True
             raise StoreError("This request has waited long enough for Redis")
 
     def _start_on(self, loop: asyncio.AbstractEventLoop) -> None:
@@ -197,6 +203,10 @@ class Link:
 
     def _recovered(self, news: str) -> None:
         log.warning("The store, %s, %s.", self.describe(), news)
+        self._catch_up()
+
+    def _catch_up(self) -> None:
+        self._missed = False
         for callback in self._callbacks:
             self._background(self._call(callback))
 

@@ -74,7 +74,13 @@ class Pool:
         self._jobs: list[_Job] = []
         self._workers: set[asyncio.Task[None]] = set()
         self._idle: list[asyncio.Future[None]] = []
+        self._connected = 0
         self._generation = 0
+
+    @property
+    def jammed(self) -> bool:
+        """Every connection is waiting for the server, and more jobs are waiting for them."""
+        return bool(self._jobs) and not self._idle and len(self._workers) >= MAX_CONNECTIONS
 
     def submit(self, slots: Sequence[Slot]) -> asyncio.Future[list[Any]]:
         """The replies, in order. The commands are sent even if the future is cancelled."""
@@ -108,7 +114,7 @@ class Pool:
 
     def _retire(self, worker: asyncio.Task[None]) -> None:
         self._workers.discard(worker)
-        if self._jobs and not worker.cancelled():  # they came while the pool was full
+        if self._jobs and not worker.cancelled():  # no other worker was called for them
             self._call_worker()
 
     def _take(self) -> list[_Job]:
@@ -121,11 +127,19 @@ class Pool:
             job.fail(error)
 
     async def _work(self) -> None:
-        connection: AbstractConnection | None = None
-        jobs: list[_Job] = []
+        generation = self._generation
         try:
-            generation = self._generation
             connection = await self._open()
+        except Exception as error:  # the top of a background task: callers get the error through their futures
+            if not self._connected:  # otherwise the server may just have too many clients
+                self._fail(self._take(), error)
+        else:
+            await self._serve(connection, generation)
+
+    async def _serve(self, connection: AbstractConnection, generation: int) -> None:
+        jobs: list[_Job] = []
+        self._connected += 1
+        try:
             while True:
                 jobs = self._take()
                 if not jobs:
@@ -137,14 +151,12 @@ class Pool:
                     connection = await self._open()
                     if not await _exchange(connection, jobs):
                         raise ConnectionError("the server closed the connection")
-        except Exception as error:  # the top of a background task: callers get the error through their futures
+        except Exception as error:  # as in _work
             self._fail(jobs, error)
-            if connection is None:
-                self._fail(self._take(), error)
         finally:
+            self._connected -= 1
             self._fail(jobs, ConnectionError("the connection was given up"))
-            if connection is not None:
-                await connection.disconnect(nowait=True)
+            await connection.disconnect(nowait=True)
 
 
 async def _exchange(connection: AbstractConnection, jobs: list[_Job]) -> bool:

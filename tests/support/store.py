@@ -17,3 +17,11 @@ async def eventually(condition, seconds=20):
     async with asyncio.timeout(seconds):
         while not (await result if asyncio.iscoroutine(result := condition()) else result):
             await asyncio.sleep(0.01)
+
+
+async def scan_all(link, pattern):
+    cursor, found = await link.scan(pattern, 0, 20)
+    while cursor:
+        cursor, more = await link.scan(pattern, cursor, 20)
+        found += more
+    return found
