@@ -1,0 +1,235 @@
+"""Several `chatgpt/` logins in one proxy. Stock LiteLLM has one, and refreshes it on the event loop.
+
+LiteLLM's `Authenticator` is made to answer from a context variable, which each upstream call binds to its own
+account's tokens. Where nothing is bound, it behaves as stock.
+"""
+
+import contextlib
+import functools
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any, TypeVar
+
+import litellm
+from litellm.integrations.custom_logger import CustomLogger
+from litellm.llms.chatgpt import authenticator
+from litellm.llms.chatgpt.chat.transformation import ChatGPTConfig
+from litellm.llms.chatgpt.common_utils import get_chatgpt_default_headers
+from litellm.llms.chatgpt.responses.transformation import ChatGPTResponsesAPIConfig
+from litellm.proxy import health_check
+
+from litellm_context_relay.config import find_section, read_account_settings
+from litellm_context_relay.deployments import Account
+from litellm_context_relay.errors import ConfigError
+from litellm_context_relay.logins import (
+    DeadLogin,
+    Issuer,
+    Login,
+    LoginFailed,
+    Tokens,
+    default_token_file,
+    read_usage,
+    token_file,
+)
+from litellm_context_relay.records import Json, Quota
+
+T = TypeVar("T")
+
+PROVIDER = "chatgpt"
+# LiteLLM asks for a token even to look up a provider's name. With none, it would fall back on OPENAI_API_KEY.
+_NO_TOKENS = Tokens("not-signed-in", None, None, None, 0.0)
+
+_bound: ContextVar[Tokens | None] = ContextVar("chatgpt_tokens", default=None)
+# The deployment that the relay has signed in for, in this context.
+_signed_in_for: ContextVar[str | None] = ContextVar("chatgpt_account", default=None)
+# What this request last sent, and what it was given after a 401. Both outlive `signed_in`.
+_sent: ContextVar[tuple[Login, Tokens] | None] = ContextVar("chatgpt_sent", default=None)
+_second_try: ContextVar[Tokens | None] = ContextVar("chatgpt_second_try", default=None)
+# A deployment with no login of its own is being added or called.
+_as_stock: ContextVar[bool] = ContextVar("chatgpt_as_stock", default=False)
+
+_token_dirs: dict[str, str] = {}  # by deployment id
+
+
+def alive(account: Account) -> bool:
+    return account.provider != PROVIDER or _login(account.settings.token_dir).alive()
+
+
+@contextlib.asynccontextmanager
+async def signed_in(account: Account) -> AsyncIterator[None]:
+    """Round an upstream call. Raises DeadLogin, or LiteLLM's 503 if the login cannot be refreshed just now."""
+    if account.provider != PROVIDER:
+        yield
+        return
+    login = _login(account.settings.token_dir)
+    tokens = await _fresh_tokens(login, account.model)
+    _sent.set((login, tokens))
+    try:
+        with _holding(_bound, tokens), _holding(_signed_in_for, account.id):
+            yield
+    except Exception as error:
+        if getattr(error, "status_code", None) == 401 and _second_try.get() == tokens:
+            await login.refused(tokens)
+        raise
+
+
+async def refresh_after_401(account: Account) -> bool:
+    """Whether there are new tokens to try. A 401 for those too, in the same request, marks the login dead."""
+    if account.provider != PROVIDER:
+        return False
+    login, sent = _login(account.settings.token_dir), _sent.get()
+    try:
+        refused = sent[1] if sent and sent[0] is login else await login.tokens()
+        if _second_try.get() == refused:
+            await login.refused(refused)
+            return False
+        _second_try.set(await login.replace(refused))
+    except (DeadLogin, LoginFailed):
+        return False
+    return True
+
+
+async def fetch_usage(account: Account) -> Quota | None:
+    if account.provider != PROVIDER:
+        return None
+    try:
+        tokens = await _login(account.settings.token_dir).tokens()
+    except (DeadLogin, LoginFailed):
+        return None
+    headers = get_chatgpt_default_headers(tokens.access, tokens.account_id) | {"accept": "application/json"}
+    return await read_usage(authenticator.Authenticator().get_api_base(), headers)
+
+
+@functools.cache
+def _login(token_dir: str | None) -> Login:
+    return _login_at(token_file(token_dir) if token_dir else default_token_file())
+
+
+@functools.cache
+def _login_at(path: Path) -> Login:
+    return Login(path, Issuer(authenticator.CHATGPT_OAUTH_TOKEN_URL.removesuffix("/oauth/token")))
+
+
+async def _fresh_tokens(login: Login, model: str) -> Tokens:
+    try:
+        return await login.tokens()
+    except LoginFailed as failure:
+        message = f"The ChatGPT login was not refreshed: {failure}"
+    raise litellm.ServiceUnavailableError(message=message, llm_provider=PROVIDER, model=model)
+
+
+def _is_chatgpt(params: Any) -> bool:
+    return str(params.get("model")).startswith(f"{PROVIDER}/") or params.get("custom_llm_provider") == PROVIDER
+
+
+@contextlib.contextmanager
+def _holding(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+async def _bind_outside_the_relay(deployment: str | None, model: str) -> None:
+    """For calls that the relay does not make: observe mode, plain groups, health checks, calls by deployment id."""
+    if deployment is not None and deployment != _signed_in_for.get():
+        _bound.set(None)  # a fallback must not inherit the last attempt's login
+        if token_dir := _token_dirs.get(deployment):
+            try:
+                _bound.set(await _fresh_tokens(_login(token_dir), model))
+            except DeadLogin as dead:
+                raise litellm.AuthenticationError(message=str(dead), llm_provider=PROVIDER, model=model) from None
+    _as_stock.set(_bound.get() is None)
+
+
+class _LoginBinder(CustomLogger):  # type: ignore[misc]
+    async def async_pre_call_deployment_hook(self, kwargs: Json, call_type: object) -> None:
+        # Another provider's call, such as a semantic cache's embedding, can come in the middle of ours.
+        if _is_chatgpt(kwargs):
+            info = kwargs.get("model_info") or {}
+            await _bind_outside_the_relay(info.get("original_model_id") or info.get("id"), str(kwargs.get("model")))
+
+
+@functools.cache
+def install() -> None:
+    """Call before the Router is built."""
+    _wrap(litellm.Router, "_add_deployment", _add_deployment)
+    _wrap(health_check, "_run_model_health_check", _health_check)
+    _wrap(ChatGPTConfig, "_get_openai_compatible_provider_info", _provider_info)
+    _wrap(ChatGPTResponsesAPIConfig, "transform_responses_api_request", _without_system_items)
+    _wrap(authenticator.Authenticator, "get_access_token", _access_token)
+    _wrap(authenticator.Authenticator, "get_account_id", _account_id)
+    _wrap(authenticator.Authenticator, "_ensure_token_dir", _ensure_token_dir)
+
+
+def _wrap(owner: Any, name: str, around: Callable[..., Any]) -> None:
+    stock = getattr(owner, name, None)
+    if stock is None:
+        raise RuntimeError(f"context-relay does not support this LiteLLM: it has no {owner.__name__}.{name}")
+
+    @functools.wraps(stock)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        return around(stock, *args, **kwargs)
+
+    setattr(owner, name, wrapped)
+
+
+def _add_deployment(stock: Callable[..., T], router: object, deployment: Any) -> T:
+    """Stock drops a `chatgpt/` deployment unless the default login works. One with a login of its own stays."""
+    params, info = deployment.litellm_params, deployment.model_info
+    _token_dirs.pop(info.id, None)
+    if not _is_chatgpt(params):
+        return stock(router, deployment)
+    # With a mistake in its settings it stays too, so that reading it as an account reports the mistake.
+    with contextlib.suppress(ConfigError):
+        token_dir = read_account_settings(find_section(info.model_dump())).token_dir
+        if token_dir is None:
+            with _holding(_as_stock, True):
+                return stock(router, deployment)
+        _token_dirs[info.id] = token_dir
+    if not any(isinstance(callback, _LoginBinder) for callback in litellm.callbacks):
+        litellm.callbacks.append(_LoginBinder())
+    with _holding(_bound, _NO_TOKENS):
+        return stock(router, deployment)
+
+
+async def _health_check(stock: Callable[..., Any], model: Json, *args: Any, **kwargs: Any) -> Any:
+    with _holding(_bound, None):
+        await _bind_outside_the_relay((model.get("model_info") or {}).get("id"), str(model.get("model_name")))
+        return await stock(model, *args, **kwargs)
+
+
+def _provider_info(stock: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    """Outside a call this is only a look-up, which must not need the default login, nor refresh it."""
+    look_up = bool(_token_dirs) and _bound.get() is None and not _as_stock.get()
+    with _holding(_bound, _NO_TOKENS if look_up else _bound.get()):
+        return stock(*args, **kwargs)
+
+
+def _without_system_items(stock: Callable[..., Json], *args: Any, **kwargs: Any) -> Json:
+    """The back end refuses `system` items. A `developer` item has the same standing, and keeps its place."""
+    request = stock(*args, **kwargs)
+    if _bound.get() is not None and isinstance(request.get("input"), list):
+        request["input"] = [
+            item | {"role": "developer"} if isinstance(item, dict) and item.get("role") == "system" else item
+            for item in request["input"]
+        ]
+    return request
+
+
+def _access_token(stock: Callable[[object], str], self: object) -> str:
+    tokens = _bound.get()
+    return tokens.access if tokens else stock(self)
+
+
+def _account_id(stock: Callable[[object], str | None], self: object) -> str | None:
+    tokens = _bound.get()
+    return tokens.account_id if tokens else stock(self)
+
+
+def _ensure_token_dir(stock: Callable[[object], None], self: object) -> None:
+    """Logins of their own need no default directory, and the home directory may be read-only."""
+    with contextlib.suppress(*((OSError,) if _token_dirs else ())):
+        stock(self)
