@@ -35,6 +35,7 @@ _PAYLOAD_FIELDS = ("data", "url", "image_url", "file_data", "file_url", "file_id
 _UNREAD_FIELDS = frozenset(
     {"id", "call_id", "tool_use_id", "status", "cache_control", "signature", "encrypted_content", "encrypted_index"}
 )
+_SEALED = ("gAAAA", "litellm_enc:")
 _GEMINI_FILES = "https://generativelanguage.googleapis.com/"
 
 
@@ -112,11 +113,18 @@ class Parts:
             self.add_extra(block.get("thinking"))
             self.add_blob(thinking_blob(block))
         elif kind == "encrypted_content":
-            # Part of a message, such as a sub-agent's task: unlike reasoning, it cannot be left out.
-            if blob := encrypted_blob(block):
-                self.blobs.append(Blob("file", blob.digest, blob.maker))
+            return self._sealed(block)
         else:
             self.extra.append(self.unknown(block))
+        return ""
+
+    def _sealed(self, block: Json) -> str:
+        """A sub-agent's task. Unlike reasoning it cannot be left out, and from most back ends it is plain text."""
+        content = string(block.get("encrypted_content"))
+        if content.startswith(_SEALED) and (blob := encrypted_blob(block)):
+            self.blobs.append(Blob("file", blob.digest, blob.maker))
+        else:
+            self.add_extra(content)
         return ""
 
     def _media(self, block: Json, kind: str, depth: int) -> None:

@@ -11,6 +11,7 @@ THINKING_TYPES = ("thinking", "redacted_thinking")
 COMPACTION_TYPES = ("compaction", "compaction_summary", "context_compaction")
 SIGNATURE_IN_ID = "__thought__"
 """LiteLLM carries a Gemini signature inside the tool-call id, after this mark."""
+_BRIDGED_REASONING = "litellm_encrypted_reasoning:"
 
 
 def _decoded(text: str) -> str:
@@ -60,7 +61,10 @@ def encrypted_blob(holder: Json) -> Blob | None:
 
 def thinking_blob(block: Json) -> Blob | None:
     signature = string(block.get("signature")) or string(block.get("data"))
-    return Blob("thinking", digest_of(signature)) if signature else None
+    if not signature:
+        return None
+    # LiteLLM's bridge to Responses passes encrypted reasoning off as a signature. That is not bound to any text.
+    return Blob("reasoning" if signature.startswith(_BRIDGED_REASONING) else "thinking", digest_of(signature))
 
 
 def signature_blob(signature: object) -> Blob | None:

@@ -74,6 +74,10 @@ class ReplyReader(ABC):
         if blob and blob not in self.reply.blobs:
             self.reply.blobs.append(blob)
 
+    def _add_call(self, call_id: object) -> None:
+        if call_id and isinstance(call_id, str) and call_id not in self.reply.call_ids:
+            self.reply.call_ids.append(call_id)
+
     def _add_text(self, text: object) -> None:
         if text and isinstance(text, str):
             self.reply.started = True

@@ -52,6 +52,8 @@ class ChatReader(ReplyReader):
         if state := {field: value for field in _CHAT_STATE if (value := peek(message, field))}:
             for blob in message_blobs(plain(state)):
                 self._add_blob(blob)
+            for call in sequence(state.get("tool_calls")):
+                self._add_call(peek(call, "id"))
         if audio := peek(message, "audio"):
             self._add_blob(handle_blob(peek(audio, "id")))
 
@@ -109,6 +111,7 @@ class ResponsesReader(ReplyReader):
         if not item:
             return
         self.reply.output.append(item)
+        self._add_call(item.get("call_id"))
         self._add_blob(encrypted_blob(item) or call_blob(item))
         self._add_blob(handle_blob(item.get("container_id")))
         if item.get("type") in ("message", "reasoning"):
@@ -170,6 +173,7 @@ class MessagesReader(ReplyReader):
             self.reply.started |= bool(block.get("thinking"))
         elif kind:
             self._add_blob(call_blob(block))
+            self._add_call(block.get("id"))
             self.reply.started = True
 
     def _read_usage(self, usage: object) -> None:

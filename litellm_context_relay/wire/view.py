@@ -70,6 +70,7 @@ class Reply:
     """Cached input is counted once."""
     output_tokens: int | None = None
     blobs: list[Blob] = field(default_factory=list)
+    call_ids: list[str] = field(default_factory=list)
     output: list[Json] = field(default_factory=list)
     """Responses only: copies of the finished output items."""
     text: list[str] = field(default_factory=list)

@@ -1,0 +1,70 @@
+"""Rewrites tool-call ids that an account would refuse: alike in call and result, and on every turn."""
+
+from collections import Counter
+from collections.abc import Mapping, Set
+
+from litellm_context_relay.deployments import Account
+from litellm_context_relay.records import Json
+from litellm_context_relay.replay.marks import call_mark
+from litellm_context_relay.replay.providers import call_id_rule, is_claude
+from litellm_context_relay.store.blobs import NOBODY, Owner
+from litellm_context_relay.wire import Conversation
+from litellm_context_relay.wire.opaque import SIGNATURE_IN_ID
+from litellm_context_relay.wire.values import digest_of
+
+_BLOCK_ID_FIELDS = {"tool_use": "id", "tool_result": "tool_use_id"}
+
+
+def with_accepted_call_ids(
+    conv: Conversation, account: Account, owners: Mapping[str, Owner], gone: Set[str]
+) -> Conversation:
+    """A result whose call is not in the request keeps its id: the provider holds that call."""
+    rule, unique = call_id_rule(account, conv.api), is_claude(account)
+    if rule is None and not gone:
+        return conv
+
+    def accepted(call_id: str) -> bool:
+        signature = call_id.partition(SIGNATURE_IN_ID)[2]
+        if signature and digest_of(signature) in gone:
+            return False
+        if rule is None or rule.fullmatch(call_id):
+            return True
+        return owners.get(call_mark(call_id) or "", NOBODY).account == account.id
+
+    seen: Counter[str] = Counter()
+    names: dict[str, str] = {}
+    raws = []
+    for item in conv.items:
+        for call in item.calls:
+            seen[call.id] += 1
+            if not accepted(call.id) or (unique and seen[call.id] > 1):
+                names[call.id] = _new_id(call.id, seen[call.id], account)
+        raws.append(_renamed(item.raw, names) if names and (item.calls or item.results) else item.raw)
+    changed = names and any(raw is not item.raw for raw, item in zip(raws, conv.items, strict=True))
+    return conv.with_items(raws) if changed else conv
+
+
+def _new_id(call_id: str, occurrence: int, account: Account) -> str:
+    digest = digest_of(f"{occurrence} {call_id}")
+    fitting = f"call_{digest[:24]}"
+    rule = call_id_rule(account, "chat")
+    return fitting if rule is None or rule.fullmatch(fitting) else digest[:9]
+
+
+def _renamed(raw: Json, names: Mapping[str, str]) -> Json:
+    copy = _with_name(_with_name(raw, "call_id", names), "tool_call_id", names)
+    if isinstance(calls := raw.get("tool_calls"), list):
+        copy = copy | {"tool_calls": [_with_name(c, "id", names) if isinstance(c, dict) else c for c in calls]}
+    if isinstance(blocks := raw.get("content"), list):
+        copy = copy | {"content": [_renamed_block(b, names) if isinstance(b, dict) else b for b in blocks]}
+    return raw if copy == raw else copy
+
+
+def _renamed_block(block: Json, names: Mapping[str, str]) -> Json:
+    field = _BLOCK_ID_FIELDS.get(str(block.get("type")))
+    return _with_name(block, field, names) if field else block
+
+
+def _with_name(holder: Json, field: str, names: Mapping[str, str]) -> Json:
+    old = holder.get(field)
+    return holder | {field: names[old]} if isinstance(old, str) and old in names else holder

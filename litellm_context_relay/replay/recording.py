@@ -1,0 +1,130 @@
+"""Stores the turn that a reply ends, so that its response id or compaction item can be replaced later."""
+
+from litellm_context_relay.errors import UnreadableRequest
+from litellm_context_relay.records import Scope
+from litellm_context_relay.replay.assembly import as_input, is_history
+from litellm_context_relay.replay.bound import Bound
+from litellm_context_relay.replay.marks import files_in_items
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.chains import Chains, Node, Place, Pointer
+from litellm_context_relay.wire import Conversation, Item, Reply
+from litellm_context_relay.wire.opaque import open_item_id, open_response_id
+from litellm_context_relay.wire.values import digest_of, string
+
+OWNER_TTL = 24 * 3600.0
+"""The least life of a record that names an owner. It holds no text."""
+
+
+def response_digest(response_id: str) -> str:
+    """Of the provider's id with its account, as some servers number their responses from 1."""
+    return digest_of("{} {}".format(*open_response_id(response_id)))
+
+
+def node_id(parent: str, conv: Conversation, index: int) -> str:
+    """The same item after the same past has the same id, so a history that is sent again is stored once."""
+    item = conv.items[index]
+    names = [open_item_id(string(item.raw.get("id")))[1], *(blob.digest for blob in item.blobs)]
+    names += [call.id for call in item.calls] + [result.call_id for result in item.results]
+    return digest_of(f"{parent}{conv.digest(index)}{item.raw.get('role')}{item.raw.get('type')}{names}")
+
+
+def resent_prefix(conv: Conversation, scope: Scope) -> tuple[Place, int, str] | None:
+    """For a client that resends its history: where that is stored, the size of its last request, and that one's tip."""
+    answers = [index for index, item in enumerate(conv.items) if item.role == "assistant"]
+    if not answers or not all(is_history(item.raw) for item in conv.items):
+        return None
+    count = answers[-1]
+    while count and conv.items[count - 1].role == "assistant":
+        count -= 1
+    ids = [""]
+    for index in range(max(count, answers[0] + 1)):
+        ids.append(node_id(ids[-1], conv, index))
+    return Place(session=scope.session, conversation=ids[answers[0] + 1]), count, ids[count]
+
+
+class Turn:
+    """One finished Responses turn on its way into the store."""
+
+    def __init__(self, bound: Bound, scope: Scope, account: str, variant: str, reply: Reply) -> None:
+        self._bound, self._scope, self._account, self._variant, self._reply = bound, scope, account, variant, reply
+        self._tip = ""
+        self._nodes: dict[str, Node] = {}
+        self._tips: dict[str, str] = {}
+
+    def record(self, batch: Batch, chains: Chains, history_ttl: float, now: float) -> None:
+        bound, reply = self._bound, self._reply
+        names = [blob.digest for blob in reply.blobs if blob.kind == "compaction"]
+        chain = response_digest(reply.id) if reply.id and bound.conv.body.get("store") is not False else None
+        ttl = max(history_ttl, OWNER_TTL)
+        place = self._store(batch, chains, chain, history_ttl) if history_ttl > 0 and (chain or names) else None
+        for name in [*names, chain] if chain else names:
+            pointer = Pointer(
+                account=self._account,
+                session=self._scope.session,
+                tokens=reply.input_tokens + (reply.output_tokens or 0) if reply.input_tokens else None,
+                place=place,
+                tip=self._tips.get(name, self._tip),
+                until=now + history_ttl,
+                holds=self._holds(),
+            )
+            chains.point(batch, self._scope, name, pointer, ttl)
+        # A compaction item is sent for as long as its conversation lives, and its text must live as long.
+        if history_ttl > 0 and (past := bound.compaction) and past.stored and past.pointer and past.pointer.place:
+            chains.add(batch, self._scope, past.pointer.place, {}, history_ttl)
+            renewed = past.pointer.model_copy(update={"until": now + history_ttl})
+            chains.point(batch, self._scope, past.digest, renewed, ttl)
+
+    def _holds(self) -> str | None:
+        inherited = [past.pointer.holds for past in self._bound.pasts if past.pointer]
+        return next(filter(None, [*inherited, *files_in_items(self._bound.conv.items).values()]), None)
+
+    def _store(self, batch: Batch, chains: Chains, chain: str | None, ttl: float) -> Place | None:
+        """Where the history now is; None if a part of it is unknown to us."""
+        bound, pasts = self._bound, self._bound.pasts
+        if bound.conv.body.get("conversation") or len(pasts) > 1 or not all(past.stored for past in pasts):
+            return None
+        place, skip = None, 0
+        if pasts and (pointer := pasts[0].pointer):
+            place, self._tip = pointer.place, pointer.tip
+        elif bound.stored_prefix:
+            place, skip = bound.stored_prefix
+        self._add_input(skip)
+        try:
+            self._add_output()
+        except UnreadableRequest:
+            return None
+        place = place or Place(session=self._scope.session, conversation=digest_of(f"{chain}{self._tip}"))
+        return place if chains.add(batch, self._scope, place, self._nodes, ttl) else None
+
+    def _add_input(self, skip: int) -> None:
+        conv, compaction = self._bound.conv, self._bound.compaction
+        for index, item in enumerate(conv.items):
+            if is_history(item.raw):
+                echo = compaction.digest if compaction and index < compaction.index else ""
+                parent, self._tip = self._tip, node_id(self._tip + echo, conv, index)
+                if index >= skip:
+                    self._nodes[self._tip] = Node.model_construct(parent=parent, item=item.raw, echo=echo)
+
+    def _add_output(self) -> None:
+        conv, output = self._bound.conv, as_input(self._reply.output)
+        compacts = any(blob.kind == "compaction" for blob in self._reply.blobs)
+        # The compact endpoint hands a part of its input back, before the compaction item.
+        given = set(map(conv.digest, range(len(conv.items)))) if compacts else set()
+        for index, item in enumerate(output.items):
+            if not is_history(item.raw):
+                self._tips |= {blob.digest: self._tip for blob in item.blobs}
+                compacts = False
+            elif not _is_blank(item) and not (compacts and _repeats(item, output.digest(index) in given)):
+                parent, self._tip = self._tip, node_id(self._tip, output, index)
+                self._nodes[self._tip] = Node.model_construct(
+                    parent=parent, item=item.raw, account=self._account, variant=self._variant
+                )
+
+
+def _repeats(item: Item, in_request: bool) -> bool:
+    return in_request or item.role in ("user", "system")
+
+
+def _is_blank(item: Item) -> bool:
+    """LiteLLM's bridge puts an empty message beside tool calls, which providers refuse as input."""
+    return item.raw.get("type") == "message" and not (item.text or item.extra or item.media)

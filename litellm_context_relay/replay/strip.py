@@ -1,0 +1,99 @@
+"""Takes refused reasoning, thinking and item ids out of a history. An item that loses nothing is not copied."""
+
+from collections.abc import Callable, Set
+
+from litellm_context_relay.records import Json
+from litellm_context_relay.replay.marks import id_mark
+from litellm_context_relay.wire import Blob, Conversation, Item
+from litellm_context_relay.wire.opaque import (
+    THINKING_TYPES,
+    call_blob,
+    detail_blob,
+    encrypted_blob,
+    signature_blob,
+    thinking_blob,
+)
+from litellm_context_relay.wire.values import mapping, without
+
+_LISTS: dict[str, Callable[[Json], Blob | None]] = {
+    "thinking_blocks": thinking_blob,
+    "reasoning_items": encrypted_blob,
+    "reasoning_details": detail_blob,
+    "thought_signatures": lambda entry: signature_blob(entry.get("signature")),
+}
+
+
+def strip(conv: Conversation, gone: Set[str]) -> list[Json]:
+    if conv.api == "responses":
+        return _strip_input(conv.items, gone)
+    raws = (_strip_message(item.raw, gone) if _loses_blob(item, gone) else item.raw for item in conv.items)
+    return [raw for raw in raws if raw is not None]
+
+
+def _loses_blob(item: Item, gone: Set[str]) -> bool:
+    return any(blob.digest in gone for blob in item.blobs)
+
+
+def _goes(blob: Blob | None, gone: Set[str]) -> bool:
+    return blob is not None and blob.digest in gone
+
+
+def _strip_message(raw: Json, gone: Set[str]) -> Json | None:
+    """None if the message held nothing else: providers refuse an empty one."""
+    message = _strip_lists(raw, gone)
+    if fields := mapping(raw.get("provider_specific_fields")):
+        message["provider_specific_fields"] = _strip_lists(fields, gone)
+    if isinstance(calls := raw.get("tool_calls"), list):
+        message["tool_calls"] = [_strip_call(call, gone) if isinstance(call, dict) else call for call in calls]
+    if isinstance(blocks := raw.get("content"), list):
+        kept = (block for block in blocks if not _is_refused_thinking(mapping(block), gone))
+        message["content"] = [_strip_call(block, gone) if isinstance(block, dict) else block for block in kept]
+    return message if any(message.get(field) for field in ("content", "tool_calls", "function_call")) else None
+
+
+def _is_refused_thinking(block: Json, gone: Set[str]) -> bool:
+    return block.get("type") in THINKING_TYPES and _goes(thinking_blob(block), gone)
+
+
+def _strip_lists(holder: Json, gone: Set[str]) -> Json:
+    copy = dict(holder)
+    for field, blob_of in _LISTS.items():
+        if (entries := holder.get(field)) and isinstance(entries, list):
+            blobs = (blob_of(entry if isinstance(entry, dict) else {"signature": entry}) for entry in entries)
+            copy[field] = [entry for entry, blob in zip(entries, blobs, strict=True) if not _goes(blob, gone)]
+            if not copy[field]:
+                del copy[field]
+    return copy
+
+
+def _strip_call(call: Json, gone: Set[str]) -> Json:
+    """A signature inside the call's id goes when the ids are rewritten, as the result's must change with it."""
+    return without(call, "provider_specific_fields", "extra_content") if _goes(call_blob(call), gone) else call
+
+
+def _strip_input(items: list[Item], gone: Set[str]) -> list[Json]:
+    """An id makes the provider look for the item's partner, so reasoning and what follows it lose theirs together."""
+    raws: list[Json] = []
+    orphaned = False
+    for item in items:
+        raw = item.raw
+        if raw.get("type") == "reasoning":
+            orphaned = _loses_blob(item, gone) if item.blobs else id_mark(raw) in gone
+            if not orphaned:
+                raws.append(raw)
+            continue
+        orphaned = orphaned and item.role == "assistant"
+        if "id" in raw and (orphaned or id_mark(raw) in gone) and not _needs_id(item):
+            raw = without(raw, "id")
+            while item.role == "assistant" and raws and raws[-1].get("type") == "reasoning" and "id" in raws[-1]:
+                partner = raws.pop()
+                raws += [without(partner, "id")] if partner.get("encrypted_content") else []
+        raws.append(_strip_call(raw, gone) if item.calls and item.blobs else raw)
+    return raws
+
+
+def _needs_id(item: Item) -> bool:
+    """A reference is nothing but its id, and a few built-in tools pair call and result by it."""
+    pairs_by_id = item.raw["id"] in [call.id for call in item.calls] + [result.call_id for result in item.results]
+    is_reference = item.raw.get("type") in (None, "item_reference") and "role" not in item.raw
+    return is_reference or (pairs_by_id and "call_id" not in item.raw)
