@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from litellm_context_relay.summary.prompts import entry
 from litellm_context_relay.tokens import Tokens
-from litellm_context_relay.wire.view import Item
+from litellm_context_relay.wire import Item, typed_text
 
 TOOL_CHARACTERS = 2000
 OLD_TOOL_CHARACTERS = 300
@@ -20,11 +20,6 @@ def shorten(text: str, characters: int) -> str:
     return f"{text[:half]} [… {len(text) - 2 * half} characters cut …] {text[len(text) - half :]}"
 
 
-def typed_by_user(item: Item) -> bool:
-    """Some APIs carry the user's words in the same item as tool results."""
-    return item.role in ("user", "tool") and bool(item.text.strip())
-
-
 def _work(item: Item, tool_characters: int) -> Iterator[str]:
     """All of an item but the user's words. System text stays in the request, so it is not summarised."""
     for result in item.results:
@@ -32,7 +27,8 @@ def _work(item: Item, tool_characters: int) -> Iterator[str]:
     if item.role == "assistant" and item.text.strip():
         yield entry("assistant", item.text)
     if item.role != "system" and item.extra and not item.blobs:
-        yield entry("tool_result", shorten(item.extra, tool_characters))
+        # In a user's message this is an attached document.
+        yield entry("tool_result", item.extra if item.role == "user" else shorten(item.extra, tool_characters))
     for call in item.calls:
         yield entry("tool_call", f"{call.name} {shorten(call.arguments, tool_characters)}")
 
@@ -42,18 +38,18 @@ def entries_of(items: Sequence[Item], tool_characters: int) -> list[str]:
     entries: list[str] = []
     for item in items:
         entries.extend(_work(item, tool_characters))
-        if typed_by_user(item):
-            entries.append(entry("user", item.text))
+        if words := typed_text(item):
+            entries.append(entry("user", words))
     return entries
 
 
 def entries_within(items: Sequence[Item], tokens: Tokens, budget: int) -> list[str]:
     """The user's words first, then the newest turns, in the order in which they were said."""
-    typed = [at for at, item in enumerate(items) if typed_by_user(item)]
+    typed = [at for at, item in enumerate(items) if typed_text(item)]
     words: dict[int, str] = {}
     left = budget
     for at in dict.fromkeys([*typed[-1:], *typed[:1], *reversed(typed)]):  # the first one usually states the task
-        text = entry("user", tokens.clip(shorten(items[at].text, 2 * budget), budget // 5))
+        text = entry("user", tokens.clip(shorten(typed_text(items[at]), 2 * budget), budget // 5))
         if left - (cost := tokens.count(text) + 1) >= budget * 0.4:
             words[at], left = text, left - cost
     work: dict[int, list[str]] = {}

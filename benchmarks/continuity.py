@@ -1,0 +1,176 @@
+"""How much of what an agent needs next is still in view in a small window, against tail truncation?
+
+    python -m benchmarks.continuity SESSION.jsonl [--window 16000] [--api chat]
+
+Replays a recorded pi session through `Compactions.fit`, from the point where it passes 60,000 tokens. The summary
+model says nothing, so only what is kept by code counts. The baseline fills the whole window with the newest steps.
+"""
+
+import argparse
+import asyncio
+import json
+import re
+from collections import Counter
+
+from benchmarks.transcripts import body_of, items_of, read_steps
+from litellm_context_relay.compactions import Compactions
+from litellm_context_relay.records import Scope
+from litellm_context_relay.store.connect import connect
+from litellm_context_relay.store.keys import Keys
+from litellm_context_relay.store.locks import Locks
+from litellm_context_relay.summary import Answer, Summariser
+from litellm_context_relay.summary.touched import arguments_of, strings_of
+from litellm_context_relay.tokens import load_tokens
+from litellm_context_relay.wire import read
+
+MEASURES = {
+    "user": "the user's messages so far",
+    "newest": "newest tool results (up to a fifth of the window)",
+    "names": "known names that the next ten calls use",
+    "lines": "lines that their edits quote",
+    "edits": "whole, exact quotes of their edits",
+}
+CALLS_AHEAD = 10
+SHORTEST_QUOTE = 21
+SOURCE_FILE = re.compile(r"[\w-]+\.(?:tsx?|jsx?|json|md|py|go|rs|toml|yaml|yml)\b")
+CODE_WORD = re.compile(r"[A-Za-z]*[a-z][A-Z]\w*|[A-Za-z]+_\w+")
+
+
+class SilentModel:
+    name, window = "silent", 200_000
+
+    def __init__(self):
+        self.calls = 0
+
+    async def ask(self, prompt):
+        self.calls += 1
+        return Answer('{"summary": "Nothing to report."}')
+
+
+def open_compactions():
+    """On the embedded store."""
+    link, keys = connect(None, None), Keys("benchmark")
+    return Compactions(link, keys, Locks(link, keys), load_tokens())
+
+
+class Text:
+    """Some text in the three forms in which it is searched."""
+
+    def __init__(self, pieces):
+        self.exact = "\n".join(pieces)
+        self.words = " ".join(re.findall(r"[\w.-]+", self.exact))
+        distinct = set(self.words.split())
+        self.names = {name for word in distinct for name in SOURCE_FILE.findall(word)}
+        self.names |= {part for word in distinct for part in re.split("[.-]", word) if CODE_WORD.fullmatch(part)}
+
+    def __iadd__(self, other):
+        self.exact += "\n" + other.exact
+        self.words += " " + other.words
+        self.names |= other.names
+        return self
+
+    def form(self, measure):
+        return {"names": self.names, "edits": self.exact}.get(measure, self.words)
+
+
+def text_of(steps):
+    pieces = []
+    for step in steps:
+        pieces += [step.text, *(text for tool in step.tools for text in (*strings_of(tool.arguments), tool.output))]
+    return Text(pieces)
+
+
+def text_sent(conv):
+    pieces = []
+    for item in conv.items:
+        pieces += [item.text, *(result.text for result in item.results)]
+        pieces += [text for call in item.calls for text in strings_of(arguments_of(call))]
+    return Text(pieces)
+
+
+def wanted_next(steps, past):
+    """What the next calls use that they could only have had from `past`."""
+    wanted = {"names": set(), "lines": set(), "edits": set()}
+    met, calls = Text([]), 0
+    for step in steps:
+        for tool in step.tools[: CALLS_AHEAD - calls]:
+            edits = [edit for edit in tool.arguments.get("edits") or [tool.arguments] if isinstance(edit, dict)]
+            quotes = [str(edit.get("oldText", "")) for edit in edits]
+            lines = [Text([line]).words for quote in quotes for line in quote.splitlines()]
+            used = {"names": Text(strings_of(tool.arguments)).names, "lines": lines, "edits": quotes}
+            for measure, found in used.items():
+                telling = (each for each in found if measure == "names" or len(each) >= SHORTEST_QUOTE)
+                wanted[measure] |= {x for x in telling if x in past.form(measure) and x not in met.form(measure)}
+        if (calls := calls + len(step.tools)) >= CALLS_AHEAD:
+            break
+        met += text_of([step])
+    return wanted
+
+
+def requests(steps, sizes, window, start):
+    """Each point at which the agent asked the model, and what should then be in view."""
+    past, typed = Text([]), set()
+    for at in range(1, len(steps)):
+        last = steps[at - 1]
+        past += text_of([last])
+        typed |= {Text([last.text]).words} if last.role == "user" else set()
+        if sum(sizes[:at]) > start and steps[at].role == "assistant" and (last.role == "user" or last.tools):
+            newest = {Text([tool.output]).words for tool in last.tools if sizes[at - 1] <= window / 5}
+            yield at, {"user": typed - {""}, "newest": newest - {""}, **wanted_next(steps[at:], past)}
+
+
+def truncated(steps, sizes, window):
+    start = len(steps)
+    while start and (window := window - sizes[start - 1]) >= 0:
+        start -= 1
+    return steps[start:]
+
+
+async def measure(steps, api, window, start=60_000):
+    tokens, compactions, model = load_tokens(), open_compactions(), SilentModel()
+    items = [items_of(api, step, number) for number, step in enumerate(steps)]
+    sizes = [read(api, body_of(api, each)).size(tokens) for each in items]
+    asked, ours, tail, points, rewrites, pointer = Counter(), Counter(), Counter(), [], 0, None
+    options = {"window": window, "limit": window, "summariser": Summariser([model], tokens), "ttl": 3600}
+    for at, wanted in requests(steps, sizes, window, start):
+        conv = read(api, body_of(api, [item for each in items[:at] for item in each]))
+        fitted = await compactions.fit(Scope("caller", "combo", "session"), conv, pointer=pointer, **options)
+        rewrites, pointer = rewrites + (fitted.fresh and bool(points)), fitted.pointer
+        points.append(at)
+        asked.update({measure: len(needs) for measure, needs in wanted.items()})
+        baseline = text_of(truncated(steps[:at], sizes[:at], window))
+        for score, view in ((ours, text_sent(fitted.conversation)), (tail, baseline)):
+            score.update({kind: sum(need in view.form(kind) for need in needs) for kind, needs in wanted.items()})
+    if not points:
+        raise SystemExit(f"The session has no request after its first {start:,} tokens.")
+    room = sum(sizes[points[0] : points[-1]]) / max(1, rewrites) / window
+    shares = {kind: {"ours": ours[kind] / n, "tail": tail[kind] / n, "of": n} for kind, n in asked.items() if n}
+    return {"requests": len(points), "rewrites": rewrites, "summaries": model.calls, "room": room, "kept": shares}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("session", help="a session file of the pi coding agent")
+    parser.add_argument("--window", type=int, default=16_000)
+    parser.add_argument("--api", choices=("chat", "responses", "messages"), default="chat")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    try:
+        steps = read_steps(options.session)
+    except (OSError, ValueError, KeyError) as error:
+        parser.error(f"cannot read {options.session} as a pi session: {error!r}")
+    result = asyncio.run(measure(steps, options.api, options.window))
+    if options.json:
+        print(json.dumps(result))
+        return
+    print(f"{'Still in view':<52}{'compacted':>10}{'truncated':>11}{'of':>8}")
+    for kind, row in result["kept"].items():
+        print(f"{MEASURES[kind]:<52}{row['ours']:>10.1%}{row['tail']:>11.1%}{row['of']:>8}")
+    print(
+        f"{result['requests']} requests, {result['rewrites']} rewrites of the prompt, {result['summaries']} summary "
+        f"calls. New history between rewrites: {result['room']:.1%} of the window."
+    )
+
+
+if __name__ == "__main__":
+    main()

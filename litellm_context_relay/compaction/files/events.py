@@ -1,0 +1,39 @@
+"""What a tool call tells us about files."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Seen:
+    """A stretch of a file was read or written."""
+
+    path: str
+    text: str
+    line: int = 1
+    whole: bool = False
+    written: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Edited:
+    path: str
+    old: str
+    new: str
+    every: bool = False
+    unique: bool = True
+    """The tool refuses text that occurs twice. A patch does not."""
+
+
+@dataclass(frozen=True, slots=True)
+class Doubted:
+    """Files may have changed in ways that the history does not show."""
+
+    names: frozenset[str] | None = None
+    """File or folder names without their parents. None stands for every file."""
+
+
+Event = Seen | Edited | Doubted
+
+
+def doubt(*paths: str) -> Doubted:
+    return Doubted(frozenset(path.rstrip("/").rpartition("/")[2] for path in paths))

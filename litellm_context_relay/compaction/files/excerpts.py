@@ -1,0 +1,86 @@
+"""Chooses the file text that the next edits are likeliest to quote: what lies round recent edits and reads."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from html import escape
+from itertools import groupby
+
+from litellm_context_relay.compaction.fence import fence
+from litellm_context_relay.compaction.files.known import Run, Touch
+from litellm_context_relay.compaction.files.ledger import Ledger
+from litellm_context_relay.tokens import Tokens
+
+_BLOCK_LINES = 5
+_HALF_AGE = 8  # tool calls after which a line is half as likely to be wanted
+_FADE = 0.97  # for each line of distance
+_READ_WEIGHT = 0.6
+_FOCUSED_LINES = 60  # a longer read or write says less about any one of its lines
+_FENCE_TOKENS = 14
+
+
+@dataclass(frozen=True, slots=True)
+class _Block:
+    heat: float
+    path: str
+    run: int
+    start: int
+    line: int | None
+    text: str
+
+
+class Excerpts:
+    def __init__(self, ledger: Ledger, tokens: Tokens) -> None:
+        self._tokens = tokens
+        blocks = [
+            block
+            for path, known in ledger.files.items()
+            for number, run in enumerate(known.runs)
+            for block in _blocks(path, number, run, ledger.now, known.at)
+        ]
+        self._blocks = sorted(blocks, key=lambda block: -block.heat)
+
+    def within(self, budget: int) -> str:
+        """Fenced runs of exact text, about `budget` tokens at most."""
+        chosen: dict[tuple[str, int, int], _Block] = {}
+        for block in self._blocks:
+            beside = sum(
+                (block.path, block.run, block.start + step) in chosen for step in (-_BLOCK_LINES, _BLOCK_LINES)
+            )
+            cost = self._tokens.count(block.text + "\n") + (1 - beside) * (
+                _FENCE_TOKENS + self._tokens.count(block.path)
+            )
+            if cost <= budget:
+                chosen[block.path, block.run, block.start] = block
+                budget -= cost
+            elif budget < 100:
+                break
+        ordered = enumerate(chosen[key] for key in sorted(chosen))
+        stretches = groupby(ordered, lambda pair: (pair[1].path, pair[1].run, pair[1].start - pair[0] * _BLOCK_LINES))
+        return "\n".join(_render([block for _, block in stretch]) for _, stretch in stretches)
+
+
+def _render(blocks: list[_Block]) -> str:
+    first = blocks[0]
+    place = "" if first.line is None else f' line="{first.line}"'
+    return fence("file", "\n".join(block.text for block in blocks), f' path="{escape(first.path)}"{place}')
+
+
+def _blocks(path: str, number: int, run: Run, now: int, last_used: int) -> Iterator[_Block]:
+    by_touch = {touch: _heat(touch, now, last_used) for touch in set(run.touches)}
+    starts = range(0, len(run.touches), _BLOCK_LINES)
+    heats = [max(by_touch[touch] for touch in run.touches[start : start + _BLOCK_LINES]) for start in starts]
+    fade = _FADE**_BLOCK_LINES
+    for at in range(1, len(heats)):
+        heats[at] = max(heats[at], heats[at - 1] * fade)
+    for at in reversed(range(1, len(heats))):
+        heats[at - 1] = max(heats[at - 1], heats[at] * fade)
+    lines = run.text.split("\n")
+    for start, heat in zip(starts, heats, strict=True):
+        line = None if run.line is None else run.line + start
+        yield _Block(heat, path, number, start, line, "\n".join(lines[start : start + _BLOCK_LINES]))
+
+
+def _heat(touch: Touch, now: int, last_used: int) -> float:
+    weight = (1 if touch.written else _READ_WEIGHT) * min(1.0, _FOCUSED_LINES / touch.lines) ** 0.5
+    age = now - (touch.at + last_used) / 2  # work on a file keeps all of its text warm
+    return float(weight / (1 + age / _HALF_AGE))

@@ -1,0 +1,63 @@
+"""Follows every file through a history."""
+
+import posixpath
+from collections import defaultdict
+from collections.abc import Sequence
+
+from litellm_context_relay.compaction.files.events import Doubted, Edited, Seen
+from litellm_context_relay.compaction.files.known import KnownFile
+from litellm_context_relay.compaction.files.tools import events_of
+from litellm_context_relay.wire.view import Call, Item
+
+
+class Ledger:
+    """Time is counted in tool results: `now` of them have been read."""
+
+    def __init__(self, items: Sequence[Item]) -> None:
+        self.files: dict[str, KnownFile] = {}
+        self.now = 0
+        self._by_name: defaultdict[str, set[str]] = defaultdict(set)
+        calls: dict[str, Call] = {}
+        for item in items:
+            calls.update((call.id, call) for call in item.calls)
+            for result in item.results:
+                self.now += 1
+                for event in events_of(calls[result.call_id], result) if result.call_id in calls else ():
+                    if isinstance(event, Doubted):
+                        self._doubt(event)
+                    else:
+                        self._apply(event)
+
+    def _doubt(self, event: Doubted) -> None:
+        if event.names is None:
+            self.files.clear()
+        for name in event.names or ():
+            for path in self._by_name.pop(name, ()):
+                self.files.pop(path, None)
+
+    def _apply(self, event: Seen | Edited) -> None:
+        path = posixpath.normpath(event.path)
+        for other in self._other_spellings(path):
+            # It may be the same file. An edit that quotes its text settles that; otherwise its text is in doubt.
+            known = self.files.pop(other)
+            if isinstance(event, Edited) and any(event.old in run.text for run in known.runs):
+                self.files.setdefault(path, known)
+        known = self.files.setdefault(path, KnownFile())
+        for name in path.split("/"):
+            self._by_name[name].add(path)
+        known.at = self.now
+        if isinstance(event, Seen):
+            known.see(event, self.now)
+        else:
+            known.edit(event, self.now)
+
+    def _other_spellings(self, path: str) -> list[str]:
+        ours = _ending(path)
+        namesakes = (
+            other for other in self._by_name[posixpath.basename(path)] if other != path and other in self.files
+        )
+        return sorted(other for other in namesakes if ours.endswith(_ending(other)) or _ending(other).endswith(ours))
+
+
+def _ending(path: str) -> str:
+    return "/" + path.replace("../", "").lstrip("~/")

@@ -1,0 +1,174 @@
+"""The rungs. They differ only in what stands for the dropped items, and share one way of spending the window."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from litellm_context_relay.compaction import notes
+from litellm_context_relay.compaction.files.excerpts import Excerpts
+from litellm_context_relay.compaction.files.ledger import Ledger
+from litellm_context_relay.compaction.frame import Frame, essential, floor
+from litellm_context_relay.compaction.names import Index
+from litellm_context_relay.compaction.recipe import Recipe, Rung
+from litellm_context_relay.compaction.tail import Tail
+from litellm_context_relay.errors import CannotFit
+from litellm_context_relay.summary import Summary
+from litellm_context_relay.tokens import Tokens
+from litellm_context_relay.wire import Conversation, Item
+
+# The most that each part may take of the room that is left when its turn comes.
+_SUMMARY = 0.4
+_USER = 0.7
+_SETUP = 0.15
+_PLAN = 0.15
+_ASSISTANT = 0.3
+_INDEX = 0.45
+_RECENT_TURNS = 0.1
+_FILES = 0.4
+_FILES_AT_LEAST = 8000
+"""In a small window, file text may take all that is left."""
+
+_WORKING_SET = 0.6
+"""Masking is enough only if it leaves this share for file text, where the history holds that much."""
+_FEW_TURNS = 8
+"""A summary that is no more turns old than this is not paid for again to make room for file text."""
+
+
+class Ladder:
+    """The ways to fit one request. Raises CannotFit. Methods take time in line with the history, so use a thread.
+
+    `base` is the newest earlier recipe for a prefix of this history. Its summary is carried on.
+    """
+
+    def __init__(self, conv: Conversation, tokens: Tokens, *, window: int, limit: int, base: Recipe | None) -> None:
+        if (least := floor(conv, tokens)) > limit:
+            raise CannotFit(least)
+        self._conv, self._tokens, self._window, self._limit = conv, tokens, window, limit
+        self._frame = Frame(conv, tokens, window, limit)
+        self.earlier = base.summary if base else None
+        self._read_to = conv.lead + (base.summarised if base else 0)
+        # The newest turn stays out of the hash where it can, because clients amend it.
+        self._covered = max(self._frame.newest, self._read_to)
+        if self._covered == conv.lead:
+            self._covered = len(conv.items)
+
+    @property
+    def unread(self) -> list[Item]:
+        """What a summary has to add to `earlier`. Empty if there is no room to show one."""
+        return self._conv.items[self._read_to : self._covered] if self._frame.free > 2 * notes.FRAME_TOKENS else []
+
+    def masked(self, *, thrifty: bool = False) -> Recipe | None:
+        """Rung 1, which keeps every word that no model has read. `thrifty` gives up file text to succeed."""
+        since = sum(turn > self._read_to for turn in self._frame.turns)
+        thrifty = thrifty or (self.earlier is not None and since <= _FEW_TURNS)
+        keep_from = max(turn for turn in self._frame.turns if turn <= self._read_to)
+        return self._fit("mask", self.earlier, self._read_to, keep_from, thrifty)
+
+    def summarised(self, summary: Summary) -> Recipe:
+        """Rungs 2 and 3, given a summary of `earlier` and `unread`."""
+        recipe = self._fit("summary", summary, self._covered, self._frame.newest, True)
+        return recipe or self._bare(summary, self._covered)
+
+    def continued(self) -> Recipe:
+        """Rung 4. The unread items stay unread, so the next summary takes them in."""
+        recipe = self._fit("continuation", self.earlier, self._read_to, self._frame.newest, True)
+        return recipe or self._bare(self.earlier, self._read_to)
+
+    def _fit(self, rung: Rung, summary: Summary | None, read_to: int, keep_from: int, thrifty: bool) -> Recipe | None:
+        free = self._frame.free - notes.FRAME_TOKENS
+        for _ in range(3):  # the parts are counted one by one, and their sum can be a little off
+            tail = Tail(self._conv, self._tokens, self._frame)
+            if not tail.keep_masked(keep_from, max(free, 0)):
+                return None
+            sections = self._sections(rung, summary, tail, free, thrifty)
+            if sections is None:
+                return None
+            recipe = Recipe(
+                window=self._window,
+                rung=rung,
+                covers=self._covered - self._conv.lead,
+                start=tail.start - self._conv.lead,
+                pinned=tail.pinned(),
+                rewrites=tail.rewrites(),
+                notes=notes.wrap(sections) if any(sections) or tail.start > self._conv.lead else "",
+                summary=summary,
+                summarised=read_to - self._conv.lead,
+            )
+            if (excess := recipe.apply(self._conv).total(self._tokens) - self._frame.target) <= 0:
+                return recipe
+            if free <= 0:
+                return recipe if self._frame.target + excess <= self._limit else None
+            free -= excess + free // 50
+        return None
+
+    def _sections(self, rung: Rung, summary: Summary | None, tail: Tail, free: int, thrifty: bool) -> list[str] | None:
+        """Spends `free` tokens on the notes and on `tail`. None if the masked items crowd out what matters more."""
+        sections = []
+        for section in self._past(rung, summary, tail.start, free):
+            sections.append(section)
+            free -= self._size(section)
+        if tail.size > max(free, 0):
+            return None
+        if not thrifty and free - tail.size < self._size(self._excerpts.within(int(free * _WORKING_SET))):
+            return None
+        return [*sections, *self._working_set(sections, tail, free - tail.size)]
+
+    def _past(self, rung: Rung, summary: Summary | None, start: int, free: int) -> Iterator[str]:
+        """The sections that stand for the items before `start`."""
+        conv, tokens = self._conv, self._tokens
+        dropped = [conv.items[at] for at in range(conv.lead, start) if at not in self._frame.pins]
+        yield (section := notes.summary_section(summary, int(free * _SUMMARY), tokens))
+        free -= self._size(section)
+        yield (section := notes.user_section(dropped, int(free * _USER), tokens))
+        free -= self._size(section)
+        if conv.lead < start and conv.lead not in self._frame.pins:
+            yield (section := notes.setup_section(conv.items[conv.lead], int(free * _SETUP), tokens))
+            free -= self._size(section)
+        yield (section := notes.plan_section(conv.items[conv.lead : self._covered], int(free * _PLAN), tokens))
+        if rung == "continuation":
+            unread = conv.items[self._read_to : start]
+            yield notes.assistant_section(unread, int((free - self._size(section)) * _ASSISTANT), tokens)
+
+    def _working_set(self, sections: list[str], tail: Tail, free: int) -> list[str]:
+        """The index and file text. Whole recent turns get a first share, and all that these two leave."""
+        index_budget = int(free * _INDEX) - notes.INDEX_TOKENS
+        free -= tail.restore(int(free * _RECENT_TURNS))
+        most = max(_FILES_AT_LEAST, int(free * _FILES))
+        excerpts = listing = ""
+        for _ in range(2):  # names that the file text shows leave the index, which makes room for more file text
+            listing = self._index.within(index_budget, [*sections, excerpts, *tail.texts()])
+            index_budget = self._size(listing)
+            excerpts = self._excerpts.within(min(most, free - index_budget - notes.INDEX_TOKENS) - notes.FILES_TOKENS)
+        tail.restore(free - self._size(notes.index_section(listing)) - self._size(excerpts) - notes.FILES_TOKENS)
+        listing = self._index.within(index_budget, [*sections, excerpts, *tail.texts()])
+        later_calls = sum(len(item.calls) for item in tail.items_before(self._covered))
+        return [notes.index_section(listing), notes.files_section(excerpts, later_calls)]
+
+    def _bare(self, summary: Summary | None, read_to: int) -> Recipe:
+        """Only what must stay, for when not even the notes have room."""
+        conv = self._conv
+        pinned = tuple(index - conv.lead for index in essential(conv))
+        count = len(conv.items) - conv.lead
+        recipe = Recipe(
+            window=self._window,
+            rung="continuation",
+            covers=count,
+            start=count,
+            pinned=pinned,
+            notes="" if conv.last_typed is not None else "Carry on.",
+            summary=summary,
+            summarised=read_to - conv.lead,
+        )
+        if (size := recipe.apply(conv).total(self._tokens)) > self._limit:
+            raise CannotFit(size)
+        return recipe
+
+    def _size(self, section: str) -> int:
+        return self._tokens.count(section) + bool(section)
+
+    @cached_property
+    def _excerpts(self) -> Excerpts:
+        return Excerpts(Ledger(self._conv.items[: self._covered]), self._tokens)
+
+    @cached_property
+    def _index(self) -> Index:
+        return Index(self._conv.items[self._conv.lead : self._covered], self._tokens, self._frame.free)

@@ -1,0 +1,83 @@
+"""The index of files and identifiers. Summaries lose exact names first, and an agent needs them most."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from litellm_context_relay.summary.touched import arguments_of, strings_of, touched_files
+from litellm_context_relay.tokens import Tokens
+from litellm_context_relay.wire import Item
+
+_WORD = re.compile(r"[\w.-]+")
+_FILE = re.compile(
+    r"[\w.-]*[\w-]\.(?:[cm]?[jt]sx?|jsonl?|mdx?|py[ix]?|go|rs|toml|ya?ml|[ch](?:pp)?|cc|cs|java|kts?|swift|rb|php"
+    r"|sh|sql|s?css|html|vue|svelte|txt|rst|xml|ini|cfg|lock|proto|tf|lua|exs?|dart|scala|ipynb|csv)"
+)
+_IDENTIFIER = re.compile(r"[a-z][A-Z]|[^\W_]_+[^\W_]|^_+[a-zA-Z]")
+_NOISE = re.compile(r"^\d|(?:\d+[a-zA-Z]+){3}")  # hashes and base64
+_LONGEST = 80
+_SLICE = 65_536  # a regular expression holds the interpreter while it runs
+
+
+def _names(text: str) -> Iterator[str]:
+    words: dict[str, None] = {}
+    for start in range(0, len(text), _SLICE):
+        words.update(dict.fromkeys(_WORD.findall(text, start, start + _SLICE)))
+    for word in words:
+        if len(word) > _LONGEST or (word.isalpha() and (word.islower() or word.istitle())):
+            continue
+        if _FILE.fullmatch(word := word.strip(".-")):
+            yield word
+        else:
+            parts = word.replace("-", ".").split(".")
+            yield from (part for part in parts if _IDENTIFIER.search(part) and not _NOISE.search(part))
+
+
+def _texts(item: Item) -> Iterator[str]:
+    if item.role != "system":
+        yield item.text
+        yield from (text for call in item.calls for text in strings_of(arguments_of(call)))
+        yield from (result.text for result in item.results)
+
+
+def names_in(texts: Iterable[str]) -> set[str]:
+    return {name for text in texts for name in _names(text)}
+
+
+class Index:
+    """The most recently used first. It reads back only as far as `most` tokens can list."""
+
+    def __init__(self, items: Sequence[Item], tokens: Tokens, most: int) -> None:
+        self._tokens = tokens
+        self._files = touched_files(items)
+        self._names: dict[str, None] = {}
+        for item in reversed(items):
+            if len(self._names) > most:
+                break
+            self._names.update(dict.fromkeys(name for text in _texts(item) for name in _names(text)))
+
+    def within(self, budget: int, in_view: Iterable[str]) -> str:
+        """Lines that list what the texts `in_view` do not show already."""
+        files = _by_folder(self._files, self._tokens, budget // 2)
+        budget -= self._tokens.count("\n".join(files))
+        shown = names_in([*in_view, *files])
+        names = []
+        for name in self._names:
+            if name not in shown:
+                if (budget := budget - self._tokens.count(" " + name)) < 0:
+                    break
+                names.append(name)
+        return "\n".join([*files, " ".join(names)]).strip()
+
+
+def _by_folder(paths: Sequence[str], tokens: Tokens, budget: int) -> list[str]:
+    """As many paths as fit, one line for each folder."""
+    folders: dict[str, list[str]] = {}
+    for path in paths:
+        folder, slash, name = path.rpartition("/")
+        budget -= tokens.count(f", {name}") + (0 if folder + slash in folders else tokens.count(folder) + 4)
+        if budget < 0:
+            break
+        folders.setdefault(folder + slash, []).append(name)
+    return [
+        folder + names[0] if len(names) == 1 else f"{folder}{{{', '.join(names)}}}" for folder, names in folders.items()
+    ]

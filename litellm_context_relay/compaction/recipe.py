@@ -1,0 +1,96 @@
+"""A compaction as it is stored: which of a request's own items stay, what changes in them, and the notes before them.
+
+Positions count from the end of the leading items, which clients change between turns.
+"""
+
+import hashlib
+import json
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, NonNegativeInt
+
+from litellm_context_relay.records import Json
+from litellm_context_relay.summary import Summary
+from litellm_context_relay.wire import Conversation, assistant_item, rewrite_item, user_item, without_cache_marks
+
+Rung = Literal["mask", "summary", "continuation"]
+
+_ACKNOWLEDGEMENT = "Noted."
+
+
+class Rewrite(BaseModel):
+    """New text for parts of one item. Calls and results go by position, because a digest ignores their ids."""
+
+    model_config = ConfigDict(frozen=True)
+
+    at: NonNegativeInt
+    digest: str
+    text: str | None = None
+    arguments: tuple[str | None, ...] = ()
+    results: tuple[str | None, ...] = ()
+    drop_media: bool = False
+
+    def matches(self, conv: Conversation) -> bool:
+        return conv.lead + self.at < len(conv.items) and conv.digest(conv.lead + self.at) == self.digest
+
+    def raw(self, conv: Conversation) -> Json:
+        item = conv.items[conv.lead + self.at]
+        arguments = {call.id: new for call, new in zip(item.calls, self.arguments, strict=False) if new is not None}
+        results = {old.call_id: new for old, new in zip(item.results, self.results, strict=False) if new is not None}
+        raw = rewrite_item(
+            conv.api, item, text=self.text, arguments=arguments, results=results, drop_media=self.drop_media
+        )
+        return without_cache_marks(raw) if item.marks_cache else raw
+
+
+class Recipe(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    window: int
+    rung: Rung
+    covers: NonNegativeInt
+    """All text in `notes` and `summary` comes from the items before this, whose hash the recipe is stored under."""
+    start: NonNegativeInt
+    """Every item from here on stays."""
+    pinned: tuple[NonNegativeInt, ...] = ()
+    """Earlier items that stay, in the order in which they are sent."""
+    rewrites: tuple[Rewrite, ...] = ()
+    notes: str = ""
+    summary: Summary | None = None
+    summarised: NonNegativeInt = 0
+    """A model has read the items before this."""
+
+    def suits(self, conv: Conversation) -> bool:
+        """For a history that shares the covered prefix: it may have branched right after it."""
+        start, typed = conv.lead + self.start, conv.last_typed
+        if typed is not None and typed < start and typed - conv.lead not in self.pinned:
+            return False
+        if any(at >= self.start for at in self.pinned):
+            return False
+        return start == conv.lead or start in conv.cuts() or start == len(conv.items)
+
+    def apply(self, conv: Conversation) -> Conversation:
+        history = conv.items[conv.lead :]
+        rewritten = {rewrite.at: rewrite.raw(conv) for rewrite in self.rewrites if rewrite.matches(conv)}
+        raws = [item.raw for item in conv.items[: conv.lead]]
+        raws += [user_item(conv.api, self.notes)] if self.notes else []
+        after_notes = bool(self.notes)
+        for at in (*self.pinned, *range(self.start, len(history))):
+            item, raw = history[at], rewritten.get(at, history[at].raw)
+            # Typed into an item of tool results, whose calls are gone.
+            parted = at < self.start and item.role == "tool" and at - 1 not in self.pinned
+            if parted:
+                raw = user_item(conv.api, item.text)
+            elif at < self.start and item.marks_cache:
+                raw = without_cache_marks(raw)
+            if after_notes and (parted or item.role == "user"):  # some chat templates insist that roles alternate
+                raws.append(assistant_item(conv.api, _ACKNOWLEDGEMENT))
+            after_notes = after_notes and item.role == "system"
+            raws.append(raw)
+        return conv.with_items(raws)
+
+    def variant(self, conv: Conversation) -> str:
+        """Names the changes made to `conv`."""
+        rewrites = [(r.at, r.text, r.arguments, r.results, r.drop_media) for r in self.rewrites if r.matches(conv)]
+        changes = json.dumps([self.start, self.pinned, self.notes, rewrites])
+        return hashlib.sha256(changes.encode()).hexdigest()[:16]

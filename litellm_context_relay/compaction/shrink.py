@@ -1,0 +1,125 @@
+"""Two ways to make an item smaller: mask its old tool traffic, or clip the middle of whatever is oversized."""
+
+import json
+from collections.abc import Sequence
+
+from litellm_context_relay.compaction.recipe import Rewrite
+from litellm_context_relay.summary.transcript import shorten
+from litellm_context_relay.tokens import Tokens
+from litellm_context_relay.wire import Conversation, Result
+
+_MASK = "[old output removed]"
+_SHORT_RESULT = 160
+_SHORT_ARGUMENT = 120
+_MASKED_ARGUMENTS = 800
+_LEAST_CLIP = 8
+
+
+def mask(conv: Conversation, index: int) -> Rewrite | None:
+    """What was said stays whole, and so do short results and arguments, such as paths."""
+    item = conv.items[index]
+    arguments = tuple(_masked_arguments(call.arguments) for call in item.calls)
+    results = tuple(map(_masked_result, item.results))
+    drop_media = bool(item.media and item.results) and index != conv.last_typed
+    if not (any(arguments) or any(results) or drop_media):
+        return None
+    at, digest = index - conv.lead, conv.digest(index)
+    return Rewrite(at=at, digest=digest, arguments=arguments, results=results, drop_media=drop_media)
+
+
+def _masked_result(result: Result) -> str | None:
+    if len(result.text) <= _SHORT_RESULT:
+        return None
+    return shorten(result.text, _SHORT_RESULT) if result.failed else _MASK
+
+
+def _masked_arguments(arguments: str) -> str | None:
+    if len(arguments) <= 2 * _SHORT_ARGUMENT:
+        return None
+    return shorten(_with_strings_cut(arguments, _SHORT_ARGUMENT), _MASKED_ARGUMENTS)
+
+
+def _with_strings_cut(arguments: str, characters: int) -> str:
+    """JSON keeps its shape. If a later cut breaks it, `rewrite_item` wraps it in an object."""
+
+    def cut(value: object) -> object:
+        if isinstance(value, dict):
+            return {key: cut(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return [cut(each) for each in value]
+        return shorten(value, characters) if isinstance(value, str) else value
+
+    try:
+        return json.dumps(cut(json.loads(arguments)), ensure_ascii=False)
+    except (ValueError, RecursionError):
+        return shorten(arguments, characters)
+
+
+def level(sizes: Sequence[int], budget: int) -> int:
+    """The highest cap on each size that brings their sum within `budget`."""
+    for done, size in enumerate(sorted(sizes)):
+        if size * (len(sizes) - done) > budget:
+            return max(0, budget // (len(sizes) - done))
+        budget -= size
+    return max(sizes, default=0)
+
+
+def size_after(conv: Conversation, rewrite: Rewrite, tokens: Tokens) -> int:
+    return conv.with_items([rewrite.raw(conv)]).size(tokens)
+
+
+def clip_turn(conv: Conversation, start: int, budget: int, tokens: Tokens) -> tuple[list[Rewrite], int]:
+    """Clips the largest parts of `items[start:]`, but never the user's last typed words. Also gives the new size.
+
+    That size is over `budget` if the excess is in what cannot be clipped, such as thinking.
+    """
+    indices = range(start, len(conv.items))
+    if (size := conv.size(tokens, start)) <= budget:
+        return [], size
+    parts = [tokens.count(text) for at in indices for text in _clippable(conv, at)]
+
+    def capped(cap: int, drop_media: bool) -> tuple[list[Rewrite], int]:
+        rewrites = [rewrite for at in indices if (rewrite := _clip(conv, at, cap, tokens, drop_media))]
+        changed = {conv.lead + rewrite.at: rewrite.raw(conv) for rewrite in rewrites}
+        return rewrites, conv.with_items([changed.get(at, conv.items[at].raw) for at in indices]).size(tokens)
+
+    drop_media = size - sum(parts) > budget * 0.8
+    room = budget - (capped(max(parts), drop_media)[1] - sum(parts))
+    for _ in range(4):  # escaping can add to a clipped text
+        rewrites, size = capped(max(_LEAST_CLIP, level(parts, room)), drop_media)
+        if size <= budget:
+            break
+        room -= max(size - budget, room // 10)
+    return rewrites, size
+
+
+def _clippable(conv: Conversation, index: int) -> list[str]:
+    item = conv.items[index]
+    text = "" if index == conv.last_typed else item.text
+    return [text, *(call.arguments for call in item.calls), *(result.text for result in item.results)]
+
+
+def _clip(conv: Conversation, index: int, cap: int, tokens: Tokens, drop_media: bool) -> Rewrite | None:
+    item = conv.items[index]
+
+    def clipped(text: str) -> str | None:
+        return tokens.clip(text, cap) if tokens.count(text) > cap else None
+
+    text = None if index == conv.last_typed else clipped(item.text)
+    arguments = tuple(_clipped_arguments(call.arguments, cap, tokens) for call in item.calls)
+    results = tuple(clipped(result.text) for result in item.results)
+    drop_media = drop_media and bool(item.media) and index != conv.last_typed
+    if not (text or any(arguments) or any(results) or drop_media):
+        return None
+    at, digest = index - conv.lead, conv.digest(index)
+    return Rewrite(at=at, digest=digest, text=text, arguments=arguments, results=results, drop_media=drop_media)
+
+
+def _clipped_arguments(arguments: str, cap: int, tokens: Tokens) -> str | None:
+    if (size := tokens.count(arguments)) <= cap:
+        return None
+    characters = len(arguments) * cap // size
+    for share in (0.8, 0.4, 0.1):
+        if tokens.count(shorter := _with_strings_cut(arguments, int(characters * share))) <= cap:
+            return shorter
+    return tokens.clip(arguments, cap)

@@ -1,0 +1,69 @@
+"""The items that stay as items: the newest ones whole, and before them masked ones."""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+
+from litellm_context_relay.compaction.frame import Frame
+from litellm_context_relay.compaction.recipe import Rewrite
+from litellm_context_relay.tokens import Tokens
+from litellm_context_relay.wire import Conversation, Item
+
+
+class Tail:
+    """It starts as the newest turn and grows backwards. `size` is what it takes beyond the frame."""
+
+    def __init__(self, conv: Conversation, tokens: Tokens, frame: Frame) -> None:
+        self._conv, self._tokens, self._frame = conv, tokens, frame
+        self.start = self._whole_from = frame.newest
+        self.size = 0
+        self._masks: dict[int, Rewrite] = {}
+        self._paid = dict(frame.pins)
+
+    def keep_masked(self, start: int, budget: int) -> bool:
+        """Takes in every item from `start`, masked. False if they need more than `budget`."""
+        for index in reversed(range(start, self.start)):
+            rewrite, size = self._frame.masked(index)
+            self._pay(index, size)
+            if rewrite:
+                self._masks[index] = rewrite
+            if self.size > budget:
+                return False
+        self.start = min(start, self.start)
+        return True
+
+    def restore(self, budget: int) -> int:
+        """Makes turns whole, the newest first, while `budget` lasts. Returns what that took."""
+        before, turns = self.size, self._frame.turns
+        for turn in reversed(turns[: bisect_left(turns, self._whole_from)]):
+            sizes = {at: self._conv.size(self._tokens, at, at + 1) for at in range(turn, self._whole_from)}
+            if self.size - before + sum(size - self._paid.get(at, 0) for at, size in sizes.items()) > budget:
+                break
+            for at, size in sizes.items():
+                self._pay(at, size)
+                self._masks.pop(at, None)
+            self._whole_from, self.start = turn, min(turn, self.start)
+        return self.size - before
+
+    def _pay(self, index: int, size: int) -> None:
+        self.size += size - self._paid.get(index, 0)
+        self._paid[index] = size
+
+    def _pinned(self) -> list[int]:
+        """System items go first, so that they follow a user message and part no call from its results."""
+        earlier = (index for index in self._frame.pins if index < self.start)
+        return sorted(earlier, key=lambda index: (self._conv.items[index].role != "system", index))
+
+    def pinned(self) -> tuple[int, ...]:
+        return tuple(index - self._conv.lead for index in self._pinned())
+
+    def rewrites(self) -> tuple[Rewrite, ...]:
+        pinned = (self._frame.masked(index)[0] for index in self._pinned())
+        return (*filter(None, pinned), *self._masks.values(), *self._frame.rewrites)
+
+    def items_before(self, stop: int) -> list[Item]:
+        return [self._conv.items[index] for index in (*self._pinned(), *range(self.start, stop))]
+
+    def texts(self) -> Iterator[str]:
+        """What is surely in view. The newest turn is left out, as it may be clipped or amended."""
+        yield from (item.text for item in self._conv.items[self.start : self._whole_from])
+        yield from self._conv.texts(self._whole_from, self._frame.newest)
