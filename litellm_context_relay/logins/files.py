@@ -7,6 +7,7 @@ import json
 import math
 import os
 import tempfile
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -153,7 +154,7 @@ def token_file(token_dir: str) -> Path:
     return Path(os.path.abspath(os.path.expanduser(token_dir)), "auth.json")
 
 
-def default_token_file() -> Path:
+def default_token_file(environment: Mapping[str, str] = os.environ) -> Path:
     """The one login that stock LiteLLM knows."""
-    stock = token_file(os.environ.get("CHATGPT_TOKEN_DIR", "~/.config/litellm/chatgpt"))
-    return stock.parent / os.environ.get("CHATGPT_AUTH_FILE", stock.name)
+    stock = token_file(environment.get("CHATGPT_TOKEN_DIR", "~/.config/litellm/chatgpt"))
+    return stock.parent / environment.get("CHATGPT_AUTH_FILE", stock.name)

@@ -1,0 +1,67 @@
+"""What the installed LiteLLM knows, read from its files, because importing it takes seconds."""
+
+import json
+import os
+import re
+from functools import cached_property
+from importlib.util import find_spec
+from pathlib import Path
+
+from dotenv import dotenv_values
+
+from litellm_context_relay.errors import ConfigError
+from litellm_context_relay.records import Json
+
+
+class InstalledLiteLLM:
+    def __init__(self) -> None:
+        spec = find_spec("litellm")
+        if spec is None or spec.origin is None:
+            raise ConfigError("LiteLLM is not installed beside this command")
+        self._folder = Path(spec.origin).parent
+
+    @cached_property
+    def _models(self) -> dict[str, Json]:
+        models: dict[str, Json] = json.loads(
+            (self._folder / "model_prices_and_context_window_backup.json").read_bytes()
+        )
+        return models
+
+    @cached_property
+    def providers(self) -> frozenset[str]:
+        listed = self._folder / "llms" / "openai_like" / "providers.json"
+        return self._enum("types/utils.py", "LlmProviders").union(json.loads(listed.read_bytes()))
+
+    @cached_property
+    def strategies(self) -> frozenset[str]:
+        return self._enum("types/router.py", "RoutingStrategy") | {"simple-shuffle", "lar1"}
+
+    def _enum(self, module: str, name: str) -> frozenset[str]:
+        source = (self._folder / module).read_text(encoding="utf-8")
+        body = re.split(r"\n(?=\S)", source.partition(f"\nclass {name}(")[2], maxsplit=1)[0]
+        return frozenset(re.findall(r'^ +\w+ = \(?\s*"([^"]+)"', body, re.MULTILINE))
+
+    def provider_of(self, params: Json) -> str:
+        """Empty where it is not known."""
+        model = str(params.get("model"))
+        prefix = model.partition("/")[0]
+        if named := params.get("custom_llm_provider") or (prefix in self.providers and prefix):
+            return str(named)
+        family = str(self._models.get(model, {}).get("litellm_provider", ""))
+        return max((provider for provider in self.providers if family.startswith(provider)), key=len, default="")
+
+    def catalogue_entry(self, model: str, provider: str) -> Json | None:
+        bare = re.sub(r"^(responses|converse|invoke)/", "", model.removeprefix(f"{provider}/"))
+        entry = self._models.get(f"{provider}/{bare}") or self._models.get(bare)
+        return entry if entry and str(entry.get("litellm_provider")).startswith(provider) else None
+
+    def environment(self) -> dict[str, str]:
+        """Ours, over the `.env` file that LiteLLM loads: the first one above its own folder."""
+        if os.environ.get("LITELLM_MODE", "DEV") != "DEV":
+            return dict(os.environ)
+        file = next((file for folder in self._folder.parents if os.path.isfile(file := folder / ".env")), None)
+        try:
+            loaded = dotenv_values(file) if file else {}
+        except (OSError, UnicodeDecodeError):
+            raise ConfigError(f"{file}, which LiteLLM loads, cannot be read as UTF-8") from None
+        return {name: value for name, value in loaded.items() if value is not None} | dict(os.environ)
