@@ -180,3 +180,14 @@ async def test_a_lock_cannot_be_won_while_redis_is_down(server, link, keys):
     with pytest.raises(StoreError):
         async with Locks(link, keys).hold(keys.key("lock", "job")):
             pytest.fail("the body ran")
+
+
+async def test_a_batch_is_one_round_trip_even_with_a_script_that_the_server_has_never_seen(server, link):
+    await call(link, "PING")
+    batch = Batch()
+    batch.script("lock_take", ["lock"], ["me", 9000])
+    for i in range(10):
+        batch.add("GET", i)
+    before = server.client.info("stats")["total_reads_processed"]
+    await link.send(batch)
+    assert server.client.info("stats")["total_reads_processed"] - before == 2  # the batch, and this INFO
