@@ -130,13 +130,13 @@ class Rig:
     def redis(self):
         return self.redis_server.client
 
-    def keys(self, kind="*"):
+    def redis_keys(self, kind="*"):
         """This combo's Redis keys of one kind."""
         return sorted(self.redis.scan_iter(f"context_relay:{kind}:*{self.name}*", count=10_000))
 
     def handoffs(self):
         """This combo's stored handoffs."""
-        return [json.loads(value) for key in self.keys("handoff") if (value := self.redis.get(key))]
+        return [json.loads(value) for key in self.redis_keys("handoff") if (value := self.redis.get(key))]
 
     def with_handoff(self, **options):
         """A conversation on account a that said FACT-early, and whose handoff is now stored."""

@@ -1,0 +1,51 @@
+"""A small coding client on the official OpenAI SDK. It knows nothing of the relay but its reply headers."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import openai
+
+from litellm_context_relay.demo import story
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """What the proxy said of one request."""
+
+    account: str
+    actions: frozenset[str]
+    reason: str
+
+
+class Client:
+    def __init__(self, proxy_url: str, key: str) -> None:
+        self._sdk = openai.OpenAI(
+            base_url=f"{proxy_url}/v1",
+            api_key=key,
+            max_retries=0,
+            timeout=90,
+            default_headers={"x-session-id": "demo"},
+            http_client=openai.DefaultHttpxClient(trust_env=False),
+        )
+        self._messages: list[Any] = [{"role": "system", "content": story.SYSTEM}]
+        self._tools: list[Any] = [story.READ_FILE]
+
+    def ask(self, text: str) -> list[Exchange]:
+        """One user turn, with the tool calls that it leads to."""
+        self._messages.append({"role": "user", "content": text})
+        exchanges = []
+        while self._messages[-1]["role"] != "assistant":
+            raw = self._sdk.chat.completions.with_raw_response.create(
+                model=story.COMBO, messages=self._messages, tools=self._tools
+            )
+            account, action, reason = (raw.headers[f"x-context-relay-{n}"] for n in ("account", "action", "reason"))
+            exchanges.append(Exchange(account, frozenset(action.replace(" ", "").split(",")) - {"none"}, reason))
+            message = (
+                raw.parse().choices[0].message.model_dump(include={"role", "content", "tool_calls"}, exclude_none=True)
+            )
+            self._messages.append(message)
+            for call in message.get("tool_calls", []):
+                content = story.file_text(json.loads(call["function"]["arguments"])["path"])
+                self._messages.append({"role": "tool", "tool_call_id": call["id"], "content": content})
+        return exchanges

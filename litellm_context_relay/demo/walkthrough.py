@@ -1,0 +1,88 @@
+"""Sets the stage for the demo, plays it, and clears up."""
+
+import secrets
+import signal
+import tempfile
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import httpx
+import openai
+
+from litellm_context_relay.demo import story
+from litellm_context_relay.demo.acts import Lost, Play
+from litellm_context_relay.demo.client import Client
+from litellm_context_relay.demo.processes import Server, StartError, start_proxy, start_simulator
+from litellm_context_relay.demo.screen import Screen
+from litellm_context_relay.demo.simulator.control import Control
+from litellm_context_relay.records import Json
+
+INTERRUPTED = 130
+
+
+def walk_through(keep: bool, redis_url: str | None) -> int:
+    screen = Screen()
+    status = INTERRUPTED
+    try:
+        with ExitStack() as stack:
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
+            key = f"sk-demo-{secrets.token_hex(16)}"
+            provider, proxy = _start(stack, screen, key, redis_url)
+            play = Play(Client(proxy.url, key), provider, screen)
+            play.planned_handoff()
+            play.smaller_window()
+            screen.say("\nOne conversation, three accounts, and no error reached the client.", "bold green")
+            status = 0
+            if keep:
+                _keep_running(screen, provider, proxy, key)
+    except KeyboardInterrupt:
+        return status
+    except StartError as error:
+        screen.say(str(error), "red")
+        return 1
+    except (Lost, openai.APIError, httpx.HTTPError) as error:
+        screen.say(f"\nThe demo failed: {error}", "bold red")
+        return 1
+    return status
+
+
+def _start(stack: ExitStack, screen: Screen, key: str, redis_url: str | None) -> tuple[Control, Server]:
+    screen.say("A real LiteLLM proxy and the OpenAI SDK. The accounts and their replies are simulated.", "bold")
+    screen.say("In order: " + ", ".join(f"{seat.id} ({seat.window:,}-token window)" for seat in story.SEATS))
+    settings = {}
+    if redis_url:
+        # A prefix of its own keeps this run apart from earlier ones, and from a real proxy on the same Redis.
+        settings = {"redis_url": redis_url, "key_prefix": f"context_relay_demo_{secrets.token_hex(3)}"}
+        screen.say(f"Its Redis keys start with {settings['key_prefix']}, and they expire.")
+    with screen.console.status("Starting the proxy"):
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="context-relay-demo-")))
+        simulator = stack.enter_context(start_simulator(folder))
+        proxy = stack.enter_context(start_proxy(folder, _config(simulator.url, key, settings)))
+        provider = stack.enter_context(closing(Control(simulator.wait().url)))
+        proxy.wait()
+    for seat in story.SEATS:
+        provider.set(seat.id, window=seat.window, **seat.state)
+    return provider, proxy
+
+
+def _config(simulator_url: str, key: str, settings: Json) -> Json:
+    return {
+        "model_list": [seat.deployment(simulator_url) for seat in story.SEATS],
+        "router_settings": {"routing_strategy": "context-relay"},
+        "litellm_settings": {"callbacks": ["litellm_context_relay.handler"]},
+        "callback_settings": {"context_relay": settings},
+        "general_settings": {"master_key": key},
+    }
+
+
+def _keep_running(screen: Screen, provider: Control, proxy: Server, key: str) -> None:
+    # A coding client's own prompt would nearly fill the small window, so give it a large one to start on.
+    provider.set(story.WORK.id, used=0.0)
+    with httpx.Client(base_url=proxy.url, headers={"authorization": f"Bearer {key}"}, trust_env=False) as http:
+        http.post("/context-relay/reset", json={"account": story.WORK.id}).raise_for_status()
+    screen.act(f"Still running for your own client, with {story.WORK.id} refilled. Ctrl-C stops it.")
+    screen.facts(
+        [("proxy", proxy.url), ("key", key), ("model", story.COMBO), ("page", f"{proxy.url}/context-relay/ui")]
+    )
+    proxy.process.wait()
+    raise Lost(f"the proxy stopped. Its output ends:\n{proxy.output()[-2000:]}")
