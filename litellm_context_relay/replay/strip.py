@@ -9,7 +9,7 @@ from litellm_context_relay.wire.opaque import (
     THINKING_TYPES,
     call_blob,
     detail_blob,
-    encrypted_blob,
+    reasoning_item_blob,
     signature_blob,
     thinking_blob,
 )
@@ -17,7 +17,7 @@ from litellm_context_relay.wire.values import mapping, without
 
 _LISTS: dict[str, Callable[[Json], Blob | None]] = {
     "thinking_blocks": thinking_blob,
-    "reasoning_items": encrypted_blob,
+    "reasoning_items": reasoning_item_blob,
     "reasoning_details": detail_blob,
     "thought_signatures": lambda entry: signature_blob(entry.get("signature")),
 }

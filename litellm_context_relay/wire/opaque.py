@@ -71,6 +71,11 @@ def signature_blob(signature: object) -> Blob | None:
     return Blob("reasoning", digest_of(signature)) if signature and isinstance(signature, str) else None
 
 
+def reasoning_item_blob(item: Json) -> Blob | None:
+    """A Responses reasoning item that a chat message carries. Without content, its id names one that is stored."""
+    return encrypted_blob(item) or signature_blob(open_item_id(string(item.get("id")))[1])
+
+
 def detail_blob(detail: Json) -> Blob | None:
     """The blob in one of OpenRouter's `reasoning_details`."""
     return thinking_blob(detail) if detail.get("signature") else signature_blob(detail.get("data"))
@@ -93,7 +98,7 @@ def message_blobs(message: Json) -> Iterator[Blob]:
         if blocks := holder.get("thinking_blocks"):
             found += map(thinking_blob, objects(blocks))
         if items := holder.get("reasoning_items"):
-            found += map(encrypted_blob, objects(items))
+            found += map(reasoning_item_blob, objects(items))
         if details := holder.get("reasoning_details"):
             found += map(detail_blob, objects(details))
     if fields:

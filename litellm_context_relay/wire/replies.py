@@ -94,8 +94,9 @@ class ResponsesReader(ReplyReader):
         if peek(response, "status") == "failed" or peek(response, "error"):
             self._fail({"error": peek(response, "error") or {}})
         usage = peek(response, "usage")
-        reply.input_tokens = whole_number(peek(usage, "input_tokens")) or None
-        reply.output_tokens = whole_number(peek(usage, "output_tokens"))
+        # LiteLLM's logging can put chat's names on this very object.
+        reply.input_tokens = whole_number(peek(usage, "input_tokens") or peek(usage, "prompt_tokens"))
+        reply.output_tokens = whole_number(peek(usage, "output_tokens") or peek(usage, "completion_tokens"))
         self._add_blob(handle_blob(peek(peek(response, "conversation"), "id")))
         # The ChatGPT back end sends its items only one by one, and an empty list here.
         if output := objects(plain(peek(response, "output"))):
@@ -103,7 +104,7 @@ class ResponsesReader(ReplyReader):
             for item in output:
                 self._add_item(item)
         if not reply.text:
-            messages = (item for item in reply.output if item.get("role") == "assistant")
+            messages = (item for item in reply.output if item.get("type") == "message" and item.get("role") != "user")
             for part in (part for item in messages for part in objects(item.get("content"))):
                 self._add_text(part.get("text"))
 

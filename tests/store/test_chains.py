@@ -1,0 +1,291 @@
+"""Replay over a real store. Each call uses a new `Replay`, as another worker would, unless a test shares one."""
+
+import base64
+import itertools
+import json
+
+import pytest
+
+from litellm_context_relay.deployments import Account
+from litellm_context_relay.records import Scope
+from litellm_context_relay.replay import Replay
+from litellm_context_relay.store import index
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.wire import read, reply_reader
+from tests.support.store import call, scan_all
+
+pytestmark = pytest.mark.anyio
+
+SCOPE = Scope("caller", "coder", "session")
+TRIGGER = {"type": "compaction_trigger"}
+
+
+def account(name, provider="openai"):
+    return Account(name, "coder", provider, f"{provider}/model")
+
+
+def user(text):
+    return {"role": "user", "content": text}
+
+
+def answer(text):
+    return {"type": "message", "role": "assistant", "content": [{"type": "output_text", "text": text}]}
+
+
+def sealed(blob, kind="compaction"):
+    return {"type": kind, "encrypted_content": blob}
+
+
+def said(conv):
+    return [item.text for item in conv.items]
+
+
+class Desk:
+    def __init__(self, link, keys):
+        self.link, self.keys, self.now, self.shared = link, keys, 1000.0, None
+        self.numbers = itertools.count(1)
+
+    def worker(self):
+        return self.shared or Replay(self.link, self.keys, lambda: self.now)
+
+    async def bind(self, scope=SCOPE, api="responses", **body):
+        replay, self.reads = self.worker(), Batch()
+        lookup = replay.lookup(self.reads, scope, read(api, body))
+        await self.link.send(self.reads)
+        return await replay.resolve(lookup)
+
+    async def history(self, scope=SCOPE, **body):
+        return await self.worker().history(await self.bind(scope, **body))
+
+    async def turn(self, name, output, *, scope=SCOPE, ttl=60, variant="", thorough=False, finished=True, **body):
+        """Returns the response id. What the account was sent is left in `sent`."""
+        replay, bound = self.worker(), await self.bind(scope, **body)
+        conv = await replay.history(bound) if bound.needs_history(account(name)) else bound.conv
+        self.sent = replay.clean(bound, conv, account(name), variant, thorough=thorough)
+        inner = f"litellm:custom_llm_provider:openai;model_id:{name};response_id:resp_{next(self.numbers)}"
+        reader, self.writes = reply_reader(conv.api), Batch()
+        usage = {"input_tokens": 100, "output_tokens": 5}
+        response_id = "resp_" + base64.b64encode(inner.encode()).decode()
+        reader.whole({"id": response_id, "output": output, "content": output, "usage": usage})
+        reader.reply.finished = finished
+        replay.remember(self.writes, bound, scope, self.sent, account(name), variant, reader.reply, ttl)
+        await self.link.send(self.writes)
+        return response_id
+
+    async def stored(self):
+        text = ""
+        for key in await scan_all(self.link, "*"):
+            assert await call(self.link, "PTTL", key) > 0
+            if command := {"hash": "HGETALL", "string": "GET"}.get(await call(self.link, "TYPE", key)):
+                text += str(await call(self.link, command, key))
+        return text
+
+
+@pytest.fixture
+def desk(link, keys):
+    return Desk(link, keys)
+
+
+async def test_a_request_without_bound_state_costs_no_read(desk):
+    bound = await desk.bind(input="Hi")
+    assert not len(desk.reads) and (bound.chained, bound.owner, bound.pinned) == (False, None, None)
+
+
+async def test_a_chain_moves_again_and_again_with_each_turn_stored_once(desk):
+    last, expected = None, []
+    for n, name in enumerate("aabbca"):
+        body = {"input": f"Q{n}. \ud800", "previous_response_id": last, "instructions": f"RULE{n}"}
+        last = await desk.turn(name, [answer(f"A{n}.")], **body)
+        moved = n in (2, 4, 5)
+        assert said(desk.sent) == [*(expected if moved else []), body["input"]]
+        assert bool(desk.sent.body.get("previous_response_id")) == (n in (1, 3))
+        expected += [body["input"], f"A{n}."]
+    stored = await desk.stored()
+    assert all(stored.count(f"Q{n}.") == stored.count(f"A{n}.") == 1 for n in range(6)) and "RULE" not in stored
+
+
+async def test_a_chain_says_where_it_is_whatever_session_asks(desk):
+    first = await desk.turn("a", [answer("A")], input="Q")
+    bound = await desk.bind(Scope("caller", "other", "guess"), input="More", previous_response_id=first)
+    assert (bound.chained, bound.owner, bound.pinned, bound.session, bound.tokens) == (True, "a", None, "session", 105)
+    assert not bound.needs_history(account("a")) and bound.needs_history(account("a", "anthropic"))
+
+
+async def test_branches_share_their_past_and_see_nothing_of_each_other(desk):
+    root = await desk.turn("a", [answer("A")], input="Q")
+    tips = {side: await desk.turn("a", [answer("ok")], input=side, previous_response_id=root) for side in "LR"}
+    for side, tip in tips.items():
+        assert said(await desk.history(input="end", previous_response_id=tip)) == ["Q", "A", side, "ok", "end"]
+
+
+async def test_another_callers_id_is_pinned_and_not_replayed(desk):
+    first = await desk.turn("a", [answer("A")], input="Q")
+    bound = await desk.bind(Scope("stranger", "coder", "session"), input="Tell me", previous_response_id=first)
+    assert bound.owner == "a" and bound.pinned and bound.session is None and await desk.worker().history(bound) is None
+
+
+@pytest.mark.parametrize("choice", [{"ttl": 0}, {"store": False}, {"conversation": "conv_1"}])
+async def test_an_unstored_turn_leaves_no_text_and_pins_the_rest_of_its_chain(desk, choice):
+    first = await desk.turn("a", [answer("SECRET")], input="SECRET", **choice)
+    second = await desk.turn("a", [answer("SECRET")], input="SECRET", previous_response_id=first)
+    bound = await desk.bind(input="More", previous_response_id=second)
+    assert bound.owner == "a" and "previous_response_id" in bound.pinned and "SECRET" not in await desk.stored()
+
+
+async def test_a_living_chain_keeps_its_old_turns_and_an_idle_one_is_pinned(desk, link):
+    first = await desk.turn("a", [answer("A")], input="Q", ttl=60)
+    desk.now += 50
+    second = await desk.turn("a", [answer("B")], input="R", previous_response_id=first, ttl=600)
+    (key,) = await scan_all(link, "*:chain:*")
+    desk.now += 500
+    assert await call(link, "TTL", key) > 60 and len((await desk.history(previous_response_id=second)).items) == 4
+    desk.now += 101
+    assert (await desk.bind(previous_response_id=second)).pinned
+
+
+async def test_a_chain_with_a_lost_item_is_not_replayed_in_part(desk, link):
+    first = await desk.turn("a", [answer("A")], input="Q")
+    await call(link, "DEL", *await scan_all(link, "*:chain:*"))
+    second = await desk.turn("a", [answer("B")], input="R", previous_response_id=first)
+    bound = await desk.bind(previous_response_id=second)
+    assert await desk.worker().history(bound) is None and bound.pinned
+
+
+async def test_a_resent_history_is_neither_stored_nor_written_again(desk):
+    items = []
+    for n in range(8):
+        items += [user(f"Q{n}.")]
+        last = await desk.turn("a", [answer(f"A{n}.")], input=items)
+        items += [answer(f"A{n}.")]
+    assert not any(b"Q5." in slot.packed for slot in desk.writes.slots)
+    assert (await desk.stored()).count("Q3.") == 1
+    assert said(await desk.history(previous_response_id=last)) == said(read("responses", {"input": items}))
+
+
+async def test_a_replayed_chain_keeps_only_the_targets_own_reasoning(desk):
+    last = None
+    for name in "aba":
+        output = [sealed(f"by-{name}", "reasoning"), answer("ok") | {"id": f"msg_{name}"}]
+        last = await desk.turn(name, output, input="Q", previous_response_id=last)
+    sent = json.dumps(desk.sent.body)
+    assert [word in sent for word in ("by-a", "msg_a", "by-b", "msg_b")] == [True, True, False, False]
+
+
+async def test_nested_compactions_unfold_with_nothing_lost_or_doubled(desk):
+    def lead(day):
+        return [{"role": "developer", "content": day}]
+
+    items = [*lead("Mon"), user("Q1"), answer("A1"), TRIGGER]
+    await desk.turn("a", [sealed("one")], input=items, store=False)
+    await desk.turn("a", [sealed("again")], input=[*lead("Mon"), user("Q1"), sealed("one"), TRIGGER], store=False)
+    items = [*lead("Tue"), user("Q1"), sealed("again"), user("Q2"), answer("A2"), TRIGGER]
+    await desk.turn("b", [sealed("two")], input=items, store=False)
+    assert said(desk.sent) == ["Tue", "Q1", "A1", "Q2", "A2", ""]
+    items = [*lead("Wed"), user("Q1"), user("Q2"), sealed("two"), user("Q3")]
+    assert (await desk.bind(input=items)).owner == "b"
+    assert said(await desk.history(input=items)) == ["Wed", "Q1", "A1", "Q2", "A2", "Q3"]
+    assert said(await desk.history(input=[sealed("two")])) == ["Tue", "Q1", "A1", "Q2", "A2"]
+
+
+async def test_what_the_compact_endpoint_hands_back_is_not_doubled(desk):
+    first = await desk.turn("a", [answer("A1")], input="Q1")
+    await desk.turn("a", [user("Q1"), sealed("one")], previous_response_id=first)
+    assert said(await desk.history(input=[user("Q1"), sealed("one"), user("Q2")])) == ["Q1", "A1", "Q2"]
+
+
+async def test_a_compaction_in_the_middle_of_an_answer_stands_for_what_came_before_it(desk):
+    last = await desk.turn("a", [sealed("one"), answer("A1")], input="Q1")
+    assert said(await desk.history(input=[user("Q1"), sealed("one"), answer("A1")])) == ["Q1", "A1"]
+    assert said(await desk.history(previous_response_id=last)) == ["Q1", "A1"]
+
+
+async def test_a_compaction_item_in_use_does_not_expire(desk):
+    await desk.turn("a", [sealed("one")], input=[user("Q"), TRIGGER], store=False)
+    for _ in range(3):
+        desk.now += 50
+        await desk.turn("a", [answer("SECRET")], input=[sealed("one"), user("SECRET")], store=False)
+    assert said(await desk.history(input=[sealed("one")])) == ["Q"] and "SECRET" not in await desk.stored()
+
+
+async def test_a_compaction_item_without_its_text_is_pinned(desk):
+    await desk.turn("a", [sealed("one")], input=[user("SECRET"), TRIGGER], store=False, ttl=0)
+    bound = await desk.bind(input=[sealed("one")])
+    assert bound.owner == "a" and "compaction item" in bound.pinned and "SECRET" not in await desk.stored()
+
+
+@pytest.mark.parametrize(
+    ("body", "what"),
+    [
+        ({"conversation": {"id": "conv_1"}}, "stored conversation"),
+        ({"prompt": {"id": "pmpt_1"}}, "stored prompt"),
+        ({"tools": [{"type": "file_search", "vector_store_ids": ["vs_1"]}]}, "vector store"),
+        ({"tools": [{"type": "code_interpreter", "container": "cntr_1"}]}, "container"),
+        ({"input": [user([{"type": "input_file", "file_id": "file-1"}])]}, "uploaded file"),
+        ({"api": "chat", "messages": [], "cached_content": "cachedContents/1"}, "cached content"),
+    ],
+)
+async def test_what_cannot_move_pins_any_session_to_the_account_that_last_served_it(desk, body, what):
+    assert (await desk.bind(**body)).pinned is None
+    for name in "ab":
+        await desk.turn(name, [answer("ok")], **body)
+        bound = await desk.bind(Scope("caller", "coder", "later"), **body)
+        assert bound.owner == name and what in bound.pinned
+    assert (await desk.bind(Scope("stranger", "coder", "session"), **body)).owner is None
+
+
+async def test_a_file_earlier_in_a_chain_and_a_reference_to_an_item_pin_too(desk):
+    file = user([{"type": "input_file", "file_id": "file-1"}])
+    first = await desk.turn("a", [answer("A") | {"id": "msg_1"}], input=[file])
+    second = await desk.turn("a", [answer("B")], input="R", previous_response_id=first)
+    assert "uploaded file" in (await desk.bind(previous_response_id=second)).pinned
+    assert "stored item" in (await desk.bind(input=[{"type": "item_reference", "id": "msg_1"}])).pinned
+
+
+async def test_thinking_follows_its_account_and_the_text_that_it_was_signed_over(desk):
+    messages, kept = [], []
+    for n, (name, variant) in enumerate([("a", ""), ("a", ""), ("b", "h"), ("b", "h"), ("b", "c"), ("a", "")]):
+        content = [{"type": "thinking", "thinking": "", "signature": str(n)}, {"type": "text", "text": "ok"}]
+        await desk.turn(name, content, api="messages", variant=variant, messages=[*messages, user("Q")])
+        messages += [user("Q"), {"role": "assistant", "content": content}]
+        kept.append("".join(item.raw["content"][0]["signature"] for item in desk.sent.items if item.blobs))
+    assert kept == ["", "0", "", "2", "", "01"]
+
+
+@pytest.mark.parametrize("first", [None, "b"], ids=["unknown", "own"])
+async def test_what_an_account_refused_stays_removed(desk, first):
+    items = [user("Q"), sealed("old", "reasoning"), answer("A"), user("R")]
+    if first:
+        await desk.turn(first, [answer("ok")], input=items, store=False)
+    await desk.turn("b", [answer("ok")], input=items, store=False, thorough=True)
+    await desk.turn("b", [answer("ok")], input=items, store=False)
+    assert said(desk.sent) == ["Q", "A", "R"]
+
+
+async def test_owners_are_learned_from_what_is_accepted_and_from_a_broken_stream(desk):
+    items = [user("Q"), sealed("accepted", "reasoning"), answer("A"), user("R")]
+    broken = await desk.turn("a", [sealed("partial", "reasoning")], input=items, finished=False)
+    await desk.turn("b", [answer("ok")], input=[*items, sealed("partial", "reasoning")])
+    assert said(desk.sent) == ["Q", "A", "R"] and await desk.history(previous_response_id=broken) is None
+
+
+async def test_a_worker_asks_for_an_owner_once_and_only_for_its_own_caller(desk):
+    desk.shared = desk.worker()
+    await desk.turn("a", [sealed("blob", "reasoning")], input="Q", store=False)
+    body = {"input": [sealed("blob", "reasoning")], "store": False}
+    assert (await desk.bind(**body)).owners and not len(desk.reads)
+    assert not (await desk.bind(Scope("stranger", "coder", "session"), **body)).owners
+
+
+async def test_without_the_store_a_chain_is_pinned_by_its_id(desk):
+    first, replay = await desk.turn("a", [answer("A")], input="Q"), desk.worker()
+    unsent = replay.lookup(Batch(), SCOPE, read("responses", {"previous_response_id": first}))
+    assert (await replay.resolve(unsent)).pinned
+    bound = await desk.bind(previous_response_id=first)
+    await desk.link.close()
+    assert await replay.history(bound) is None and bound.pinned
+
+
+async def test_forget_deletes_everything(desk, link, keys):
+    file = user([{"type": "input_file", "file_id": "file-1"}])
+    await desk.turn("a", [sealed("blob", "reasoning"), sealed("one")], input=[file])
+    assert await index.forget(link, keys, "session") == 5 and await scan_all(link, "*") == []
