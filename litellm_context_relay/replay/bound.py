@@ -23,6 +23,15 @@ class Past:
     """Of the compaction item."""
 
 
+@dataclass(frozen=True, slots=True)
+class Prefix:
+    """Where a history that its client resends is stored, and how many of its items are there already."""
+
+    place: Place
+    count: int = 0
+    tip: str = ""
+
+
 @dataclass(slots=True)
 class Bound:
     """Lives as long as its request. Only `Replay` changes it."""
@@ -37,8 +46,7 @@ class Bound:
     """The account that holds the request's history, or a thing that it names."""
     pinned: str | None = None
     """Why the request cannot leave `owner`. None if it can, or if no owner is known."""
-    stored_prefix: tuple[Place, int] | None = None
-    """Where the request's first items are stored already, and how many."""
+    stored_prefix: Prefix | None = None
     replayed: Conversation | None = None
     removed: dict[str, set[str]] = field(default_factory=dict)
     """By account: marks that were not known to be another's, and that its last attempt went without."""

@@ -20,8 +20,7 @@ def with_accepted_call_ids(
 ) -> Conversation:
     """A result whose call is not in the request keeps its id: the provider holds that call."""
     rule, unique = call_id_rule(account, conv.api), is_claude(account)
-    if rule is None and not gone:
-        return conv
+    ids = [call.id for item in conv.items for call in item.calls]
 
     def accepted(call_id: str) -> bool:
         signature = call_id.partition(SIGNATURE_IN_ID)[2]
@@ -31,6 +30,8 @@ def with_accepted_call_ids(
             return True
         return owners.get(call_mark(call_id) or "", NOBODY).account == account.id
 
+    if all(map(accepted, ids)) and not (unique and len(set(ids)) < len(ids)):
+        return conv
     seen: Counter[str] = Counter()
     names: dict[str, str] = {}
     raws = []

@@ -3,7 +3,7 @@
 from litellm_context_relay.errors import UnreadableRequest
 from litellm_context_relay.records import Scope
 from litellm_context_relay.replay.assembly import as_input, is_history
-from litellm_context_relay.replay.bound import Bound
+from litellm_context_relay.replay.bound import Bound, Prefix
 from litellm_context_relay.replay.marks import files_in_items
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.chains import Chains, Node, Place, Pointer
@@ -28,8 +28,8 @@ def node_id(parent: str, conv: Conversation, index: int) -> str:
     return digest_of(f"{parent}{conv.digest(index)}{item.raw.get('role')}{item.raw.get('type')}{names}")
 
 
-def resent_prefix(conv: Conversation, scope: Scope) -> tuple[Place, int, str] | None:
-    """For a client that resends its history: where that is stored, the size of its last request, and that one's tip."""
+def resent_prefix(conv: Conversation, scope: Scope) -> Prefix | None:
+    """The items that the request before this one will have stored: all before the last answer."""
     answers = [index for index, item in enumerate(conv.items) if item.role == "assistant"]
     if not answers or not all(is_history(item.raw) for item in conv.items):
         return None
@@ -39,7 +39,7 @@ def resent_prefix(conv: Conversation, scope: Scope) -> tuple[Place, int, str] | 
     ids = [""]
     for index in range(max(count, answers[0] + 1)):
         ids.append(node_id(ids[-1], conv, index))
-    return Place(session=scope.session, conversation=ids[answers[0] + 1]), count, ids[count]
+    return Prefix(Place(session=scope.session, conversation=ids[answers[0] + 1]), count, ids[count])
 
 
 class Turn:
@@ -86,8 +86,8 @@ class Turn:
         place, skip = None, 0
         if pasts and (pointer := pasts[0].pointer):
             place, self._tip = pointer.place, pointer.tip
-        elif bound.stored_prefix:
-            place, skip = bound.stored_prefix
+        elif prefix := bound.stored_prefix:
+            place, skip, self._tip = prefix.place, prefix.count, prefix.tip
         self._add_input(skip)
         try:
             self._add_output()
@@ -98,12 +98,11 @@ class Turn:
 
     def _add_input(self, skip: int) -> None:
         conv, compaction = self._bound.conv, self._bound.compaction
-        for index, item in enumerate(conv.items):
+        for index, item in enumerate(conv.items[skip:], skip):
             if is_history(item.raw):
                 echo = compaction.digest if compaction and index < compaction.index else ""
                 parent, self._tip = self._tip, node_id(self._tip + echo, conv, index)
-                if index >= skip:
-                    self._nodes[self._tip] = Node.model_construct(parent=parent, item=item.raw, echo=echo)
+                self._nodes[self._tip] = Node.model_construct(parent=parent, item=item.raw, echo=echo)
 
     def _add_output(self) -> None:
         conv, output = self._bound.conv, as_input(self._reply.output)

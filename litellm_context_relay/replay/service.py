@@ -3,20 +3,20 @@
 import asyncio
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from litellm_context_relay.deployments import Account
 from litellm_context_relay.errors import StoreError, UnreadableRequest
 from litellm_context_relay.records import Json, Scope
 from litellm_context_relay.replay import marks
 from litellm_context_relay.replay.assembly import as_input, is_history, merge, unfold
-from litellm_context_relay.replay.bound import Bound, Past
+from litellm_context_relay.replay.bound import Bound, Past, Prefix
 from litellm_context_relay.replay.cleaning import clean
 from litellm_context_relay.replay.recording import OWNER_TTL, Turn, resent_prefix, response_digest
 from litellm_context_relay.replay.verdicts import owner_of
 from litellm_context_relay.store.batch import Batch, Slot
 from litellm_context_relay.store.blobs import NOBODY, Blobs, Owner, OwnerQuery
-from litellm_context_relay.store.chains import Chains, Node, Place, Pointer
+from litellm_context_relay.store.chains import Chains, Node, Pointer
 from litellm_context_relay.store.codec import decode
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.store.link import Link
@@ -39,7 +39,7 @@ class Lookup:
     files: dict[Blob, str]
     previous: tuple[str, Slot] | None = None
     compaction: tuple[int, Blob, Slot] | None = None
-    resent: tuple[Place, int, Slot] | None = None
+    resent: tuple[Prefix, Slot] | None = None
 
 
 class Replay:
@@ -49,7 +49,10 @@ class Replay:
         self._clock = clock
 
     def lookup(self, batch: Batch, scope: Scope, conv: Conversation) -> Lookup:
-        """Adds the reads that this request needs, often none, to its batch."""
+        """Adds the reads that this request needs, often none, to its batch. `scope.session` may still be empty."""
+        if not scope.session:
+            # Every turn must find the same records, so the conversation's first message names them.
+            scope = replace(scope, session=f"~{conv.prefix(conv.lead + 1)}")
         files = marks.files_of(conv)
         digests = dict.fromkeys([*marks.item_marks(conv.api, conv.items), *(blob.digest for blob in files)])
         lookup = Lookup(scope, conv, self._blobs.ask(batch, scope, digests, _followed(files)), files)
@@ -60,8 +63,7 @@ class Replay:
         if compaction := marks.last_compaction(conv):
             lookup.compaction = *compaction, self._chains.ask_pointer(batch, scope, compaction[1].digest)
         elif not previous and conv.body.get("store") is not False and (resent := resent_prefix(conv, scope)):
-            place, count, tip = resent
-            lookup.resent = place, count, self._chains.ask_stored(batch, scope, place, tip)
+            lookup.resent = resent, self._chains.ask_stored(batch, scope, resent.place, resent.tip)
         return lookup
 
     async def resolve(self, lookup: Lookup) -> Bound:
@@ -76,8 +78,8 @@ class Replay:
             owner = owner_of(blob, bound.owners) or NOBODY
             bound.compaction = self._past("compaction item", blob.digest, owner.account or None, slot, index)
         if lookup.resent:
-            place, count, slot = lookup.resent
-            bound.stored_prefix = place, count if slot.value else 0
+            prefix, slot = lookup.resent
+            bound.stored_prefix = prefix if slot.value else Prefix(prefix.place)
         _settle_owner(bound, lookup.files)
         return bound
 
@@ -138,9 +140,9 @@ class Replay:
         ttl = max(history_ttl, OWNER_TTL)
         removed = bound.removed.get(account.id, set())
         new = _learned(bound, sent, account.id, variant, reply) | dict.fromkeys(removed, NOBODY)
-        self._blobs.disown(batch, scope, removed & bound.owners.keys())
+        self._blobs.disown(batch, bound.scope, removed & bound.owners.keys())
         if new or bound.owners:
-            self._blobs.record(batch, scope, new, ttl)
+            self._blobs.record(batch, bound.scope, new, ttl, listed_under=scope)
         for digest in _followed(marks.files_of(sent) | {blob: "" for blob in reply.blobs if blob.kind == "file"}):
             self._blobs.record_file(batch, scope, digest, account.id, ttl)
         if sent.api == "responses" and reply.finished:

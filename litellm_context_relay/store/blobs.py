@@ -72,13 +72,15 @@ class Blobs:
         self._keep(query.caller, found)
         return query.known | found | _decoded(query.files, query.files_slot)
 
-    def record(self, batch: Batch, scope: Scope, owners: Mapping[str, Owner], ttl: float) -> None:
-        """Adds new owners, and renews the session's old ones."""
+    def record(
+        self, batch: Batch, scope: Scope, owners: Mapping[str, Owner], ttl: float, *, listed_under: Scope
+    ) -> None:
+        """Adds new owners where `ask` with this scope finds them, and renews the old ones there."""
         key = self._session_key(scope)
         encoded = {owner: encode(owner) for owner in set(owners.values())}
         pairs = [word for digest, owner in owners.items() for word in (digest, encoded[owner])]
         batch.script("hash_add", [key], [math.ceil(ttl * 1000), OWNERS_PER_SESSION, *pairs])
-        index.note(batch, self._keys, scope, key, ttl)
+        index.note(batch, self._keys, listed_under, key, ttl)
         self._keep(scope.caller, owners)
 
     def disown(self, batch: Batch, scope: Scope, digests: Iterable[str]) -> None:

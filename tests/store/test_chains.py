@@ -276,6 +276,14 @@ async def test_a_worker_asks_for_an_owner_once_and_only_for_its_own_caller(desk)
     assert not (await desk.bind(Scope("stranger", "coder", "session"), **body)).owners
 
 
+async def test_workers_agree_on_owners_before_a_session_has_a_name(desk):
+    unnamed, items = Scope("caller", "coder", ""), [user("Q")]
+    await desk.turn("a", [sealed("blob", "reasoning"), answer("A")], scope=unnamed, input=items, store=False)
+    items += [sealed("blob", "reasoning"), answer("A"), user("R")]
+    await desk.turn("b", [answer("B")], scope=unnamed, input=items, store=False)
+    assert said(desk.sent) == ["Q", "A", "R"]
+
+
 async def test_without_the_store_a_chain_is_pinned_by_its_id(desk):
     first, replay = await desk.turn("a", [answer("A")], input="Q"), desk.worker()
     unsent = replay.lookup(Batch(), SCOPE, read("responses", {"previous_response_id": first}))
@@ -283,6 +291,12 @@ async def test_without_the_store_a_chain_is_pinned_by_its_id(desk):
     bound = await desk.bind(previous_response_id=first)
     await desk.link.close()
     assert await replay.history(bound) is None and bound.pinned
+
+
+async def test_a_long_chain_is_replayed_whole(desk):
+    items = [item for n in range(400) for item in (user(f"Q{n} " * 100), answer(f"A{n}"))]
+    last = await desk.turn("a", [answer("end")], input=items)
+    assert (await desk.history(previous_response_id=last)).body["input"] == [*items, answer("end")]
 
 
 async def test_forget_deletes_everything(desk, link, keys):
