@@ -1,0 +1,50 @@
+"""Finds the combo, account or session that an operator names, or says which one they may have meant."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.config.names import nearest
+from litellm_context_relay.store.listings import Listings
+
+Combos = Mapping[str, Sequence[Route]]
+
+
+class Refused(Exception):
+    """The request cannot be met as it stands. The message names the cause and the fix."""
+
+
+class Unknown(Refused):
+    """It names something that does not exist."""
+
+
+def find_combo(combos: Combos, name: str) -> Sequence[Route]:
+    if name not in combos:
+        raise Unknown(f"There is no combo {_quoted(name)}. {_hint(name, combos, 'This proxy has no combos.')}")
+    return combos[name]
+
+
+def find_account(combos: Combos, account: str, combo: str | None = None) -> Route:
+    groups = combos.values() if combo is None else [find_combo(combos, combo)]
+    routes = {route.account.id: route for group in groups for route in group}
+    if account not in routes:
+        lack = "There is no" if combo is None else f"Combo {_quoted(combo)} has no"
+        raise Unknown(f"{lack} account {_quoted(account)}. {_hint(account, routes, 'There are no accounts.')}")
+    return routes[account]
+
+
+async def unknown_session(listings: Listings, session: str) -> Unknown:
+    """`session` is a stored name, so an id that looks like a key is not repeated."""
+    recent = await listings.recent_sessions()
+    if session in recent:
+        return Unknown(f"Session {_quoted(session)} has been silent too long: only its events are left.")
+    hint = _hint(session, recent, "No session has been seen lately.")
+    return Unknown(f"Nothing is stored about session {_quoted(session)}. {hint}")
+
+
+def _hint(name: str, valid: Iterable[str], otherwise: str) -> str:
+    closest = nearest(name, sorted(valid))
+    return otherwise if closest is None else f"Did you mean {_quoted(closest)}?"
+
+
+def _quoted(name: str) -> str:
+    return repr(name if len(name) <= 130 else f"{name[:130]}...")

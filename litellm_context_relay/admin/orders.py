@@ -1,0 +1,147 @@
+"""An operator's orders. Each is stored in Redis, where every worker reads it with its next request."""
+
+import re
+from contextlib import suppress
+from typing import Annotated
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from litellm_context_relay.admin.names import Combos, Refused, find_account, find_combo, unknown_session
+from litellm_context_relay.admin.views import Done, Forgotten
+from litellm_context_relay.errors import StoreError
+from litellm_context_relay.parts import Parts
+from litellm_context_relay.sessions.identity import stored_name
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.listings import Listings
+from litellm_context_relay.stored.accounts import Mode, Orders
+from litellm_context_relay.stored.events import Event
+
+Name = Annotated[str, Field(min_length=1)]
+_KNOWN_BY_HISTORY = re.compile(r"~[0-9a-f]{16}")
+
+
+class Order(BaseModel):
+    # A misspelt "session" or "combo" would otherwise widen the order to everything.
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+
+
+class Use(Order):
+    combo: Name
+    account: Name | None
+    """Null undoes the order."""
+    session: Name | None = None
+    """Only this session, for every caller that sends its id."""
+
+
+class AboutAccount(Order):
+    account: Name
+
+
+class SetMode(Order):
+    mode: Annotated[Mode | None, BeforeValidator(lambda mode: mode.lower() if isinstance(mode, str) else mode)]
+    """Null goes back to the config."""
+    combo: Name | None = None
+    """Without it, the order holds for every combo, and replaces those for single ones."""
+
+
+class Forget(Order):
+    session: Name
+
+
+class Desk:
+    """Every method raises Refused, or StoreError when the order could not be stored."""
+
+    def __init__(self, parts: Parts, combos: Combos) -> None:
+        self._parts, self._combos = parts, combos
+        self._listings = Listings(parts.link, parts.keys)
+
+    async def use(self, order: Use) -> Done:
+        combo, account = order.combo, order.account
+        if account is not None:
+            find_account(self._combos, account, combo)
+        elif combo not in (await self._standing()).use:  # an order can outlive its combo
+            find_combo(self._combos, combo)
+        session = None if order.session is None else await self._steerable(order.session)
+        batch = Batch()
+        self._parts.orders.use(batch, combo, account, session)
+        who = combo if session is None else f"session {session} of {combo}"
+        message = f"{who} prefers {account} from its next request, while that account can serve"
+        if account is None:
+            message = f"{who} has no preferred account of its own now"
+        elif (await self._standing()).mode(combo, self._parts.settings.for_combo(combo).mode) == "observe":
+            message = f"{who} will prefer {account} once the combo leaves observe mode"
+        return await self._give(batch, message, combo=combo, session=session, account=account)
+
+    async def reset(self, order: AboutAccount) -> Done:
+        route, batch = find_account(self._combos, order.account), Batch()
+        disabled = order.account in (await self._standing()).disabled  # and with Redis down, nothing is changed
+        self._parts.ledger.reset(batch, route)
+        self._parts.accounts.extend_claim(batch, "recheck", route.name, 0)
+        message = f"{order.account} is reset: its cooldown and quota reading are cleared"
+        return await self._give(batch, message + ", but it is still disabled" * disabled, account=order.account)
+
+    async def disable(self, order: AboutAccount) -> Done:
+        find_account(self._combos, order.account)
+        batch = Batch()
+        self._parts.orders.disable(batch, order.account, True)
+        return await self._give(batch, f"{order.account} is disabled until it is enabled", account=order.account)
+
+    async def enable(self, order: AboutAccount) -> Done:
+        if order.account not in (await self._standing()).disabled:  # an order can outlive its account
+            find_account(self._combos, order.account)
+        batch = Batch()
+        self._parts.orders.disable(batch, order.account, False)
+        return await self._give(batch, f"{order.account} is enabled", account=order.account)
+
+    async def mode(self, order: SetMode) -> Done:
+        modes, batch = (await self._standing()).modes, Batch()
+        if order.combo is not None and (order.mode or order.combo not in modes):
+            find_combo(self._combos, order.combo)
+        self._parts.orders.set_mode(batch, order.combo, order.mode)
+        if order.combo is None:
+            for combo in filter(None, modes):
+                self._parts.orders.set_mode(batch, combo, None)
+        who = order.combo or "every combo"
+        message = f"{who} is in mode {order.mode}" if order.mode else f"{who} is in the mode of the config"
+        if order.mode is None and order.combo and None in modes:
+            message = f"{who} follows the order for every combo, which is mode {modes[None]}"
+        return await self._give(batch, message, combo=order.combo)
+
+    async def forget(self, order: Forget) -> Forgotten:
+        session = stored_name(order.session.strip())
+        accounts = {route.account.id for routes in self._combos.values() for route in routes}
+        deleted = await self._listings.forget(session, accounts)
+        if not deleted:
+            raise await unknown_session(self._listings, session)
+        # Its event does not name the session, or that would be stored again.
+        done = await self._give(Batch(), f"a session is forgotten: {deleted} keys and entries are deleted")
+        return Forgotten(message=done.message, deleted=deleted)
+
+    async def _steerable(self, given: str) -> str:
+        session = stored_name(given.strip())
+        if _KNOWN_BY_HISTORY.fullmatch(session):
+            raise Refused(
+                f"Session {session} sends no id and is known only by its history, so it cannot be steered alone. "
+                "Steer its whole combo, or have the client send x-context-relay-session."
+            )
+        if not await self._listings.knows(session):
+            raise await unknown_session(self._listings, session)
+        return session
+
+    async def _standing(self) -> Orders:
+        batch = Batch()
+        orders = self._parts.orders.read(batch)
+        await self._parts.link.send(batch)
+        return orders()
+
+    async def _give(self, batch: Batch, message: str, **about: str | None) -> Done:
+        """An order is reported only once it is stored."""
+        parts, report = self._parts, Batch()
+        orders = parts.orders.read(batch)
+        await parts.link.send(batch)
+        parts.ledger.orders = orders()  # so that it holds on this worker even if Redis goes down now
+        event = Event.model_validate({"at": parts.clock(), "kind": "order", "reason": message, **about})
+        parts.reporter.report(report, event)
+        with suppress(StoreError):
+            await parts.link.send(report)
+        return Done(message=message)

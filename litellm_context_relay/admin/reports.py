@@ -1,0 +1,50 @@
+"""What has happened: one session's last decision, recent events and live handoffs. All raise StoreError."""
+
+from litellm_context_relay.admin.names import Combos, find_combo, unknown_session
+from litellm_context_relay.admin.views import EventPage, EventView, Explanation, HandoffPage, moment
+from litellm_context_relay.parts import Parts
+from litellm_context_relay.sessions.identity import stored_name
+from litellm_context_relay.store.listings import Listings
+
+LONGEST_PAGE = 200
+
+
+class Reports:
+    def __init__(self, parts: Parts, combos: Combos) -> None:
+        self._combos, self._clock = combos, parts.clock
+        self._listings = Listings(parts.link, parts.keys)
+
+    async def explain(self, session: str) -> Explanation:
+        name = stored_name(session.strip())
+        decision, preferred = await self._listings.session(name)
+        if decision is None:
+            raise await unknown_session(self._listings, name)
+        handoffs = await self._listings.session_handoffs(name, LONGEST_PAGE)
+        extra = {"now": self._clock(), "preferred": preferred, "handoffs": len(handoffs)}
+        return Explanation.model_validate(dict(decision) | extra)
+
+    async def events(
+        self, limit: int, cursor: str | None = None, combo: str | None = None, session: str | None = None
+    ) -> EventPage:
+        if combo is not None:
+            find_combo(self._combos, combo)
+        name = None if session is None else stored_name(session.strip())
+        events, following = await self._listings.events(limit, cursor, combo, name)
+        if name is not None and not (events or cursor or await self._listings.knows(name)):
+            raise await unknown_session(self._listings, name)
+        return EventPage(now=moment(self._clock()), next=following, events=list(map(EventView.model_validate, events)))
+
+    async def handoffs(
+        self, limit: int, cursor: str | None = None, combo: str | None = None, session: str | None = None
+    ) -> HandoffPage:
+        if combo is not None:
+            find_combo(self._combos, combo)
+        if session is None:
+            found, following = await self._listings.handoffs(limit, cursor, combo)
+        else:
+            name = stored_name(session.strip())
+            if not await self._listings.knows(name):
+                raise await unknown_session(self._listings, name)
+            found, following = await self._listings.session_handoffs(name, limit, combo), None
+        found.sort(key=lambda handoff: handoff.generated_at, reverse=True)
+        return HandoffPage(now=moment(self._clock()), next=following, handoffs=found)

@@ -1,0 +1,139 @@
+"""Asks the proxy over HTTP. It uses the standard library, which loads several times faster than httpx."""
+
+import functools
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from http.client import HTTPException
+from typing import Any
+from urllib.error import HTTPError
+from urllib.parse import urlencode, urlsplit
+from urllib.request import HTTPRedirectHandler, Request, build_opener
+
+import click
+
+from litellm_context_relay.cli.words import harmless
+from litellm_context_relay.records import Json
+
+URL_VARIABLE, KEY_VARIABLE = "LITELLM_PROXY_URL", "LITELLM_PROXY_API_KEY"
+_TIMEOUT = 15
+_LONGEST_PAGE = 200
+_SET_URL, _SET_KEY = f"--url or {URL_VARIABLE}", f"--key or {KEY_VARIABLE}"
+
+
+class Problem(click.ClickException):
+    """Printed as one line, with exit status 1."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(harmless(message))
+
+
+class _NoRedirects(HTTPRedirectHandler):
+    def redirect_request(self, *args: object, **kwargs: object) -> None:
+        """Following one would hand the key to whichever host it names."""
+
+
+@dataclass(frozen=True, slots=True)
+class Proxy:
+    url: str
+    key: str = field(repr=False)
+
+    def get(self, route: str, **query: object) -> Json:
+        given = urlencode({name: value for name, value in query.items() if value is not None}, errors="replace")
+        return self._ask(f"{route}?{given}" if given else route, None)
+
+    def post(self, route: str, **order: str | None) -> Json:
+        return self._ask(route, json.dumps(order).encode())
+
+    def listing(self, route: str, limit: int, **query: object) -> Json:
+        """Up to `limit` entries, over as many pages as that takes."""
+        entries: list[Json] = []
+        cursor = None
+        while True:
+            page = self.get(route, limit=min(limit - len(entries), _LONGEST_PAGE), cursor=cursor, **query)
+            entries += page[route]
+            cursor = page["next"]
+            if cursor is None or len(entries) >= limit:
+                return page | {route: entries}
+
+    def _ask(self, path: str, body: bytes | None) -> Json:
+        headers = {"content-type": "application/json"} | ({"authorization": f"Bearer {self.key}"} if self.key else {})
+        request = Request(f"{self.url}/context-relay/{path}", body, headers)
+        try:
+            try:
+                with build_opener(_NoRedirects).open(request, timeout=_TIMEOUT) as reply:
+                    answer = _parsed(reply.read())
+            except HTTPError as refusal:
+                with refusal:
+                    raise Problem(self._explain(refusal.code, _parsed(refusal.read()))) from None
+        except (OSError, HTTPException, UnicodeError) as error:
+            cause = getattr(error, "reason", error)
+            why = getattr(cause, "strerror", None) or cause
+            raise Problem(f"Cannot reach {self.url}: {why}. Is the proxy running? Check {_SET_URL}.") from None
+        if not answer.keys() & {"now", "message"}:
+            raise Problem(f"What answers at {self.url} is not a LiteLLM proxy with the relay. Check {_SET_URL}.")
+        return answer
+
+    def _explain(self, code: int, body: Json) -> str:
+        detail, error = body.get("detail"), body.get("error")
+        if 300 <= code < 400:
+            return f"{self.url} redirects elsewhere. Give the proxy's final address with {_SET_URL}."
+        if code in (404, 405) and detail in (None, "Not Found", "Method Not Allowed"):
+            return (
+                f"{self.url} has no context relay. Check {_SET_URL}, "
+                "and that litellm_context_relay.handler is among the proxy's callbacks."
+            )
+        if not self.key and code in (400, 401, 403, 500):
+            return f"No key was given. Pass an admin key with {_SET_KEY}."
+        if code == 403 and isinstance(detail, str):
+            return detail
+        # LiteLLM without a database answers a wrong key with 400 or 500.
+        if code in (401, 403) or (error and code in (400, 500)):
+            return f"The proxy did not take the key as an admin's (HTTP {code}). Check {_SET_KEY}."
+        if isinstance(detail, list):
+            return "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in detail)
+        return detail if isinstance(detail, str) else f"The proxy answered with HTTP {code}. Its log may say why."
+
+
+def asks_the_proxy(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds --url, --key and --json. The command gets `proxy` and `as_json`."""
+
+    @click.option(
+        "--url",
+        metavar="URL",
+        envvar=URL_VARIABLE,
+        default="http://localhost:4000",
+        help="The proxy, with any root path.",
+        show_envvar=True,
+        show_default=True,
+    )
+    @click.option("--key", metavar="KEY", envvar=KEY_VARIABLE, default="", help="An admin key.", show_envvar=True)
+    @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+    @functools.wraps(command)
+    def with_proxy(url: str, key: str, **arguments: Any) -> None:
+        if not (key.strip().isascii() and key.strip().isprintable()):
+            raise Problem(f"The key holds characters that no key has. Check {_SET_KEY}.")
+        command(proxy=Proxy(_base(url), key.strip()), **arguments)
+
+    return with_proxy
+
+
+def _base(typed: str) -> str:
+    """The proxy's root, also from the address that a client or a browser was given."""
+    try:
+        url = urlsplit(typed.strip() if "://" in typed else f"http://{typed.strip()}")
+        usable = url.scheme in ("http", "https") and url.hostname and url.port != 0 and url.username is None
+    except ValueError:
+        usable = False
+    if not usable:
+        raise Problem(f"The proxy's address must look like http://localhost:4000. Check {_SET_URL}.")
+    path = url.path.rstrip("/").removesuffix("/v1").removesuffix("/context-relay/ui")
+    return f"{url.scheme}://{url.netloc}{path}"
+
+
+def _parsed(body: bytes) -> Json:
+    try:
+        value = json.loads(body)
+    except ValueError:
+        return {}
+    return value if isinstance(value, dict) else {}

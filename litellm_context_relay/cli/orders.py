@@ -1,0 +1,82 @@
+"""The commands that give an order. Each holds on every worker, with no restart."""
+
+import json
+
+import click
+
+from litellm_context_relay.cli.client import Proxy, asks_the_proxy
+from litellm_context_relay.cli.screen import Cell, show
+from litellm_context_relay.records import Json
+
+
+@click.command()
+@click.argument("combo")
+@click.argument("account", required=False)
+@click.option("--session", metavar="ID", help="Move only this session.")
+@click.option("--undo", is_flag=True, help="Withdraw the order. Give no ACCOUNT.")
+@asks_the_proxy
+def use(proxy: Proxy, as_json: bool, combo: str, account: str | None, session: str | None, undo: bool) -> None:
+    """Move a combo, or one session of it, to an account.
+
+    ACCOUNT is preferred while it can serve. A history that is too large for it is compacted first.
+    """
+    if undo == (account is not None):
+        raise click.UsageError("Give either an ACCOUNT or --undo, after the COMBO.")
+    _confirm(proxy.post("use", combo=combo, account=account, session=session), as_json)
+
+
+@click.command()
+@click.argument("account")
+@asks_the_proxy
+def reset(proxy: Proxy, as_json: bool, account: str) -> None:
+    """Clear an account's cooldown and quota reading."""
+    _confirm(proxy.post("reset", account=account), as_json)
+
+
+@click.command()
+@click.argument("account")
+@asks_the_proxy
+def disable(proxy: Proxy, as_json: bool, account: str) -> None:
+    """Send an account nothing until it is enabled."""
+    _confirm(proxy.post("disable", account=account), as_json)
+
+
+@click.command()
+@click.argument("account")
+@asks_the_proxy
+def enable(proxy: Proxy, as_json: bool, account: str) -> None:
+    """Let a disabled account serve again."""
+    _confirm(proxy.post("enable", account=account), as_json)
+
+
+@click.command()
+@click.argument("name", type=click.Choice(["on", "observe", "config"], case_sensitive=False))
+@click.option("--combo", metavar="NAME", help="Only this combo. Without it, all, whatever was ordered for each.")
+@asks_the_proxy
+def mode(proxy: Proxy, as_json: bool, name: str, combo: str | None) -> None:
+    """Switch between relaying and only observing.
+
+    With `observe`, LiteLLM routes as stock and the relay reports what it would have done. `config` withdraws the order.
+    """
+    _confirm(proxy.post("mode", mode=None if name == "config" else name, combo=combo), as_json)
+
+
+@click.command()
+@click.argument("session")
+@asks_the_proxy
+def forget(proxy: Proxy, as_json: bool, session: str) -> None:
+    """Delete all that is stored about a session.
+
+    This covers every caller and combo that used the id.
+    """
+    _confirm(proxy.post("forget", session=session), as_json)
+
+
+COMMANDS = (use, reset, disable, enable, mode, forget)
+
+
+def _confirm(answer: Json, as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(answer, indent=2))
+    else:
+        show([Cell(f"Done: {answer['message']}.")])

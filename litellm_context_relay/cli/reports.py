@@ -1,0 +1,111 @@
+"""The commands that only read."""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+import click
+
+from litellm_context_relay.cli import layouts
+from litellm_context_relay.cli.client import Problem, Proxy, asks_the_proxy
+from litellm_context_relay.cli.screen import Block, Cell, drawn, on_terminal, show
+from litellm_context_relay.records import Json
+
+_WATCH_EVERY = 2
+
+_combo = click.option("--combo", metavar="NAME", help="Only this combo.")
+_session = click.option("--session", metavar="ID", help="Only this session.")
+_limit = click.option(
+    "--limit", "-n", metavar="N", type=click.IntRange(1), default=20, show_default=True, help="At most this many."
+)
+
+
+@click.command()
+@_combo
+@click.option("--watch", "-w", is_flag=True, help=f"Repeat every {_WATCH_EVERY} seconds, until Ctrl-C.")
+@asks_the_proxy
+def status(proxy: Proxy, as_json: bool, combo: str | None, watch: bool) -> None:
+    """Show each account's state, quota and reset time."""
+    first = proxy.get("status", combo=combo)
+    if not watch:
+        _print(first, layouts.status, as_json)
+        return
+    with suppress(KeyboardInterrupt):
+        _watch(_polled(first, lambda: proxy.get("status", combo=combo)), as_json)
+
+
+@click.command()
+@click.argument("session")
+@asks_the_proxy
+def explain(proxy: Proxy, as_json: bool, session: str) -> None:
+    """Show why a session's last request went where it did.
+
+    SESSION is the id that its client sends, or the name that `events` shows.
+    """
+    _print(proxy.get("explain", session=session), layouts.explain, as_json)
+
+
+@click.command()
+@_combo
+@_session
+@_limit
+@asks_the_proxy
+def events(proxy: Proxy, as_json: bool, limit: int, combo: str | None, session: str | None) -> None:
+    """List recent moves, handoffs, compactions, errors and orders.
+
+    The newest comes first. A session's first request is listed too; later ones on which nothing changed are not.
+    """
+    _print(proxy.listing("events", limit, combo=combo, session=session), layouts.events, as_json)
+
+
+@click.command()
+@_combo
+@_session
+@_limit
+@asks_the_proxy
+def handoffs(proxy: Proxy, as_json: bool, limit: int, combo: str | None, session: str | None) -> None:
+    """List the handoffs that wait for a move.
+
+    They summarise users' conversations.
+    """
+    _print(proxy.listing("handoffs", limit, combo=combo, session=session), layouts.handoffs, as_json)
+
+
+COMMANDS = (status, explain, events, handoffs)
+
+
+def _print(answer: Json, layout: Callable[[Json], list[Block]], as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(answer, indent=2))
+    else:
+        show(layout(answer))
+
+
+def _polled(first: Json, ask: Callable[[], Json]) -> Iterator[Json]:
+    """A watch outlives a restart of the proxy."""
+    yield first
+    while True:
+        time.sleep(_WATCH_EVERY)
+        try:
+            yield ask()
+        except Problem as problem:
+            yield {"error": problem.message}
+
+
+def _watch(answers: Iterator[Json], as_json: bool) -> None:
+    def layout(answer: Json) -> list[Block]:
+        return [Cell(answer["error"], "bold red")] if "error" in answer else layouts.status(answer)
+
+    if as_json:
+        for answer in answers:
+            click.echo(json.dumps(answer))
+    elif not on_terminal():
+        for answer in answers:
+            show([*layout(answer), Cell("")])
+    else:
+        from rich.live import Live
+
+        with Live(auto_refresh=False) as live:
+            for answer in answers:
+                live.update(drawn(layout(answer)), refresh=True)

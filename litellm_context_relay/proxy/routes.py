@@ -1,0 +1,130 @@
+"""The admin routes and the page, on the proxy's own app."""
+
+import json
+from collections.abc import Awaitable, Callable
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from litellm.proxy.auth.user_api_key_auth import user_api_key_auth
+from pydantic import BaseModel
+from pydantic_core import to_jsonable_python
+
+from litellm_context_relay.admin import orders, views
+from litellm_context_relay.admin.names import Combos, Refused, Unknown
+from litellm_context_relay.admin.reports import LONGEST_PAGE, Reports
+from litellm_context_relay.admin.status import status as read_status
+from litellm_context_relay.errors import StoreError
+from litellm_context_relay.parts import Parts
+from litellm_context_relay.proxy import ui
+from litellm_context_relay.store.listings import EVENT_CURSOR, HANDOFF_CURSOR
+
+PREFIX = "/context-relay"
+
+Limit = Annotated[int, Query(ge=1, le=LONGEST_PAGE)]
+Filter = Annotated[str | None, Query(min_length=1)]
+
+
+def add_routes(parts: Callable[[], Parts], combos: Callable[[], Combos]) -> None:
+    """Both are asked on each request, since neither exists yet when the proxy loads its callbacks."""
+    from litellm.proxy.proxy_server import app  # half imported until the proxy starts
+
+    admin = APIRouter(prefix=PREFIX, tags=["context relay"], dependencies=[Depends(_admins_only)])
+    _add_reports(admin, parts, combos)
+    _add_orders(admin, lambda: orders.Desk(parts(), combos()))
+    app.include_router(admin)
+    app.add_api_route(f"{PREFIX}/ui", page, tags=["context relay"], response_class=Response)
+    app.openapi_schema = None  # it is cached once made
+
+
+async def page() -> Response:
+    """A page over these routes. It holds no data itself, and asks for an admin key."""
+    html, headers = ui.load()
+    return Response(html, headers=headers, media_type="text/html")
+
+
+async def _admins_only(request: Request, caller: Annotated[Any, Depends(user_api_key_auth)]) -> None:
+    if caller.user_role == "proxy_admin":
+        return
+    if caller.user_role != "proxy_admin_viewer":
+        raise HTTPException(403, "This is for proxy admins. Use the proxy's master key, or the key of a proxy_admin.")
+    if request.method != "GET":
+        raise HTTPException(403, "A view-only admin may read, but not give orders.")
+
+
+def _add_reports(router: APIRouter, parts: Callable[[], Parts], combos: Callable[[], Combos]) -> None:
+    @router.get("/status", response_model=views.StatusView)
+    async def status(combo: Filter = None) -> Response:
+        """Each account's state and quota. With Redis down, this is the worker's last knowledge."""
+        return await _answer(read_status(parts(), combos(), combo))
+
+    @router.get("/explain", response_model=views.Explanation)
+    async def explain(session: Annotated[str, Query(min_length=1)]) -> Response:
+        """A session's last decision, with each account's reason."""
+        return await _answer(Reports(parts(), combos()).explain(session))
+
+    @router.get("/events", response_model=views.EventPage)
+    async def events(
+        limit: Limit = 50,
+        cursor: Annotated[str | None, Query(pattern=EVENT_CURSOR)] = None,
+        combo: Filter = None,
+        session: Filter = None,
+    ) -> Response:
+        """Recent first turns, moves, handoffs, compactions, errors and orders, newest first."""
+        return await _answer(Reports(parts(), combos()).events(limit, cursor, combo, session))
+
+    @router.get("/handoffs", response_model=views.HandoffPage)
+    async def handoffs(
+        limit: Limit = 50,
+        cursor: Annotated[str | None, Query(pattern=HANDOFF_CURSOR)] = None,
+        combo: Filter = None,
+        session: Filter = None,
+    ) -> Response:
+        """Live handoffs. In a large Redis a page can be empty and still have a `next`."""
+        return await _answer(Reports(parts(), combos()).handoffs(limit, cursor, combo, session))
+
+
+def _add_orders(router: APIRouter, desk: Callable[[], orders.Desk]) -> None:
+    @router.post("/use", response_model=views.Done)
+    async def use(order: orders.Use) -> Response:
+        """Prefer an account while it can serve. A history that is too large for it is compacted first."""
+        return await _answer(desk().use(order), _NOT_CONFIRMED)
+
+    @router.post("/reset", response_model=views.Done)
+    async def reset(order: orders.AboutAccount) -> Response:
+        """Clear an account's cooldown, quota reading and declared-quota count."""
+        return await _answer(desk().reset(order), _NOT_CONFIRMED)
+
+    @router.post("/disable", response_model=views.Done)
+    async def disable(order: orders.AboutAccount) -> Response:
+        """Send an account nothing until it is enabled."""
+        return await _answer(desk().disable(order), _NOT_CONFIRMED)
+
+    @router.post("/enable", response_model=views.Done)
+    async def enable(order: orders.AboutAccount) -> Response:
+        """Undo `disable`."""
+        return await _answer(desk().enable(order), _NOT_CONFIRMED)
+
+    @router.post("/mode", response_model=views.Done)
+    async def mode(order: orders.SetMode) -> Response:
+        """Switch every worker between relaying and only observing."""
+        return await _answer(desk().mode(order), _NOT_CONFIRMED)
+
+    @router.post("/forget", response_model=views.Forgotten)
+    async def forget(order: orders.Forget) -> Response:
+        """Delete all that is stored about a session, for every caller and combo."""
+        return await _answer(desk().forget(order), _NOT_CONFIRMED)
+
+
+_NOT_CONFIRMED = "The order is not confirmed; give it again when Redis is back."
+
+
+async def _answer(work: Awaitable[BaseModel], without_redis: str = "Only status can be read without it.") -> Response:
+    try:
+        code, body = 200, (await work).model_dump()
+    except Refused as refusal:
+        code, body = 404 if isinstance(refusal, Unknown) else 400, {"detail": str(refusal)}
+    except StoreError as error:
+        code, body = 503, {"detail": f"{str(error).rstrip('.')}. {without_redis}"}
+    # ASCII, because FastAPI's own encoder fails on the lone surrogates that real text can hold.
+    text = json.dumps(body, default=to_jsonable_python)
+    return Response(text, code, {"cache-control": "no-store"}, "application/json")
