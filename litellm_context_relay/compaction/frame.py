@@ -3,12 +3,12 @@
 from bisect import bisect_right
 
 from litellm_context_relay.compaction.recipe import Rewrite
-from litellm_context_relay.compaction.shrink import clip_turn, mask, size_after
+from litellm_context_relay.compaction.shrink import clip_turn, mask, size_of
 from litellm_context_relay.tokens import Tokens
 from litellm_context_relay.wire import Conversation, is_typed
 from litellm_context_relay.wire.conversation import ITEM_TOKENS
 
-FILL = 0.73
+FILL = 0.74
 """The share of the window that a result takes. The rest is room to grow, since each rewrite costs a cold cache."""
 SEAM_TOKENS = 24
 """A bound on what joining the notes to the history adds."""
@@ -59,12 +59,15 @@ class Frame:
         self.target = min(limit, max(usual, least, min(needed, least + (limit - least) * 3 // 4)))
         self.free = self.target - least
         older = conv.size(tokens, conv.lead, self.newest)
-        self._keep_newest(max(self.free - min(older, self.free * 2 // 5), 0), inside, limit - least)
+        share = max(self.free - min(older, self.free * 2 // 5), min(window // 5, self.free * 4 // 5))
+        self._keep_newest(share, inside, limit - least)
         self._pin_system_items(self.free // 2)
         self._pin_opening_of_loop(self.free // 3)
 
     def _keep_newest(self, budget: int, pinned: int, most: int) -> None:
         rewrites, size = clip_turn(self._conv, self.newest, budget + pinned, self._tokens)
+        if budget < size - pinned <= most:  # thinking or the like took the whole budget, and left none for results
+            rewrites, size = clip_turn(self._conv, self.newest, min(most + pinned, size + budget // 2), self._tokens)
         if (size := size - pinned) > most:
             self.newest = len(self._conv.items)
             self.turns.append(self.newest)
@@ -103,6 +106,6 @@ class Frame:
         """An item's mask, if it has anything to hide, and its size with that."""
         size = self._conv.size(self._tokens, index, index + 1)
         rewrite = mask(self._conv, index)
-        if rewrite is None or (smaller := size_after(self._conv, rewrite, self._tokens)) >= size:
+        if rewrite is None or (smaller := size_of(self._conv.api, [rewrite.raw(self._conv)], self._tokens)) >= size:
             return None, size
         return rewrite, smaller

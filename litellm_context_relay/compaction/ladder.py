@@ -27,8 +27,8 @@ _FILES = 0.4
 _FILES_AT_LEAST = 8000
 """In a small window, file text may take all that is left."""
 
-_WORKING_SET = 0.6
-"""Masking is enough only if it leaves this share for file text, where the history holds that much."""
+_WORKING_SET = 0.7
+"""While files are being edited, masking is enough only if it leaves this share for their text, or all of it."""
 _FEW_TURNS = 8
 """A summary that is no more turns old than this is not paid for again to make room for file text."""
 
@@ -102,15 +102,17 @@ class Ladder:
 
     def _sections(self, rung: Rung, summary: Summary | None, tail: Tail, free: int, thrifty: bool) -> list[str] | None:
         """Spends `free` tokens on the notes and on `tail`. None if the masked items crowd out what matters more."""
-        sections = []
-        for section in self._past(rung, summary, tail.start, free):
-            sections.append(section)
-            free -= self._size(section)
-        if tail.size > max(free, 0):
+        sections = list(self._past(rung, summary, start := tail.start, free))
+        left = free - sum(map(self._size, sections))
+        if tail.size > max(left, 0):
             return None
-        if not thrifty and free - tail.size < self._size(self._excerpts.within(int(free * _WORKING_SET))):
+        editing = not thrifty and self._excerpts.being_edited
+        if editing and left - tail.size < self._size(self._excerpts.within(int(left * _WORKING_SET))):
             return None
-        return [*sections, *self._working_set(sections, tail, free - tail.size)]
+        working_set = self._working_set(sections, tail, left - tail.size)
+        if tail.start < start:  # the notes need not repeat what the tail now shows
+            sections = list(self._past(rung, summary, tail.start, free))
+        return [*sections, *working_set]
 
     def _past(self, rung: Rung, summary: Summary | None, start: int, free: int) -> Iterator[str]:
         """The sections that stand for the items before `start`."""

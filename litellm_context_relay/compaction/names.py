@@ -3,15 +3,11 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from litellm_context_relay.summary.touched import arguments_of, strings_of, touched_files
+from litellm_context_relay.summary.touched import FILE_NAME, arguments_of, strings_of, touched_files
 from litellm_context_relay.tokens import Tokens
 from litellm_context_relay.wire import Item
 
 _WORD = re.compile(r"[\w.-]+")
-_FILE = re.compile(
-    r"[\w.-]*[\w-]\.(?:[cm]?[jt]sx?|jsonl?|mdx?|py[ix]?|go|rs|toml|ya?ml|[ch](?:pp)?|cc|cs|java|kts?|swift|rb|php"
-    r"|sh|sql|s?css|html|vue|svelte|txt|rst|xml|ini|cfg|lock|proto|tf|lua|exs?|dart|scala|ipynb|csv)"
-)
 _IDENTIFIER = re.compile(r"[a-z][A-Z]|[^\W_]_+[^\W_]|^_+[a-zA-Z]")
 _NOISE = re.compile(r"^\d|(?:\d+[a-zA-Z]+){3}")  # hashes and base64
 _LONGEST = 80
@@ -25,7 +21,7 @@ def _names(text: str) -> Iterator[str]:
     for word in words:
         if len(word) > _LONGEST or (word.isalpha() and (word.islower() or word.istitle())):
             continue
-        if _FILE.fullmatch(word := word.strip(".-")):
+        if FILE_NAME.fullmatch(word := word.strip(".-")):
             yield word
         else:
             parts = word.replace("-", ".").split(".")

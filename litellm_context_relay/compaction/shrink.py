@@ -4,9 +4,11 @@ import json
 from collections.abc import Sequence
 
 from litellm_context_relay.compaction.recipe import Rewrite
+from litellm_context_relay.records import Api, Json
 from litellm_context_relay.summary.transcript import shorten
 from litellm_context_relay.tokens import Tokens
-from litellm_context_relay.wire import Conversation, Result
+from litellm_context_relay.wire import Conversation, Result, read
+from litellm_context_relay.wire.parameters import HISTORY_FIELD
 
 _MASK = "[old output removed]"
 _SHORT_RESULT = 160
@@ -64,8 +66,8 @@ def level(sizes: Sequence[int], budget: int) -> int:
     return max(sizes, default=0)
 
 
-def size_after(conv: Conversation, rewrite: Rewrite, tokens: Tokens) -> int:
-    return conv.with_items([rewrite.raw(conv)]).size(tokens)
+def size_of(api: Api, raws: list[Json], tokens: Tokens) -> int:
+    return read(api, {HISTORY_FIELD[api]: raws}).size(tokens)
 
 
 def clip_turn(conv: Conversation, start: int, budget: int, tokens: Tokens) -> tuple[list[Rewrite], int]:
@@ -81,7 +83,7 @@ def clip_turn(conv: Conversation, start: int, budget: int, tokens: Tokens) -> tu
     def capped(cap: int, drop_media: bool) -> tuple[list[Rewrite], int]:
         rewrites = [rewrite for at in indices if (rewrite := _clip(conv, at, cap, tokens, drop_media))]
         changed = {conv.lead + rewrite.at: rewrite.raw(conv) for rewrite in rewrites}
-        return rewrites, conv.with_items([changed.get(at, conv.items[at].raw) for at in indices]).size(tokens)
+        return rewrites, size_of(conv.api, [changed.get(at, conv.items[at].raw) for at in indices], tokens)
 
     drop_media = size - sum(parts) > budget * 0.8
     room = budget - (capped(max(parts), drop_media)[1] - sum(parts))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, replace
 
-from litellm_context_relay.compaction import Ladder, Recipe, floor
+from litellm_context_relay.compaction import Ladder, Recipe, floor, turn_starts
 from litellm_context_relay.compactions.shelf import Entry, Shelf, address_of
 from litellm_context_relay.errors import CannotFit, StoreError, SummaryFailed
 from litellm_context_relay.records import Scope
@@ -63,7 +63,7 @@ class Compactions:
         self._store = CompactionStore(link, keys)
         self._shelf = Shelf(self._store, clock)
         self._locks, self._tokens = locks, tokens
-        self._making: dict[Address, asyncio.Task[Fitted]] = {}
+        self._making: dict[tuple[Address, int], asyncio.Task[Fitted]] = {}
 
     async def fit(
         self,
@@ -86,11 +86,12 @@ class Compactions:
         if fitted := await self._reuse(request, pointed):
             return fitted
         # Two requests need the same compaction when they differ in their newest turn at most.
-        address = address_of(scope, conv, window, max(conv.cuts(), default=len(conv.items)) - conv.lead)
-        while rival := self._making.get(address):
-            await asyncio.wait([rival])
-        task = self._making[address] = asyncio.create_task(self._find_or_make(request, address, pointed))
-        task.add_done_callback(lambda _: self._finished(address))
+        covers = max(turn_starts(conv), default=len(conv.items)) - conv.lead
+        address = address_of(scope, conv, window, covers)
+        while rivals := self._under_way(request):
+            await asyncio.wait(rivals)
+        task = self._making[address, covers] = asyncio.create_task(self._find_or_make(request, address, pointed))
+        task.add_done_callback(lambda _: self._finished(address, covers))
         return await asyncio.shield(task)  # a summary that is being paid for is stored even if the client leaves
 
     def forget(self, session: str) -> None:
@@ -103,8 +104,16 @@ class Compactions:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _finished(self, address: Address) -> None:
-        task = self._making.pop(address)
+    def _under_way(self, request: _Request) -> list[asyncio.Task[Fitted]]:
+        """This worker's unfinished compactions of the same history, such as a bridge that was begun a turn ago."""
+        return [
+            task
+            for (address, covers), task in self._making.items()
+            if address == address_of(request.scope, request.conv, request.window, covers)
+        ]
+
+    def _finished(self, address: Address, covers: int) -> None:
+        task = self._making.pop((address, covers))
         if not task.cancelled() and (error := task.exception()) and not isinstance(error, CannotFit):
             log.error("A compaction failed with %s", type(error).__name__)
 

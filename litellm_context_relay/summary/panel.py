@@ -28,7 +28,7 @@ class Limits:
     """Throttled calls are not counted."""
     side_by_side: int = 8
     patience: float = 20
-    """How long a model may throttle without answering anything."""
+    """How long a model may throttle before its first answer."""
     pause: float = 0.5
     """The wait after throttling that states no time."""
 
@@ -143,4 +143,6 @@ class Panel:
         seat.width = max(1, min(seat.width, seat.running - 1))
         backoff = max(self._limits.pause, (now - seat.throttled_since) / 2)
         seat.paused_until = max(seat.paused_until, retry_at or 0, now + backoff)
-        return seat.paused_until - seat.throttled_since <= self._limits.patience
+        # A model that has answered is probably at its limit for the minute, and its work is worth the wait.
+        patience = self._limits.call_timeout if seat.answered else self._limits.patience
+        return seat.paused_until - seat.throttled_since <= patience

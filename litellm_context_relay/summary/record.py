@@ -1,6 +1,7 @@
 """The four fields of a summary, their bounds, and the lenient reading of a model's answer."""
 
 import json
+import re
 from typing import Any
 
 import json_repair
@@ -15,6 +16,7 @@ _ENTRIES = {"key_decisions": 12, "active_entities": 30}
 _ENTRY_CHARACTERS = 240
 _LONGEST_REPAIR = 30_000  # repairing is slow, and no answer within the bounds is this long
 _FULL_ANSWER_TOKENS = 2500
+_FIRST_KEY = re.compile(r"""\{\s{0,80}["']?(?:summary|key_?[dD]ecisions|task_?[pP]rogress|active_?[eE]ntities)\b""")
 
 
 class Summary(BaseModel):
@@ -96,8 +98,10 @@ def parse_summary(text: str) -> Summary:
 def _decode(text: str) -> Any:
     if text.lstrip().startswith("<think>"):
         text = text.partition("</think>")[2]
+    if key := _FIRST_KEY.search(text):  # prose before the object may hold brackets of its own
+        text = text[key.start() :]
     try:
-        return json.loads(text[text.find("{") : text.rfind("}") + 1])
+        return json.loads(text[: text.rfind("}") + 1])
     except ValueError:
         # Repair would also close an answer that was cut off, and hide the loss.
         closed = text.rfind("}") > text.rfind("{") >= 0

@@ -29,11 +29,13 @@ class Doubted:
     """Files may have changed in ways that the history does not show."""
 
     names: frozenset[str] | None = None
-    """File or folder names without their parents. None stands for every file."""
+    """File names without their folders. None stands for every file."""
+    folders: bool = False
+    """A name may be that of a folder, and then stands for all that is in it."""
 
 
 Event = Seen | Edited | Doubted
 
 
-def doubt(*paths: str) -> Doubted:
-    return Doubted(frozenset(path.rstrip("/").rpartition("/")[2] for path in paths))
+def doubt(*paths: str, folders: bool = False) -> Doubted:
+    return Doubted(frozenset(path.rstrip("/").rpartition("/")[2] for path in paths), folders)

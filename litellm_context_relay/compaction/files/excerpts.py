@@ -12,8 +12,8 @@ from litellm_context_relay.tokens import Tokens
 
 _BLOCK_LINES = 5
 _HALF_AGE = 8  # tool calls after which a line is half as likely to be wanted
-_FADE = 0.97  # for each line of distance
-_READ_WEIGHT = 0.6
+_FADE = 0.99  # for each line of distance
+_READ_WEIGHT = 0.5
 _FOCUSED_LINES = 60  # a longer read or write says less about any one of its lines
 _FENCE_TOKENS = 14
 
@@ -37,6 +37,8 @@ class Excerpts:
             for number, run in enumerate(known.runs)
             for block in _blocks(path, number, run, ledger.now, known.at)
         ]
+        runs = (run for known in ledger.files.values() for run in known.runs)
+        self.being_edited = any(touch.written for run in runs for touch in run.touches)
         self._blocks = sorted(blocks, key=lambda block: -block.heat)
 
     def within(self, budget: int) -> str:

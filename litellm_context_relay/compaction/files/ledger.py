@@ -32,8 +32,9 @@ class Ledger:
         if event.names is None:
             self.files.clear()
         for name in event.names or ():
-            for path in self._by_name.pop(name, ()):
-                self.files.pop(path, None)
+            for path in self._by_name.get(name, ()):
+                if event.folders or posixpath.basename(path) == name:
+                    self.files.pop(path, None)
 
     def _apply(self, event: Seen | Edited) -> None:
         path = posixpath.normpath(event.path)
@@ -52,12 +53,12 @@ class Ledger:
             known.edit(event, self.now)
 
     def _other_spellings(self, path: str) -> list[str]:
-        ours = _ending(path)
-        namesakes = (
-            other for other in self._by_name[posixpath.basename(path)] if other != path and other in self.files
-        )
-        return sorted(other for other in namesakes if ours.endswith(_ending(other)) or _ending(other).endswith(ours))
+        namesakes = (self._by_name[posixpath.basename(path)] - {path}) & self.files.keys()
+        return sorted(other for other in namesakes if _may_be(path, other) or _may_be(other, path))
 
 
-def _ending(path: str) -> str:
-    return "/" + path.replace("../", "").lstrip("~/")
+def _may_be(full: str, short: str) -> bool:
+    """Whether `short` is `full` as seen from a working folder, which a history does not state."""
+    if short.startswith("/") or not (full.startswith(("/", "~", "..")) or short.startswith("..")):
+        return False
+    return f"/{full}".endswith("/" + short.replace("../", "").removeprefix("~/"))

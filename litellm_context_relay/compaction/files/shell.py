@@ -61,9 +61,10 @@ def _changes(command: str) -> Iterator[Doubted]:
         in_place = not {"sed", "perl", "awk"}.isdisjoint(words) and any(map(_IN_PLACE.match, words))
         if in_place and (not {"xargs", "find"}.isdisjoint(words) or any(map(_UNNAMED.search, words))):
             yield Doubted()
+        elif words[:1] == ["cp"] and len(words) == 3 and posixpath.splitext(words[2])[1]:
+            yield doubt(words[2])
         elif in_place or not _WRITERS.isdisjoint(words):
-            folders = [posixpath.dirname(word) for word in words if "*" in word]
-            yield doubt(*words, *folders)
+            yield doubt(*words, *(posixpath.dirname(word) for word in words if "*" in word), folders=True)
 
 
 def _steps(command: str) -> list[list[str]] | None:

@@ -1,0 +1,245 @@
+import asyncio
+import json
+
+import pytest
+
+from benchmarks.transcripts import Step, ToolUse
+from litellm_context_relay.compactions import Compactions
+from litellm_context_relay.errors import CannotFit
+from litellm_context_relay.records import Scope
+from litellm_context_relay.store import index
+from litellm_context_relay.store.locks import Locks
+from litellm_context_relay.summary import Answer, Summariser
+from litellm_context_relay.tokens import load_tokens
+from litellm_context_relay.wire import read
+from tests.support.histories import APIS, history, problems, raw_items
+from tests.support.store import call, eventually
+from tests.support.summaries import EchoModel, conversation, facts_in, in_view, rounds, words
+
+pytestmark = pytest.mark.anyio
+
+TOKENS = load_tokens()
+SCOPE = Scope("caller", "coder", "s1")
+WINDOW = 4000
+each_api = pytest.mark.parametrize("api", APIS)
+
+
+class Worker:
+    def __init__(self, link, keys, model):
+        self.compactions, self.model = Compactions(link, keys, Locks(link, keys), TOKENS), model
+
+    async def fit(self, conv, *, scope=SCOPE, pointer=None, ttl=600, window=WINDOW):
+        summariser = Summariser([self.model], TOKENS)
+        options = {"window": window, "limit": window, "summariser": summariser, "pointer": pointer, "ttl": ttl}
+        return await self.compactions.fit(scope, conv, **options)
+
+
+@pytest.fixture
+def model():
+    return EchoModel()
+
+
+@pytest.fixture
+def one(link, keys, model):
+    return Worker(link, keys, model)
+
+
+@pytest.fixture
+def other(link, keys, model):
+    return Worker(link, keys, model)
+
+
+def long(count=20, api="chat", say="Next."):
+    return conversation(api, rounds(count), say=say)
+
+
+def facts_kept(fitted):
+    return set(facts_in(in_view(fitted.conversation)))
+
+
+async def stored(link):
+    return await call(link, "KEYS", "context_relay:compaction:*")
+
+
+async def test_what_fits_is_left_alone(one):
+    fitted = await one.fit(conv := long(2))
+    assert (fitted.conversation, fitted.variant, fitted.rung) == (conv, "", "none")
+
+
+async def test_masking_and_refusing_call_no_model(one, model):
+    assert (await one.fit(conversation("chat", rounds(10, prose=20, output=900), say="Next."))).rung == "mask"
+    with pytest.raises(CannotFit):
+        await one.fit(long(say=words(WINDOW)))
+    assert not model.prompts
+
+
+@each_api
+@pytest.mark.parametrize("pointed", [True, False])
+async def test_another_worker_reuses_the_same_bytes(one, other, model, api, pointed):
+    first = await one.fit(long(api=api))
+    grown = conversation(api, [*rounds(20), Step("user", "Next."), Step("assistant", "Done.")], "More.", "New date.")
+    scope, pointer = (SCOPE, first.pointer) if pointed else (Scope("caller", "coder", "unnamed"), None)
+    second = await other.fit(grown, scope=scope, pointer=pointer)
+    assert (
+        raw_items(api, second.conversation.body)[grown.lead : -2]
+        == raw_items(api, first.conversation.body)[grown.lead :]
+    )
+    assert (first.fresh, second.fresh, second.variant, len(model.prompts)) == (True, False, first.variant, 1)
+    assert "New date." in in_view(second.conversation)
+
+
+async def test_moved_cache_marks_and_an_amended_last_message_change_nothing(one, other):
+    first = await one.fit(conv := long(api="messages"))
+    items = list(conv.body["messages"])
+    items[2] = {"role": "user", "content": [{"type": "text", "text": items[2]["content"], "cache_control": {}}]}
+    items[-1] = {"role": "user", "content": [{"type": "text", "text": text} for text in ("Next.", "And this.")]}
+    second = await other.fit(conv.with_items(items))
+    assert (second.fresh, second.variant) == (False, first.variant)
+    assert second.conversation.items[-1].raw == items[-1]
+
+
+async def test_each_extension_reads_the_last_summary_and_the_new_span_only(one, other, model):
+    pointer, variants = None, set()
+    for count in range(12, 45):
+        fitted = await (one, other)[count % 2].fit(long(count, say=f"Please do part {count}."), pointer=pointer)
+        assert facts_kept(fitted) == {f"FACT-{n}x" for n in range(count)}
+        assert fitted.fresh == (fitted.variant not in variants)
+        assert fitted.after <= (0.75 * WINDOW if fitted.fresh else WINDOW)
+        pointer = fitted.pointer
+        variants.add(fitted.variant)
+    assert 2 < len(model.prompts) < len(variants)
+    assert all(prompt.text.count("<notes>") == 1 for prompt in model.prompts[1:])
+    asked = [line for prompt in model.prompts for line in prompt.text.splitlines() if line.startswith("<user>")]
+    assert len(asked) == len(set(asked))
+
+
+@each_api
+@pytest.mark.parametrize("seed", range(3))
+async def test_a_growing_history_is_valid_at_every_turn(one, api, seed):
+    whole, pointer = read(api, history(api, seed, turns=14, words=150, result_words=900, images=False)), None
+    for end in (cut for cut in whole.cuts() if whole.items[cut].role == "assistant"):
+        fitted = await one.fit(whole.with_items(raw_items(api, whole.body)[:end]), pointer=pointer)
+        assert problems(api, fitted.conversation.body) == []
+        assert fitted.conversation.total(TOKENS) == fitted.after <= WINDOW
+        pointer = fitted.pointer
+    assert pointer
+
+
+async def test_a_bridge_made_a_few_turns_early_serves_the_switch_without_a_call(one, other, model):
+    bridge = await one.fit(long(say="Please do part 20."), window=WINDOW + 300)
+    fitted = await other.fit(long(25), pointer=bridge.pointer)
+    assert (fitted.fresh, len(model.prompts), len(facts_kept(fitted))) == (True, 1, 25)
+
+
+@pytest.mark.parametrize("changed", [1, 21, 39])
+async def test_an_edited_history_gets_no_summary_of_what_it_lacks(one, changed):
+    first = await one.fit(long())
+    steps = rounds(20)
+    steps[changed] = Step("assistant", words(400))
+    fitted = await one.fit(conversation("chat", steps, say="Next."), pointer=first.pointer)
+    assert facts_kept(fitted) == facts_kept(first) - {f"FACT-{changed // 2}x"}
+
+
+async def test_a_rewound_history_gets_no_summary_of_its_future(one):
+    first = await one.fit(long())
+    assert len(facts_kept(await one.fit(long(15), pointer=first.pointer))) == 15
+
+
+async def test_a_branch_with_another_giant_result_shows_its_own(one):
+    def ending_in(mark):
+        tools = (ToolUse("run", {}, f"{mark} {words(9000)}"),)
+        return conversation("chat", [*rounds(20), Step("user", "Run it."), Step("assistant", "", tools)])
+
+    first = await one.fit(ending_in("FACT-left"))
+    fitted = await one.fit(ending_in("FACT-right"), pointer=first.pointer)
+    assert facts_kept(fitted) ^ facts_kept(first) == {"FACT-left", "FACT-right"}
+    assert len(one.model.prompts) == 1
+
+
+async def test_one_caller_never_gets_anothers(one, model):
+    first = await one.fit(long())
+    assert (await one.fit(long(), scope=Scope("stranger", "coder", "s1"), pointer=first.pointer)).fresh
+    assert len(model.prompts) == 2
+
+
+async def test_racing_requests_on_two_workers_make_one(one, other, model):
+    results = await asyncio.gather(*((one, other)[n % 2].fit(long(say=f"Ask {n}.")) for n in range(10)))
+    assert (len(model.prompts), sum(each.fresh for each in results), len({each.variant for each in results})) == (
+        1,
+        1,
+        1,
+    )
+    assert [each.conversation.items[-1].text for each in results] == [f"Ask {n}." for n in range(10)]
+
+
+async def test_a_summary_outlives_its_cancelled_request_and_serves_the_next_turn(one, model):
+    model.gate = asyncio.Event()
+    request = asyncio.create_task(one.fit(long(say="Please do part 20.")))
+    await eventually(lambda: model.running)
+    request.cancel()
+    later = asyncio.create_task(one.fit(long(21)))
+    await asyncio.sleep(0.05)
+    model.gate.set()
+    assert (len(facts_kept(await later)), len(model.prompts)) == (21, 1)
+
+
+async def test_closing_ends_the_calls_and_frees_the_lock(one, model, link):
+    model.gate = asyncio.Event()
+    request = asyncio.create_task(one.fit(long()))
+    await eventually(lambda: model.running)
+    await one.compactions.close()
+    await asyncio.wait([request])
+    assert (model.running, await call(link, "KEYS", "*lock*")) == (0, [])
+
+
+@pytest.mark.parametrize("failure", [Answer("I cannot help."), RuntimeError("a fault of ours")])
+async def test_a_continuation_is_reused_and_then_upgraded_by_a_real_summary(one, model, failure):
+    model.script = [failure]
+    first = await one.fit(long(say="Please do part 20."))
+    assert first.continued
+    assert (await one.fit(long(21), pointer=first.pointer)).variant == first.variant
+    upgraded = await one.fit(long(26), pointer=first.pointer)
+    assert (upgraded.rung, len(facts_kept(upgraded))) == ("summary", 26)
+
+
+async def test_a_record_has_a_version_and_an_expiry_and_is_forgotten_on_every_worker(one, other, link, keys):
+    await one.fit(long())
+    (key,) = await stored(link)
+    assert json.loads(await call(link, "GET", key))["v"] == 1
+    assert 0 < await call(link, "TTL", key) <= 600
+    await other.fit(long(), scope=(second := Scope("caller", "coder", "s2")))
+    await index.forget(link, keys, second.session)
+    assert not await stored(link)
+    assert (await one.fit(long())).fresh
+
+
+async def test_with_no_ttl_nothing_reaches_redis_and_the_worker_still_reuses(one, link):
+    await one.fit(long(), ttl=0)
+    assert not (await one.fit(long(), ttl=0)).fresh
+    assert await call(link, "KEYS", "*") == []
+    one.compactions.forget(SCOPE.session)
+    assert (await one.fit(long(), ttl=0)).fresh
+
+
+async def test_it_works_on_without_redis(one, link):
+    await one.fit(long())
+    await link.close()
+    assert not (await one.fit(long())).fresh
+    assert [(await one.fit(long(30))).fresh for _ in range(2)] == [True, False]
+
+
+@pytest.mark.parametrize(
+    "value", ["{", '{"v": 2}', '{"v": 1, "window": 4000, "rung": "mask", "covers": 40, "start": 99}']
+)
+async def test_a_corrupt_record_is_replaced(one, other, link, value):
+    first = await one.fit(long())
+    await call(link, "SET", (await stored(link))[0], value)
+    assert facts_kept(await other.fit(long(), pointer=first.pointer)) == facts_kept(first)
+
+
+async def test_lone_surrogates_survive_the_store(one, other):
+    conv = conversation("chat", [Step("user", "Half an emoji: \ud83d"), *rounds(20)], say="Next.")
+    await one.fit(conv)
+    fitted = await other.fit(conv)
+    assert not fitted.fresh
+    assert "Half an emoji: \ud83d" in in_view(fitted.conversation)
