@@ -30,6 +30,8 @@ class Route:
     signed_in: bool = True
     credential: str | None = None
     """A digest of the caller's own provider credential. What it learns is not the shared account's."""
+    wildcard: bool = False
+    """It serves many models, so what is true of one of them is not remembered."""
 
     @property
     def name(self) -> str:
@@ -84,7 +86,8 @@ class Ledger:
     ) -> Cooldown | None:
         state = self.state(route)
         cooldown = penalty(failure, quota, state.cooldown, started, self._clock())
-        self._learn(batch, route, started, quota, cooldown or _stated_limits(failure, state.limits, started))
+        limits = None if route.wildcard else _stated_limits(failure, state.limits, started)
+        self._learn(batch, route, started, quota, cooldown, limits)
         return cooldown
 
     def spend(self, batch: Batch, route: Route, tokens: int) -> None:

@@ -35,6 +35,10 @@ class Ask:
     """The kinds of model that can take this call type, where that is known."""
     tokens: int | None = None
     """The estimated size of the uncompacted request."""
+    extra: Mapping[str, int] = field(default_factory=dict)
+    """By account: the size of the handoff that it would get."""
+    no_margin: frozenset[str] = frozenset()
+    """Accounts that are tried without the margin for a move, because nothing smaller can be sent."""
     ceilings: Mapping[str, int] = field(default_factory=dict)
     home: str | None = None
     """The account that the session is on."""

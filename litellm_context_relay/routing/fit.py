@@ -28,7 +28,7 @@ def room(candidate: Candidate, ask: Ask, home_provider: str | None, settings: Co
     if window is None:
         return None
     limit = window
-    if ask.home not in (None, account.id):
+    if ask.home not in (None, account.id) and account.id not in ask.no_margin:
         same = account.provider == home_provider
         multiplier = settings.same_provider_multiplier if same else settings.cross_provider_multiplier
         limit = int(window * (1 - settings.headroom) / multiplier)

@@ -49,7 +49,7 @@ class Verdict:
 def judge(candidate: Candidate, ask: Ask, home_provider: str | None, settings: ComboSettings, now: float) -> Verdict:
     standing = health(candidate.account, candidate.state, now)
     space = room(candidate, ask, home_provider, settings)
-    fits = space is None or ask.tokens is None or ask.tokens <= space.limit
+    fits = space is None or ask.tokens is None or ask.tokens + ask.extra.get(candidate.account.id, 0) <= space.limit
     tier, remark = _tier(candidate, standing, ask, settings)
     block, reason, retry_at = (
         _unusable(candidate, ask) or _out(candidate, standing, ask, now) or _incompatible(candidate, ask) or _OPEN

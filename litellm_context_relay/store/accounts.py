@@ -59,6 +59,9 @@ class AccountStore:
         """True in the slot for the one caller, on any worker, who gets this job within `life` seconds."""
         return batch.add("SET", self._keys.key("lock", job, name, tag=TAG), "1", "NX", "PX", max(int(life * 1000), 1))
 
+    def extend_claim(self, batch: Batch, job: str, name: str, life: float) -> None:
+        batch.add("PEXPIRE", self._keys.key("lock", job, name, tag=TAG), int(life * 1000))
+
     def mark_too_large(self, batch: Batch, account: str, thread: str, now: float) -> None:
         key = self._keys.key("too_large", account, tag=TAG)
         batch.add("ZADD", key, now, thread)

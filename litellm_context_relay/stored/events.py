@@ -36,6 +36,8 @@ class Event(BaseModel, frozen=True):
     """Set when a compaction was made just now, not reused."""
     would_use: str | None = None
     """In observe mode, the account that the relay would have taken."""
+    used: float | None = None
+    """The share of its quota that the account has used, after the turn."""
     cost: float | None = None
     """Of a summary call, in dollars."""
     overhead: float | None = None

@@ -1,0 +1,1 @@
+"""The adapter to LiteLLM: the only code that imports it."""

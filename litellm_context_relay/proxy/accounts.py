@@ -1,0 +1,95 @@
+"""LiteLLM's deployments as routes."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import litellm
+from cachetools import LRUCache
+
+from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.deployments import Account, has_unset_key, read_account
+from litellm_context_relay.proxy import chatgpt
+from litellm_context_relay.proxy.internals import wrap
+from litellm_context_relay.records import Json
+from litellm_context_relay.sessions.identity import digest
+
+CREDENTIAL_FIELDS = ("api_key", "api_base", "base_url")
+HEADER_FIELDS = ("headers", "extra_headers")
+_CREDENTIAL_HEADERS = frozenset({"authorization", "x-api-key", "api-key", "x-goog-api-key"})
+
+_catalogue: dict[str, Json] = {}
+_unset_keys: set[str] = set()
+_read: LRUCache[tuple[object, ...], tuple[Json, Route]] = LRUCache(10_000)
+
+
+def install() -> None:
+    """Call before the Router is built, which writes each deployment's `model_info` into the shared model map."""
+    _catalogue.update({name: dict(entry) for name, entry in litellm.model_cost.items() if isinstance(entry, dict)})
+    wrap(litellm.Router, "_create_deployment", _note_unset_key)
+
+
+def route_of(router: Any, deployment: Json, request: Json | None = None) -> Route:
+    """With `request`, its own provider credential is taken into account."""
+    params, name = deployment["litellm_params"], deployment["model_info"]["id"]
+    position = router.model_id_to_deployment_index_map.get(name, -1)
+    # A changed deployment is a new dict in the model list, whereas `deployment` may be a fresh copy every time.
+    source, key = router.model_list[position], (name, position, params["model"], params.get("order"))
+    known = _read.get(key)
+    if known is None or known[0] is not source:
+        account = _account(deployment, position)
+        wildcard = "*" in source["litellm_params"]["model"]
+        known = _read[key] = source, Route(account, account.has_credentials, wildcard=wildcard)
+    route = known[1]
+    if request and (credential := _own_credential(request, route.account.provider)):
+        return Route(route.account, credential=credential, wildcard=route.wildcard)
+    return route if chatgpt.alive(route.account) else Route(route.account, signed_in=False)
+
+
+def may_bring_credential(request: Json) -> bool:
+    return any(request.get(field) for field in (*CREDENTIAL_FIELDS, *HEADER_FIELDS, "provider_specific_header"))
+
+
+def _account(deployment: Json, position: int) -> Account:
+    params, info = deployment["litellm_params"], deployment["model_info"]
+    provider = _provider(params)
+    model = str(info.get("base_model") or params.get("base_model") or params["model"])
+    bare = model.removeprefix(f"{provider}/").removeprefix("responses/")
+    entry = _catalogue.get(f"{provider}/{bare}") or _catalogue.get(bare)
+    return read_account(deployment, position, provider, entry, key_unset=info["id"] in _unset_keys)
+
+
+def _provider(params: Json) -> str:
+    named = params.get("custom_llm_provider") or params["model"].partition("/")[0]
+    if params.get("custom_llm_provider") or named in litellm.provider_list:
+        return str(named)
+    with suppress(litellm.BadRequestError):
+        return str(litellm.get_llm_provider(params["model"], api_base=params.get("api_base"))[1])
+    return "unknown"
+
+
+def _own_credential(request: Json, provider: str) -> str | None:
+    """A digest of whatever the caller sends in the place of the account's own credential."""
+    if provider == chatgpt.PROVIDER:
+        return None
+    scoped = request.get("provider_specific_header") or []
+    header_sets = [request.get(field) for field in HEADER_FIELDS] + [
+        entry.get("extra_headers")
+        for entry in (scoped if isinstance(scoped, list) else [scoped])
+        if isinstance(entry, dict) and provider in str(entry.get("custom_llm_provider")).replace(" ", "").split(",")
+    ]
+    secrets = [request[field] for field in CREDENTIAL_FIELDS if request.get(field)]
+    for headers in header_sets:
+        if isinstance(headers, dict):
+            secrets += [value for name, value in headers.items() if str(name).lower() in _CREDENTIAL_HEADERS]
+    return digest(json.dumps(secrets, default=str))[:16] if secrets else None
+
+
+def _note_unset_key(stock: Callable[..., Any], router: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """The Router drops a parameter that is None, and with it the sign that a key was declared."""
+    params = kwargs.get("_litellm_params") or (args[2] if len(args) > 2 else {})
+    deployment = stock(router, *args, **kwargs)
+    if deployment is not None:
+        (_unset_keys.add if has_unset_key(params) else _unset_keys.discard)(deployment.model_info.id)
+    return deployment

@@ -1,0 +1,130 @@
+"""Where a call to the Router becomes a turn of the relay, or goes on as stock."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+import litellm
+
+from litellm_context_relay.config.values import switch
+from litellm_context_relay.errors import ConfigError, trace
+from litellm_context_relay.parts import Parts
+from litellm_context_relay.proxy import attempt, exchange, listing, strategy
+from litellm_context_relay.proxy.accounts import may_bring_credential, route_of
+from litellm_context_relay.proxy.attempt import Stock
+from litellm_context_relay.proxy.calls import WEBSOCKET, Call
+from litellm_context_relay.proxy.exchange import Exchange
+from litellm_context_relay.proxy.failures import as_litellm_error
+from litellm_context_relay.proxy.internals import wrap
+from litellm_context_relay.proxy.upstream import RouterUpstream, given_up
+from litellm_context_relay.records import Json
+from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request
+from litellm_context_relay.relay.turn import Turn
+from litellm_context_relay.sessions.identity import digest
+from litellm_context_relay.store.waiting import patience
+from litellm_context_relay.stored.events import Action, Event
+
+log = logging.getLogger(__name__)
+
+
+def install(parts: Callable[[], Parts]) -> None:
+    async def enter(stock: Stock, router: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if running := attempt.current():
+            if running.deployment is not None or not running.alone:  # a summary call, or observe mode
+                return await stock(router, *args, **kwargs)
+            with attempt.within(None):  # a hook's own call in the middle of ours
+                return await enter(stock, router, *args, **kwargs)
+        combo = None if args else strategy.combo_of(router, kwargs.get("model"), kwargs)
+        if combo is None or listing.is_auto_router(router, combo):
+            return await stock(router, *args, **kwargs)
+        return await _serve(stock, Call(router, combo, kwargs), parts)
+
+    wrap(litellm.Router, "async_function_with_fallbacks", enter)
+
+
+async def _serve(stock: Stock, call: Call, parts: Callable[[], Parts]) -> Any:
+    router, kwargs, model = call.router, call.kwargs, call.kwargs["model"]
+    if call.name == WEBSOCKET and _is_on(parts(), call.combo):
+        raise litellm.BadRequestError("context-relay serves this model over HTTP only", model, "context-relay")
+    if not call.is_routed:
+        return await stock(router, **kwargs)
+    if call.combo in given_up.get():
+        raise as_litellm_error(AllOut(f"{call.combo} has been tried already", None, spent=False), model)
+    http = exchange.current.get() if call.is_from_client else None
+    try:
+        deployments = await listing.allowed(router, model, kwargs, call.generic_name)
+    except Exception:  # LiteLLM allows none, and will say so again below in its own words
+        deployments = []
+    if not deployments:
+        _tell(http, call, "LiteLLM's own rules leave no account to choose from")
+        return await stock(router, **kwargs)
+    try:
+        return await _run_turn(stock, call, deployments, parts(), http)
+    except (AttemptFailed, Refusal) as cause:
+        if http:
+            http.refusal = cause if isinstance(cause, Refusal) else None
+        raise as_litellm_error(cause, model) from None
+    except Exception as error:  # a fault of ours must not fail a request that an account could serve
+        log.error(
+            "context-relay: routing as stock, after %s", error if isinstance(error, ConfigError) else trace(error)
+        )
+    _tell(http, call, "routed by LiteLLM after a fault in the relay", "degraded")
+    return await stock(router, **kwargs)
+
+
+async def _run_turn(stock: Stock, call: Call, deployments: list[Json], parts: Parts, http: Exchange | None) -> Any:
+    own = call.kwargs if may_bring_credential(call.kwargs) else None
+    routes = [route_of(call.router, deployment, own) for deployment in deployments]
+    offered = {route.account.id: (route, each) for route, each in zip(routes, deployments, strict=True)}
+    headers = http.headers() if http else {}
+    request = Request(
+        combo=call.combo,
+        caller=digest(str(call.metadata.get("user_api_key_hash") or call.metadata.get("user_api_key")))[:16],
+        routes=routes,
+        body=call.kwargs,
+        api=call.api if http else None,
+        headers=headers,
+        modes=call.modes,
+        verbatim=_is_off(headers.get("x-context-relay-rewrite")),
+    )
+    turn = Turn(parts, request, RouterUpstream(stock, call, offered, http.client_gone if http else _never), patience())
+    if http is None:
+        return await turn.run()
+    outer, http.turn, http.api, http.refusal = http.turn, turn, call.api, None
+    try:
+        return await turn.run()
+    except Exception:
+        if outer and given_up.get():
+            http.turn = outer  # this was a fallback, and the combo that tried it has the last word
+        raise
+
+
+def _tell(http: Exchange | None, call: Call, reason: str, *actions: Action) -> None:
+    if http and not given_up.get():
+        http.turn, http.event = (
+            None,
+            Event(at=time.time(), kind="turn", combo=call.combo, reason=reason, actions=actions),
+        )
+
+
+def _is_on(parts: Parts, combo: str) -> bool:
+    return parts.ledger.orders.mode(combo, parts.settings.for_combo(combo).mode) == "on"
+
+
+def _is_off(header: str | None) -> bool:
+    try:
+        return header is not None and not switch(header)
+    except ValueError:
+        return False
+
+
+def refuses_websocket(router: Any, parts: Parts, model: str | None) -> bool:
+    """A socket stays on one account. Without a model in its address, it is refused only if every group is a combo."""
+    models = [model] if model else list(router.model_names)
+    combos = [strategy.combo_of(router, name) for name in models]
+    return bool(combos) and all(combo and _is_on(parts, combo) for combo in combos)
+
+
+async def _never() -> bool:
+    return False

@@ -1,0 +1,148 @@
+"""The HTTP side of a request: our headers, our error bodies, and the moment at which a reply has been delivered."""
+
+import json
+import logging
+import math
+import time
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+from urllib.parse import parse_qs
+
+import anyio
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from litellm_context_relay.errors import trace
+from litellm_context_relay.records import Api, Json
+from litellm_context_relay.relay.ports import AllOut, Refusal, TooLong
+from litellm_context_relay.relay.turn import Turn
+from litellm_context_relay.reporting import lines
+from litellm_context_relay.stored.events import Event
+
+log = logging.getLogger(__name__)
+
+_LAST_EVENTS = (b"data: [DONE]", b'"response.completed"', b'"response.incomplete"', b'"message_stop"')
+_ERROR_EVENTS = (b'data: {"error"', b"event: error", b'"response.failed"', b'data: {"type":"error"')
+_REPLACED = frozenset({b"content-length", b"content-type", b"content-encoding", b"retry-after"})
+
+current: ContextVar["Exchange | None"] = ContextVar("context_relay_exchange", default=None)
+
+
+class Exchange:
+    __slots__ = ("_body", "_ok", "_receive", "_scope", "_send", "api", "event", "refusal", "turn")
+
+    def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self._scope, self._receive, self._send = scope, receive, send
+        self.turn: Turn | None = None
+        self.event: Event | None = None
+        """For a request of a combo that no turn answered."""
+        self.refusal: Refusal | None = None
+        self.api: Api | None = None
+        self._body: bytes | None = None
+        self._ok = False
+
+    def headers(self) -> dict[str, str]:
+        return {
+            name.decode("latin-1").lower(): value.decode("utf-8", "replace") for name, value in self._scope["headers"]
+        }
+
+    async def client_gone(self) -> bool:
+        """The body has been read by now, so all that can arrive is the news of a disconnect."""
+        with anyio.CancelScope() as without_waiting:
+            without_waiting.cancel()
+            return bool((await self._receive())["type"] == "http.disconnect")
+        return False
+
+    async def send(self, message: Message) -> None:
+        if self.turn or self.event:
+            try:
+                if message["type"] == "http.response.start":
+                    message = await self._start(message)
+                elif self._body is not None:
+                    message = {**message, "body": b"" if message.get("more_body") else self._body}
+                elif self._ok and self.turn and self.turn.finished:
+                    await self._watch_for_end(self.turn, message.get("body", b""))
+            except Exception as error:  # the reply goes out whatever we got wrong
+                log.error("context-relay: could not finish a reply: %s", trace(error))
+        await self._send(message)
+
+    async def _start(self, message: Message) -> Message:
+        status, headers, turn = message["status"], list(message.get("headers", ())), self.turn
+        given = dict(headers)
+        # A guardrail may answer in the model's place with a 200, which then names no deployment.
+        self._ok = status == 200 and b"x-litellm-model-id" in given
+        if self._ok and turn and turn.finished and not given.get(b"content-type", b"").startswith(b"text/event-stream"):
+            await self._deliver(turn)
+        ours = lines.headers(event) if (event := (turn and turn.event) or self.event) else {}
+        if status == 200 and (answered := given.get(b"x-litellm-model-id")):
+            ours.setdefault("x-context-relay-account", answered.decode("latin-1"))
+        if isinstance(self.refusal, AllOut | TooLong) and status >= 400:
+            status, body, more = _refusal_reply(self.refusal, self.api, time.time())
+            self._body = json.dumps(body).encode()
+            headers = [(name, value) for name, value in headers if name.lower() not in _REPLACED]
+            ours |= {"content-type": "application/json", "content-length": str(len(self._body)), **more}
+        headers += [(name.encode(), value.encode("latin-1")) for name, value in ours.items()]
+        return {**message, "status": status, "headers": headers}
+
+    async def _watch_for_end(self, turn: Turn, chunk: bytes) -> None:
+        """Looks only at what follows the provider's last event, since a guardrail can still turn that into an error."""
+        if any(mark in chunk for mark in _ERROR_EVENTS):
+            self._ok = False
+        elif any(mark in chunk for mark in _LAST_EVENTS):
+            await self._deliver(turn)
+
+    async def _deliver(self, turn: Turn) -> None:
+        self._ok = False
+        if not await self.client_gone():
+            with anyio.CancelScope(shield=True):
+                await turn.delivered()
+
+
+def wrap_app(app: ASGIApp, refuses_websocket: Callable[[str | None], bool]) -> ASGIApp:
+    async def wrapped(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "http" and scope["method"] == "POST":
+            exchange = Exchange(scope, receive, send)
+            token = current.set(exchange)
+            try:
+                await app(scope, receive, exchange.send)
+            finally:
+                current.reset(token)
+        elif _is_responses_socket(scope) and refuses_websocket(_model_in_query(scope)):
+            await _refuse_socket(scope, send)
+        else:
+            await app(scope, receive, send)
+
+    return wrapped
+
+
+def _refusal_reply(refusal: AllOut | TooLong, api: Api | None, now: float) -> tuple[int, Json, dict[str, str]]:
+    """In the shape that each API's clients act on."""
+    error: dict[str, Any] = {"message": str(refusal), "type": "rate_limit_error"}
+    status, code, headers = 429, "rate_limit_exceeded", {}
+    if isinstance(refusal, TooLong):
+        status, code, error["type"] = 400, "context_length_exceeded", "invalid_request_error"
+    elif refusal.retry_at:
+        headers["retry-after"] = str(max(math.ceil(refusal.retry_at - now), 1))
+        if refusal.spent and api == "responses":
+            code = error["type"] = "usage_limit_reached"
+            error["resets_at"] = math.ceil(refusal.retry_at)
+    if api == "messages":
+        return status, {"type": "error", "error": error | {"code": code}}, headers
+    return status, {"error": error | {"param": None, "code": code}}, headers
+
+
+def _is_responses_socket(scope: Scope) -> bool:
+    return bool(scope["type"] == "websocket" and scope["path"].rstrip("/").endswith("/responses"))
+
+
+def _model_in_query(scope: Scope) -> str | None:
+    return next(iter(parse_qs(scope.get("query_string", b"").decode("latin-1")).get("model", ())), None)
+
+
+async def _refuse_socket(scope: Scope, send: Send) -> None:
+    """Codex takes a 426 as the sign to use HTTP, where each turn can be routed."""
+    if "websocket.http.response" not in (scope.get("extensions") or {}):
+        await send({"type": "websocket.close", "code": 1008})
+        return
+    await send({"type": "websocket.http.response.start", "status": 426, "headers": [(b"content-type", b"text/plain")]})
+    await send({"type": "websocket.http.response.body", "body": b"context-relay serves this model over HTTP only.\n"})

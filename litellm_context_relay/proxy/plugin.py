@@ -1,0 +1,111 @@
+"""The object that a proxy config names. Loading it reads the settings and puts the relay in place."""
+
+import functools
+import logging
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import litellm
+from litellm._logging import verbose_proxy_logger
+from litellm.integrations.custom_logger import CustomLogger
+from litellm.proxy import proxy_server
+
+from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.config import Settings, find_section, nearest, read_settings
+from litellm_context_relay.parts import Parts
+from litellm_context_relay.proxy import accounts, attempt, chatgpt, entry, exchange, listing, routes, strategy
+from litellm_context_relay.proxy.internals import wrap
+from litellm_context_relay.proxy.redis_settings import proxy_redis
+from litellm_context_relay.reporting import metrics
+from litellm_context_relay.store.connect import connect
+from litellm_context_relay.tokens import load_tokens
+
+log = logging.getLogger("litellm_context_relay")
+
+
+class ContextRelay(CustomLogger):  # type: ignore[misc]
+    """It overrides no hook, since hooks cannot retry or reroute: the work is done by wrappers round the Router."""
+
+
+class _Worker:
+    """The Router is built after callbacks are loaded, so what depends on it is made later."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._parts: Parts | None = None
+        self._announced = False
+
+    def parts(self, router: Any = None) -> Parts:
+        if self._parts is None:
+            url = self._settings.redis_url
+            link = connect(url, None if url else proxy_redis(router or proxy_server.llm_router))
+            self._parts = Parts(self._settings, link, load_tokens())
+            metrics.watch(self._parts.reporter)
+        return self._parts
+
+    def router_built(self, router: Any) -> None:
+        """A mistake in the config surfaces here, and so stops the start."""
+        if self._announced or proxy_server.llm_router is not None:
+            return
+        self._announced = True
+        found = _combos(router)
+        log.info("context-relay: the store is %s", self.parts(router).link.describe())
+        for name, members in found.items():
+            ordered = sorted(
+                (route.account for route in members), key=lambda account: (account.order, account.position)
+            )
+            log.info("context-relay: combo %s: %s", name, ", ".join(account.id for account in ordered))
+        if not found:
+            log.warning("context-relay: no model group is a combo; set routing_strategy: %s", strategy.NAME)
+        for name in self._settings.combos.keys() - found.keys():
+            hint = f"; did you mean {other}?" if (other := nearest(name, found)) else ""
+            log.warning("context-relay: there are settings for %s, which is not a combo%s", name, hint)
+
+    def refuses_websocket(self, model: str | None) -> bool:
+        router = proxy_server.llm_router
+        return router is not None and entry.refuses_websocket(router, self.parts(), model)
+
+    async def shut_down(self, stock: Callable[..., Awaitable[None]], /, *args: Any, **kwargs: Any) -> None:
+        if self._parts:
+            await self._parts.close()
+        await stock(*args, **kwargs)
+
+
+@functools.cache
+def load() -> ContextRelay:
+    custom = [entry["provider"] for entry in litellm.custom_provider_map]
+    providers = [getattr(provider, "value", provider) for provider in litellm.provider_list] + custom
+    worker = _Worker(read_settings(find_section(litellm.callback_settings), providers))
+    _log_as_the_proxy_does()
+    for part in (accounts, chatgpt, listing, attempt):
+        part.install()
+    strategy.install(worker.router_built)
+    entry.install(worker.parts)
+    routes.add_routes(worker.parts, lambda: _combos(proxy_server.llm_router))
+    wrap(proxy_server, "proxy_shutdown_event", worker.shut_down)
+    # The app has started, so it takes no more middleware.
+    app = proxy_server.app
+    app.middleware_stack = exchange.wrap_app(
+        app.middleware_stack or app.build_middleware_stack(), worker.refuses_websocket
+    )
+    return ContextRelay()
+
+
+def _combos(router: Any) -> dict[str, list[Route]]:
+    if router is None:
+        return {}
+    combos = {}
+    for name in strategy.combo_names(router):
+        if not listing.is_auto_router(router, name):
+            own = [router.model_list[at] for at in router.model_name_to_deployment_indices.get(name, ())]
+            deployments = own or router.get_model_list(model_name=name) or ()
+            combos[name] = [accounts.route_of(router, deployment) for deployment in deployments]
+    return combos
+
+
+def _log_as_the_proxy_does() -> None:
+    """Through its handlers, so that `json_logs` holds. Moves are worth a line even where it shows only warnings."""
+    log.setLevel(min(verbose_proxy_logger.getEffectiveLevel(), logging.INFO))
+    for handler in verbose_proxy_logger.handlers:
+        log.addHandler(handler)
+    log.propagate = not log.handlers

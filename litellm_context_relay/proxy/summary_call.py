@@ -1,0 +1,97 @@
+"""A summary call on behalf of a caller: under its rules, on its bill, and logged as its own request would be."""
+
+import asyncio
+import time
+from contextvars import Context
+from typing import Any
+
+from litellm.llms.anthropic.pass_through.caller_model_checks import caller_model_verdict
+from litellm.llms.anthropic.pass_through.utils import proxy_sub_call_logging_kwargs, proxy_sub_call_metadata
+
+from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.proxy import attempt, chatgpt, listing
+from litellm_context_relay.proxy.accounts import CREDENTIAL_FIELDS, HEADER_FIELDS, route_of
+from litellm_context_relay.proxy.failures import attempt_failed
+from litellm_context_relay.records import Fault, Json
+from litellm_context_relay.relay.ports import AttemptFailed, Summarised
+from litellm_context_relay.signals import read_quota
+from litellm_context_relay.summary import Answer, Prompt
+
+TAG = "context-relay"
+# Elsewhere LiteLLM turns a schema into a tool, or the provider refuses its bounds.
+_TAKE_SCHEMA = frozenset({"openai", "azure", "gemini", "hosted_vllm", "llamafile", "lm_studio", "ollama_chat"})
+_FOR_ROUTING = ("allowed_model_region", "enable_tag_filtering", "proxy_server_request", "tags", "user")
+_ANY_HISTORY = [{"role": "user", "content": "Summarise."}]  # without one, LiteLLM skips its region check
+
+
+class SummaryCalls:
+    def __init__(self, router: Any, request: Json, metadata: Json) -> None:
+        """`metadata` is the proxy's, as it was before an attempt added its deployment's tags."""
+        self._router, self._request, self._metadata = router, request, metadata
+        self._found: dict[str, tuple[str, Json]] = {}
+
+    async def reachable(self, group: str | None) -> list[Route]:
+        request, own = self._request, group in (None, self._request["model"])
+        model: str = group or request["model"]
+        kwargs = {field: request[field] for field in _FOR_ROUTING if field in request}
+        kwargs |= {"model": model, "messages": _ANY_HISTORY, "metadata": self._metadata | {"model_group": model}}
+        try:
+            caller = self._metadata.get("user_api_key_auth")
+            if not own and await caller_model_verdict(caller, model, self._router, self._metadata) != "allowed":
+                return []
+            deployments = await listing.allowed(self._router, model, kwargs)
+        except Exception:  # LiteLLM says "none" in many ways, among them a bare ValueError for a spent budget
+            return []
+        self._found |= {deployment["model_info"]["id"]: (model, deployment) for deployment in deployments}
+        return [route_of(self._router, deployment, self._credentials(model)) for deployment in deployments]
+
+    async def summarise(self, route: Route, prompt: Prompt) -> Summarised:
+        account = route.account
+        if account.json_schema and account.provider in _TAKE_SCHEMA:
+            schema = {"type": "json_schema", "json_schema": {"name": "handoff", "schema": prompt.schema}}
+            try:
+                return await self._apart(route, prompt, {"response_format": schema})
+            except AttemptFailed as failed:
+                if failed.failure.fault not in (Fault.REQUEST, Fault.UNSUPPORTED):
+                    raise
+        return await self._apart(route, prompt, {})
+
+    async def _apart(self, route: Route, prompt: Prompt, options: Json) -> Summarised:
+        """LiteLLM keeps a request's reservations and spans in context variables, which this call must not share."""
+        return await asyncio.create_task(self._call(route, prompt, options), context=Context())
+
+    async def _call(self, route: Route, prompt: Prompt, options: Json) -> Summarised:
+        model, deployment = self._found[route.account.id]
+        messages = [{"role": "system", "content": prompt.system}, {"role": "user", "content": prompt.text}]
+        pinned = attempt.Attempt(deployment)
+        kwargs = {**self._on_behalf(), **self._credentials(model), **options, "max_tokens": prompt.max_output}
+        try:
+            with attempt.within(pinned):
+                async with chatgpt.signed_in(route.account):
+                    response = await self._router.acompletion(model=model, messages=messages, **kwargs)
+        except Exception as error:
+            raise attempt_failed(error, route, {}, time.time()) from None
+        choice = response.choices[0] if response.choices else None
+        answer = Answer(choice.message.content or "", choice.finish_reason == "length") if choice else Answer("")
+        quota = read_quota(attempt.provider_headers(pinned, response), route.account.provider, time.time())
+        tokens = getattr(getattr(response, "usage", None), "total_tokens", 0) or 0
+        return Summarised(answer, quota, tokens, response._hidden_params.get("response_cost"))
+
+    def _on_behalf(self) -> Json:
+        request = self._request
+        # Never all of the metadata: it holds the request's budget reservation, which a second call would release.
+        metadata = proxy_sub_call_metadata(self._metadata) | {"tags": [*(self._metadata.get("tags") or ()), TAG]}
+        metadata.pop("litellm_call_id", None)
+        return {
+            **proxy_sub_call_logging_kwargs(request),
+            **{field: request[field] for field in ("no-log", "litellm_session_id") if field in request},
+            "metadata": metadata,
+            "cache": {"no-cache": True, "no-store": True},
+            "num_retries": 0,
+            "drop_params": True,
+        }
+
+    def _credentials(self, model: str) -> Json:
+        """A key in the body is for the group that the caller named. A forwarded token names its own provider."""
+        fields = (*CREDENTIAL_FIELDS, *HEADER_FIELDS) if model == self._request["model"] else ()
+        return {f: self._request[f] for f in (*fields, "provider_specific_header") if self._request.get(f)}

@@ -1,0 +1,1 @@
+"""One request from start to end: the order of its steps. The rules themselves live in the layers below."""

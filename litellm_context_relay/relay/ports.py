@@ -1,0 +1,106 @@
+"""What the relay is told about a request, and what it needs done for it. The adapter to LiteLLM provides both."""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.records import Api, Failure, Json, Quota
+from litellm_context_relay.summary import Answer, Prompt
+from litellm_context_relay.wire import Reply
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    combo: str
+    caller: str
+    routes: Sequence[Route]
+    """The accounts that the operator's own rules allow."""
+    body: Json
+    api: Api | None = None
+    """None for calls that get the routing only, such as embeddings."""
+    headers: Mapping[str, str] = field(default_factory=dict)
+    modes: frozenset[str] | None = None
+    verbatim: bool = False
+    """No handoff, no compaction, and no text stored."""
+
+
+@dataclass(slots=True)
+class Served:
+    """A reply that has begun."""
+
+    response: object
+    route: Route | None
+    """None where one of the operator's fallbacks answered."""
+    started: float = 0
+    quota: Quota | None = None
+    reply: Reply = field(default_factory=Reply)
+    cached: bool = False
+    """It came from LiteLLM's cache, so no account saw the request."""
+    streaming: bool = False
+    failure: Failure | None = None
+    """What broke the stream after content had been sent."""
+    on_end: Callable[[], Awaitable[None]] | None = None
+    """Called once for a stream: before its last event is passed on, or when it breaks or is abandoned."""
+
+
+@dataclass(frozen=True, slots=True)
+class Summarised:
+    answer: Answer
+    quota: Quota | None
+    tokens: int
+    cost: float | None
+
+
+class AttemptFailed(Exception):
+    """An account failed before any content. `error` is what the caller gets if this is the last word."""
+
+    def __init__(self, error: Exception, failure: Failure, quota: Quota | None = None) -> None:
+        super().__init__(failure.fault.value)
+        self.error, self.failure, self.quota = error, failure, quota
+
+
+class Refusal(Exception):
+    """The relay's own answer to a request that no account can serve."""
+
+
+class AllOut(Refusal):
+    def __init__(self, message: str, retry_at: float | None, *, spent: bool) -> None:
+        super().__init__(message)
+        self.retry_at, self.spent = retry_at, spent
+
+
+class TooLong(Refusal):
+    pass
+
+
+class ClientGone(Refusal):
+    pass
+
+
+class Upstream(Protocol):
+    async def call(self, route: Route, body: Json) -> Served:
+        """One attempt on one account. Raises AttemptFailed."""
+
+    async def as_stock(self, on_failure: Callable[[Route, float, AttemptFailed], Awaitable[None]]) -> Served:
+        """The request as LiteLLM would route it without us. Raises AttemptFailed with the final error."""
+
+    async def fall_back(self, cause: AttemptFailed | Refusal) -> Served | None:
+        """The operator's fallbacks for that error; None if there are none, or they fail too."""
+
+    async def fall_back_for_size(self) -> Served | None:
+        """The operator's `context_window_fallbacks` alone."""
+
+    def retry_pause(self, failed: AttemptFailed, retries_made: int) -> float | None:
+        """Seconds before the next retry that the operator's settings allow, or None."""
+
+    async def client_gone(self) -> bool: ...
+
+    async def reachable(self, group: str | None = None) -> Sequence[Route]:
+        """What the caller's own request could reach now, in that model group or else in its own."""
+
+    async def summarise(self, route: Route, prompt: Prompt) -> Summarised:
+        """A call on behalf of the caller, to a route from `reachable`. Raises AttemptFailed."""
+
+    def usage_source(self, route: Route) -> Callable[[], Awaitable[Quota | None]] | None:
+        """A way to ask the account for its usage, where it has one."""

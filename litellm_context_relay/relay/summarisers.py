@@ -1,0 +1,112 @@
+"""Which models write a request's summaries, and under which rules they are called."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
+
+from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.errors import StoreError, SummaryFailed
+from litellm_context_relay.relay.context import Context
+from litellm_context_relay.relay.ports import AttemptFailed
+from litellm_context_relay.routing.decide import decide
+from litellm_context_relay.routing.facts import Ask
+from litellm_context_relay.routing.health import health
+from litellm_context_relay.routing.verdicts import Verdict
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.stored.events import Event
+from litellm_context_relay.summary import Answer, Prompt, Summariser, Summary
+from litellm_context_relay.wire import Conversation, Item
+
+_BACKGROUND_CALLS = 2
+"""At a time on one account and worker, so that users' turns come first."""
+_seats: defaultdict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(_BACKGROUND_CALLS))
+
+
+@dataclass(frozen=True, slots=True)
+class AccountModel:
+    """An account as a summary model. Its failures cool nothing, but its quota is read and counted."""
+
+    context: Context
+    route: Route
+    window: int | None
+    background: bool
+
+    @property
+    def name(self) -> str:
+        return self.route.account.model
+
+    async def ask(self, prompt: Prompt) -> Answer:
+        parts = self.context.parts
+        if (most := self.route.account.max_output) and prompt.max_output > most:
+            prompt = replace(prompt, max_output=most)
+        async with _seats[self.route.account.id] if self.background else nullcontext():
+            if self.background:
+                await self._check_quota()
+            batch, started = Batch(), parts.clock()
+            try:
+                result = await self.context.upstream.summarise(self.route, prompt)
+            except AttemptFailed as failed:
+                raise SummaryFailed(f"{self.route.account.id}: {failed}", failed.failure) from None
+        parts.ledger.observed(batch, self.route, started, result.quota)
+        parts.ledger.spend(batch, self.route, result.tokens)
+        combo, account = self.context.request.combo, self.route.account.id
+        event = Event(at=parts.clock(), kind="summary_call", combo=combo, account=account, cost=result.cost)
+        parts.reporter.report(batch, event, notable=False)
+        with suppress(StoreError):
+            await parts.link.send(batch)
+        return result.answer
+
+    async def _check_quota(self) -> None:
+        """The wait for a seat may have been long."""
+        parts, batch, account = self.context.parts, Batch(), self.route.account
+        take = parts.ledger.read(batch, [self.route])
+        with suppress(StoreError):
+            await parts.link.send(batch)
+            take()
+        standing = health(account, parts.ledger.state(self.route), parts.clock())
+        spent = (standing.used or 0) >= self.context.settings.handoff_hard_stop
+        if spent or standing.outage or account.id in parts.ledger.orders.disabled:
+            raise SummaryFailed(f"{account.id} has no quota to spare")
+
+
+class RequestSummariser(Summariser):
+    """Finds its models only when a summary is really needed, which on most compacted turns it is not."""
+
+    def __init__(self, context: Context, current: str | None, *, background: bool) -> None:
+        super().__init__((), context.parts.tokens)
+        self._context, self._current, self._background = context, current, background
+
+    async def handoff(self, conv: Conversation) -> tuple[Summary, str]:
+        models = await self._named() or [m for m in await self._own() if m.route.account.id == self._current]
+        return await Summariser(models, self._context.parts.tokens).handoff(conv)
+
+    async def condense(self, items: Sequence[Item], earlier: Summary | None = None) -> Summary:
+        own = sorted(await self._own(), key=lambda model: model.route.account.id != self._current)
+        return await Summariser([*await self._named(), *own], self._context.parts.tokens).condense(items, earlier)
+
+    async def _named(self) -> list[AccountModel]:
+        group = self._context.settings.handoff_model
+        return await self._usable(await self._context.upstream.reachable(group)) if group else []
+
+    async def _own(self) -> list[AccountModel]:
+        return await self._usable(await self._context.upstream.reachable())
+
+    async def _usable(self, routes: Sequence[Route]) -> list[AccountModel]:
+        context, parts, batch = self._context, self._context.parts, Batch()
+        if not routes:
+            return []
+        take = parts.ledger.read(batch, routes)
+        with suppress(StoreError):
+            await parts.link.send(batch)
+            take()
+        ask = Ask(tried={} if self._background else context.ask.tried, ceilings=context.ask.ceilings)
+        verdicts = decide(parts.ledger.candidates(routes), ask, context.settings, parts.clock()).verdicts
+        by_id = {route.account.id: route for route in routes}
+        usable = sorted((verdict for verdict in verdicts if verdict.block is None), key=lambda verdict: verdict.tier)
+        return [AccountModel(context, by_id[v.id], _window(v), self._background) for v in usable]
+
+
+def _window(verdict: Verdict) -> int | None:
+    return verdict.room.window if verdict.room else None
