@@ -48,7 +48,7 @@ def _named_fault(report: Report) -> Fault | None:
 
 def _unnamed_fault(report: Report, provider: str) -> Fault:
     status = report.status
-    guessed = status is None or (report.wrapped and (status == 429 or status >= 500))
+    guessed = status is None or (report.wrapped and status == 500)
     if guessed and report.codes & rules.INVALID_REQUEST_CODES:
         return Fault.REQUEST
     if status is None or status >= 500 or status in _PASSING_STATUSES:

@@ -12,7 +12,7 @@ from litellm_context_relay.signals.fields import fields_of, plain_headers
 _MOST_TEXT = 100_000
 _MOST_MESSAGE = 2_000
 _MOST_NODES = 200
-_DEEPEST = 8
+_DEEPEST = 16
 
 _CODE_KEYS = frozenset({"code", "type", "status", "__type", "error_code", "error_type", "reason", "limit_source"})
 _MESSAGE_KEYS = ("message", "Message", "detail", "error", "raw")
@@ -142,16 +142,21 @@ def _bodies(chain: list[BaseException]) -> list[object]:
 
 
 def _causes(error: BaseException) -> Iterator[BaseException]:
-    """`error` and what led to it, down to the first HTTP reply. What lies below that is an earlier attempt."""
+    """`error` and what led to it. A call made while an earlier failure is handled has that one further down."""
     cause: object = error
+    mapped = False
     for _ in range(_DEEPEST):
         if not isinstance(cause, BaseException):
             return
         yield cause
+        # LiteLLM's mapping sets this attribute once a call, so a second exception with it is another call's.
+        mapped = mapped or hasattr(cause, "litellm_response_headers")
+        if (inner := getattr(cause, "original_exception", None)) is not None:
+            cause, mapped = inner, False
+            continue
         if type(cause).__name__ == "HTTPStatusError":
             return
-        below = getattr(cause, "original_exception", None) or cause.__cause__ or cause.__context__
-        # Only LiteLLM's mapping sets this attribute, so a second exception with it belongs to another call.
-        if hasattr(cause, "litellm_response_headers") and hasattr(below, "litellm_response_headers"):
+        cause = cause.__cause__ or cause.__context__
+        ours = type(cause).__module__.startswith("litellm_context_relay")
+        if ours or (mapped and hasattr(cause, "litellm_response_headers")):
             return
-        cause = below

@@ -122,7 +122,12 @@ OVERLOAD = _rule(
     "server_is_overloaded overloaded_error unavailable queue_exceeded 3505 service_tier_capacity_exceeded "
     "serviceunavailableexception modelnotreadyexception",
     openings=(r"resource exhausted\. please try again later",),  # Vertex's shared capacity
-    phrases=(r"\boverloaded\b", r"is at capacity", r"service tier capacity exceeded", r"out of capacity"),
+    phrases=(
+        r"(^|is |currently )overloaded\b",
+        r"is at capacity",
+        r"service tier capacity exceeded",
+        r"out of capacity",
+    ),
     statuses=_THROTTLED,
 )
 THROTTLE = _rule(

@@ -68,7 +68,9 @@ def review_accounts(
     for entry in entries:
         params, info = part(entry.resolved, "litellm_params"), part(entry.resolved, "model_info")
         provider = litellm.provider_of(params)
-        catalogue = litellm.catalogue_entry(str(info.get("base_model") or params["model"]), provider)
+        catalogue = litellm.catalogue_entry(
+            str(info.get("base_model") or params.get("base_model") or params["model"]), provider
+        )
         try:
             account = read_account(entry.resolved, entry.position, provider, catalogue)
             _review_placement(entry, account, findings)

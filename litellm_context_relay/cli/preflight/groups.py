@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from litellm_context_relay.cli.preflight.config_file import part
 from litellm_context_relay.cli.preflight.findings import Findings
-from litellm_context_relay.config.names import nearest, shown
+from litellm_context_relay.config.names import fold, nearest, shown
 from litellm_context_relay.records import Json
 
 STRATEGY = "context-relay"
@@ -23,18 +23,22 @@ def find_combos(config: Json, models: list[str], stock: Collection[str], finding
         if group["routing_strategy"] != "priority"  # such a group only adds a name, and leaves its members alone
         for model in group["models"]
     }
-    combos = {model: [model] for model in models if strategies.get(model, default) == STRATEGY}
+    combos = {model: [model] for model in models if _is_ours(strategies.get(model, default))}
     taken = {*models, *part(router, "model_group_alias")}
     for group in groups:
         members = [model for model in group["models"] if model in models]
-        if group["routing_strategy"] == STRATEGY and group["group_name"] not in taken and members:
+        if _is_ours(group["routing_strategy"]) and group["group_name"] not in taken and members:
             combos[group["group_name"]] = members
     return combos
 
 
+def _is_ours(strategy: object) -> bool:
+    return fold(strategy) == fold(STRATEGY)
+
+
 def _check_strategy(name: object, stock: Collection[str], where: str, findings: Findings) -> None:
     valid = [STRATEGY, *stock]
-    if name not in valid:
+    if name not in valid and not _is_ours(name):
         findings.error(f"{where}: unknown strategy {shown(name)}; did you mean {nearest(name, valid)}?")
 
 

@@ -48,6 +48,9 @@ def _review(typed: Json, review: Review) -> None:
     entries = read_entries(typed, config, findings)
     models = list(dict.fromkeys(entry.group for entry in entries))
     combos = find_combos(config, models, litellm.strategies, findings)
+    for entry in entries:
+        if entry.resolved["litellm_params"]["model"].startswith("auto_router/"):  # it only picks another group
+            combos.pop(entry.group, None)
     relayed = [entry for entry in entries if entry.group in combos]
     accounts = review_accounts(relayed, litellm, environment | exported, findings)
     accounts.sort(key=lambda account: (account.order, account.position))

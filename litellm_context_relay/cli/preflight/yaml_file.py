@@ -73,6 +73,8 @@ def _syntax_message(path: Path, text: str, error: yaml.MarkedYAMLError) -> str:
 
 def _typing_slip(line: str) -> str | None:
     code = re.split(r"(?:^| )#", line)[0]
+    if code.startswith("```"):
+        return "it is a Markdown code fence; remove it, and the closing one"
     if "\t" in code:
         return "YAML does not allow a tab here; use spaces"
     if any(space in code for space in _ODD_SPACES):
