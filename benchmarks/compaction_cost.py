@@ -98,9 +98,7 @@ async def measure(size, window):
 async def run(window):
     await timed_fit(open_compactions(), read("chat", json.loads(request_of(20_000, seed=0))), 8000)  # loads the store
     gc.collect()
-    print(
-        f"{'Tokens':>10}{'Rung':>9}{'Making':>10}{'Peak memory':>12}{'Longest stall':>14}{'Reuse':>11}{'With no pointer':>18}"
-    )
+    print("    Tokens     Rung    Making Peak memory Longest stall      Reuse   With no pointer")
     for size in (200_000, 300_000, 2_000_000):
         await measure(size, window)
 

@@ -77,7 +77,6 @@ class Compactions:
         ttl: float,
     ) -> Fitted:
         """`conv` in at most `limit` tokens. Raises CannotFit before any model is called. `ttl` 0 keeps it off Redis."""
-        await self._tokens.warm([*conv.fixed, *conv.texts()])
         before = await asyncio.to_thread(self._measure, conv, limit)
         if before <= limit:
             return Fitted(conv, before, before)
@@ -86,7 +85,7 @@ class Compactions:
         if fitted := await self._reuse(request, pointed):
             return fitted
         # Two requests need the same compaction when they differ in their newest turn at most.
-        covers = max(turn_starts(conv), default=len(conv.items)) - conv.lead
+        covers = max(await asyncio.to_thread(turn_starts, conv), default=len(conv.items)) - conv.lead
         address = address_of(scope, conv, window, covers)
         while rivals := self._under_way(request):
             await asyncio.wait(rivals)

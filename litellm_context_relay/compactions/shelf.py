@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from litellm_context_relay.compaction import Recipe
+from litellm_context_relay.compaction import Recipe, turn_starts
 from litellm_context_relay.errors import StoreError
 from litellm_context_relay.records import Scope
 from litellm_context_relay.store.codec import decode, encode
@@ -17,7 +17,7 @@ from litellm_context_relay.wire import Conversation
 
 _CAPACITY = 32 << 20  # characters of encoded recipes
 _UNSTORED_SECONDS = 3600.0  # the life in this process of a recipe that may not go to Redis
-_CANDIDATES = 2000
+_CANDIDATES = 1000  # turns back
 _POINTER = re.compile(r"(\d{1,12}):(\d{1,9}):\w+")
 
 
@@ -39,7 +39,15 @@ class Entry:
 
 
 def address_of(scope: Scope, conv: Conversation, window: int, covers: int) -> Address:
-    return Address(scope.caller, conv.api, conv.prefix(conv.lead + 1), window, conv.prefix(conv.lead + covers))
+    # A window in our tokens shifts with each usage report, so only its three highest bits name it.
+    spare = max(0, window.bit_length() - 3)
+    root, prefix = conv.prefix(conv.lead + 1), conv.prefix(conv.lead + covers)
+    return Address(scope.caller, conv.api, root, window >> spare << spare, prefix)
+
+
+def _candidates(scope: Scope, conv: Conversation, window: int) -> list[Address]:
+    ends = [len(conv.items), *reversed(turn_starts(conv)[-_CANDIDATES:])]
+    return [address_of(scope, conv, window, end - conv.lead) for end in ends]
 
 
 class Shelf:
@@ -61,8 +69,7 @@ class Shelf:
 
     async def longest(self, scope: Scope, conv: Conversation, window: int, ttl: float) -> Entry | None:
         """The recipe that covers the most of `conv`."""
-        ends = [len(conv.items), *reversed(conv.cuts()[-_CANDIDATES:])]
-        return await self._first([address_of(scope, conv, window, end - conv.lead) for end in ends], ttl)
+        return await self._first(await asyncio.to_thread(_candidates, scope, conv, window), ttl)
 
     async def _first(self, addresses: list[Address], ttl: float) -> Entry | None:
         found, answered = None, False
@@ -82,7 +89,8 @@ class Shelf:
 
     async def put(self, scope: Scope, conv: Conversation, recipe: Recipe, ttl: float) -> Entry:
         address = address_of(scope, conv, recipe.window, recipe.covers)
-        entry = self._add(Entry(address, recipe, await asyncio.to_thread(encode, recipe), self._clock() + 1, False))
+        encoded = await asyncio.to_thread(encode, recipe)
+        entry = self._add(Entry(address, recipe, encoded, self._clock() + (ttl or _UNSTORED_SECONDS), shared=False))
         await self.keep(scope, entry, ttl)
         return entry
 

@@ -19,6 +19,7 @@ Reply with one JSON object and nothing else:
 Copy names, paths, numbers and error messages exactly. Invent nothing. Write in the user's language."""
 _CLOSING = "Write the JSON object for the record above."
 _OUR_TAGS = re.compile(r"<(?=\s{0,8}/?\s{0,8}(?:conversation|notes|user|assistant|tool_call|tool_result)\b)", re.I)
+_SLICE = 65_536  # a regular expression holds the interpreter while it runs
 
 PROMPT_TOKENS = 280
 """At least what a prompt adds to its entries."""
@@ -26,7 +27,13 @@ PROMPT_TOKENS = 280
 
 def entry(tag: str, text: str) -> str:
     """One element of the record."""
-    return f"<{tag}>{_OUR_TAGS.sub('&lt;', text)}</{tag}>"
+    pieces, start = [], 0
+    while start < len(text):
+        stop = text.find("<", start + _SLICE)
+        stop = len(text) if stop < 0 else stop
+        pieces.append(_OUR_TAGS.sub("&lt;", text[start:stop]))
+        start = stop
+    return f"<{tag}>{''.join(pieces)}</{tag}>"
 
 
 def notes_entry(summary: Summary) -> str:

@@ -156,6 +156,11 @@ async def test_a_branch_with_another_giant_result_shows_its_own(one):
     assert len(one.model.prompts) == 1
 
 
+async def test_a_slightly_different_window_finds_the_same_result(one, other):
+    await one.fit(long())
+    assert not (await other.fit(long(), window=WINDOW - 50)).fresh
+
+
 async def test_one_caller_never_gets_anothers(one, model):
     first = await one.fit(long())
     assert (await one.fit(long(), scope=Scope("stranger", "coder", "s1"), pointer=first.pointer)).fresh

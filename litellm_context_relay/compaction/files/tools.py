@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from litellm_context_relay.compaction.files.events import Edited, Event, Seen, doubt
+from litellm_context_relay.compaction.files.events import Doubted, Edited, Event, Seen, doubt
 from litellm_context_relay.compaction.files.listing import numbered, plain, printed
 from litellm_context_relay.compaction.files.patch import BEGIN, patch_events
 from litellm_context_relay.compaction.files.shell import names_in, shell_events
@@ -11,6 +11,7 @@ from litellm_context_relay.records import Json
 from litellm_context_relay.summary.touched import arguments_of, path_of, strings_of
 from litellm_context_relay.wire.view import Call, Result
 
+_LONGEST = 200_000  # characters; searching more at once would hold up the event loop
 _SHELLS = frozenset({"bash", "shell", "shell_command", "exec_command", "local_shell", "local_shell_call"})
 _HARMLESS = re.compile(r"grep|glob|find|search|list|^ls$|todo|plan|fetch|read|view")
 _SPELLINGS = (("oldText", "newText"), ("old_string", "new_string"), ("oldString", "newString"))
@@ -23,7 +24,11 @@ def events_of(call: Call, result: Result) -> Iterator[Event]:
     """An unknown tool gives no text, and casts doubt on the files that it names."""
     name, arguments = call.name.lower(), arguments_of(call)
     path = path_of(arguments)
-    if name in ("read", "read_file") and path:
+    if len(result.text) > _LONGEST:
+        result = Result(result.call_id, "", failed=True)
+    if len(call.arguments) > _LONGEST:
+        yield doubt(path) if path else Doubted()
+    elif name in ("read", "read_file") and path:
         yield from () if result.failed else _read(name, path, arguments, result.text)
     elif name in ("edit", "multiedit", "write") and path:
         yield from _change(path, arguments, result)
