@@ -32,6 +32,7 @@ from litellm_context_relay.logins import (
     read_usage,
     token_file,
 )
+from litellm_context_relay.proxy.internals import wrap
 from litellm_context_relay.records import Json, Quota
 
 T = TypeVar("T")
@@ -155,25 +156,13 @@ class _LoginBinder(CustomLogger):  # type: ignore[misc]
 @functools.cache
 def install() -> None:
     """Call before the Router is built."""
-    _wrap(litellm.Router, "_add_deployment", _add_deployment)
-    _wrap(health_check, "_run_model_health_check", _health_check)
-    _wrap(ChatGPTConfig, "_get_openai_compatible_provider_info", _provider_info)
-    _wrap(ChatGPTResponsesAPIConfig, "transform_responses_api_request", _without_system_items)
-    _wrap(authenticator.Authenticator, "get_access_token", _access_token)
-    _wrap(authenticator.Authenticator, "get_account_id", _account_id)
-    _wrap(authenticator.Authenticator, "_ensure_token_dir", _ensure_token_dir)
-
-
-def _wrap(owner: Any, name: str, around: Callable[..., Any]) -> None:
-    stock = getattr(owner, name, None)
-    if stock is None:
-        raise RuntimeError(f"context-relay does not support this LiteLLM: it has no {owner.__name__}.{name}")
-
-    @functools.wraps(stock)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        return around(stock, *args, **kwargs)
-
-    setattr(owner, name, wrapped)
+    wrap(litellm.Router, "_add_deployment", _add_deployment)
+    wrap(health_check, "_run_model_health_check", _health_check)
+    wrap(ChatGPTConfig, "_get_openai_compatible_provider_info", _provider_info)
+    wrap(ChatGPTResponsesAPIConfig, "transform_responses_api_request", _without_system_items)
+    wrap(authenticator.Authenticator, "get_access_token", _access_token)
+    wrap(authenticator.Authenticator, "get_account_id", _account_id)
+    wrap(authenticator.Authenticator, "_ensure_token_dir", _ensure_token_dir)
 
 
 def _add_deployment(stock: Callable[..., T], router: object, deployment: Any) -> T:

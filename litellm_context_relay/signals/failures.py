@@ -104,7 +104,7 @@ def _google_limit(report: Report, stated: float | None, now: float) -> Failure:
 def _refusal_of_one_request(report: Report) -> Fault | None:
     """Anthropic's 429s that say nothing against the account."""
     if report.headers.get(f"{UNIFIED}overage-disabled-reason") == "out_of_credits":
-        return Fault.LOCAL_LIMIT  # one model or beta needs credits: another account may serve, and this one stays
+        return Fault.UNSUPPORTED  # one model or beta needs credits: another account may serve, and this one stays
     if is_true(report.headers.get("x-should-retry")) and not any("ratelimit" in name for name in report.headers):
         return Fault.REQUEST
     return None

@@ -43,6 +43,14 @@ def _rule(
 _REFUSED = (None, 400, 403, 404, 413, 422, 500)
 _THROTTLED = (None, 402, 403, 429, 500)
 
+# These repeat a name or value from the request, so nothing else that they seem to say may count.
+ECHO = _rule(
+    Fault.REQUEST,
+    "unknown_parameter",
+    openings=(r"invalid value: |unknown parameter|unrecognized request argument|invalid schema for",),
+    phrases=(r"extra inputs are not permitted", r"does not match any of the expected tags"),
+    statuses=(400, 422),
+)
 POLICY = _rule(
     Fault.REQUEST,
     "content_policy_violation content_filter responsibleaipolicyviolation invalid_prompt cyber_policy "
@@ -155,6 +163,6 @@ OVERFLOW = _rule(
 )
 
 # The first match wins. Throttling comes before overflow: Bedrock and Cerebras say "too many tokens" about it.
-RULES = (POLICY, FOREIGN_STATE, SPENT, AUTH, OVERLOAD, THROTTLE, OVERFLOW)
+RULES = (ECHO, POLICY, FOREIGN_STATE, SPENT, AUTH, OVERLOAD, THROTTLE, OVERFLOW)
 
 INVALID_REQUEST_CODES = frozenset({"invalid_request_error", "invalid_argument", "validationexception"})

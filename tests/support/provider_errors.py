@@ -127,7 +127,7 @@ LIMITS = [
           {f"{UNIFIED}5h-status": "rejected", f"{UNIFIED}5h-reset": f"{NOW + HOUR:.0f}"}),
     spent("anthropic:model family", 429, LIMITED, HOUR,
           {f"{UNIFIED}7d_oi-status": "rejected", f"{UNIFIED}7d_oi-reset": f"{NOW + HOUR:.0f}"}),
-    Case("anthropic:one beta needs credits", 429, LIMITED, Fault.LOCAL_LIMIT,
+    Case("anthropic:one beta needs credits", 429, LIMITED, Fault.UNSUPPORTED,
          headers={f"{UNIFIED}overage-disabled-reason": "out_of_credits"}),
     Case("anthropic:bare 429", 429, LIMITED, Fault.REQUEST, headers={"x-should-retry": "true"}),
     throttled("gemini:minute", gemini_quota("GenerateRequestsPerMinutePerProjectPerModel-FreeTier", "36s"), 36),
@@ -185,7 +185,7 @@ OVERFLOWS = [
     too_much_output("openai:output", openai("max_tokens is too large: 64000. This model supports at most 16384 "
                                             "completion tokens, whereas you provided 64000."), 16384),
     too_much_output("groq:output", openai("`max_tokens` must be less than or equal to `8192`"), 8192),
-    too_much_output("deepseek:output", openai("Invalid value, the valid range of max_tokens is [1, 8192]"), 8192),
+    too_much_output("deepseek:output", openai("Invalid max_tokens, valid range of max_tokens is [1, 8192]"), 8192),
     too_much_output("vertex_ai:output", google(400, "INVALID_ARGUMENT", "It has a maxOutputTokens value of 64000 but "
                     "the supported range is from 1 (inclusive) to 8193 (exclusive)."), 8192),
 ]
@@ -234,9 +234,11 @@ OTHERS = {
         ("openai:long string", 400, openai("Invalid 'user': string too long.", "string_above_max_length")),
         ("openai:quotes quota", 400, openai("Invalid value: 'You exceeded your current quota, rate limit'.")),
         ("openai:quotes a code", 400, openai("Unknown tool insufficient_quota is overloaded per day")),
-        ("openai:quotes an overflow", 400, openai('Invalid value: "prompt is too long: 9 tokens > 8 maximum".')),
+        ("openai:quotes an overflow", 400, openai('Bad content: "prompt is too long: 9 tokens > 8 maximum".')),
         ("openai:quotes a body", 400, openai("Bad content: " + json.dumps(openai("No", "insufficient_quota")))),
         ("anthropic:quotes credit", 400, anthropic("Unexpected text: Your credit balance is too low. Overloaded")),
+        ("anthropic:echoes a name", 400, anthropic("Your credit balance is too low: Extra inputs are not permitted")),
+        ("openai:echoes a name", 400, openai("Unrecognized request argument supplied: maximum context length is 9")),
         ("azure:filter", 400, {"error": {"message": "Filtered", "code": "content_filter"}}),
         ("openrouter:moderation", 403, openrouter(403, "This model requires moderation. Your input was flagged")),
         ("mistral:echo", 422, {"detail": [{"type": "missing", "input": openai("No", "insufficient_quota")}]}),

@@ -1,0 +1,47 @@
+"""docs/configuration.md and docs/providers.md against the code."""
+
+import re
+from pathlib import Path
+
+import pytest
+import yaml
+from click.testing import CliRunner
+
+from litellm_context_relay.cli.check import check
+from litellm_context_relay.config import ComboSettings, read_account_settings
+from litellm_context_relay.config.account import AccountEntry
+from litellm_context_relay.config.settings import StoreSettings
+
+DOCS = Path(__file__).parents[3] / "docs"
+PAGE = (DOCS / "configuration.md").read_text()
+TABLES = "".join(re.findall(r"^\| Setting \| Default .*?\n\n", PAGE, re.MULTILINE | re.DOTALL))
+ROWS = re.findall(r"^\| `(\w+)` \| (.+?) \|", TABLES, re.MULTILINE)
+MODELS = {name: model for model in (ComboSettings, StoreSettings, AccountEntry) for name in model.model_fields}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page, re.DOTALL)
+
+
+def test_every_setting_is_listed_once():
+    assert sorted(name for name, _ in ROWS) == sorted(MODELS)
+
+
+@pytest.mark.parametrize(("name", "default"), ROWS)
+def test_the_listed_default_is_the_real_one(name, default):
+    typed = {name: yaml.safe_load(default.strip("`"))} if default.startswith("`") else None
+    real = getattr(MODELS[name](), name)
+    assert real == (getattr(MODELS[name](**typed), name) if typed else None)
+
+
+def test_the_example_gives_the_report_that_is_shown(tmp_path):
+    (tmp_path / "config.yaml").write_text(blocks(PAGE, "yaml")[0])
+    env = {"KEY_A": "a", "KEY_B": None, "LITELLM_MODE": "PRODUCTION"}
+    result = CliRunner().invoke(check, [str(tmp_path / "config.yaml")], env=env)
+    assert result.output == blocks(PAGE, "console")[0].partition("\n")[2]
+
+
+def test_the_provider_examples_are_valid():
+    quota, logins = map(yaml.safe_load, blocks((DOCS / "providers.md").read_text(), "yaml"))
+    read = [read_account_settings(one["model_info"]["context_relay"]) for one in (quota, *logins["model_list"])]
+    assert [(len(one.quota), bool(one.token_dir)) for one in read] == [(2, False), (0, True), (0, True)]
