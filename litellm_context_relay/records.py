@@ -32,6 +32,7 @@ class Fault(StrEnum):
 
     SPENT = "spent quota"
     AUTH = "refused credentials"
+    SIGNED_OUT = "missing credentials"
     RATE_LIMIT = "rate limit"
     SERVER = "server error"
     OVERFLOW = "context overflow"

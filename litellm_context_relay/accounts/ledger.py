@@ -75,6 +75,9 @@ class Ledger:
         return [Candidate(r.account, self.state(r), r.account.id in disabled, r.signed_in) for r in routes]
 
     def served(self, batch: Batch, route: Route, started: float, quota: Quota | None) -> None:
+        reading = self.state(route).reading
+        if quota is None and reading and reading.at < started and any(w.used >= 1 for w in reading.windows):
+            quota = Quota(())  # it has served, so it is not full any more
         self._learn(batch, route, started, quota, Cooldown(started=started, at=self._clock()))
 
     def observed(self, batch: Batch, route: Route, started: float, quota: Quota | None) -> None:

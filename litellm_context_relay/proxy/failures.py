@@ -11,6 +11,7 @@ from starlette.exceptions import HTTPException
 
 from litellm_context_relay.accounts.ledger import Route
 from litellm_context_relay.logins import DeadLogin
+from litellm_context_relay.proxy import chatgpt
 from litellm_context_relay.records import Failure, Fault, Json
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, TooLong
 from litellm_context_relay.signals import classify, classify_exception, read_quota
@@ -56,6 +57,8 @@ def as_litellm_error(cause: AttemptFailed | Refusal, model: str) -> Exception:
 
 def _failure(error: Exception, route: Route, request: Json, now: float) -> Failure:
     status = getattr(error, "status_code", None)
+    if not chatgpt.alive(route.account):
+        return Failure(Fault.SIGNED_OUT)  # no cooldown, so that a new login counts at once
     if getattr(error, "category", None) == "litellm_rate_limit":
         return Failure(Fault.LOCAL_LIMIT, status)
     if isinstance(error, litellm.UnsupportedParamsError):

@@ -44,6 +44,8 @@ class RouterUpstream:
         except AttemptFailed as failed:
             if failed.failure.status == 401 and await chatgpt.refresh_after_401(route.account):
                 return await self._attempt(route, body)
+            if not chatgpt.alive(route.account):
+                failed.failure = Failure(Fault.SIGNED_OUT)  # the refresh was refused
             raise
 
     async def as_stock(self, on_failure: Callable[[Route, float, AttemptFailed], Awaitable[None]]) -> Served:

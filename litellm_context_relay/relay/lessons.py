@@ -45,7 +45,7 @@ class Lessons:
             self._corrections[pick.id] += 1
             return True
         self.mark(pick.id, Tried(failure.fault))
-        if not (sent and failure.fault is Fault.OVERFLOW):
+        if failure.fault is not Fault.SIGNED_OUT and not (sent and failure.fault is Fault.OVERFLOW):
             self.own_error = pick.id, failed
         return failure.fault not in (Fault.REQUEST, Fault.FOREIGN_STATE)
 

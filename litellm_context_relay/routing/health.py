@@ -60,12 +60,13 @@ def health(account: Account, state: AccountState, now: float) -> Health:
             used, resets_at = window.used, window.resets_at
         if window.used >= 1 and not (overage and since is not None):
             outages.append(Outage(Fault.RATE_LIMIT if short else Fault.SPENT, ends, since))
+    if cooldown and cooldown.fault is Fault.RATE_LIMIT and reading and reading.started <= cooldown.started:
+        # The error's own wait is nearer the truth than a header's time to a full refill.
+        outages = [outage for outage in outages if outage.since is None]
     if cooldown and cooldown.fault and cooldown.until > now:
         if cooldown.fault is Fault.SERVER:
             shaky_until = cooldown.until
         else:
-            # The error's own wait is nearer the truth than a header's time to a full refill.
-            outages = [o for o in outages if o.since is None or o.fault is Fault.SPENT]
             outages.append(Outage(cooldown.fault, cooldown.until, cooldown.at))
     return Health(used, resets_at, max(outages, key=lambda o: o.until, default=None), shaky_until)
 
