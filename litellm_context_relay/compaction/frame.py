@@ -8,7 +8,7 @@ from litellm_context_relay.tokens import Tokens
 from litellm_context_relay.wire import Conversation, is_typed
 from litellm_context_relay.wire.conversation import ITEM_TOKENS
 
-FILL = 0.74
+FILL = 0.715
 """The share of the window that a result takes. The rest is room to grow, since each rewrite costs a cold cache."""
 SEAM_TOKENS = 24
 """A bound on what joining the notes to the history adds."""
@@ -58,11 +58,16 @@ class Frame:
         usual = min(int(window * FILL), limit - window // 20)
         self.target = min(limit, max(usual, least, min(needed, least + (limit - least) * 3 // 4)))
         self.free = self.target - least
-        older = conv.size(tokens, conv.lead, self.newest)
-        share = max(self.free - min(older, self.free * 2 // 5), min(window // 5, self.free * 4 // 5))
-        self._keep_newest(share, inside, limit - least)
+        self._keep_newest(self._share_of_newest(window), inside, limit - least)
         self._pin_system_items(self.free // 2)
         self._pin_opening_of_loop(self.free // 3)
+
+    def _share_of_newest(self, window: int) -> int:
+        """Past a fifth of the window, the newest turn yields to the user's earlier words and the notes."""
+        conv, tokens = self._conv, self._tokens
+        typed = sum(tokens.count(item.text) for item in conv.items[conv.lead : self.newest] if is_typed(item))
+        older = min(conv.size(tokens, conv.lead, self.newest), max(self.free * 2 // 5, typed * 5 // 4 + window // 6))
+        return max(self.free - older, min(window // 5, self.free * 4 // 5))
 
     def _keep_newest(self, budget: int, pinned: int, most: int) -> None:
         rewrites, size = clip_turn(self._conv, self.newest, budget + pinned, self._tokens)

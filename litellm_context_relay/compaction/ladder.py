@@ -17,15 +17,17 @@ from litellm_context_relay.wire import Conversation, Item
 
 # The most that each part may take of the room that is left when its turn comes.
 _SUMMARY = 0.4
-_USER = 0.7
+_USER = 0.8
 _SETUP = 0.15
 _PLAN = 0.15
 _ASSISTANT = 0.3
-_INDEX = 0.45
+_INDEX = 0.7
 _RECENT_TURNS = 0.1
 _FILES = 0.4
 _FILES_AT_LEAST = 8000
 """In a small window, file text may take all that is left."""
+_INDEX_AT_MOST = 2500
+"""Plus a twentieth of the window: names older than that many are seldom used again."""
 
 _WORKING_SET = 0.7
 """While files are being edited, masking is enough only if it leaves this share for their text, or all of it."""
@@ -132,7 +134,7 @@ class Ladder:
 
     def _working_set(self, sections: list[str], tail: Tail, free: int) -> list[str]:
         """The index and file text. Whole recent turns get a first share, and all that these two leave."""
-        index_budget = int(free * _INDEX) - notes.INDEX_TOKENS
+        index_budget = min(int(free * _INDEX), _INDEX_AT_MOST + self._window // 20) - notes.INDEX_TOKENS
         free -= tail.restore(int(free * _RECENT_TURNS))
         most = max(_FILES_AT_LEAST, int(free * _FILES))
         excerpts = listing = ""

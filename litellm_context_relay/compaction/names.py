@@ -39,6 +39,23 @@ def names_in(texts: Iterable[str]) -> set[str]:
     return {name for text in texts for name in _names(text)}
 
 
+def clip_keeping_names(text: str, limit: int, tokens: Tokens) -> str:
+    """Clips the middle, and lists the names that only the middle held in up to a fifth of `limit`."""
+    shown = names_in([tokens.clip(text, limit * 4 // 5)])
+    lost = _listed((name for name in dict.fromkeys(_names(text)) if name not in shown), tokens, limit // 5 - 10)
+    note = f"\n[names in the part that was cut: {lost}]" if lost else ""
+    return tokens.clip(text, limit - tokens.count(note)) + note
+
+
+def _listed(names: Iterable[str], tokens: Tokens, budget: int) -> str:
+    taken = []
+    for name in names:
+        if (budget := budget - tokens.count(" " + name)) < 0:
+            break
+        taken.append(name)
+    return " ".join(taken)
+
+
 class Index:
     """The most recently used first. It reads back only as far as `most` tokens can list."""
 
@@ -56,13 +73,8 @@ class Index:
         files = _by_folder(self._files, self._tokens, budget // 2)
         budget -= self._tokens.count("\n".join(files))
         shown = names_in([*in_view, *files])
-        names = []
-        for name in self._names:
-            if name not in shown:
-                if (budget := budget - self._tokens.count(" " + name)) < 0:
-                    break
-                names.append(name)
-        return "\n".join([*files, " ".join(names)]).strip()
+        names = _listed((name for name in self._names if name not in shown), self._tokens, budget)
+        return "\n".join([*files, names]).strip()
 
 
 def _by_folder(paths: Sequence[str], tokens: Tokens, budget: int) -> list[str]:

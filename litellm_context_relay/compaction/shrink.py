@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 
+from litellm_context_relay.compaction.names import clip_keeping_names
 from litellm_context_relay.compaction.recipe import Rewrite
 from litellm_context_relay.records import Api, Json
 from litellm_context_relay.summary.transcript import shorten
@@ -105,7 +106,7 @@ def _clip(conv: Conversation, index: int, cap: int, tokens: Tokens, drop_media: 
     item = conv.items[index]
 
     def clipped(text: str) -> str | None:
-        return tokens.clip(text, cap) if tokens.count(text) > cap else None
+        return clip_keeping_names(text, cap, tokens) if tokens.count(text) > cap else None
 
     text = None if index == conv.last_typed else clipped(item.text)
     arguments = tuple(_clipped_arguments(call.arguments, cap, tokens) for call in item.calls)

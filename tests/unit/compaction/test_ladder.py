@@ -96,6 +96,13 @@ def test_a_giant_newest_result_is_clipped_in_the_middle_and_its_small_sibling_is
     assert 2500 < result.total(TOKENS) <= 3000
 
 
+def test_a_clipped_result_lists_the_names_that_were_cut_and_spares_the_users_words():
+    asked = [Step("user", words(60, n)) for n in range(20)]
+    giant = calling("run", {}, f"{words(9000)} parseHeader {words(9000)}")
+    view = in_view(compacted(conversation("chat", [*asked, *rounds(9), giant])))
+    assert all(text in view for text in ("parseHeader", *(step.text for step in asked)))
+
+
 @each_api
 def test_a_large_last_message_stays_whole_through_a_long_tool_loop(api):
     loop = [calling("run", {"n": n}, words(400, n)) for n in range(90)]
