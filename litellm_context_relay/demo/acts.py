@@ -41,8 +41,9 @@ class Play:
         self._screen.quote(f"added to the system text that {story.PERSONAL.id} received", handoffs[0])
 
     def smaller_window(self) -> None:
-        self._screen.act(f"Act 2: {story.PERSONAL.id} is spent without warning, and only a small model is left")
-        self._provider.set(story.PERSONAL.id, used=1.0)
+        self._screen.act("Act 2: other work spends both large accounts, and only a small window is left")
+        for seat in (story.WORK, story.PERSONAL):
+            self._provider.set(seat.id, used=1.0)
         last = [call for step in story.SECOND_ACT for call in self._turn(step)][-1]
         if last.account != story.LOCAL.id:
             raise Lost(f"the last turn went to {last.account}, not to {story.LOCAL.id}")
@@ -68,12 +69,10 @@ class Play:
         used = state["used"] if state["quota"] else None
         shown = [action for action in ACTIONS if action in actions]
         self._screen.turn(len(self._steps), step.ask, account, used, calls[-1].tokens, shown)
-        for call in calls:
-            if call.refusal:
-                self._screen.note(f"{call.account} answered {call.status}; the client never saw it")
-        for exchange in exchanges:
-            if "switched" in exchange.actions:
-                self._screen.note(exchange.reason)
+        if refused := [f"{call.status} from {call.account}" for call in calls if call.refusal]:
+            self._screen.note(f"{', '.join(refused)}: the client saw none of it")
+        if "switched" in actions:
+            self._screen.note(exchanges[-1].reason)
         if used is not None and HANDOFF_BAND[0] <= used < HANDOFF_BAND[1] and not self._summarised:
             self._await_summary(account)
         return calls

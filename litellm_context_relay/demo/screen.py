@@ -1,11 +1,11 @@
 """How the demo looks. Whatever comes from the conversation is printed as text, never as markup."""
 
 from collections.abc import Iterable
+from textwrap import fill
 
 from rich.console import Console
 from rich.padding import Padding
 from rich.panel import Panel
-from rich.table import Table
 from rich.text import Text
 
 WIDTH = 92
@@ -36,10 +36,10 @@ class Screen:
         line.rstrip()
         self.console.print(line)
 
-    def note(self, text: str, style: str = "dim") -> None:
-        grid = Table.grid(padding=(0, 1))
-        grid.add_row(Text("   ↳", "dim"), Text(text, style))
-        self.console.print(grid)
+    def note(self, text: str) -> None:
+        self.console.print(
+            fill(text, self.console.width, initial_indent="   ↳ ", subsequent_indent="     "), style="dim"
+        )
 
     def quote(self, title: str, text: str) -> None:
         panel = Panel(Text(text), title=Text(title), title_align="left", border_style="dim")

@@ -34,7 +34,7 @@ class Seat:
         }
 
 
-WORK = Seat("work", "openai/gpt-5.1", 272_000, {"quota": 400_000, "used": 0.725, "resets_in": 8100})
+WORK = Seat("work", "openai/gpt-5.1", 272_000, {"quota": 400_000, "used": 0.745, "resets_in": 8100})
 PERSONAL = Seat(
     "personal", "anthropic/claude-sonnet-4-5", 200_000, {"quota": 400_000, "used": 0.2, "resets_in": 12_000}
 )

@@ -48,7 +48,7 @@ def walk_through(keep: bool, redis_url: str | None) -> int:
 
 def _start(stack: ExitStack, screen: Screen, key: str, redis_url: str | None) -> tuple[Control, Server]:
     screen.say("A real LiteLLM proxy and the OpenAI SDK. The accounts and their replies are simulated.", "bold")
-    screen.say("In order: " + ", ".join(f"{seat.id} ({seat.window:,}-token window)" for seat in story.SEATS))
+    screen.say("Accounts in order, with windows: " + ", ".join(f"{s.id} {s.window // 1000}k" for s in story.SEATS))
     settings = {}
     if redis_url:
         # A prefix of its own keeps this run apart from earlier ones, and from a real proxy on the same Redis.

@@ -12,9 +12,14 @@ RULE = "Leave the billing code alone. RULE-first"
 big_then_small = combo(a=Account(), b=Account(window=WINDOW))
 
 
+def opened(rig, **options):
+    # The combo's name makes the history unlike any other test's, whose compaction the proxy would reuse.
+    return rig.conversation(**options).user(RULE).assistant(f"Understood, {rig.name}.")
+
+
 def outgrown(rig, rounds=20, *, said=1000, read=0, **options):
     """A conversation too long for b, served once by a, which is then spent. Gives it and its marker words."""
-    talk = rig.conversation(**options).user(RULE).assistant("Understood.")
+    talk = opened(rig, **options)
     markers = talk.work(rounds, said=said, read=read)
     assert talk.say().account == "a"
     rig.set("a", used=1)
@@ -37,7 +42,7 @@ def test_a_long_conversation_goes_on_in_a_small_window_with_room_to_grow(rig):
     talk, markers = outgrown(rig, read=500)
     reply = talk.say("Finish up. RULE-last")
     assert reply.account == "b" and reply.actions == {"switched", "compacted"} and not rig.refusals()
-    assert not unseen(rig, SYSTEM, RULE, "RULE-last", "Take step 0.", "src/part_0.py", *markers)
+    assert not unseen(rig, SYSTEM, RULE, "RULE-last", "Take step 0.", "part_0.py", *markers)
     assert rig.last().tokens <= WINDOW * 0.8 and len(re.findall(r"\d[\d,]{3,}", reply.reason)) >= 2
     if reply.usage:
         assert reply.input_tokens == rig.last().tokens
@@ -128,7 +133,7 @@ def test_a_compaction_is_not_shared_between_callers(rig):
 
 @big_then_small
 def test_a_foreseen_move_is_prepared_on_the_large_account_and_the_handoff_fits_too(rig):
-    talk = rig.conversation().user(RULE).assistant("Understood.")
+    talk = opened(rig)
     markers = talk.work(20)
     rig.set("a", used=0.9)
     talk.say()
@@ -161,13 +166,13 @@ def test_with_no_usable_summary_the_conversation_continues_from_what_code_can_ke
     rig.set("b", summary_fault="rubbish")
     reply = talk.say("Finish up. RULE-last")
     assert reply.account == "b" and "continued" in reply.actions
-    assert not unseen(rig, SYSTEM, RULE, "RULE-last", "src/part_0.py", markers[-1]) and "sorry" not in rig.last().text
+    assert not unseen(rig, SYSTEM, RULE, "RULE-last", "part_0.py", markers[-1]) and "sorry" not in rig.last().text
     assert "continued" in talk.say().actions
 
 
 @combo(a=Account(window=WINDOW))
 def test_a_history_that_outgrows_its_only_account_is_compacted_there(rig):
-    talk, markers = rig.conversation(), []
+    talk, markers = opened(rig), []
     for _ in range(6):
         markers += talk.work(4)
         assert talk.say().account == "a"
@@ -178,7 +183,7 @@ def test_a_history_that_outgrows_its_only_account_is_compacted_there(rig):
 @streamed
 @combo(a=Account(state={"window": WINDOW}))
 def test_an_unexpected_overflow_on_the_only_account_ends_in_a_compaction(rig):
-    talk = rig.conversation().user(RULE).assistant("Understood.")
+    talk = opened(rig)
     talk.work(14, said=10, read=1000)
     reply = talk.say()
     assert reply.account == "a" and "compacted" in reply.actions and not unseen(rig, RULE)
@@ -203,7 +208,7 @@ def test_the_items_that_lead_a_codex_request_stay(rig):
 @on("messages")
 @combo(a=Account(window=WINDOW))
 def test_thinking_signed_over_text_that_a_compaction_replaced_is_removed_for_good(rig):
-    talk = rig.conversation(thinking={"type": "enabled", "budget_tokens": 1024})
+    talk = opened(rig, thinking={"type": "enabled", "budget_tokens": 1024})
     talk.work(10)
     assert not talk.say().actions
     talk.work(2)

@@ -140,11 +140,11 @@ def test_a_failed_summary_stores_nothing_cools_nothing_and_is_tried_again_later(
 
 
 def test_fenced_json_is_read_and_its_fields_are_bounded(rig):
-    long = NOTES | {"summary": f"  Renaming. {prose(20_000)}", "keyDecisions": [f"Choice {n}." for n in range(500)]}
+    long = NOTES | {"summary": f"  Renaming. {prose(3000)}", "keyDecisions": [f"Choice {n}." for n in range(500)]}
     rig.set("a", summary=f"Here are the notes:\n```json\n{json.dumps(long)[:-1]},}}\n```")
     rig.with_handoff()
     (handoff,) = rig.handoffs()
-    assert handoff["summary"].startswith("Renaming.") and len(json.dumps(handoff)) < 20_000
+    assert handoff["summary"].startswith("Renaming.") and len(json.dumps(handoff)) < 8000
 
 
 @every_api

@@ -21,6 +21,13 @@ def moving(rig, **options):
     return talk
 
 
+def release(rig, account):
+    """Lets a held call end, after a round trip in which the proxy can notice that its client has gone."""
+    rig.http.get(f"{rig.url()}/health/liveliness")
+    rig.set(account, fault=None)
+    eventually(lambda: rig.last().ended)
+
+
 @every_api
 @streamed_or_not
 @pytest.mark.parametrize("upstream", ["chat", "messages", "bridge"])
@@ -59,6 +66,8 @@ def test_nothing_but_the_system_text_changes(rig, api, system):
         name = "instructions" if api == "responses" else "system"
         assert HANDOFF in json.dumps(after.pop(name))
         before.pop(name, None)
+        for item in before.get("input", []):
+            item.pop("id", None)  # Ids belong to the old account.
     assert before == after
 
 
@@ -110,7 +119,7 @@ def test_a_reply_that_does_not_finish_leaves_the_handoff_for_the_next(rig, troub
     state = {"error": provider_error(400, "Unknown parameter.")} if trouble == "refused" else {"fault": trouble}
     rig.set("b", times=1, **state)
     assert not talk.send(leave_at_first_text=trouble == "stall").finished
-    eventually(lambda: rig.last().ended)
+    release(rig, "b")
     assert rig.handoffs()
     assert talk.send().account == "b" and [call.text.count(HANDOFF) for call in rig.calls("b")] == [1, 1]
     eventually(lambda: not rig.handoffs())
@@ -122,10 +131,7 @@ def test_a_client_that_gave_up_waiting_still_gets_its_handoff(rig):
     talk.timeout = 1
     assert talk.send().status == 0
     eventually(lambda: rig.calls("b"))
-    # A round trip through the proxy lets it notice that the first connection has closed.
-    rig.http.get(f"{rig.url()}/health/liveliness")
-    rig.set("b", fault=None)
-    eventually(lambda: rig.last().ended)
+    release(rig, "b")
     talk.timeout = 90
     assert talk.send().account == "b" and HANDOFF in rig.last().system
 

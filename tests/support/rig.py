@@ -28,6 +28,7 @@ CI=true that is a failure. Wait with `eventually`, and hold a call open with the
 
 import json
 import time
+from urllib.parse import quote
 
 import httpx
 import pytest
@@ -135,8 +136,19 @@ class Rig:
         return sorted(self.redis.scan_iter(f"context_relay:{kind}:*{self.name}*", count=10_000))
 
     def handoffs(self):
-        """This combo's stored handoffs."""
+        """This combo's stored handoffs: as Redis holds them, or from the admin route on the embedded store."""
+        if self.fleet.redis is None:
+            return self._listed_handoffs()
         return [json.loads(value) for key in self.redis_keys("handoff") if (value := self.redis.get(key))]
+
+    def _listed_handoffs(self):
+        found, cursor = [], ""
+        while True:
+            page = self.admin(f"handoffs?combo={quote(self.name)}{cursor}").raise_for_status().json()
+            found += page["handoffs"]
+            if not page["next"]:
+                return found
+            cursor = f"&cursor={quote(page['next'])}"
 
     def with_handoff(self, **options):
         """A conversation on account a that said FACT-early, and whose handoff is now stored."""

@@ -132,7 +132,7 @@ class Provider:
 
     def _answer(self, account: Account, prompt: Prompt) -> tuple[Answer, Json]:
         if prompt.compacts:
-            return Answer(account.name, json.dumps(summaries.summarise(prompt))), {}
+            return Answer(account.name, summaries.summarise(prompt)["summary"]), {}
         if scripted := account.take_reply(prompt.text, bool(prompt.tools)):
             return Answer(account.name, scripted.text, scripted.tool_calls), scripted.then
         return Answer(account.name, f"Answered by {account.name}."), {}

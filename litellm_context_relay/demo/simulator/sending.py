@@ -11,8 +11,8 @@ from litellm_context_relay.demo.simulator.exchange import Refusal, Stream
 from litellm_context_relay.demo.simulator.provider import Call, Served
 from litellm_context_relay.records import Api, Json
 
-CUT_AFTER = 0.1
-"""Seconds between the first content and a cut. A reader that gets both at once may report only the cut."""
+BREAK_AFTER = 0.2
+"""Seconds between the first content and a break. A reader that gets both at once may report only the break."""
 
 
 async def send_reply(request: web.Request, call: Call, account: Account, served: Served) -> web.StreamResponse:
@@ -48,12 +48,13 @@ async def _send_stream(
     if served.fault == "empty":
         return response
     await response.write(_frames(call.api, stream.opening + ([] if served.fault == "early" else stream.first)))
+    if served.fault in ("cut", "late"):
+        await asyncio.sleep(BREAK_AFTER)
     if served.fault in ("early", "late"):
         error = dialects.server_error(call.api)
         call.status, call.refusal = error.status, str(error)
         await response.write(_frames(call.api, [_error_event(call.api, error, stream.opening)]))
     elif served.fault == "cut" and request.transport:
-        await asyncio.sleep(CUT_AFTER)
         request.transport.close()
     else:
         if served.fault == "stall":
