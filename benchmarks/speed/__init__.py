@@ -1,0 +1,24 @@
+"""What the plugin costs, as ratios to stock LiteLLM in the same run.
+
+    python -m benchmarks.speed [--api chat|responses|messages] [--stream]
+
+It needs Linux, redis-server 6.2 or newer and prometheus-client, and exits with 1 if a target is missed.
+
+Three proxies have the same deployments on one instant provider: stock, stock with `enable_pre_call_checks`, and the
+plugin on a real Redis. Every request has a session id, and ends in a message that no proxy has seen. The sides of a
+comparison take turns in a shuffled order, after rounds that only warm up, and each is left a moment to finish its
+logging before the next is timed. A ratio is that of the two medians.
+
+- Small request, and 100,000 tokens: the client's time to the last byte. The long history has been sent before, as it
+  has on every turn of a conversation but the first.
+- Throughput: 32 conversations at once, four turns each, timed until the last reply.
+- Redis round trips: the provider holds a call open, and Redis says how often it has read from a socket since the
+  request was sent. The figure is the worst of a small request, a large one and one without a session id.
+- Streamed chunk: the time that 1,000 more chunks add to a stream, with or without --stream. The aim is that no chunk
+  is parsed whole where a glance will do, and 1.10x stands in for it.
+- More accounts, more sessions: the plugin's own histogram of its time before the upstream call. It includes the
+  round trip to Redis, but not LiteLLM's filtering of the deployments, so the whole time over stock is shown too.
+  The sessions are copies of a real one in two Redis databases, which are swapped between requests. Each request
+  continues a different session. A worker's own caches are bounded, and are not filled.
+- Memory: resident size after both proxies have served the same requests. The soak shows whether it stays flat.
+"""

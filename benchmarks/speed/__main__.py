@@ -1,0 +1,51 @@
+"""Takes the measures one after another, and prints each row as it comes."""
+
+import argparse
+import asyncio
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import speed
+from benchmarks.soak.servers import MODELS
+from benchmarks.speed.bench import Unmeasurable, open_bench
+from benchmarks.speed.rows import MEASURES
+from litellm_context_relay.demo.processes import StartError
+
+
+def _line(row):
+    digits = 2 if row.unit == "x" else 0
+    figure = f"{row.figure:.{digits}f}{row.unit}"
+    target = f"{'at least' if row.at_least else 'at most'} {row.target:.{digits}f}{row.unit}"
+    return f"{row.name:<48}{figure:>7}  {target:<16}{'met' if row.met else 'MISSED':<8}{row.detail}"
+
+
+async def run(folder, api, stream):
+    """Whether every target was met."""
+    met = True
+    print(f"The plugin beside stock LiteLLM: {api}, {'streamed' if stream else 'not streamed'}", flush=True)
+    async with open_bench(folder, api, stream) as bench:
+        for measure in MEASURES:
+            async for row in measure(bench):
+                print(_line(row), flush=True)
+                met &= row.met
+    return met
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks.speed", description=speed.__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--api", choices=MODELS, default="chat", help="the API of clients and provider (default: chat)")
+    parser.add_argument("--stream", action="store_true", help="stream the replies")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory(prefix="context-relay-speed-") as folder:
+        try:
+            met = asyncio.run(run(Path(folder), options.api, options.stream))
+        except (StartError, Unmeasurable) as error:
+            sys.exit(str(error))
+    sys.exit(not met)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,101 @@
+"""The processes of one run, and the two things done with them: time a request, and compare in turns."""
+
+import asyncio
+import itertools
+import random
+import statistics
+import sys
+import time
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import aiohttp
+from redis.asyncio import Redis
+
+from benchmarks.soak.client import request_body, request_headers, send
+from benchmarks.soak.servers import deployment, start_redis, start_worker
+from litellm_context_relay.demo.processes import HOST, Server, free_port
+from litellm_context_relay.demo.simulator.control import Control
+
+COMBOS = {"five": 5, "fifty": 50}
+_WINDOW = 400_000
+_OPENING = ({"role": "user", "content": "Rename the loader."}, {"role": "assistant", "content": "It is renamed."})
+
+
+class Unmeasurable(Exception):
+    """A request did not go as the benchmark needs it to, so its time would mean nothing."""
+
+
+@dataclass
+class Bench:
+    api: str
+    stream: bool
+    http: aiohttp.ClientSession
+    redis: Redis
+    provider: Control
+    proxies: dict
+    _serial: itertools.count = field(default_factory=itertools.count)
+
+    async def ask(self, proxy, session, history=_OPENING, *, combo="five", say="Go on.", stream=None):
+        """Seconds for one turn."""
+        items = [*history, {"role": "user", "content": f"{say} This is step {next(self._serial)}."}]
+        body = request_body(self.api, combo, items, self.stream if stream is None else stream)
+        reply = await send(self.http, self.proxies[proxy].url, self.api, body, request_headers("sk-speed", session))
+        relayed = "x-context-relay-account" in reply.headers
+        if reply.error or not reply.finished or reply.actions != ["none"] or relayed != (proxy == "plugin"):
+            raise Unmeasurable(f"The {proxy} proxy answered {reply.status}, {reply.actions}: {reply.error[:500]}")
+        return reply.seconds
+
+    async def own_time(self, session, **options):
+        """The plugin's seconds before the upstream call, in one turn."""
+        before = await self._overhead()
+        await self.ask("plugin", session, **options)
+        return await self._overhead() - before
+
+    async def _overhead(self):
+        async with self.http.get(f"{self.proxies['plugin'].url}/probe/overhead", raise_for_status=True) as response:
+            return await response.json()
+
+
+async def in_turns(sides, rounds, measure, pause=0.01):
+    """The median of `measure(side)` for each side."""
+    rng, warm_up, figures = random.Random(0), rounds // 8 + 1, {side: [] for side in sides}
+    for _ in range(warm_up + rounds):
+        for side in rng.sample(sides, len(sides)):
+            await asyncio.sleep(pause)
+            figures[side].append(await measure(side))
+    return {side: statistics.median(series[warm_up:]) for side, series in figures.items()}
+
+
+async def timed(work):
+    began = time.perf_counter()
+    await work
+    return time.perf_counter() - began
+
+
+@asynccontextmanager
+async def open_bench(folder, api, stream):
+    async with AsyncExitStack() as stack:
+        port, root = free_port(), {"PYTHONPATH": str(Path(__file__).parents[2])}
+        command = [sys.executable, "-m", "benchmarks.speed.provider", str(port)]
+        provider = stack.enter_context(Server("provider", command, port, folder, root))
+        store = stack.enter_context(start_redis(folder, free_port())).wait()
+        accounts = [(combo, f"{combo}-{n}") for combo, size in COMBOS.items() for n in range(size)]
+        deployments = [deployment(combo, name, api, provider.url, _WINDOW) for combo, name in accounts]
+        setups = {
+            "stock": {},
+            "checked": {"router": {"enable_pre_call_checks": True}},
+            "plugin": {"relay": {"redis_url": f"redis://{HOST}:{store.port}"}},
+        }
+        proxies = {name: stack.enter_context(start_worker(folder, deployments, **how)) for name, how in setups.items()}
+        for server in (provider, *proxies.values()):
+            server.wait()
+        control = stack.enter_context(closing(Control(provider.url)))
+        for _, name in accounts:
+            control.set(name, used=0.3)
+        # Shorter than the proxy's own keep-alive, so that no request meets a connection that is being closed.
+        http = aiohttp.ClientSession(connector=aiohttp.TCPConnector(keepalive_timeout=3))
+        redis = Redis(host=HOST, port=store.port, decode_responses=True, protocol=2)
+        stack.push_async_callback(redis.aclose)
+        yield Bench(api, stream, await stack.enter_async_context(http), redis, control, proxies)

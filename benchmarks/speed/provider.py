@@ -1,0 +1,30 @@
+"""The simulator at its fastest, with a long stream for a request that asks for one. Run with a port."""
+
+import sys
+
+from aiohttp import web
+
+from litellm_context_relay.demo.processes import HOST
+from litellm_context_relay.demo.simulator.exchange import Answer
+from litellm_context_relay.demo.simulator.provider import Provider
+from litellm_context_relay.demo.simulator.server import build_app
+
+AT_LENGTH = "Answer at length."
+MORE_CHUNKS = 1000
+
+
+class LongAnswer(Answer):
+    def pieces(self):
+        return [f"{word} " for word in self.text.split()]
+
+
+class Instant(Provider):
+    def _answer(self, account, prompt):
+        if prompt.turns[-1].startswith(AT_LENGTH):
+            return LongAnswer(account.name, "word " * (MORE_CHUNKS + 2)), {}  # the usual answer has two chunks
+        return super()._answer(account, prompt)
+
+
+if __name__ == "__main__":
+    app = build_app(Instant(lambda text: len(text) // 4, 0))
+    web.run_app(app, host=HOST, port=int(sys.argv[1]), print=None, access_log=None, backlog=2048)
