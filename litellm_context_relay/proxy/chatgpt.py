@@ -159,6 +159,7 @@ def install() -> None:
     wrap(litellm.Router, "_add_deployment", _add_deployment)
     wrap(health_check, "_run_model_health_check", _health_check)
     wrap(ChatGPTConfig, "_get_openai_compatible_provider_info", _provider_info)
+    wrap(ChatGPTConfig, "post_stream_processing", _as_a_plain_stream)
     wrap(ChatGPTResponsesAPIConfig, "transform_responses_api_request", _without_system_items)
     wrap(authenticator.Authenticator, "get_access_token", _access_token)
     wrap(authenticator.Authenticator, "get_account_id", _account_id)
@@ -206,6 +207,26 @@ def _without_system_items(stock: Callable[..., Json], *args: Any, **kwargs: Any)
             for item in request["input"]
         ]
     return request
+
+
+class _MendedStream(litellm.CustomStreamWrapper):  # type: ignore[misc]
+    """Mends the back end's tool-call chunks with stock's normaliser, which returns None for one to drop."""
+
+    mend: Callable[[Any], Any]
+
+    async def __anext__(self) -> Any:
+        while True:
+            if (chunk := self.mend(await super().__anext__())) is not None:
+                return chunk
+
+
+def _as_a_plain_stream(stock: Callable[[object, Any], Any], config: object, stream: Any) -> Any:
+    """Stock hides a chat stream inside its normaliser, where neither the Router nor the relay knows it for one."""
+    normaliser = stock(config, stream)
+    if _signed_in_for.get() is None or type(stream) is not litellm.CustomStreamWrapper:
+        return normaliser
+    stream.__class__, stream.mend = _MendedStream, normaliser._normalize
+    return stream
 
 
 def _access_token(stock: Callable[[object], str], self: object) -> str:

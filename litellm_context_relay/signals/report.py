@@ -92,7 +92,7 @@ def _visit(report: Report, node: object) -> list[object]:
 
 def _visit_text(report: Report, text: str) -> list[object]:
     start = 0
-    while wrapper := _WRAPPER.match(text, start):
+    while start < _MOST_MESSAGE and (wrapper := _WRAPPER.match(text, start)):
         start, report.wrapped = wrapper.end(), True
         if wrapper["name"]:
             report.codes.add(wrapper["name"].lower())

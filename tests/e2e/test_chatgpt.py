@@ -16,9 +16,9 @@ from tests.support.rig import (
     combo,
     eventually,
     every_api,
-    on,
     provider_error,
     proxy,
+    streamed,
     streamed_or_not,
 )
 
@@ -108,13 +108,36 @@ def test_system_text_arrives_but_never_as_a_system_item(rig, blocks):
 
 @own_logins
 @two_logins
-@on("messages")
+@every_api
+@streamed_or_not
 def test_a_handoff_is_written_by_one_login_and_read_by_the_next(rig):
     sign_in(rig, "a", "b")
-    talk = rig.with_handoff(system=[{"type": "text", "text": "Be brief."}])
+    talk = rig.with_handoff(system=[{"type": "text", "text": "Be brief."}] if rig.api == "messages" else "Be brief.")
     rig.set("a", used=1)
     assert talk.say().account == "b" and "<context_handoff>" in rig.last().text
     assert [token_of(call)["sub"] for call in rig.summaries()] == [rig.id("a")]
+    eventually(lambda: not rig.handoffs())
+
+
+@own_logins
+@two_logins
+@every_api
+@streamed_or_not
+def test_a_stream_that_fails_before_its_content_moves_on(rig):
+    sign_in(rig, "a", "b")
+    rig.set("a", fault="early")
+    assert rig.conversation().say().account == "b" and rig.tried() == "a b"
+
+
+@own_logins
+@combo(a=login("a"), b=replace(login("b"), group="plain"))
+@streamed
+def test_parallel_tool_calls_reach_a_chat_client_as_they_do_without_the_relay(rig):
+    sign_in(rig, "a", "b")
+    reply = {"tool_calls": [{"name": "read_file", "arguments": {"path": path}, "id": f"call_{path}"} for path in "xy"]}
+    rig.script("ab", reply, reply)
+    relayed, stock = (rig.conversation(model=model).say().output for model in (rig.name, f"{rig.name}-plain"))
+    assert relayed == stock and [call["id"] for call in relayed[0]["tool_calls"]] == ["call_x", "call_y"]
 
 
 @own_logins
@@ -175,6 +198,19 @@ def test_trouble_at_the_issuer_moves_the_request_on_and_kills_nothing(rig, issue
     issuer.answers[rig.id("a")] = 503, {}, {}
     assert rig.conversation().say().account == "b"
     assert status_of(rig, "a")["state"] != "missing_credentials"
+
+
+@own_logins
+@two_logins
+@every_api
+@streamed_or_not
+def test_an_overflow_inside_the_stream_moves_the_request_and_cools_nothing(rig):
+    sign_in(rig, "a", "b")
+    rig.set("a", window=1000)
+    assert rig.conversation().say().account == "b"
+    assert status_of(rig, "a")["state"] == "ready"
+    rig.set("a", window=400_000)
+    assert rig.conversation(session="other").say("Another job.").account == "a"
 
 
 @own_logins
