@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 
 from litellm_context_relay.accounts.ledger import Ledger
+from litellm_context_relay.accounts.seats import Seats
 from litellm_context_relay.accounts.usage_poll import UsagePoll
 from litellm_context_relay.background import Background
 from litellm_context_relay.compactions import Compactions
@@ -36,6 +37,7 @@ class Parts:
         self.handoffs = HandoffStore(link, keys)
         self.reporter = Reporter(self.events)
         self.ledger = Ledger(self.accounts, self.orders, clock)
+        self.seats = Seats()
         self.usage_poll = UsagePoll(link, self.accounts, self.ledger, self.background, clock)
         self.threads = Threads(ThreadStore(keys), clock)
         self.deliveries = Deliveries(self.handoffs, clock)

@@ -1,5 +1,6 @@
 """Account states, read from Redis on every request, with this worker's last knowledge as the stand-by."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -92,6 +93,12 @@ class Ledger:
         limits = None if route.wildcard else _stated_limits(failure, state.limits, started)
         self._learn(batch, route, started, quota, cooldown, limits)
         return cooldown
+
+    def too_large(self, batch: Batch, route: Route, started: float, tokens: int) -> None:
+        """The account refused a request of this estimated size, and did not say what its window is."""
+        before = self.state(route).limits or Limits(started=started)
+        if not route.wildcard and tokens < (before.refused or math.inf):
+            self._learn(batch, route, started, None, before.model_copy(update={"refused": tokens, "started": started}))
 
     def spend(self, batch: Batch, route: Route, tokens: int) -> None:
         """Counts one call against the account's declared quota."""

@@ -46,7 +46,7 @@ def install(parts: Callable[[], Parts]) -> None:
 async def _serve(stock: Stock, call: Call, parts: Callable[[], Parts]) -> Any:
     router, kwargs, model = call.router, call.kwargs, call.kwargs["model"]
     if call.name == WEBSOCKET and _is_on(parts(), call.combo):
-        raise litellm.BadRequestError("context-relay serves this model over HTTP only", model, "context-relay")
+        return await exchange.turn_away(kwargs["websocket"])
     if not call.is_routed:
         return await stock(router, **kwargs)
     if call.combo in given_up.get():
@@ -98,6 +98,13 @@ async def _run_turn(stock: Stock, call: Call, deployments: list[Json], parts: Pa
         if outer and given_up.get():
             http.turn = outer  # this was a fallback, and the combo that tried it has the last word
         raise
+
+
+def note_early_error(router: Any, model: object) -> None:
+    """A request that a guardrail or a limit stops before routing still gets our headers."""
+    http = exchange.current.get()
+    if http and not (http.turn or http.event) and router and (combo := strategy.combo_of(router, model)):
+        http.event = Event(at=time.time(), kind="error", combo=combo, reason="the proxy refused it before routing")
 
 
 def _tell(http: Exchange | None, call: Call, reason: str, *actions: Action) -> None:

@@ -5,12 +5,14 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any
 from urllib.parse import parse_qs
 
 import anyio
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from litellm_context_relay.errors import trace
 from litellm_context_relay.records import Api, Json
@@ -23,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _LAST_EVENTS = (b"data: [DONE]", b'"response.completed"', b'"response.incomplete"', b'"message_stop"')
 _ERROR_EVENTS = (b'data: {"error"', b"event: error", b'"response.failed"', b'data: {"type":"error"')
+_HTTP_ONLY = "context-relay serves this model over HTTP only."
 _REPLACED = frozenset({b"content-length", b"content-type", b"content-encoding", b"retry-after"})
 
 current: ContextVar["Exchange | None"] = ContextVar("context_relay_exchange", default=None)
@@ -139,10 +142,18 @@ def _model_in_query(scope: Scope) -> str | None:
     return next(iter(parse_qs(scope.get("query_string", b"").decode("latin-1")).get("model", ())), None)
 
 
+async def turn_away(socket: WebSocket) -> None:
+    """For a socket whose first frame named a combo. Codex gives up on a 400, and goes over to HTTP on a 426."""
+    error = {"type": "invalid_request_error", "code": "http_only", "message": _HTTP_ONLY}
+    with suppress(WebSocketDisconnect):
+        await socket.send_json({"type": "error", "status": 426, "error": error})
+        await socket.close(code=1008)
+
+
 async def _refuse_socket(scope: Scope, send: Send) -> None:
     """Codex takes a 426 as the sign to use HTTP, where each turn can be routed."""
     if "websocket.http.response" not in (scope.get("extensions") or {}):
         await send({"type": "websocket.close", "code": 1008})
         return
     await send({"type": "websocket.http.response.start", "status": 426, "headers": [(b"content-type", b"text/plain")]})
-    await send({"type": "websocket.http.response.body", "body": b"context-relay serves this model over HTTP only.\n"})
+    await send({"type": "websocket.http.response.body", "body": _HTTP_ONLY.encode()})

@@ -47,7 +47,11 @@ RELIED_ON = {
         "Authenticator._ensure_token_dir",
         "CHATGPT_OAUTH_TOKEN_URL",
     ),
-    "litellm.llms.chatgpt.chat.transformation": ("ChatGPTConfig._get_openai_compatible_provider_info",),
+    "litellm.llms.chatgpt.chat.transformation": (
+        "ChatGPTConfig._get_openai_compatible_provider_info",
+        "ChatGPTConfig.post_stream_processing",
+    ),
+    "litellm.llms.chatgpt.chat.streaming_utils": ("ChatGPTToolCallNormalizer._normalize",),
     "litellm.llms.chatgpt.responses.transformation": ("ChatGPTResponsesAPIConfig.transform_responses_api_request",),
     "litellm.proxy.health_check": ("_run_model_health_check",),
     "litellm._redis": ("_get_redis_client_logic", "_credential_provider_auth_kwargs"),

@@ -16,6 +16,7 @@ from litellm_context_relay.parts import Parts
 from litellm_context_relay.proxy import accounts, attempt, chatgpt, entry, exchange, listing, routes, strategy
 from litellm_context_relay.proxy.internals import wrap
 from litellm_context_relay.proxy.redis_settings import proxy_redis
+from litellm_context_relay.records import Json
 from litellm_context_relay.reporting import metrics
 from litellm_context_relay.store.connect import connect
 from litellm_context_relay.tokens import load_tokens
@@ -24,7 +25,10 @@ log = logging.getLogger("litellm_context_relay")
 
 
 class ContextRelay(CustomLogger):  # type: ignore[misc]
-    """It overrides no hook, since hooks cannot retry or reroute: the work is done by wrappers round the Router."""
+    """Hooks cannot retry or reroute, so nearly all of the work is done by wrappers round the Router."""
+
+    async def async_post_call_failure_hook(self, request_data: Json, original_exception: Exception, **_: Any) -> None:
+        entry.note_early_error(proxy_server.llm_router, request_data.get("model"))
 
 
 class _Worker:

@@ -36,11 +36,11 @@ class Tee:
         stream._async_generator = self
 
     async def prime(self) -> bool:
-        """Reads on to the first content or error. False if the stream ended without either."""
+        """Reads on to the first content or error. False if the answer ended without either."""
         reply, give_up = self._reader.reply, time.monotonic() + _LONGEST_HOLD
-        while not (reply.started or reply.error or (reply.finished and self._ends_at_finish)):
-            if time.monotonic() > give_up:
-                break
+        while not (reply.started or reply.error or time.monotonic() > give_up):
+            if reply.finished and self._ends_at_finish:
+                return False
             try:
                 chunk = await self._source.__anext__()
             except StopAsyncIteration:

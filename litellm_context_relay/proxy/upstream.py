@@ -24,6 +24,13 @@ given_up: ContextVar[frozenset[str]] = ContextVar("context_relay_given_up", defa
 """The combos whose fallbacks are being walked, which must not be entered again."""
 
 
+class _Zero(int):
+    """For embeddings LiteLLM takes `max_retries or 2`, and the provider's SDK would retry a spent account."""
+
+    def __bool__(self) -> bool:
+        return True
+
+
 class RouterUpstream:
     def __init__(
         self,
@@ -80,6 +87,10 @@ class RouterUpstream:
         return await self._fall_back(cause, {name: self._setting(name) for name in _FALLBACK_LISTS})
 
     async def fall_back_for_size(self) -> Served | None:
+        entries, model = self._setting("context_window_fallbacks") or (), self._kwargs["model"]
+        # LiteLLM logs an error when the list has nothing for this group.
+        if not any("*" in name or name == self._call.combo or model.endswith(name) for e in entries for name in e):
+            return None
         lists = dict.fromkeys(_FALLBACK_LISTS) | {"context_window_fallbacks": self._setting("context_window_fallbacks")}
         return await self._fall_back(TooLong("the history is too large for every account that can serve"), lists)
 
@@ -110,7 +121,7 @@ class RouterUpstream:
         try:
             with attempt.within(pinned):
                 async with chatgpt.signed_in(route.account):
-                    response = await self._stock(self._router, **body | {"num_retries": 0})
+                    response = await self._stock(self._router, **body | self._once())
                     served, tee = self._read(route, response, pinned)
                     whole = await tee.prime() if tee else True
         except Exception as error:
@@ -125,6 +136,9 @@ class RouterUpstream:
                 failed.quota = served.quota
                 raise failed
         return served
+
+    def _once(self) -> Json:
+        return {"num_retries": 0, "max_retries": _Zero()} if "embedding" in self._call.name else {"num_retries": 0}
 
     def _read(self, route: Route, response: object, made: Attempt) -> tuple[Served, streams.Tee | None]:
         cached = (getattr(self._kwargs.get("litellm_logging_obj"), "caching_details", None) or {}).get("cache_hit")
@@ -176,5 +190,6 @@ class RouterUpstream:
 
 
 def _was_empty(served: Served) -> bool:
-    """LiteLLM gives a chat stream that held nothing a normal end, but it keeps no chunk for it."""
-    return not served.reply.finished or not getattr(served.response, "chunks", True)
+    """LiteLLM invents a normal end for a chat or bridged stream that held nothing. A real one has chunks or usage."""
+    reply = served.reply
+    return not reply.finished or not (reply.output_tokens or getattr(served.response, "chunks", None))

@@ -1,6 +1,8 @@
 """All that is known about one request while it is served, and the one read from Redis that starts it."""
 
+import asyncio
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from random import random
@@ -9,7 +11,7 @@ from litellm_context_relay.accounts.ledger import Route
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.errors import StoreError, UnreadableRequest
 from litellm_context_relay.parts import Parts
-from litellm_context_relay.records import Scope
+from litellm_context_relay.records import Json, Scope
 from litellm_context_relay.relay.ports import Request, Upstream
 from litellm_context_relay.replay import Bound
 from litellm_context_relay.routing.decide import Decision, decide
@@ -23,6 +25,9 @@ from litellm_context_relay.tokens import Tokens
 from litellm_context_relay.wire import Conversation, read
 
 log = logging.getLogger(__name__)
+
+_INLINE_ITEMS = 1000
+"""A longer history is read in a thread, so that it does not hold up other requests."""
 
 
 @dataclass(slots=True)
@@ -62,20 +67,22 @@ class Context:
             return False
         return True
 
-    async def refresh_accounts(self) -> None:
+    async def refresh_accounts(self, routes: Sequence[Route]) -> None:
         batch = Batch()
-        take = self.parts.ledger.read(batch, self.request.routes)
-        if await self.send(batch):
+        take = self.parts.ledger.read(batch, routes)
+        with suppress(StoreError):
+            await self.parts.link.send(batch)
             take()
 
     async def load(self) -> None:
         """Reads the accounts, the orders, the session and the owners of its state in one round trip."""
         parts, request, batch = self.parts, self.request, Batch()
+        conv = await asyncio.to_thread(_conversation, request) if _is_huge(request.body) else _conversation(request)
         take_accounts = parts.ledger.read(batch, request.routes)
         identity = identify(request.headers, request.body)
         use = parts.orders.read_session_use(batch, identity.session, request.combo) if identity else None
         accounts_and_orders = len(batch)
-        if conv := _conversation(request):
+        if conv:
             find_session = parts.threads.lookup(batch, request.caller, request.combo, identity, conv)
             scope = Scope(request.caller, request.combo, identity.session if identity else "")
             lookup = parts.replay.lookup(batch, scope, conv)
@@ -90,11 +97,21 @@ class Context:
             self.ask = _with_conversation(self.ask, self.talk, parts.tokens)
 
 
+def _is_huge(body: Json) -> bool:
+    history = body.get("messages") or body.get("input")
+    return isinstance(history, list) and len(history) > _INLINE_ITEMS
+
+
 def _conversation(request: Request) -> Conversation | None:
-    with suppress(UnreadableRequest):
-        return read(request.api, request.body) if request.api else None
-    log.debug("context-relay: a request to %s is malformed or past our limits, so it is only routed", request.combo)
-    return None
+    if request.api is None:
+        return None
+    try:
+        conv = read(request.api, request.body)
+    except UnreadableRequest as error:
+        log.warning("context-relay: a request to %s is routed but not read, because %s", request.combo, error)
+        return None
+    conv.prefix(len(conv.items))  # hashed now, before LiteLLM can change an item in place
+    return conv
 
 
 def _with_conversation(ask: Ask, talk: Talk, counter: Tokens) -> Ask:

@@ -33,6 +33,10 @@ class Lessons:
         """False if the request itself is at fault, so that no other attempt is made."""
         context, failure, route, batch = self._context, failed.failure, self._context.route(pick.id), Batch()
         self.last_account = pick.id
+        if failure.fault is Fault.LOCAL_LIMIT and await context.parts.seats.vacate(pick.id):
+            return True
+        if failure.fault is Fault.OVERFLOW and failure.limit is None and sent and _is_text(sent):
+            context.parts.ledger.too_large(batch, route, started, sent.tokens)
         own_key_refused = failure.fault is Fault.AUTH and route.credential is not None
         cooldown = None
         if not own_key_refused:
@@ -92,3 +96,8 @@ class Lessons:
             known if known and known < sent.tokens else int(sent.tokens * (_LATER_SHRINK if again else _FIRST_SHRINK))
         )
         context.ask = replace(context.ask, ceilings={**context.ask.ceilings, pick.id: max(ceiling, 1)})
+
+
+def _is_text(sent: Outgoing) -> bool:
+    """Our count of files and images is a guess, and no bound should be learned from it."""
+    return sent.conv.needs.isdisjoint({"images", "files", "audio"})

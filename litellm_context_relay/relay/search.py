@@ -119,12 +119,15 @@ class Search:
     async def _when_none_is_left(self, decision: Decision) -> Served | None:
         context, own = self._context, self.lessons.own_error
         refused = await refusal(context, self._shaper, decision)
-        cause: AttemptFailed | Refusal = own[1] if own else refused
+        retry_at = refused.retry_at if isinstance(refused, AllOut) else None
+        cause: AttemptFailed | Refusal = refused
+        if own and not (retry_at and own[1].failure.fault is Fault.UNSUPPORTED):
+            self.lessons.last_account, cause = own
         if not self._fallbacks_tried:
             self._fallbacks_tried = True
             if served := await context.upstream.fall_back(cause):
                 return served
-        wait = refused.retry_at - context.parts.clock() if isinstance(refused, AllOut) and refused.retry_at else None
+        wait = retry_at - context.parts.clock() if retry_at else None
         if wait is None or self.waited + wait > context.settings.max_wait:
             raise cause
         pause = min(max(wait, 0) + 0.01, _LOOK_EVERY)
@@ -132,5 +135,5 @@ class Search:
         self.waited += pause
         if await context.upstream.client_gone():
             raise ClientGone("the client has left")
-        await context.refresh_accounts()
+        await context.refresh_accounts(context.request.routes)
         return None

@@ -1,9 +1,7 @@
 """Which models write a request's summaries, and under which rules they are called."""
 
-import asyncio
-from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from litellm_context_relay.accounts.ledger import Route
@@ -18,10 +16,6 @@ from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.stored.events import Event
 from litellm_context_relay.summary import Answer, Prompt, Summariser, Summary
 from litellm_context_relay.wire import Conversation, Item
-
-_BACKGROUND_CALLS = 2
-"""At a time on one account and worker, so that users' turns come first."""
-_seats: defaultdict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(_BACKGROUND_CALLS))
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,20 +32,25 @@ class AccountModel:
         return self.route.account.model
 
     async def ask(self, prompt: Prompt) -> Answer:
-        parts = self.context.parts
-        if (most := self.route.account.max_output) and prompt.max_output > most:
-            prompt = replace(prompt, max_output=most)
-        async with _seats[self.route.account.id] if self.background else nullcontext():
-            if self.background:
-                await self._check_quota()
-            batch, started = Batch(), parts.clock()
-            try:
-                result = await self.context.upstream.summarise(self.route, prompt)
-            except AttemptFailed as failed:
-                raise SummaryFailed(f"{self.route.account.id}: {failed}", failed.failure) from None
+        seats, account = self.context.parts.seats, self.route.account
+        if account.max_output and prompt.max_output > account.max_output:
+            prompt = replace(prompt, max_output=account.max_output)
+        if not self.background:
+            return await self._call(prompt)
+        async with seats.take(account.id):
+            await self._check_quota()
+            return await seats.run(account.id, self._call(prompt))
+
+    async def _call(self, prompt: Prompt) -> Answer:
+        parts, account, batch = self.context.parts, self.route.account.id, Batch()
+        started = parts.clock()
+        try:
+            result = await self.context.upstream.summarise(self.route, prompt)
+        except AttemptFailed as failed:
+            raise SummaryFailed(f"{account}: {failed}", failed.failure) from None
         parts.ledger.observed(batch, self.route, started, result.quota)
         parts.ledger.spend(batch, self.route, result.tokens)
-        combo, account = self.context.request.combo, self.route.account.id
+        combo = self.context.request.combo
         event = Event(at=parts.clock(), kind="summary_call", combo=combo, account=account, cost=result.cost)
         parts.reporter.report(batch, event, notable=False)
         with suppress(StoreError):
@@ -60,11 +59,8 @@ class AccountModel:
 
     async def _check_quota(self) -> None:
         """The wait for a seat may have been long."""
-        parts, batch, account = self.context.parts, Batch(), self.route.account
-        take = parts.ledger.read(batch, [self.route])
-        with suppress(StoreError):
-            await parts.link.send(batch)
-            take()
+        parts, account = self.context.parts, self.route.account
+        await self.context.refresh_accounts([self.route])
         standing = health(account, parts.ledger.state(self.route), parts.clock())
         spent = (standing.used or 0) >= self.context.settings.handoff_hard_stop
         if spent or standing.outage or account.id in parts.ledger.orders.disabled:
@@ -94,13 +90,10 @@ class RequestSummariser(Summariser):
         return await self._usable(await self._context.upstream.reachable())
 
     async def _usable(self, routes: Sequence[Route]) -> list[AccountModel]:
-        context, parts, batch = self._context, self._context.parts, Batch()
+        context, parts = self._context, self._context.parts
         if not routes:
             return []
-        take = parts.ledger.read(batch, routes)
-        with suppress(StoreError):
-            await parts.link.send(batch)
-            take()
+        await context.refresh_accounts(routes)
         ask = Ask(tried={} if self._background else context.ask.tried, ceilings=context.ask.ceilings)
         verdicts = decide(parts.ledger.candidates(routes), ask, context.settings, parts.clock()).verdicts
         by_id = {route.account.id: route for route in routes}

@@ -15,7 +15,7 @@ class Room:
     limit: int
     """The largest estimate that fits, after any margin for a move."""
     certain: bool
-    """False where only LiteLLM's catalogue says so."""
+    """False where only LiteLLM's catalogue or another request's overflow says so. Such a window is tried."""
 
 
 def room(candidate: Candidate, ask: Ask, home_provider: str | None, settings: ComboSettings) -> Room | None:
@@ -24,7 +24,12 @@ def room(candidate: Candidate, ask: Ask, home_provider: str | None, settings: Co
     known = (account.window if account.window_declared else None, limits and limits.window)
     stated = min((size for size in known if size), default=None)
     ceiling = ask.ceilings.get(account.id)
-    window = stated or account.window or ceiling
+    window, certain = stated or account.window or ceiling, stated is not None
+    if limits and limits.refused and ceiling is None:
+        bound = limits.refused - 1
+        # Where the request is within what else is known, only this guess stands against it.
+        if window is None or (bound < window and (ask.tokens or 0) <= window):
+            window, certain = bound, False
     if window is None:
         return None
     limit = window
@@ -34,7 +39,7 @@ def room(candidate: Candidate, ask: Ask, home_provider: str | None, settings: Co
         limit = int(window * (1 - settings.headroom) / multiplier)
     if ceiling is not None:
         return Room(min(window, ceiling), min(limit, ceiling), certain=True)
-    return Room(window, limit, certain=stated is not None)
+    return Room(window, limit, certain)
 
 
 def output_room(candidate: Candidate, tokens: int | None, settings: ComboSettings) -> int | None:

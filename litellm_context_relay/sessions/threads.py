@@ -137,7 +137,10 @@ def _continued(threads: Sequence[Thread], conv: Conversation) -> Thread | None:
     for thread in newest_first:
         if conv.system_digest == thread.system or thread.id == (conv.system_digest[:12] or "main"):
             return thread
-    digests = {conv.digest(at)[:12] for at in range(conv.lead, len(conv.items))} if threads else set()
+    # A call for a title quotes the user's first message, but it has no answer in it.
+    if not threads or not any(item.role == "assistant" for item in conv.items):
+        return None
+    digests = {conv.digest(at)[:12] for at in range(conv.lead, len(conv.items))}
     return next((thread for thread in newest_first if not digests.isdisjoint(thread.marks)), None)
 
 

@@ -39,6 +39,8 @@ class Limits(BaseModel, frozen=True):
     shared: bool = False
     """The output limit counts towards the window."""
     max_output: int | None = None
+    refused: int | None = None
+    """The smallest estimate that it refused without stating its window."""
 
 
 @dataclass(frozen=True, slots=True)

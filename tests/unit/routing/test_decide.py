@@ -93,6 +93,16 @@ def test_the_pick(accounts, ask, expected):
     assert (decision.pick and ("compact " * decision.compact + decision.pick.id)) == expected
 
 
+@pytest.mark.parametrize(
+    ("tokens", "other", "expected"), [(4999, OK, "A"), (5000, OK, "B"), (5000, OUT, "A"), (9001, OUT, "compact A")]
+)
+def test_a_size_that_was_refused_is_avoided_but_never_compacted_for(tokens, other, expected):
+    first, second = combo(account(window=9000), other)
+    first = replace(first, state=AccountState(limits=Limits(started=NOW, refused=5000)))
+    decision = decide([first, second], Ask(tokens=tokens), SETTINGS, NOW)
+    assert "compact " * decision.compact + decision.pick.id == expected
+
+
 def test_with_return_after_never_a_session_stays():
     settings = SETTINGS.model_copy(update={"return_after": math.inf})
     assert decide(combo(OK, OK), Ask(home="B"), settings, NOW).pick.id == "B"

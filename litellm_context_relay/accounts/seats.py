@@ -1,0 +1,44 @@
+"""Background calls on an account: a few at a time, and they give way to users' turns."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+from litellm_context_relay.errors import SummaryFailed
+from litellm_context_relay.records import Failure, Fault
+
+T = TypeVar("T")
+
+_PER_ACCOUNT = 2
+
+
+class Seats:
+    def __init__(self) -> None:
+        self._free: defaultdict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(_PER_ACCOUNT))
+        self._running: defaultdict[str, set[asyncio.Task[Any]]] = defaultdict(set)
+
+    def take(self, account: str) -> asyncio.Semaphore:
+        return self._free[account]
+
+    async def run(self, account: str, call: Coroutine[Any, Any, T]) -> T:
+        """Raises SummaryFailed if the call had to give way."""
+        task = asyncio.create_task(call)
+        self._running[account].add(task)
+        try:
+            await asyncio.wait([task])
+        finally:
+            self._running[account].discard(task)
+            task.cancel()
+        if task.cancelled():
+            raise SummaryFailed(f"{account} was needed for a user's turn", Failure(Fault.LOCAL_LIMIT))
+        return task.result()
+
+    async def vacate(self, account: str) -> bool:
+        """Ends the account's background calls, which may hold all of its `max_parallel_requests`."""
+        running = list(self._running.get(account, ()))
+        for task in running:
+            task.cancel()
+        if running:
+            await asyncio.wait(running)
+        return bool(running)
