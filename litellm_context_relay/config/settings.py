@@ -52,11 +52,6 @@ class ComboSettings(BaseModel):
                 f"{start} must be below handoff_hard_stop ({self.handoff_hard_stop:g}), "
                 "or no handoff would ever be written; lower the first or raise the second"
             )
-        if self.handoff_threshold > self.rotate_threshold:
-            raise ValueError(
-                f"{start} must not be above rotate_threshold ({self.rotate_threshold:g}), "
-                "or sessions would move before their handoff is written; lower the first or raise the second"
-            )
         return self
 
 

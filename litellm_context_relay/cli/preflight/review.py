@@ -109,6 +109,10 @@ def _review_names(
     for model in (combo.handoff_model for combo in (settings.defaults, *settings.combos.values())):
         if model and groups and model not in groups and not model.startswith(prefixes):
             findings.warn(f"handoff_model {shown(model)} is no model group; did you mean {nearest(model, groups)}?")
+    if any(
+        combo.rotate_threshold < combo.handoff_threshold for combo in (settings.defaults, *settings.combos.values())
+    ):
+        findings.warn("rotate_threshold is below handoff_threshold, so sessions move before a handoff is written")
 
 
 def _review_unset(typed: object, environment: Mapping[str, str], findings: Findings) -> None:

@@ -124,6 +124,7 @@ WARNINGS = {
     "did you mean openai/": edited("openai/", "opnai/"),
     "handoff_model 'codr' is no model group; did you mean coder": CLEAN + "    handoff_model: codr\n",
     "'codr', which is no combo": CLEAN + "    combos: {codr: {}}\n",
+    "move before a handoff is written": CLEAN + "    rotate_threshold: 0.8\n",
     "no Redis": edited(REDIS, ""),
     "redis_url keeps its default": edited(REDIS, "    redis_url: os.environ/URL_UNSET\n"),
     "line 19: 'callback_settings' replaces": CLEAN + "callback_settings: {}\n",

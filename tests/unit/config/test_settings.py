@@ -68,7 +68,7 @@ def test_a_combo_overrides_only_what_it_names():
         ({"handoff_threshold": 1.5}, ["nearest is 100%"]),
         ({"handoff_threshold": "\u201c85%\u201d"}, ["curly quotes"]),
         ({"handoff_threshold": 0.97}, ["must be below handoff_hard_stop (0.95)"]),
-        ({"combos": {"coder": {"rotate_threshold": 0.8}}}, ["combos.coder", "must not be above rotate_threshold"]),
+        ({"combos": {"coder": {"handoff_hard_stop": 0.8}}}, ["combos.coder", "must be below handoff_hard_stop"]),
         ({"combos": {"coder": {"redis_url": "redis://a"}}}, ["redis_url", "global only"]),
         ({"combos": ["coder"]}, ["combos must map"]),
         ({"quota": {}}, ["model_info.context_relay"]),
