@@ -68,7 +68,7 @@ class Desk:
         message = f"{who} prefers {account} from its next request, while that account can serve"
         if account is None:
             message = f"{who} has no preferred account of its own now"
-        elif (await self._standing()).mode(combo, self._parts.settings.for_combo(combo).mode) == "observe":
+        elif await self._observing([combo]):
             message = f"{who} will prefer {account} once the combo leaves observe mode"
         return await self._give(batch, message, combo=combo, session=session, account=account)
 
@@ -82,9 +82,12 @@ class Desk:
 
     async def disable(self, order: AboutAccount) -> Done:
         find_account(self._combos, order.account)
-        batch = Batch()
+        batch, message = Batch(), f"{order.account} is disabled until it is enabled"
+        own = [name for name, routes in self._combos.items() if any(r.account.id == order.account for r in routes)]
+        if observing := await self._observing(own):
+            message += f", but {observing[0]} is in observe mode, where LiteLLM still routes to it"
         self._parts.orders.disable(batch, order.account, True)
-        return await self._give(batch, f"{order.account} is disabled until it is enabled", account=order.account)
+        return await self._give(batch, message, account=order.account)
 
     async def enable(self, order: AboutAccount) -> Done:
         if order.account not in (await self._standing()).disabled:  # an order can outlive its account
@@ -110,6 +113,7 @@ class Desk:
     async def forget(self, order: Forget) -> Forgotten:
         session = stored_name(order.session.strip())
         accounts = {route.account.id for routes in self._combos.values() for route in routes}
+        self._parts.compactions.forget(session)
         deleted = await self._listings.forget(session, accounts)
         if not deleted:
             raise await unknown_session(self._listings, session)
@@ -127,6 +131,10 @@ class Desk:
         if not await self._listings.knows(session):
             raise await unknown_session(self._listings, session)
         return session
+
+    async def _observing(self, combos: list[str]) -> list[str]:
+        orders, settings = await self._standing(), self._parts.settings
+        return [combo for combo in combos if orders.mode(combo, settings.for_combo(combo).mode) == "observe"]
 
     async def _standing(self) -> Orders:
         batch = Batch()

@@ -1,5 +1,7 @@
 """The proxy's answers, laid out as lines and tables."""
 
+import re
+
 from litellm_context_relay.cli.screen import Block, Cell, Table
 from litellm_context_relay.cli.words import ago, until
 from litellm_context_relay.records import Json
@@ -13,6 +15,7 @@ _STATE_STYLES = {
     "disabled": "dim",
 }
 _KIND_STYLES = {"error": "red", "handoff_failed": "red", "order": "magenta", "turn": "cyan"}
+_IN_OTHER_COLUMNS = re.compile(r"^(ready|\d+% of quota used|missing credentials)$|, back in .*")
 _BLANK = Cell("")
 
 
@@ -20,8 +23,8 @@ def status(report: Json) -> list[Block]:
     blocks: list[Block] = []
     for combo in report["combos"]:
         rows = [_account(account, report["now"]) for account in combo["accounts"]]
-        heads = ("ACCOUNT", "STATE", "USED", "RESET", "MODEL AND NOTES")
-        blocks += [_headline(combo), Table(heads, rows), _BLANK]
+        heads = ("ACCOUNT", "STATE", "USED", "RESET", "MODEL", "WINDOW", "NOTES")
+        blocks += [_headline(combo), Table(heads, rows, wide_only=("MODEL", "WINDOW")), _BLANK]
     if not blocks:
         blocks = [Cell("No combos. Set routing_strategy: context-relay in the proxy's router_settings."), _BLANK]
     store = report["store"]
@@ -51,7 +54,7 @@ def events(page: Json) -> list[Block]:
     if not page["events"]:
         return [Cell("No events yet.")]
     rows = [_event(event, page["now"]) for event in page["events"]]
-    return [Table(("WHEN", "COMBO", "SESSION", "ACCOUNT", "WHAT"), rows), *_more(page)]
+    return [Table(("WHEN", "COMBO", "SESSION", "ACCOUNT", "WHAT"), rows, wide_only=("COMBO",)), *_more(page)]
 
 
 def handoffs(page: Json) -> list[Block]:
@@ -82,15 +85,15 @@ def _headline(combo: Json) -> Cell:
 def _account(account: Json, now: str) -> list[Cell]:
     state, used, resets_at = account["state"], account["used"], account["resets_at"]
     style = _STATE_STYLES.get(state, "")
-    model = account["model"] + (f", {account['window']:,} tokens" if account["window"] else "")
-    # The other columns already say these.
-    notes = [part for part in account["reason"].split("; ") if part != "ready" and not part.endswith("of quota used")]
+    notes = (_IN_OTHER_COLUMNS.sub("", part) for part in account["reason"].split("; "))
     return [
         Cell(account["id"], "bold"),
         Cell(state, style),
         Cell("unknown", "dim") if used is None else Cell(f"{used:.0%}", style, used),
         Cell(f"resets {until(resets_at, now)}" if resets_at else "-"),
-        Cell("; ".join([model, *notes])),
+        Cell(account["model"]),
+        Cell(f"{account['window']:,}" if account["window"] else "unknown"),
+        Cell("; ".join(filter(None, notes))),
     ]
 
 

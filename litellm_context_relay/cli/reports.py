@@ -108,4 +108,4 @@ def _watch(answers: Iterator[Json], as_json: bool) -> None:
 
         with Live(auto_refresh=False) as live:
             for answer in answers:
-                live.update(drawn(layout(answer)), refresh=True)
+                live.update(drawn(layout(answer), live.console.width), refresh=True)

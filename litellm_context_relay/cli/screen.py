@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from rich.console import RenderableType
 
 _BAR_WIDTH = 12
+_WIDE = 130
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,10 +28,10 @@ class Cell:
 
 @dataclass(frozen=True, slots=True)
 class Table:
-    """Only its last column is wrapped."""
-
     heads: Sequence[str]
     rows: Sequence[Sequence[Cell]]
+    wide_only: Sequence[str] = ()
+    """The heads of the columns that a narrow terminal goes without."""
 
 
 Block = Cell | Table
@@ -45,7 +46,7 @@ def show(blocks: Sequence[Block]) -> None:
         from rich.console import Console
 
         console = Console()
-        console.print(drawn(blocks))
+        console.print(drawn(blocks, console.width))
     else:
         encoding = sys.stdout.encoding or "utf-8"
         click.echo(plain(blocks).encode(encoding, "replace").decode(encoding))
@@ -63,7 +64,7 @@ def plain(blocks: Sequence[Block]) -> str:
     return "\n".join(lines)
 
 
-def drawn(blocks: Sequence[Block]) -> "RenderableType":
+def drawn(blocks: Sequence[Block], width: int) -> "RenderableType":
     """Everything goes in as Text, so that rich reads no markup in it."""
     from rich.console import Group
     from rich.table import Column
@@ -78,10 +79,11 @@ def drawn(blocks: Sequence[Block]) -> "RenderableType":
         return Text.assemble(("━" * filled, cell.style), ("─" * (_BAR_WIDTH - filled), "dim"), " ", words)
 
     def table(block: Table) -> RichTable:
-        columns = [Column(head, overflow="fold") for head in block.heads]
+        shown = [at for at, head in enumerate(block.heads) if width >= _WIDE or head not in block.wide_only]
+        columns = [Column(block.heads[at], overflow="fold") for at in shown]
         result = RichTable(*columns, box=None, pad_edge=False, header_style="dim")
         for row in block.rows:
-            result.add_row(*map(text, row))
+            result.add_row(*(text(row[at]) for at in shown))
         return result
 
     return Group(*(text(block) if isinstance(block, Cell) else table(block) for block in blocks))

@@ -3,6 +3,7 @@
 from functools import cache
 from importlib.util import find_spec
 
+from litellm_context_relay.records import Fault
 from litellm_context_relay.reporting.reporter import Reporter
 from litellm_context_relay.stored.events import Event
 
@@ -35,7 +36,7 @@ class _Metrics:
         self._degraded = counter("degraded_requests", "Requests handled without Redis, or past a fault of the relay.")
         self._used = Gauge(
             "context_relay_quota_used_ratio",
-            "Share of an account's quota used, after the last request that it served.",
+            "Share of an account's quota used, after the last request that it served; 1 once it is spent.",
             ["combo", "account"],
             multiprocess_mode="mostrecent",
         )
@@ -57,6 +58,9 @@ class _Metrics:
 
     def _record_request(self, event: Event, combo: str, account: str) -> None:
         self._requests.labels(combo, account, "served" if event.kind == "turn" else "error").inc()
+        for remark in event.accounts:  # a spent account serves nothing, so its last reading would stand until its reset
+            if remark.reason.startswith(Fault.SPENT):
+                self._used.labels(combo, self._label(remark.id)).set(1)
         if event.used is not None:
             self._used.labels(combo, account).set(event.used)
         if event.overhead is not None:

@@ -74,8 +74,7 @@ function quota(account, thresholds) {
       el("div.fill", { style: at(used ?? 0) }),
       el("div.mark", { style: at(thresholds.handoff_threshold) }),
       el("div.mark.last", { style: at(thresholds.rotate_threshold) })),
-    windows.length > 1 && el("p", {}, windows.map((one) => `${one.name} ${percent(one.used)}`).join(" · ")),
-    notes.length > 0 && el("p", {}, notes.join(" · ")));
+    el("p", {}, [...notes, ...(windows.length > 1 ? windows.map((one) => `${one.name}: ${percent(one.used)}`) : [])].join(" · ")));
 }
 
 function accountButtons(combo, { id, state }) {

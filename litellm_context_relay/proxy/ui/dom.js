@@ -54,7 +54,7 @@ function orderButton(label, route, body, { selector = "button", name = null, pre
 
 const sessionLink = (session) => el("button.link", { "data-session": session }, el("bdi", {}, session));
 const percent = (share) => `${Math.round(share * 100)}%`;
-const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+const count = (number, noun) => `${number.toLocaleString("en")}\u00a0${noun}${number === 1 ? "" : "s"}`;
 
 // Times go by the proxy's clock, since this machine's may be wrong.
 let clockOffset = 0;

@@ -1,0 +1,49 @@
+"""The relay's metrics, on LiteLLM's own /metrics in multiprocess mode."""
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.support.operating import BEHIND_A_GATEWAY, ROOT
+from tests.support.rig import ADMIN, Account, combo, eventually, proxy
+
+pytestmark = proxy(BEHIND_A_GATEWAY)
+
+
+def samples(rig):
+    reply = rig.http.get(f"{rig.url()}{ROOT}/metrics/", headers={"authorization": f"Bearer {ADMIN}"})
+    families = text_string_to_metric_families(reply.raise_for_status().text)
+    return [sample for family in families for sample in family.samples if sample.name.startswith("context_relay_")]
+
+
+def total(found, name, **labels):
+    return sum(s.value for s in found if s.name == f"context_relay_{name}" and labels.items() <= s.labels.items())
+
+
+@combo(a=Account(), b=Account(window=12_000))
+def test_a_move_with_a_handoff_and_a_compaction_is_counted(rig):
+    talk = rig.conversation(session="a-session-name")
+    talk.work(20)
+    rig.set("a", used=0.9)
+    talk.say()
+    eventually(lambda: rig.handoffs() and total(samples(rig), "compactions_total", combo=rig.name))
+    assert total(samples(rig), "quota_used_ratio", account=rig.id("a")) == 0.9
+    rig.set("a", used=1)
+    assert talk.say().account == "b"
+
+    everything = samples(rig)
+    found, a, b = [s for s in everything if s.labels.get("combo") == rig.name], rig.id("a"), rig.id("b")
+    assert total(found, "quota_used_ratio", account=a) == 1
+    assert total(found, "requests_total", outcome="served") == 2
+    assert total(found, "moves_total", from_account=a, to_account=b) == 1
+    assert total(found, "handoffs_total", outcome="written") == total(found, "handoffs_total", outcome="carried") == 1
+    assert total(found, "compactions_total") == 1 and total(found, "tokens_saved_total") > 8000
+    assert total(found, "summary_calls_total") == len(rig.summaries())
+    assert total(found, "summary_cost_dollars_total") > 0
+    assert total(everything, "overhead_seconds_count") >= 2 and "a-session-name" not in str(everything)
+
+
+def test_a_request_served_without_redis_is_counted(rig):
+    rig.conversation().say()
+    with rig.redis_server.frozen():
+        assert "degraded" in rig.conversation().say().actions
+    eventually(lambda: rig.admin("status").json()["store"]["healthy"])
+    assert total(samples(rig), "degraded_requests_total", combo=rig.name) == 1
