@@ -39,7 +39,7 @@ class Fault(StrEnum):
     OVER_ALLOWANCE = "request larger than a minute's allowance"
     OUTPUT_LIMIT = "output limit too high"
     FOREIGN_STATE = "state of another account"
-    UNSUPPORTED = "unsupported parameter"
+    UNSUPPORTED = "request not supported"
     LOCAL_LIMIT = "proxy limit"
     REQUEST = "bad request"
 

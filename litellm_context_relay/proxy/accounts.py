@@ -1,6 +1,7 @@
 """LiteLLM's deployments as routes."""
 
 import json
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -9,11 +10,15 @@ import litellm
 from cachetools import LRUCache
 
 from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.config.names import fold
 from litellm_context_relay.deployments import Account, has_unset_key, read_account
+from litellm_context_relay.errors import ConfigError
 from litellm_context_relay.proxy import chatgpt
 from litellm_context_relay.proxy.internals import wrap
 from litellm_context_relay.records import Json
 from litellm_context_relay.sessions.identity import digest
+
+log = logging.getLogger(__name__)
 
 CREDENTIAL_FIELDS = ("api_key", "api_base", "base_url")
 HEADER_FIELDS = ("headers", "extra_headers")
@@ -21,6 +26,8 @@ _CREDENTIAL_HEADERS = frozenset({"authorization", "x-api-key", "api-key", "x-goo
 
 _catalogue: dict[str, Json] = {}
 _unset_keys: set[str] = set()
+_positions: dict[str, int] = {}
+"""In the order first seen, since the Router moves a deployment that is edited to the end of its list."""
 _read: LRUCache[tuple[object, ...], tuple[Json, Route]] = LRUCache(10_000)
 
 
@@ -33,12 +40,12 @@ def install() -> None:
 def route_of(router: Any, deployment: Json, request: Json | None = None) -> Route:
     """With `request`, its own provider credential is taken into account."""
     params, name = deployment["litellm_params"], deployment["model_info"]["id"]
-    position = router.model_id_to_deployment_index_map.get(name, -1)
     # A changed deployment is a new dict in the model list, whereas `deployment` may be a fresh copy every time.
-    source, key = router.model_list[position], (name, position, params["model"], params.get("order"))
+    source = router.model_list[router.model_id_to_deployment_index_map.get(name, -1)]
+    key = name, params["model"], params.get("order")
     known = _read.get(key)
     if known is None or known[0] is not source:
-        account = _account(deployment, position)
+        account = _lenient_account(deployment)
         wildcard = "*" in source["litellm_params"]["model"]
         known = _read[key] = source, Route(account, account.has_credentials, wildcard=wildcard)
     route = known[1]
@@ -51,13 +58,27 @@ def may_bring_credential(request: Json) -> bool:
     return any(request.get(field) for field in (*CREDENTIAL_FIELDS, *HEADER_FIELDS, "provider_specific_header"))
 
 
-def _account(deployment: Json, position: int) -> Account:
+def _lenient_account(deployment: Json) -> Account:
+    """A mistake in an account that is added to a running proxy must not take its combo down."""
+    try:
+        return account_of(deployment)
+    except ConfigError as error:
+        log.error("context-relay: %s. Until that is mended, the account runs on default settings.", error)
+    info = {name: value for name, value in deployment["model_info"].items() if fold(name) != fold("context_relay")}
+    return account_of(deployment | {"model_info": info})
+
+
+def account_of(deployment: Json) -> Account:
+    """Raises ConfigError."""
     params, info = deployment["litellm_params"], deployment["model_info"]
     provider = _provider(params)
     model = str(info.get("base_model") or params.get("base_model") or params["model"])
     bare = model.removeprefix(f"{provider}/").removeprefix("responses/")
     entry = _catalogue.get(f"{provider}/{bare}") or _catalogue.get(bare)
-    return read_account(deployment, position, provider, entry, key_unset=info["id"] in _unset_keys)
+    key_unset = info["id"] in _unset_keys and not params.get("api_key")
+    return read_account(
+        deployment, _positions.setdefault(info["id"], len(_positions)), provider, entry, key_unset=key_unset
+    )
 
 
 def _provider(params: Json) -> str:
@@ -91,5 +112,6 @@ def _note_unset_key(stock: Callable[..., Any], router: Any, /, *args: Any, **kwa
     params = kwargs.get("_litellm_params") or (args[2] if len(args) > 2 else {})
     deployment = stock(router, *args, **kwargs)
     if deployment is not None:
+        _positions.setdefault(deployment.model_info.id, len(_positions))
         (_unset_keys.add if has_unset_key(params) else _unset_keys.discard)(deployment.model_info.id)
     return deployment

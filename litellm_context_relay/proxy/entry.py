@@ -8,7 +8,7 @@ from typing import Any
 import litellm
 
 from litellm_context_relay.config.values import switch
-from litellm_context_relay.errors import ConfigError, trace
+from litellm_context_relay.errors import trace
 from litellm_context_relay.parts import Parts
 from litellm_context_relay.proxy import attempt, exchange, listing, strategy
 from litellm_context_relay.proxy.accounts import may_bring_credential, route_of
@@ -59,16 +59,17 @@ async def _serve(stock: Stock, call: Call, parts: Callable[[], Parts]) -> Any:
     if not deployments:
         _tell(http, call, "LiteLLM's own rules leave no account to choose from")
         return await stock(router, **kwargs)
+    failed = None
     try:
         return await _run_turn(stock, call, deployments, parts(), http)
     except (AttemptFailed, Refusal) as cause:
         if http:
             http.refusal = cause if isinstance(cause, Refusal) else None
-        raise as_litellm_error(cause, model) from None
+        failed = as_litellm_error(cause, model)
     except Exception as error:  # a fault of ours must not fail a request that an account could serve
-        log.error(
-            "context-relay: routing as stock, after %s", error if isinstance(error, ConfigError) else trace(error)
-        )
+        log.error("context-relay: routing as stock, after %s", trace(error))
+    if failed:
+        raise failed  # out here it keeps its own causes, from which the proxy takes the status
     _tell(http, call, "routed by LiteLLM after a fault in the relay", "degraded")
     return await stock(router, **kwargs)
 

@@ -11,6 +11,8 @@ from typing import Any
 from urllib.parse import parse_qs
 
 import anyio
+import litellm
+from litellm.integrations.custom_guardrail import CustomGuardrail
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
@@ -32,7 +34,7 @@ current: ContextVar["Exchange | None"] = ContextVar("context_relay_exchange", de
 
 
 class Exchange:
-    __slots__ = ("_body", "_ok", "_receive", "_scope", "_send", "api", "event", "refusal", "turn")
+    __slots__ = ("_awaits_verdict", "_body", "_ok", "_receive", "_scope", "_send", "api", "event", "refusal", "turn")
 
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._scope, self._receive, self._send = scope, receive, send
@@ -42,7 +44,7 @@ class Exchange:
         self.refusal: Refusal | None = None
         self.api: Api | None = None
         self._body: bytes | None = None
-        self._ok = False
+        self._ok = self._awaits_verdict = False
 
     def headers(self) -> dict[str, str]:
         return {
@@ -64,7 +66,7 @@ class Exchange:
                 elif self._body is not None:
                     message = {**message, "body": b"" if message.get("more_body") else self._body}
                 elif self._ok and self.turn and self.turn.finished:
-                    await self._watch_for_end(self.turn, message.get("body", b""))
+                    await self._watch_for_end(message)
             except Exception as error:  # the reply goes out whatever we got wrong
                 log.error("context-relay: could not finish a reply: %s", trace(error))
         await self._send(message)
@@ -75,7 +77,8 @@ class Exchange:
         # A guardrail may answer in the model's place with a 200, which then names no deployment.
         self._ok = status == 200 and b"x-litellm-model-id" in given
         if self._ok and turn and turn.finished and not given.get(b"content-type", b"").startswith(b"text/event-stream"):
-            await self._deliver(turn)
+            self._ok, self._awaits_verdict = False, not await self.client_gone()
+            await self.close()
         ours = lines.headers(event) if (event := (turn and turn.event) or self.event) else {}
         if status == 200 and (answered := given.get(b"x-litellm-model-id")):
             ours.setdefault("x-context-relay-account", answered.decode("latin-1"))
@@ -87,18 +90,23 @@ class Exchange:
         headers += [(name.encode(), value.encode("latin-1")) for name, value in ours.items()]
         return {**message, "status": status, "headers": headers}
 
-    async def _watch_for_end(self, turn: Turn, chunk: bytes) -> None:
-        """Looks only at what follows the provider's last event, since a guardrail can still turn that into an error."""
-        if any(mark in chunk for mark in _ERROR_EVENTS):
-            self._ok = False
-        elif any(mark in chunk for mark in _LAST_EVENTS):
-            await self._deliver(turn)
-
-    async def _deliver(self, turn: Turn) -> None:
-        self._ok = False
-        if not await self.client_gone():
+    async def close(self) -> None:
+        """The reply has ended, or the client has left with its last event."""
+        if self._awaits_verdict and self.turn:
+            self._ok = self._awaits_verdict = False
             with anyio.CancelScope(shield=True):
-                await turn.delivered()
+                await self.turn.delivered()
+
+    async def _watch_for_end(self, message: Message) -> None:
+        """Looks only at what follows the provider's last event, since a guardrail can still turn that into an error."""
+        chunk = message.get("body", b"")
+        if any(mark in chunk for mark in _ERROR_EVENTS):
+            self._ok = self._awaits_verdict = False
+        elif any(mark in chunk for mark in _LAST_EVENTS):
+            self._awaits_verdict = not await self.client_gone()
+        # A guardrail looks at a stream once more after its last event.
+        if not message.get("more_body") or not any(isinstance(each, CustomGuardrail) for each in litellm.callbacks):
+            await self.close()
 
 
 def wrap_app(app: ASGIApp, refuses_websocket: Callable[[str | None], bool]) -> ASGIApp:
@@ -110,6 +118,7 @@ def wrap_app(app: ASGIApp, refuses_websocket: Callable[[str | None], bool]) -> A
                 await app(scope, receive, exchange.send)
             finally:
                 current.reset(token)
+                await exchange.close()
         elif _is_responses_socket(scope) and refuses_websocket(_model_in_query(scope)):
             await _refuse_socket(scope, send)
         else:

@@ -17,9 +17,10 @@ from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, To
 from litellm_context_relay.signals import classify, classify_exception, read_quota
 
 _PROVIDER = "context-relay"
+_DEEPEST_CAUSE = 20
 
 
-def attempt_failed(error: Exception, route: Route, request: Json, now: float) -> AttemptFailed:
+def attempt_failed(error: Exception, route: Route, request: Json, now: float, *, sent: bool = True) -> AttemptFailed:
     account = route.account
     if isinstance(error, DeadLogin):
         error = litellm.AuthenticationError(message=str(error), llm_provider=account.provider, model=account.model)
@@ -28,7 +29,10 @@ def attempt_failed(error: Exception, route: Route, request: Json, now: float) ->
         getattr(error, "response", 0), "headers", None
     )
     quota = read_quota(headers, account.provider, now) if headers else None
-    return AttemptFailed(error, _failure(error, route, request, now), quota)
+    failure = _failure(error, route, request, now)
+    if failure.fault is Fault.SERVER and not sent and _is_slip(error):
+        failure = replace(failure, fault=Fault.UNSUPPORTED)
+    return AttemptFailed(error, failure, quota)
 
 
 def failed_in_stream(event: Json | None, route: Route, now: float) -> AttemptFailed:
@@ -69,6 +73,13 @@ def _failure(error: Exception, route: Route, request: Json, now: float) -> Failu
     if route.wildcard and failure.fault is Fault.AUTH and (failure.status == 404 or "model" in str(error).lower()):
         return replace(failure, fault=Fault.UNSUPPORTED)  # a name that the caller made up says nothing of the account
     return failure
+
+
+def _is_slip(error: BaseException) -> bool:
+    """LiteLLM reports its own stumble over a malformed request as a connection error."""
+    for _ in range(_DEEPEST_CAUSE):
+        error = error.__cause__ or error.__context__ or error
+    return type(error) is Exception or isinstance(error, AttributeError | LookupError | TypeError | ValueError)
 
 
 def _is_own_fault(error: Exception, request: Json) -> bool:

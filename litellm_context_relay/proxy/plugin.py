@@ -52,6 +52,9 @@ class _Worker:
         if self._announced or proxy_server.llm_router is not None:
             return
         self._announced = True
+        for deployment in router.model_list:
+            if strategy.combo_of(router, deployment["model_name"]):
+                accounts.account_of(deployment)
         found = _combos(router)
         log.info("context-relay: the store is %s", self.parts(router).link.describe())
         for name, members in found.items():

@@ -118,6 +118,7 @@ class RouterUpstream:
 
     async def _attempt(self, route: Route, body: Json) -> Served:
         pinned, tee, whole = Attempt(self._offered[route.account.id][1]), None, True
+        last_sent = self._last_sent()
         try:
             with attempt.within(pinned):
                 async with chatgpt.signed_in(route.account):
@@ -127,7 +128,8 @@ class RouterUpstream:
         except Exception as error:
             if tee:
                 await tee.aclose()
-            raise attempt_failed(error, route, self._kwargs, time.time()) from None
+            sent = self._last_sent() is not last_sent
+            raise attempt_failed(error, route, self._kwargs, time.time(), sent=sent) from None
         if served.reply.error or (not whole and _was_empty(served)):
             failed = failed_in_stream(served.reply.error, route, time.time())
             if failed.failure.fault is not Fault.REQUEST:
@@ -136,6 +138,10 @@ class RouterUpstream:
                 failed.quota = served.quota
                 raise failed
         return served
+
+    def _last_sent(self) -> object:
+        details = getattr(self._kwargs.get("litellm_logging_obj"), "model_call_details", None)
+        return details.get("api_call_start_time") if details else object()
 
     def _once(self) -> Json:
         return {"num_retries": 0, "max_retries": _Zero()} if "embedding" in self._call.name else {"num_retries": 0}
