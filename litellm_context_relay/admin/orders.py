@@ -118,8 +118,9 @@ class Desk:
         if not deleted:
             raise await unknown_session(self._listings, session)
         # Its event does not name the session, or that would be stored again.
-        done = await self._give(Batch(), f"a session is forgotten: {deleted} keys and entries are deleted")
-        return Forgotten(message=done.message, deleted=deleted)
+        outcome = f"is forgotten: {deleted} keys and entries are deleted"
+        await self._give(Batch(), f"a session {outcome}")
+        return Forgotten(message=f"session {session} {outcome}", deleted=deleted)
 
     async def _steerable(self, given: str) -> str:
         session = stored_name(given.strip())

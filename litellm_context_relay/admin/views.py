@@ -53,7 +53,7 @@ class AccountView(View):
     reason: str
     model: str
     window: int | None
-    """The largest input, in tokens."""
+    """The largest input in tokens: as declared, or less where an overflow error showed that."""
     quota_windows: list[WindowView]
     sessions_too_large: int | None
     """Sessions of the last hour for which it reads `context too large for target model`."""

@@ -46,7 +46,7 @@ def explain(decision: Json) -> list[Block]:
         *(Cell(f"Order: prefers {preferred} in {combo}") for combo, preferred in decision["preferred"].items()),
         *([Cell("A handoff is waiting for the next account.")] if decision["handoffs"] else []),
     ]
-    rows = [_remark(remark, account if decision["kind"] == "turn" else None, now) for remark in decision["accounts"]]
+    rows = [_remark(remark, decision) for remark in decision["accounts"]]
     return [*lines, _BLANK, Table(("ACCOUNT", "VERDICT", "BACK", "REASON THEN"), rows)]
 
 
@@ -97,12 +97,14 @@ def _account(account: Json, now: str) -> list[Cell]:
     ]
 
 
-def _remark(remark: Json, served: str | None, now: str) -> list[Cell]:
+def _remark(remark: Json, decision: Json) -> list[Cell]:
     verdict = Cell("eligible") if remark["eligible"] else Cell("ineligible", "red")
+    if decision["kind"] == "turn" and remark["id"] == decision["account"]:
+        verdict = Cell("served, compacted" if decision["tokens_after"] else "served", "green")
     return [
         Cell(remark["id"], "bold"),
-        Cell("served", "green") if remark["id"] == served else verdict,
-        Cell(until(remark["retry_at"], now) if remark["retry_at"] else "-"),
+        verdict,
+        Cell(until(remark["retry_at"], decision["now"]) if remark["retry_at"] else "-"),
         Cell(remark["reason"]),
     ]
 

@@ -11,7 +11,7 @@ import pytest
 
 from litellm_context_relay.demo.processes import free_port
 from tests.support.operating import BEHIND_A_GATEWAY, COMMAND, ROOT, bare_environment, combo_status, run_command, states
-from tests.support.rig import ADMIN, ALICE, proxy
+from tests.support.rig import ADMIN, ALICE, Account, combo, proxy
 
 
 @pytest.fixture
@@ -89,6 +89,15 @@ def test_each_order_reaches_the_proxy(rig, relay):
         relay("mode", name, "--combo", rig.name)
         assert combo_status(rig)["mode"] == mode
     assert json.loads(relay("forget", rig.name, "--json"))["deleted"] > 0
+
+
+@combo(a=Account(window=8000))
+def test_explain_says_how_an_account_that_is_too_small_came_to_serve(rig, relay):
+    talk = rig.conversation(session=rig.name)
+    talk.work(12)
+    talk.say()
+    verdict = relay("explain", rig.name).splitlines()[-1]
+    assert "served, compacted" in verdict and "context too large for target model" in verdict
 
 
 def test_a_users_text_cannot_drive_the_terminal(rig, env, relay):

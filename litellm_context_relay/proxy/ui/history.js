@@ -69,7 +69,7 @@ function explanation(decision) {
 function verdictRow(decision, { id, eligible, reason, retry_at: retry }) {
   const { session, combo } = decision;
   const served = decision.kind === "turn" && id === decision.account;
-  const [tone, word] = served ? ["move", "Served"] : eligible ? ["ready", "Eligible"] : ["failure", "Ineligible"];
+  const [tone, word] = served ? ["move", decision.tokens_after ? "Served, compacted" : "Served"] : eligible ? ["ready", "Eligible"] : ["failure", "Ineligible"];
   const pressed = decision.preferred[combo] === id;
   return el("li.verdict.heading", { "data-key": id },
     el("div", {},
