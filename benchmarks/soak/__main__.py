@@ -95,8 +95,10 @@ async def run(folder, seed, seconds):
         findings = stage.findings
         findings.say(f"{CONVERSATIONS} conversations begin, with seed {seed}")
         async with asyncio.TaskGroup() as load:
-            for seat in range(CONVERSATIONS * 3 // 2):
-                load.create_task(hold_seat(stage, seat, seed, stop, on_stock=seat >= CONVERSATIONS))
+            for seats, on_stock in ((CONVERSATIONS, False), (CONVERSATIONS // 2, True)):
+                gate = asyncio.Semaphore(seats // 4)  # or a slow machine would take half a minute over each request
+                for seat in range(seats):
+                    load.create_task(hold_seat(stage, seat, seed, stop, gate, on_stock=on_stock))
             load.create_task(_sample_memory(stage, samples, stop))
             load.create_task(_watch_keys(stage, stop))
             await Schedule(stage, seed, seconds).run()

@@ -23,7 +23,7 @@ def _more(stage, accounts, what, count=1):
 async def _near_the_limit(stage, accounts):
     """Long enough for some handoffs to be written."""
     stage.set(*accounts, used=0.9, resets_in=_FULL_WINDOW)
-    summarised = await until(_more(stage, accounts, "summary", 6))
+    summarised = await until(_more(stage, accounts, "summary", 4))
     await asyncio.sleep(1)
     return summarised
 

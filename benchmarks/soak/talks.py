@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from benchmarks.soak.client import PATHS, request_body, request_headers, send
 from benchmarks.soak.findings import RECORDS, Check, now
-from benchmarks.soak.stage import accounts_of, rest
+from benchmarks.soak.stage import rest
 from benchmarks.soak.witness import MARK, Dossier, answer_to
 from benchmarks.transcripts import Step, ToolUse, items_of
 
@@ -59,7 +59,7 @@ class Talk:
                 await asyncio.wait_for(asking, self._rng.uniform(0.02, 0.5))
             return True
         reply = await asking
-        self._note(reply)
+        self._note(reply, began)
         if reply.finished and not reply.error and reply.text == answer_to(self.dossier.marks[-1]):
             self._steps += [*self._asked, Step("assistant", reply.text)]
             self._asked, self._owner = [], reply.headers.get("x-context-relay-account")
@@ -90,10 +90,12 @@ class Talk:
         body = request_body(manner.api, manner.combo, items, manner.stream)
         return body | ({"previous_response_id": self._previous} if self._previous else {})
 
-    def _note(self, reply):
+    def _note(self, reply, began):
         findings = self._stage.findings
         findings.seen["requests to stock" if self._on_stock else "requests"] += 1
         findings.seen.update(action for action in reply.actions if action != "none")
+        if "degraded" in reply.actions and not findings.troubled(RECORDS, began):
+            findings.seen["degraded while Redis had no fault"] += 1
         if others := set(MARK.findall(reply.text + reply.error)) - {str(self._number)}:
             findings.fail(Check.PRIVATE, f"conversation {self._number} was answered with text of {sorted(others)}")
         if "fault in the relay" in reply.headers.get("x-context-relay-reason", ""):
@@ -105,14 +107,12 @@ class Talk:
             return "streams that the provider broke after content"
         if troubled(worker, began):
             return "requests to the killed worker"
-        if all(troubled(account, began) for account in accounts_of(self.manner.combo)):
-            return "requests during which every account was in trouble"
         if self._previous and troubled(self._owner, began) and troubled(RECORDS, self._began):
             return "chains whose owner was in trouble while their history was not in Redis"
         return None
 
 
-async def hold_seat(stage, seat, seed, stop, *, on_stock=False):
+async def hold_seat(stage, seat, seed, stop, gate, *, on_stock=False):
     """One conversation after another. Neighbouring seats share a combo and session ids, each under its own key."""
     rng = random.Random(f"{seed} seat {seat}")
     group, key = divmod(seat, len(KEYS))
@@ -124,10 +124,11 @@ async def hold_seat(stage, seat, seed, stop, *, on_stock=False):
         manner = Manner(api, api, KEYS[key], session, rng.random() < 0.5, chain, not chain and rng.random() < 0.12)
         talk = Talk(stage, manner, rng, on_stock=on_stock)
         for _ in range(rng.randrange(4, 16)):
-            if stop.is_set():
-                return
-            worker = stage.stock if on_stock else stage.workers[int(rng.random() * len(stage.workers))]
-            goes_on = await talk.turn(worker, leave=rng.random() < _LEAVES)
+            async with gate:
+                if stop.is_set():
+                    return
+                worker = stage.stock if on_stock else stage.workers[int(rng.random() * len(stage.workers))]
+                goes_on = await talk.turn(worker, leave=rng.random() < _LEAVES)
             await rest(rng.uniform(*(_QUICK if rng.random() < 1 / 3 else _THINKING)), stop)
             if not goes_on:
                 break

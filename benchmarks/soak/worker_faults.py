@@ -27,9 +27,12 @@ async def kill(stage, rng):
     async with stage.redis_calm:
         if (talk := await _make_hold_lock(stage, victim, rng)) is None:
             return False
-        # The other worker is asked for the same handoff, and the witness sees if it starts one too.
+        # The other worker is asked for the same handoff. Once it has begun a later one, it would have begun that too.
         await talk.turn(survivor)
+        await _make_hold_lock(stage, survivor, rng)
         await asyncio.sleep(1)
+        if not await stage.locks(talk.manner.session):
+            return False
         with stage.findings.trouble(victim):
             stage.workers.remove(victim)
             victim.stop()

@@ -9,8 +9,8 @@ plugin on a real Redis. Every request has a session id, and ends in a message th
 comparison take turns in a shuffled order, after rounds that only warm up, and each is left a moment to finish its
 logging before the next is timed. A ratio is that of the two medians.
 
-- Small request, and 100,000 tokens: the client's time to the last byte. The long history has been sent before, as it
-  has on every turn of a conversation but the first.
+- Small request, and 100,000 tokens: the client's time to the last byte. The long history is source code of the
+  standard library in about 200 messages. It has been sent before, as on every turn of a conversation but the first.
 - Throughput: 32 conversations at once, four turns each, timed until the last reply.
 - Redis round trips: the provider holds a call open, and Redis says how often it has read from a socket since the
   request was sent. The figure is the worst of a small request, a large one and one without a session id.

@@ -21,7 +21,8 @@ class LongAnswer(Answer):
 class Instant(Provider):
     def _answer(self, account, prompt):
         if prompt.turns[-1].startswith(AT_LENGTH):
-            return LongAnswer(account.name, "word " * (MORE_CHUNKS + 2)), {}  # the usual answer has two chunks
+            # The usual answer has two chunks. LiteLLM ends a stream whose chunks are all the same.
+            return LongAnswer(account.name, " ".join(f"word{n}" for n in range(MORE_CHUNKS + 2))), {}
         return super()._answer(account, prompt)
 
 

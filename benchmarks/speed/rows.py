@@ -4,6 +4,7 @@ import asyncio
 import random
 import statistics
 from dataclasses import dataclass
+from pathlib import Path
 
 from benchmarks.soak.servers import resident_mb
 from benchmarks.speed.bench import COMBOS, Unmeasurable, in_turns, timed
@@ -13,7 +14,7 @@ from litellm_context_relay.tokens import load_tokens
 _PAIR = ["stock", "plugin"]
 _AT_ONCE, _TURNS = 32, 4
 _FEW, _MANY = 10_000, 100_000
-_WORDS = ("the", "value", "is", "read", "before", "we", "check", "each", "test", "row_7", "load()", "passes.")
+_MESSAGE_CHARACTERS = 2500
 _COPY = """
 for n = tonumber(ARGV[1]), tonumber(ARGV[2]) do
   for _, key in ipairs(KEYS) do
@@ -42,10 +43,12 @@ def _ratio(name, ours, theirs, target, more=""):
 
 
 def _long_history():
-    rng, count, history, tokens = random.Random(0), load_tokens().count, [], 0
+    """Real code and prose, since a few repeated words would be much quicker to count."""
+    text = "".join(path.read_text("utf-8") for path in sorted(Path(asyncio.__file__).parent.glob("*.py"))) * 2
+    count, history, tokens = load_tokens().count, [], 0
     while tokens < 100_000:
         for role in ("user", "assistant"):
-            history.append({"role": role, "content": " ".join(rng.choices(_WORDS, k=350))})
+            history.append({"role": role, "content": text[len(history) * _MESSAGE_CHARACTERS :][:_MESSAGE_CHARACTERS]})
             tokens += count(history[-1]["content"])
     return history
 
