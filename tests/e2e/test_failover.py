@@ -6,14 +6,19 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.rig import Account, combo, eventually, every_api, provider_error, streamed, streamed_or_not
+from tests.support.rig import (
+    Account,
+    combo,
+    eventually,
+    every_api,
+    provider_error,
+    streamed,
+    streamed_or_not,
+    throttled,
+)
 
 BAD_KEY = provider_error(401, "Incorrect API key provided.", code="invalid_api_key")
 BROKEN = provider_error(500, "Something went wrong.")
-
-
-def throttled(seconds):
-    return provider_error(429, "Rate limit reached.", {"retry-after": str(seconds)}, code="rate_limit_exceeded")
 
 
 @every_api

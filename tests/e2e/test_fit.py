@@ -7,7 +7,17 @@ import re
 import pytest
 
 from tests.support.conversation import prose
-from tests.support.rig import Account, combo, eventually, every_api, on, provider_error, streamed, streamed_or_not
+from tests.support.rig import (
+    Account,
+    combo,
+    eventually,
+    every_api,
+    on,
+    provider_error,
+    streamed,
+    streamed_or_not,
+    throttled,
+)
 
 SMALL = Account(window=8000)
 TOO_LARGE = "context too large for target model"
@@ -93,7 +103,7 @@ def test_throttling_that_speaks_of_tokens_is_not_an_overflow(rig):
 @combo(a=SMALL, b=Account(), settings={"return_after": "0.2s"})
 def test_a_session_does_not_go_back_to_an_account_that_it_has_outgrown(rig):
     talk = rig.conversation()
-    rig.set("a", used=1, resets_in=1)
+    rig.set("a", error=throttled(1), times=1)
     assert talk.say().account == "b"
     talk.work(12)
     names = (f"new-{n}" for n in range(1000))

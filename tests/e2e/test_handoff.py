@@ -1,6 +1,7 @@
 """When a handoff is written, by whom, and what is stored."""
 
 import json
+import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
@@ -47,7 +48,7 @@ def test_a_handoff_lives_until_its_own_window_resets_or_for_handoff_ttl(rig, sta
     assert life(eventually(rig.handoffs)[0]) == pytest.approx(seconds, abs=10)
 
 
-@combo(settings={"handoff_ttl": "1s"})
+@combo(settings={"handoff_ttl": "2s"})
 def test_an_expired_handoff_is_not_delivered(rig):
     talk = rig.with_handoff()
     eventually(lambda: not rig.handoffs())
@@ -129,14 +130,15 @@ def test_a_failed_summary_stores_nothing_cools_nothing_and_is_tried_again_later(
         "throttled": {"summary_fault": "throttle", "summary": None},
     }
     talks = {name: rig.conversation(session=name) for name in failures}
+    began = time.time()
     for name, state in failures.items():
         rig.set("a", used=0.9, **state)
         assert talks[name].say(f"Do the {name} job.").account == "a"
         eventually(lambda name=name: any(call.ended and f"the {name} job" in call.text for call in rig.summaries()))
     assert not rig.handoffs() and rig.conversation(session="prose").say("Do the prose job.").account == "a"
-    assert sum("the prose job" in call.text for call in rig.summaries()) <= 2
     rig.set("a", summary_fault=None)
     eventually(lambda: talks["prose"].say() and any(handoff["sessionId"] == "prose" for handoff in rig.handoffs()))
+    assert time.time() - began >= 5, "the retry did not back off"
 
 
 def test_fenced_json_is_read_and_its_fields_are_bounded(rig):

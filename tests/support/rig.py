@@ -71,6 +71,10 @@ def provider_error(status, message, headers=None, **fields):
     return {"status": status, "headers": headers or {}, "body": {"error": {"message": message, **fields}}}
 
 
+def throttled(seconds):
+    return provider_error(429, "Rate limit reached.", {"retry-after": str(seconds)}, code="rate_limit_exceeded")
+
+
 class Rig:
     def __init__(self, spec, fleet, control, api, stream):
         self.name, self.fleet, self.control, self.api, self.stream = spec.name, fleet, control, api, stream
@@ -144,8 +148,8 @@ class Rig:
     def _listed_handoffs(self):
         found, cursor = [], ""
         while True:
-            page = self.admin(f"handoffs?combo={quote(self.name)}{cursor}").raise_for_status().json()
-            found += page["handoffs"]
+            page = self.admin(f"handoffs?limit=200{cursor}").raise_for_status().json()
+            found += [handoff for handoff in page["handoffs"] if handoff["comboName"].startswith(self.name)]
             if not page["next"]:
                 return found
             cursor = f"&cursor={quote(page['next'])}"
