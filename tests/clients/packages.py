@@ -1,0 +1,30 @@
+"""Installs the clients from npm into an ignored folder of the checkout, once for each version."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+CACHE = Path(__file__).parents[2] / ".clients_cache"
+PINNED = {
+    "codex": ("@openai/codex", "0.177.3"),
+    "claude": ("@anthropic-ai/claude-code", "2.1.358"),
+    "opencode": ("opencode-ai", "1.19.5"),
+    "pi": ("@mariozechner/pi-coding-agent", "0.73.1"),
+}
+
+
+def installed(program):
+    """The folder that holds `program`."""
+    package, version = PINNED[program]
+    folder = CACHE / f"{program}-{version}"
+    done = folder / "installed"
+    if not done.exists():
+        if not shutil.which("npm"):
+            pytest.fail("These tests need Node.js 20 or newer, with npm.", pytrace=False)
+        folder.mkdir(parents=True, exist_ok=True)
+        options = ["--prefix", str(folder), "--no-package-lock", "--no-audit", "--no-fund"]
+        subprocess.run(["npm", "install", *options, f"{package}@{version}"], check=True, cwd=folder)
+        done.touch()
+    return folder / "node_modules" / ".bin"
