@@ -16,6 +16,11 @@ class StoreError(Exception):
 class UnreadableRequest(Exception):
     """The request is malformed or past our limits, so it is routed but never rewritten."""
 
+    def __init__(self, reason: str, tokens: int | None = None) -> None:
+        super().__init__(reason)
+        self.tokens = tokens
+        """The least that it can count, where it is past a limit on size."""
+
 
 class SummaryFailed(Exception):
     """A summary model gave no usable answer."""

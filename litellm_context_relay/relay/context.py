@@ -77,7 +77,12 @@ class Context:
     async def load(self) -> None:
         """Reads the accounts, the orders, the session and the owners of its state in one round trip."""
         parts, request, batch = self.parts, self.request, Batch()
-        conv = await asyncio.to_thread(_conversation, request) if _is_huge(request.body) else _conversation(request)
+        conv, least = None, None
+        try:
+            conv = await asyncio.to_thread(_conversation, request) if _is_huge(request.body) else _conversation(request)
+        except UnreadableRequest as error:
+            least = error.tokens
+            log.warning("context-relay: a request to %s is routed but not read, because %s", request.combo, error)
         take_accounts = parts.ledger.read(batch, request.routes)
         identity = identify(request.headers, request.body)
         use = parts.orders.read_session_use(batch, identity.session, request.combo) if identity else None
@@ -90,7 +95,7 @@ class Context:
         if whole or all(slot.answered for slot in batch.slots[:accounts_and_orders]):
             take_accounts()
         ordered = (use.value if use else None) or parts.ledger.orders.use.get(request.combo)
-        self.ask = Ask(modes=request.modes, ordered=ordered, roll=random())
+        self.ask = Ask(modes=request.modes, tokens=least, ordered=ordered, roll=random())
         if conv:
             session, bound = find_session(whole), await parts.replay.resolve(lookup)
             self.talk = Talk(conv, session, bound, await estimate(conv, session.thread.anchor, parts.tokens))
@@ -105,11 +110,7 @@ def _is_huge(body: Json) -> bool:
 def _conversation(request: Request) -> Conversation | None:
     if request.api is None:
         return None
-    try:
-        conv = read(request.api, request.body)
-    except UnreadableRequest as error:
-        log.warning("context-relay: a request to %s is routed but not read, because %s", request.combo, error)
-        return None
+    conv = read(request.api, request.body)
     conv.prefix(len(conv.items))  # hashed now, before LiteLLM can change an item in place
     return conv
 

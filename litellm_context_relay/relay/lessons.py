@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 
+from litellm_context_relay.accounts.ledger import Route
 from litellm_context_relay.records import Failure, Fault
 from litellm_context_relay.relay.context import Context
 from litellm_context_relay.relay.ports import AttemptFailed
@@ -42,6 +43,8 @@ class Lessons:
         if not own_key_refused:
             cooldown = context.parts.ledger.failed(batch, route, started, failure, failed.quota)
         await context.send(batch)
+        if route.credential:
+            self._spare_own_key(route, failure)
         if cooldown and failure.fault is not Fault.SERVER:
             self.mark(pick.id, Tried(failure.fault, cooldown.until))
             return True
@@ -57,6 +60,17 @@ class Lessons:
         """None lets the account be tried again."""
         others = {name: value for name, value in self._context.ask.tried.items() if name != account}
         self._context.ask = replace(self._context.ask, tried=others | ({account: tried} if tried else {}))
+
+    def _spare_own_key(self, failed: Route, failure: Failure) -> None:
+        """A caller's key is not shown again where it was refused, nor to other providers once one has known it."""
+        for route in self._context.request.routes:
+            same_provider = route.account.provider == failed.account.provider
+            refused_there = (
+                failure.status == 401 and same_provider and route.account.api_base == failed.account.api_base
+            )
+            foreign = failure.fault in (Fault.SPENT, Fault.RATE_LIMIT) and not same_provider
+            if route.credential == failed.credential and (refused_there or foreign):
+                self.mark(route.account.id, Tried(Fault.AUTH))
 
     def _correct(self, pick: Verdict, sent: Outgoing, failure: Failure) -> bool:
         """Whether the same account is worth another form of the request."""

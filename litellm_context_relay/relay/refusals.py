@@ -27,7 +27,7 @@ async def refusal(context: Context, shaper: Shaper | None, decision: Decision) -
         size = max(context.ask.tokens or 0, most + 1)
         why = compacted or (" What must stay fits no account." if shaper and shaper.may_compact else "")
         return TooLong(f"prompt is too long: {size} tokens > {most} maximum.{why}")
-    reasons = "; ".join(f"{verdict.id}: {verdict.reason}" for verdict in verdicts)
+    reasons = "; ".join(f"{verdict.id}: {verdict.reason.rstrip('.')}" for verdict in verdicts)
     first = min(awaited, key=lambda verdict: verdict.retry_at or 0, default=None)
     message = f"No account of {context.request.combo} can serve this request now. {reasons}.{compacted}"
     spent = bool(awaited) and not any(_fault(context, verdict) is Fault.RATE_LIMIT for verdict in awaited)

@@ -72,6 +72,9 @@ class Search:
                 self._make_room(self._shaper, pick)
             if sent is None:
                 return None
+        elif decision.compact:  # a history past our limits
+            self.lessons.mark(pick.id, Tried(Fault.OVERFLOW))
+            return None
         if self.first_call_at is None:
             self.first_call_at = perf_counter()
         elif await context.upstream.client_gone():

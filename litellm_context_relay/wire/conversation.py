@@ -19,6 +19,7 @@ ITEM_TOKENS = 4
 MEDIA_TOKENS = {"images": 1600, "audio": 2000, "files": 3000}
 """Flat allowances. The usage that a provider reports corrects them from the second turn on."""
 
+_MOST_CHARACTERS_A_TOKEN = 8
 _BILLING_LINE = "x-anthropic-billing-header:"
 
 
@@ -30,14 +31,15 @@ def read(api: Api, body: Json) -> "Conversation":
     if not isinstance(history, list):
         raise UnreadableRequest(f"`{HISTORY_FIELD[api]}` is not a list")
     items = _read_items(api, history, {})
-    if sum(map(_characters, items)) > MAX_CHARACTERS:
-        raise UnreadableRequest(f"the history has more than {MAX_CHARACTERS} characters of text")
+    if (characters := sum(map(_characters, items))) > MAX_CHARACTERS:
+        least = characters // _MOST_CHARACTERS_A_TOKEN
+        raise UnreadableRequest(f"the history has more than {MAX_CHARACTERS} characters of text", least)
     return Conversation(api, body, items)
 
 
 def _read_items(api: Api, raws: list[Json], known: dict[int, Item]) -> list[Item]:
     if len(raws) > MAX_ITEMS:
-        raise UnreadableRequest(f"the history has more than {MAX_ITEMS} items")
+        raise UnreadableRequest(f"the history has more than {MAX_ITEMS} items", len(raws) * ITEM_TOKENS)
     if not all(isinstance(raw, dict) for raw in raws):
         raise UnreadableRequest("an item of the history is not an object")
     read_item = read_input_item if api == "responses" else read_message
