@@ -7,7 +7,7 @@ It needs Linux, redis-server 6.2 or newer and prometheus-client, and exits with 
 Three proxies have the same deployments on one instant provider: stock, stock with `enable_pre_call_checks`, and the
 plugin on a real Redis. Every request has a session id, and ends in a message that no proxy has seen. The sides of a
 comparison take turns in a shuffled order, after rounds that only warm up, and each is left a moment to finish its
-logging before the next is timed. A ratio is that of the two medians.
+logging before the next is timed. A comparison lasts about 30 s at most, and its ratio is that of two medians.
 
 - Small request, and 100,000 tokens: the client's time to the last byte. The long history is source code of the
   standard library in about 200 messages. It has been sent before, as on every turn of a conversation but the first.

@@ -20,6 +20,8 @@ from litellm_context_relay.demo.simulator.control import Control
 
 COMBOS = {"five": 5, "fifty": 50}
 _WINDOW = 400_000
+_LONGEST, _FEWEST_ROUNDS = 30, 4
+"""A slow machine gets fewer rounds of a comparison, once this many seconds have passed."""
 _OPENING = ({"role": "user", "content": "Rename the loader."}, {"role": "assistant", "content": "It is renamed."})
 
 
@@ -59,13 +61,15 @@ class Bench:
 
 
 async def in_turns(sides, rounds, measure, pause=0.01):
-    """The median of `measure(side)` for each side."""
-    rng, warm_up, figures = random.Random(0), rounds // 8 + 1, {side: [] for side in sides}
-    for _ in range(warm_up + rounds):
+    """The median of `measure(side)` for each side. The first eighth of the rounds only warms up."""
+    rng, figures, ends = random.Random(0), {side: [] for side in sides}, time.monotonic() + _LONGEST
+    for done in range(rounds):
+        if done >= _FEWEST_ROUNDS and time.monotonic() > ends:
+            break
         for side in rng.sample(sides, len(sides)):
             await asyncio.sleep(pause)
             figures[side].append(await measure(side))
-    return {side: statistics.median(series[warm_up:]) for side, series in figures.items()}
+    return {side: statistics.median(series[len(series) // 8 + 1 :]) for side, series in figures.items()}
 
 
 async def timed(work):

@@ -54,7 +54,7 @@ def _long_history():
 
 
 async def small(bench):
-    times = await in_turns(_PAIR, 250, lambda proxy: bench.ask(proxy, "small"))
+    times = await in_turns(_PAIR, 600, lambda proxy: bench.ask(proxy, "small"))
     yield _ratio("small request", times["plugin"], times["stock"], 1.10)
 
 
@@ -66,7 +66,7 @@ async def throughput(bench):
     def crowd(proxy):
         return timed(asyncio.gather(*(talk(proxy, number) for number in range(_AT_ONCE))))
 
-    times = await in_turns(_PAIR, 10, crowd, pause=0.5)
+    times = await in_turns(_PAIR, 12, crowd, pause=0.5)
     ours, stock = (_AT_ONCE * _TURNS / times[proxy] for proxy in ("plugin", "stock"))
     detail = f"{ours:.0f} requests a second against {stock:.0f}"
     yield Row(f"throughput, {_AT_ONCE} at once", ours / stock, 0.92, detail, at_least=True)
@@ -74,7 +74,7 @@ async def throughput(bench):
 
 async def large(bench):
     history = _long_history()
-    times = await in_turns([*_PAIR, "checked"], 60, lambda proxy: bench.ask(proxy, "large", history), pause=0.05)
+    times = await in_turns([*_PAIR, "checked"], 80, lambda proxy: bench.ask(proxy, "large", history), pause=0.05)
     yield _ratio("100,000 tokens, against no size check", times["plugin"], times["stock"], 1.15)
     yield _ratio("100,000 tokens, against enable_pre_call_checks", times["plugin"], times["checked"], 0.55)
 
@@ -140,7 +140,7 @@ async def sessions(bench):
             in_use = live
         return await bench.own_time(f"live{rng.randrange(live)}")
 
-    own = await in_turns([_FEW, _MANY], 250, own_time)
+    own = await in_turns([_FEW, _MANY], 400, own_time)
     yield _ratio(f"own time, {_MANY:,} live sessions against {_FEW:,}", own[_MANY], own[_FEW], 1.1)
 
 
