@@ -22,17 +22,21 @@ _SETUP = 0.15
 _PLAN = 0.15
 _ASSISTANT = 0.3
 _INDEX = 0.7
-_RECENT_TURNS = 0.1
+_RECENT_TURNS = 0.05
 _FILES = 0.4
 _FILES_AT_LEAST = 8000
 """In a small window, file text may take all that is left."""
 _INDEX_AT_MOST = 2500
 """Plus a twentieth of the window: names older than that many are seldom used again."""
 
-_WORKING_SET = 0.7
+_WORKING_SET = 0.85
 """While files are being edited, masking is enough only if it leaves this share for their text, or all of it."""
-_FEW_TURNS = 8
+_FEW_TURNS = 6
 """A summary that is no more turns old than this is not paid for again to make room for file text."""
+
+
+def _most_file_text(free: int) -> int:
+    return max(_FILES_AT_LEAST, int(free * _FILES))
 
 
 class Ladder:
@@ -108,9 +112,10 @@ class Ladder:
         left = free - sum(map(self._size, sections))
         if tail.size > max(left, 0):
             return None
-        editing = not thrifty and self._excerpts.being_edited
-        if editing and left - tail.size < self._size(self._excerpts.within(int(left * _WORKING_SET))):
-            return None
+        if not thrifty and self._excerpts.being_edited:
+            wanted = self._excerpts.within(min(int(left * _WORKING_SET), _most_file_text(left)))
+            if left - tail.size < self._size(wanted):
+                return None
         working_set = self._working_set(sections, tail, left - tail.size)
         if tail.start < start:  # the notes need not repeat what the tail now shows
             sections = list(self._past(rung, summary, tail.start, free))
@@ -130,13 +135,14 @@ class Ladder:
         yield (section := notes.plan_section(conv.items[conv.lead : self._covered], int(free * _PLAN), tokens))
         if rung == "continuation":
             unread = conv.items[self._read_to : start]
-            yield notes.assistant_section(unread, int((free - self._size(section)) * _ASSISTANT), tokens)
+            share = _ASSISTANT / 2 if self._excerpts.being_edited else _ASSISTANT
+            yield notes.assistant_section(unread, int((free - self._size(section)) * share), tokens)
 
     def _working_set(self, sections: list[str], tail: Tail, free: int) -> list[str]:
         """The index and file text. Whole recent turns get a first share, and all that these two leave."""
         index_budget = min(int(free * _INDEX), _INDEX_AT_MOST + self._window // 20) - notes.INDEX_TOKENS
         free -= tail.restore(int(free * _RECENT_TURNS))
-        most = max(_FILES_AT_LEAST, int(free * _FILES))
+        most = _most_file_text(free)
         excerpts = listing = ""
         for _ in range(2):  # names that the file text shows leave the index, which makes room for more file text
             listing = self._index.within(index_budget, [*sections, excerpts, *tail.texts()])

@@ -11,10 +11,10 @@ from litellm_context_relay.compaction.files.ledger import Ledger
 from litellm_context_relay.tokens import Tokens
 
 _BLOCK_LINES = 5
-_HALF_AGE = 8  # tool calls after which a line is half as likely to be wanted
+_HALF_AGE = 15  # tool calls after which a line is half as likely to be wanted
 _FADE = 0.99  # for each line of distance
 _READ_WEIGHT = 0.5
-_FOCUSED_LINES = 60  # a longer read or write says less about any one of its lines
+_FOCUSED_LINES = 40  # a longer read or write says less about any one of its lines
 _FENCE_TOKENS = 14
 
 
