@@ -1,0 +1,114 @@
+"""LiteLLM's Router accepts `context-relay` wherever it accepts a strategy, and its other strategies are untouched."""
+
+import pytest
+
+
+@pytest.fixture
+def strategy(monkeypatch):
+    """The module, installed for one test."""
+    from litellm import Router
+    from litellm.router_utils import routing_groups
+
+    from litellm_context_relay.proxy import strategy
+
+    for name in ("__init__", "update_settings", "get_settings"):
+        monkeypatch.setattr(Router, name, getattr(Router, name))
+    monkeypatch.setattr(routing_groups, "VALID_ROUTING_STRATEGIES", routing_groups.VALID_ROUTING_STRATEGIES)
+    strategy.install(lambda router: None)
+    return strategy
+
+
+@pytest.fixture
+def build(strategy):
+    from litellm import Router
+
+    def deployment(name):
+        params = {"model": "openai/gpt-4.1", "api_key": "dummy"}
+        return {"model_name": name, "litellm_params": params, "model_info": {"id": f"{name}-1"}}
+
+    routers = []
+
+    def build(**settings):
+        routers.append(Router(model_list=[deployment("coder"), deployment("chat")], **settings))
+        return routers[-1]
+
+    yield build
+    for router in routers:
+        router.discard()
+
+
+def group(name, model, strategy):
+    return {"group_name": name, "models": [model], "routing_strategy": strategy}
+
+
+@pytest.mark.parametrize("name", ["context-relay", "Context_Relay", "contextRelay"])
+def test_set_for_the_router_it_makes_every_group_a_combo(strategy, build, name):
+    router = build(routing_strategy=name)
+    assert strategy.combo_names(router) == ["coder", "chat"]
+    assert router.get_settings()["routing_strategy"] == "context-relay"
+
+
+@pytest.mark.parametrize("name", ["simple-shuffle", "least-busy", "latency-based-routing", "cost-based-routing"])
+def test_another_strategy_makes_no_combo(strategy, build, name):
+    ours, other = build(routing_strategy="context-relay"), build(routing_strategy=name)
+    assert strategy.combo_names(other) == [] and strategy.combo_names(ours)
+    assert other.routing_strategy == other.get_settings()["routing_strategy"] == name
+
+
+def test_a_misspelt_strategy_is_still_refused(build):
+    with pytest.raises(ValueError, match="context-realy"):
+        build(routing_strategy="context-realy")
+
+
+def test_a_routing_group_has_its_own_strategy(strategy, build):
+    groups = [group("ours", "coder", "context-relay")]
+    assert strategy.combo_names(build(routing_strategy="least-busy", routing_groups=groups)) == ["coder", "ours"]
+    assert groups == [group("ours", "coder", "context-relay")]
+    router = build(routing_strategy="context-relay", routing_groups=[group("busy", "coder", "least-busy")])
+    assert strategy.combo_names(router) == ["chat"]
+
+
+def test_an_alias_names_its_combo_and_a_deployment_id_names_none(strategy, build):
+    router = build(routing_strategy="context-relay", model_group_alias={"gpt": "coder"})
+    assert [strategy.combo_of(router, model) for model in ("gpt", "coder-1", None)] == ["coder", None, None]
+
+
+def test_a_keys_or_teams_own_strategy_wins(strategy, build):
+    ours, other = build(routing_strategy="context-relay"), build()
+    assert strategy.combo_of(ours, "coder", {"routing_strategy": "least-busy"}) is None
+    assert strategy.combo_of(other, "coder", {"routing_strategy": "context-relay"}) == "coder"
+
+
+@pytest.mark.parametrize("other", ["simple-shuffle", "least-busy"])
+def test_the_strategy_changes_away_and_back(strategy, build, other):
+    router = build(routing_strategy="context-relay")
+    router.update_settings(routing_strategy=other)
+    assert strategy.combo_names(router) == [] and router.get_settings()["routing_strategy"] == other
+    router.update_settings(routing_strategy="context-relay")
+    router.update_settings(num_retries=5)
+    assert strategy.combo_names(router) == ["coder", "chat"]
+
+
+def test_saving_the_settings_as_they_were_shown_changes_nothing(strategy, build):
+    router = build(routing_groups=[group("ours", "coder", "context-relay"), group("busy", "chat", "least-busy")])
+    shown = router.get_settings()
+    router.update_settings(**shown)
+    assert [each["routing_strategy"] for each in shown["routing_groups"]] == ["context-relay", "least-busy"]
+    assert router.get_settings() == shown and strategy.combo_names(router) == ["coder", "ours"]
+
+
+def test_groups_are_added_and_removed_and_a_refused_change_leaves_them(strategy, build):
+    router = build()
+    router.update_settings(routing_groups=[group("ours", "chat", "context-relay")])
+    with pytest.raises(ValueError, match="nonsense"):
+        router.update_settings(routing_groups=[group("ours", "chat", "nonsense")])
+    assert strategy.combo_names(router) == ["chat", "ours"]
+    router.update_settings(routing_groups=[])
+    assert strategy.combo_names(router) == []
+
+
+def test_the_proxys_own_validation_of_groups_accepts_the_name(strategy):
+    from litellm.router_utils.routing_groups import parse_routing_groups
+
+    (parsed,) = parse_routing_groups([group("ours", "coder", "context-relay")])
+    assert parsed.routing_strategy == "context-relay"

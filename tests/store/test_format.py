@@ -1,0 +1,138 @@
+"""What format version 1 wrote still opens. `tests.support.record_store` made the fixtures, and adds new kinds."""
+
+import ast
+import json
+from pathlib import Path
+
+import pytest
+
+from litellm_context_relay import store
+from litellm_context_relay.compaction import Recipe
+from litellm_context_relay.config import DeclaredQuota
+from litellm_context_relay.records import Fault, Scope
+from litellm_context_relay.store import accounts, index
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.blobs import Owner
+from litellm_context_relay.store.chains import Chains, Node, Pointer
+from litellm_context_relay.store.codec import decode, encode
+from litellm_context_relay.store.handoffs import HandoffStore, KeptText
+from litellm_context_relay.store.listings import Listings
+from litellm_context_relay.store.orders import OrderStore
+from litellm_context_relay.store.threads import ThreadStore
+from litellm_context_relay.stored.accounts import Cooldown, Limits, Orders, Reading
+from litellm_context_relay.stored.events import Event
+from litellm_context_relay.stored.sessions import Backoff, Handoff, Thread
+
+pytestmark = pytest.mark.anyio
+
+DUMPS = {path.stem: json.loads(path.read_text()) for path in Path(__file__).with_name("format_1").glob("*.json")}
+RECORDS = {
+    "backoff": Backoff,
+    "blobs": Owner,
+    "chain": Node,
+    "compaction": Recipe,
+    "cooldown": Cooldown,
+    "decision": Event,
+    "events": Event,
+    "file": Owner,
+    "handoff": Handoff,
+    "kept": KeptText,
+    "limits": Limits,
+    "quota": Reading,
+    "response": Pointer,
+    "session": Thread,
+    "trail": Thread,
+}
+PLAIN = {"count", "index", "lock", "orders", "too_large", "use"}
+"""Numbers, names and tokens, which are not decoded."""
+
+
+def values(kind):
+    found = [entry["value"] for entry in DUMPS[kind].values()]
+    return [raw for v in found for raw in (v.values() if isinstance(v, dict) else v if isinstance(v, list) else [v])]
+
+
+def holds(new, old):
+    """Fields may have been added, at any depth."""
+    if isinstance(old, dict):
+        return isinstance(new, dict) and all(name in new and holds(new[name], old[name]) for name in old)
+    if isinstance(old, list):
+        return isinstance(new, list) and len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
+def test_every_kind_of_key_has_a_fixture():
+    sources = Path(store.__file__).parents[1].rglob("*.py")
+    calls = [node for path in sources for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call)]
+    kinds = [call.args[0] for call in calls if ast.unparse(call.func).endswith(("keys.key", "keys.scoped"))]
+    named = {kind.value for kind in kinds if isinstance(kind, ast.Constant)} | set(accounts._KINDS.values())
+    assert named == set(DUMPS) == set(RECORDS) | PLAIN
+    assert [ast.unparse(kind) for kind in kinds if not isinstance(kind, ast.Constant)] == ["kind"]  # those of _KINDS
+
+
+@pytest.mark.parametrize("kind", RECORDS)
+def test_a_record_opens_with_nothing_lost(kind):
+    assert values(kind)
+    for raw in values(kind):
+        record = decode(RECORDS[kind], raw)
+        assert record is not None and holds(json.loads(encode(record)), json.loads(raw)), raw
+
+
+@pytest.fixture
+async def restored(link):
+    batch = Batch()
+    for key, entry in (pair for dump in DUMPS.values() for pair in dump.items()):
+        value = entry["value"]
+        match entry["type"]:
+            case "string":
+                batch.add("SET", key, value)
+            case "list":
+                batch.add("RPUSH", key, *value)
+            case "hash":
+                batch.add("HSET", key, *(word for pair in value.items() for word in pair))
+            case "zset":  # The index's scores are expiry times, which must not pass.
+                batch.add("ZADD", key, *(word for member in value for word in (10**14, member)))
+    await link.send(batch)
+    return link
+
+
+@pytest.fixture
+def scope():
+    (key,) = (key for key in DUMPS["handoff"] if "{main}" in key)
+    return Scope(key.split(":")[4], "coder", "main")
+
+
+async def test_the_accounts_and_the_orders_are_found_where_they_were_put(restored, keys):
+    batch, known, orders = Batch(), accounts.AccountStore(keys), OrderStore(keys)
+    states, ordered = known.read(batch, ["coder.a", "coder.b"]), orders.read(batch)
+    counted = known.read_count(batch, "coder.a", DeclaredQuota("requests", 1000, 5 * 3600))
+    used, too_large = orders.read_session_use(batch, "main", "coder"), known.count_too_large(batch, "coder.b", 0)
+    await restored.send(batch)
+    a, b = states()
+    assert (a.cooldown.fault, a.reading.windows[0].used, b.limits.refused > 2000) == (Fault.SPENT, 1, True)
+    assert ordered() == Orders(frozenset({"coder.b"}), {"coder": "coder.c"}, {"coder": "observe"})
+    assert counted(0).used > 0 and used.value == "coder.c" and too_large.value == 1
+
+
+async def test_a_session_is_found_with_its_handoff_and_can_be_forgotten(restored, keys, scope):
+    batch, threads, handoffs = Batch(), ThreadStore(keys), HandoffStore(restored, keys)
+    read = threads.read_session(batch, threads.session_key(scope, ""))
+    await restored.send(batch)
+    (thread,) = read()
+    handoff, _ = await handoffs.read(scope, thread.due.name)
+    assert handoff.summary in await handoffs.read_kept(scope, thread.kept.digest)
+    decision, _ = await Listings(restored, keys).session("main")
+    assert decision.account == thread.account == "coder.b"
+    assert set(DUMPS["compaction"]) <= set(await index.members(restored, keys, "main"))
+    await Listings(restored, keys).forget("main", ["coder.b"])
+    assert await handoffs.read(scope, thread.due.name) == (None, None)
+
+
+async def test_every_response_leads_to_its_whole_history(restored, keys, scope):
+    chains, batch = Chains(restored, keys), Batch()
+    slots = [chains.ask_pointer(batch, scope, key.rpartition(":")[2]) for key in DUMPS["response"]]
+    await restored.send(batch)
+    pointers = [decode(Pointer, slot.value) for slot in slots]
+    histories = [await chains.load(scope, pointer.place, pointer.tip) for pointer in pointers]
+    longest = max(histories, key=len)
+    assert "Größe: 5 €" in str(longest[0].item) and longest[-1].account == "coder.b"

@@ -1,0 +1,36 @@
+"""Starts a proxy worker on each config that is named, and leaves its output beside the config.
+
+Loading LiteLLM takes most of a start, so it is done once, and each worker is a fork. A file `NAME.py` beside
+`NAME.yaml` is run first, in the worker.
+"""
+
+import multiprocessing
+import os
+import runpy
+import sys
+from pathlib import Path
+
+import uvicorn
+from litellm.proxy import proxy_server
+
+PATIENCE = 60
+
+
+def work(config):
+    with config.with_suffix(".log").open("w") as log:
+        os.dup2(log.fileno(), 1)
+        os.dup2(log.fileno(), 2)
+    os.environ["CONFIG_FILE_PATH"] = str(config)
+    if config.with_suffix(".py").exists():
+        runpy.run_path(str(config.with_suffix(".py")))
+    # With no requests to serve, one that does start stops at once, and with status 0.
+    uvicorn.run(proxy_server.app, host="127.0.0.1", port=0, limit_max_requests=0)
+
+
+if __name__ == "__main__":
+    for config in map(Path, sys.argv[1:]):
+        worker = multiprocessing.get_context("fork").Process(target=work, args=[config])
+        worker.start()
+        worker.join(PATIENCE)
+        worker.kill()
+        config.with_suffix(".status").write_text(str(worker.exitcode))
