@@ -93,6 +93,8 @@ class Talk:
     def _note(self, reply, began):
         findings = self._stage.findings
         findings.seen["requests to stock" if self._on_stock else "requests"] += 1
+        if self._previous and not self._on_stock:
+            findings.seen["requests that continue a chain"] += 1
         findings.seen.update(action for action in reply.actions if action != "none")
         if "degraded" in reply.actions and not findings.troubled(RECORDS, began):
             findings.seen["degraded while Redis had no fault"] += 1
@@ -119,7 +121,7 @@ async def hold_seat(stage, seat, seed, stop, gate, *, on_stock=False):
     api = list(PATHS)[group % len(PATHS)]
     await rest(rng.uniform(0, 10), stop)
     for count in itertools.count():
-        chain = api == "responses" and rng.random() < 0.4
+        chain = api == "responses" and rng.random() < 0.6
         session = f"s{group}-{count}" if rng.random() < 0.65 else None
         manner = Manner(api, api, KEYS[key], session, rng.random() < 0.5, chain, not chain and rng.random() < 0.12)
         talk = Talk(stage, manner, rng, on_stock=on_stock)
