@@ -42,7 +42,7 @@ def address_of(scope: Scope, conv: Conversation, window: int, covers: int) -> Ad
     # A window in our tokens shifts with each usage report, so only its three highest bits name it.
     spare = max(0, window.bit_length() - 3)
     root, prefix = conv.prefix(conv.lead + 1), conv.prefix(conv.lead + covers)
-    return Address(scope.caller, conv.api, root, window >> spare << spare, prefix)
+    return Address(scope.combo, scope.caller, conv.api, root, window >> spare << spare, prefix)
 
 
 def _candidates(scope: Scope, conv: Conversation, window: int) -> list[Address]:

@@ -1,6 +1,5 @@
 """A copy of the request for one account: replayed, compacted, with its handoff, and without foreign state."""
 
-import math
 from dataclasses import dataclass, replace
 
 from litellm_context_relay.compactions import Fitted
@@ -72,7 +71,9 @@ class Shaper:
         parcel_tokens, tokens, fitted = context.ask.extra.get(pick.id, 0), context.ask.tokens or 0, None
         if compact and pick.room:
             fitted = await self.compact(pick.id, pick.room, parcel_tokens, current=context.ask.home, background=False)
-            conv, tokens, self.compacted = fitted.conversation, int(fitted.after * self._scale(pick.id)), True
+            conv, tokens = fitted.conversation, int(fitted.after * self._scale(pick.id))
+            fitted = fitted if fitted.variant else None  # by a full count it may fit as it is
+            self.compacted |= fitted is not None
         if parcel:
             conv = add_system_text(conv, parcel.text)
         variant = digest(f"{fitted and fitted.variant}|{parcel and parcel.text}") if fitted or parcel else ""
@@ -111,8 +112,7 @@ class Shaper:
         return await context.parts.compactions.fit(
             session.scope,
             self.history,
-            # The window names the stored result, so small changes of scale must leave it as it is.
-            window=int(room.window / (math.floor(scale * 4) / 4)),
+            window=int(room.window / scale),
             limit=int(room.limit / scale) - reserved,
             summariser=RequestSummariser(context, current, background=background),
             pointer=session.thread.compaction,

@@ -15,6 +15,7 @@ from litellm_context_relay.store.link import Link
 class Address:
     """It names no session, so a client that sends no id finds its compaction too."""
 
+    combo: str
     caller: str
     api: Api
     root: str
@@ -28,7 +29,7 @@ class CompactionStore:
         self._link, self._keys = link, keys
 
     def key(self, address: Address) -> str:
-        parts = address.caller, address.api, str(address.window), address.prefix
+        parts = address.combo, address.caller, address.api, str(address.window), address.prefix
         return self._keys.key("compaction", *parts, tag=address.root[:12])
 
     async def first(self, addresses: Sequence[Address]) -> tuple[Address, str] | None:
