@@ -154,8 +154,15 @@ def test_a_callers_own_credential_serves_while_the_shared_account_is_out(rig):
     assert rig.conversation().say("Another job.").status == 429 and rig.tried() == "a own"
 
 
-@pytest.mark.parametrize(("state", "status"), [({"used": 1}, 429), ({"error": provider_error(401, "Bad key.")}, 401)])
 @combo(a=Account(), b=Account(), c=Account(model="messages"))
-def test_a_key_in_the_body_that_is_refused_is_shown_to_no_other_provider(rig, state, status):
-    rig.set("own", **state)
-    assert rig.conversation(**own_credential(rig)).say().status == status and rig.tried() == "own"
+def test_a_key_in_the_body_that_its_provider_has_recognised_is_shown_to_no_other(rig):
+    rig.set("own", used=1)
+    assert rig.conversation(**own_credential(rig)).say().status == 429
+    assert {(call.account, call.api) for call in rig.log()} == {("own", "chat")}
+
+
+@combo(a=Account(), b=Account(), c=Account(model="messages"))
+def test_a_key_in_the_body_that_is_not_recognised_is_tried_once_for_each_provider(rig):
+    rig.set("own", error=provider_error(401, "Incorrect API key provided."))
+    assert rig.conversation(**own_credential(rig)).say().status == 401
+    assert [(call.account, call.api) for call in rig.log()] == [("own", "chat"), ("own", "messages")]

@@ -69,11 +69,11 @@ FIELDS = {
 
 @every_api
 @BESIDE_STOCK
-def test_a_malformed_request_gets_what_stock_litellm_gives(rig):
+def test_a_malformed_request_gets_what_stock_litellm_gives_and_counts_against_no_account(rig):
     cases = [(case, history, {}) for case, history in HISTORIES.items()]
     for case, history, fields in cases + [(case, [USER], fields) for case, fields in FIELDS.items()]:
         assert_as_stock(rig, case, history, **fields)
-        assert not rig.redis_keys("cooldown"), case
+        assert not any(json.loads(rig.redis.get(key))["fault"] for key in rig.redis_keys("cooldown")), case
 
 
 @BESIDE_STOCK
