@@ -1,5 +1,6 @@
 """One request, in any of the three APIs, as an immutable conversation."""
 
+import hashlib
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -55,6 +56,18 @@ def _characters(item: Item) -> int:
     return count
 
 
+def _said(item: Item) -> str:
+    """An item's meaning as one text. The lengths keep text from passing for a border between its parts."""
+    said = f"{item.role} {len(item.text)} {len(item.extra)} {item.text}{item.extra}"
+    for call in item.calls:
+        said += f"call {len(call.name)} {len(call.arguments)} {call.name}{call.arguments}"
+    for result in item.results:
+        said += f"{'failed' if result.failed else 'result'} {len(result.text)} {result.text}"
+    if item.media or item.blobs:
+        said += "".join([*item.media, *(blob.digest for blob in item.blobs if blob.kind in ("compaction", "file"))])
+    return f"{said};"
+
+
 class Conversation:
     """A request's history and what surrounds it. Edits return a new one, which shares the unchanged items."""
 
@@ -68,7 +81,6 @@ class Conversation:
         outside = (self._system, as_text(parameters.tools_of(body)), as_text(parameters.schema_of(body)))
         self.fixed = tuple(filter(None, outside))
         """What the model reads outside the items."""
-        self._prefixes = [""] * (self.lead + 1)
 
     @cached_property
     def system_digest(self) -> str:
@@ -81,27 +93,21 @@ class Conversation:
         """Of what one item says. Cache marks, ids, reasoning blobs and the form of its content do not count."""
         item = self.items[index]
         if not item.digest:
-            pieces = [item.role, item.text, item.extra, *item.media]
-            for call in item.calls:
-                pieces += ("call", call.name, call.arguments)
-            for result in item.results:
-                pieces += ("failed" if result.failed else "result", result.text)
-            if item.blobs:
-                pieces += [blob.digest for blob in item.blobs if blob.kind in ("compaction", "file")]
-            # The lengths keep text from passing for a border between pieces.
-            item.digest = digest_of(f"{list(map(len, pieces))}{''.join(pieces)}")
+            item.digest = digest_of(_said(item))
         return item.digest
 
     def prefix(self, count: int) -> str:
-        """A chained digest of `items[lead:count]`; empty where that is."""
-        prefixes, count = self._prefixes, min(count, len(self.items))
-        if count >= len(prefixes):
-            # Grown as a copy, as a thread may be reading the same conversation.
-            prefixes = prefixes.copy()
-            for index in range(len(prefixes) - 1, len(self.items)):
-                prefixes.append(digest_of(prefixes[-1] + self.digest(index)))
-            self._prefixes = prefixes
-        return prefixes[count]
+        """A digest of what `items[lead:count]` say; empty where that is."""
+        count = min(count, len(self.items)) - self.lead
+        return self._running_hashes[count - 1].hexdigest()[:32] if count > 0 else ""
+
+    @cached_property
+    def _running_hashes(self) -> list["hashlib._Hash"]:
+        running, after_each = hashlib.sha256(), []
+        for item in self.items[self.lead :]:
+            running.update(_said(item).encode("utf-8", "surrogatepass"))
+            after_each.append(running.copy())
+        return after_each
 
     @cached_property
     def last_typed(self) -> int | None:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from litellm_context_relay.errors import UnreadableRequest
 from litellm_context_relay.records import Json
 from litellm_context_relay.wire.content import Parts, with_result, with_text, without_media
-from litellm_context_relay.wire.opaque import handle_blob, message_blobs
+from litellm_context_relay.wire.opaque import SIGNATURE_IN_ID, handle_blob, message_blobs
 from litellm_context_relay.wire.values import as_text, mapping, objects, string
 from litellm_context_relay.wire.view import Call, Item, Result, Role
 
@@ -30,6 +30,8 @@ def read_message(raw: Json) -> Item:
             return Item(raw, role, "", (), (Result(_answered(raw), content),), marks_cache="cache_control" in raw)
         if len(raw) == 2:
             return Item(raw, role, content)
+    if role == "assistant" and (calls := _plain_calls(raw)):
+        return Item(raw, role, content or "", calls)
     parts = Parts()
     if role == "tool":
         parts.results.append(Result(_answered(raw), parts.read(content, in_result=True)))
@@ -38,6 +40,20 @@ def read_message(raw: Json) -> Item:
     if role == "assistant" and (len(raw) > 2 or "content" not in raw):
         _read_chat_fields(raw, parts)
     return parts.item(raw, role, text)
+
+
+def _plain_calls(raw: Json) -> tuple[Call, ...]:
+    """The calls of a message that has nothing else but text, as most of an agent's have. A short cut, for speed."""
+    calls = []
+    if len(raw) == 3 and isinstance(raw.get("content", 0), str | None):
+        for call in objects(raw.get("tool_calls")):
+            function = call.get("function")
+            if len(call) != 3 or call.get("type") != "function" or not isinstance(function, dict):
+                return ()
+            calls.append(Call(string(call.get("id")), string(function.get("name")), as_text(function.get("arguments"))))
+            if "id" not in call or SIGNATURE_IN_ID in calls[-1].id:
+                return ()
+    return tuple(calls)
 
 
 def _answered(raw: Json) -> str:

@@ -9,7 +9,7 @@ Role = Literal["system", "user", "assistant", "tool"]
 """`tool` is any item that carries tool results, whatever the API calls it. Reasoning and calls are `assistant`."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Call:
     id: str
     name: str
@@ -17,7 +17,7 @@ class Call:
     """JSON text, or the raw input of a free-form tool."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Result:
     call_id: str
     text: str
@@ -37,7 +37,7 @@ class Blob:
 
 @dataclass(slots=True)
 class Item:
-    """One entry of `messages` or `input`. Not frozen only because thousands are built per request."""
+    """One entry of `messages` or `input`. It and its parts are not frozen only because a request builds thousands."""
 
     raw: Json
     role: Role
