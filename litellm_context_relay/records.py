@@ -28,7 +28,7 @@ class Quota:
 
 
 class Fault(StrEnum):
-    """Why an attempt failed, in the kinds that are handled differently."""
+    """Why an attempt failed, in the kinds that are handled differently. Stored cooldowns hold these values."""
 
     SPENT = "spent quota"
     AUTH = "refused credentials"

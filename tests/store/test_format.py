@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from litellm_context_relay import store
+from litellm_context_relay import store, wire
 from litellm_context_relay.compaction import Recipe
 from litellm_context_relay.config import DeclaredQuota
 from litellm_context_relay.records import Fault, Scope
@@ -136,3 +136,19 @@ async def test_every_response_leads_to_its_whole_history(restored, keys, scope):
     histories = [await chains.load(scope, pointer.place, pointer.tip) for pointer in pointers]
     longest = max(histories, key=len)
     assert "Größe: 5 €" in str(longest[0].item) and longest[-1].account == "coder.b"
+
+
+def test_a_history_keeps_the_digests_under_which_it_was_stored():
+    call = {"id": "c", "type": "function", "function": {"name": "read", "arguments": "{}"}}
+    messages = [
+        {"role": "system", "content": "Be brief."},
+        {"role": "user", "content": "Fix é."},
+        {"role": "assistant", "content": None, "tool_calls": [call]},
+        {"role": "tool", "tool_call_id": "c", "content": "text"},
+    ]
+    conv = wire.read("chat", {"messages": messages})
+    assert (conv.system_digest, conv.digest(1), conv.prefix(4)) == (
+        "213c22ed7234eb11116e1e88f314c73c",
+        "e490ef87bff7d2cf42f2eec4a8829c0f",
+        "0361bca1379d0f5e337ed5e2f3104ed6",
+    )
