@@ -11,10 +11,11 @@ from litellm_context_relay.compaction.files.ledger import Ledger
 from litellm_context_relay.tokens import Tokens
 
 _BLOCK_LINES = 5
-_HALF_AGE = 15  # tool calls after which a line is half as likely to be wanted
-_FADE = 0.99  # for each line of distance
+_HALF_AGE = 4  # tool calls after which a line is half as likely to be wanted
+_FADE_UP = 0.98  # for each line of distance
+_FADE_DOWN = 0.995  # slower, because work on a file or a plan tends to go from top to bottom
 _READ_WEIGHT = 0.5
-_FOCUSED_LINES = 40  # a longer read or write says less about any one of its lines
+_FOCUSED_LINES = 80  # a longer read or write says less about any one of its lines
 _FENCE_TOKENS = 14
 
 
@@ -71,11 +72,10 @@ def _blocks(path: str, number: int, run: Run, now: int, last_used: int) -> Itera
     by_touch = {touch: _heat(touch, now, last_used) for touch in set(run.touches)}
     starts = range(0, len(run.touches), _BLOCK_LINES)
     heats = [max(by_touch[touch] for touch in run.touches[start : start + _BLOCK_LINES]) for start in starts]
-    fade = _FADE**_BLOCK_LINES
     for at in range(1, len(heats)):
-        heats[at] = max(heats[at], heats[at - 1] * fade)
+        heats[at] = max(heats[at], heats[at - 1] * _FADE_DOWN**_BLOCK_LINES)
     for at in reversed(range(1, len(heats))):
-        heats[at - 1] = max(heats[at - 1], heats[at] * fade)
+        heats[at - 1] = max(heats[at - 1], heats[at] * _FADE_UP**_BLOCK_LINES)
     lines = run.text.split("\n")
     for start, heat in zip(starts, heats, strict=True):
         line = None if run.line is None else run.line + start

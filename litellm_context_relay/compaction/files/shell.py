@@ -24,7 +24,7 @@ _REWRITES_TREE = re.compile(
 _SCRIPT = re.compile(r"<<|\b(?:python[\d.]*|node|ruby|perl|bash|sh) -[ce]\b")
 _WRITERS = frozenset({"mv", "cp", "rm", "tee", "truncate", "dd", "ln", "rsync", "sponge", "ed", "apply_patch"})
 _IN_PLACE = re.compile(r"-[a-zA-Z0]{0,3}i|--in-place")
-_UNNAMED = re.compile(r"^\$|\{\}|^[\w./-]*[*?][\w.*?-]*(?:/[\w./*?-]*)?$(?<!/g)(?<!/)")
+_UNNAMED = re.compile(r"^[$`]|\{\}|^[\w./-]*(?:\$\{?[A-Za-z_]|\{[\w./-]*,|[*?][\w.*?-]*(?:/[\w./*?-]*)?$(?<!/g)(?<!/))")
 _WORD = re.compile(r"[\w./@+-]+")
 _LONGEST_PARSED = 4000
 
@@ -64,7 +64,8 @@ def _changes(command: str) -> Iterator[Doubted]:
         elif words[:1] == ["cp"] and len(words) == 3 and posixpath.splitext(words[2])[1]:
             yield doubt(words[2])
         elif in_place or not _WRITERS.isdisjoint(words):
-            yield doubt(*words, *(posixpath.dirname(word) for word in words if "*" in word), folders=True)
+            named = filter(None, words)  # BSD's `sed -i ''` has an empty word, which would name the root folder
+            yield doubt(*named, *(posixpath.dirname(word) for word in words if "*" in word), folders=True)
 
 
 def _steps(command: str) -> list[list[str]] | None:

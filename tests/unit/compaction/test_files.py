@@ -79,6 +79,9 @@ def test_edits_are_applied_in_place_and_a_refused_one_is_not(kind):
         "perl -pi -e 's/a/b/' src/*.py",
         "sed -i s/a/b/ src/*.py",
         "for f in $(ls); do sed -i s/a/b/ $f; done",
+        "sed -i '' s/a/b/ src/{a,b}.py",
+        "for f in a b; do sed -i '' s/a/b/ src/$f.py; done",
+        "sed -i '' s/a/b/ `grep -rl one`",
         "python - <<'END'\nopen('src/a.py', 'w')\nEND",
         "cp other.py src/a.py",
         "cp backup/a.py src",
@@ -111,6 +114,13 @@ def test_other_commands_leave_it(command):
     agent = having_read()
     agent.run(command)
     assert known(agent) == {"src/a.py": [TEXT]}
+
+
+@pytest.mark.parametrize(("target", "kept"), [("src/b.py", {"/repo/src/a.py": [TEXT]}), ("src/a.py", {})])
+def test_the_empty_suffix_of_bsd_sed_names_no_file(target, kept):
+    agent = having_read(path="/repo/src/a.py")
+    agent.run(f"sed -i '' 's/1/2/' {target}")
+    assert known(agent) == kept
 
 
 @pytest.mark.parametrize(
@@ -189,3 +199,23 @@ def test_a_small_budget_goes_to_one_exact_run_round_the_last_edit(kind):
     assert "# moved" in lines[10:-10]
     assert "\n".join(lines) in agent.files["edited.py"]
     assert 500 < TOKENS.count(shown) <= 600
+
+
+def test_more_is_kept_below_an_edit_than_above_it():
+    agent = Pi({"plan.md": "".join(f"- [ ] step {n}.\n" for n in range(1000))})
+    agent.read("plan.md")
+    agent.edit("plan.md", "[ ] step 500.", "[x] step 500.")
+    above, below = Excerpts(ledger_of(agent), TOKENS).within(1500).split("[x] step 500.")
+    assert below.count("step") > 2 * above.count("step") > 20
+
+
+def test_a_part_just_read_outranks_an_edit_that_work_has_moved_on_from():
+    agent = Pi({name: "".join(f"{name} line {n}.\n" for n in range(300)) for name in ("done.py", "next.py")})
+    agent.read("done.py")
+    agent.edit("done.py", "line 100.", "changed")
+    for _ in range(8):
+        agent.run("pytest")
+    agent.read("next.py", 100, 60)
+    shown = Excerpts(ledger_of(agent), TOKENS).within(400)
+    assert "next.py line 120." in shown
+    assert "changed" not in shown
