@@ -11,6 +11,6 @@ handler: object
 def __getattr__(name: str) -> object:
     # Importing LiteLLM takes seconds, and the command must not pay for it.
     if name == "handler":
-        import_module("litellm_context_relay.proxy.internals").check()
-        return import_module("litellm_context_relay.proxy.plugin").load()
+        adapter = import_module("litellm_context_relay.proxy.routers").installed()
+        return import_module("litellm_context_relay.proxy.plugin").load(adapter)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

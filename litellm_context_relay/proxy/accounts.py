@@ -2,7 +2,6 @@
 
 import json
 import logging
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +13,7 @@ from litellm_context_relay.config.names import fold
 from litellm_context_relay.deployments import Account, has_unset_key, read_account
 from litellm_context_relay.errors import ConfigError
 from litellm_context_relay.proxy import chatgpt
-from litellm_context_relay.proxy.internals import wrap
+from litellm_context_relay.proxy.routers.seam import Router
 from litellm_context_relay.records import Json
 from litellm_context_relay.sessions.identity import digest
 
@@ -34,14 +33,20 @@ _read: LRUCache[tuple[object, ...], tuple[Json, Route]] = LRUCache(10_000)
 def install() -> None:
     """Call before the Router is built, which writes each deployment's `model_info` into the shared model map."""
     _catalogue.update({name: dict(entry) for name, entry in litellm.model_cost.items() if isinstance(entry, dict)})
-    wrap(litellm.Router, "_create_deployment", _note_unset_key)
 
 
-def route_of(router: Any, deployment: Json, request: Json | None = None) -> Route:
+def note_declared(deployment: Any, params: Json) -> None:
+    """`params` are as the config gave them. The Router drops one that is None, and with it the sign of an unset key."""
+    if deployment is not None:
+        _positions.setdefault(deployment.model_info.id, len(_positions))
+        (_unset_keys.add if has_unset_key(params) else _unset_keys.discard)(deployment.model_info.id)
+
+
+def route_of(router: Router, deployment: Json, request: Json | None = None) -> Route:
     """With `request`, its own provider credential is taken into account."""
     params, name = deployment["litellm_params"], deployment["model_info"]["id"]
     # A changed deployment is a new dict in the model list, whereas `deployment` may be a fresh copy every time.
-    source = router.model_list[router.model_id_to_deployment_index_map.get(name, -1)]
+    source = router.deployments[router.positions.get(name, -1)]
     key = name, params["model"], params.get("order")
     known = _read.get(key)
     if known is None or known[0] is not source:
@@ -93,7 +98,8 @@ def _provider(params: Json) -> str:
 def _own_credential(request: Json, provider: str) -> str | None:
     """A digest of whatever the caller sends in the place of the account's own credential."""
     if provider == chatgpt.PROVIDER:
-        return None
+        token = chatgpt.callers_token(request)
+        return digest(token)[:16] if token else None
     scoped = request.get("provider_specific_header") or []
     header_sets = [request.get(field) for field in HEADER_FIELDS] + [
         entry.get("extra_headers")
@@ -105,13 +111,3 @@ def _own_credential(request: Json, provider: str) -> str | None:
         if isinstance(headers, dict):
             secrets += [value for name, value in headers.items() if str(name).lower() in _CREDENTIAL_HEADERS]
     return digest(json.dumps(secrets, default=str))[:16] if secrets else None
-
-
-def _note_unset_key(stock: Callable[..., Any], router: Any, /, *args: Any, **kwargs: Any) -> Any:
-    """The Router drops a parameter that is None, and with it the sign that a key was declared."""
-    params = kwargs.get("_litellm_params") or (args[2] if len(args) > 2 else {})
-    deployment = stock(router, *args, **kwargs)
-    if deployment is not None:
-        _positions.setdefault(deployment.model_info.id, len(_positions))
-        (_unset_keys.add if has_unset_key(params) else _unset_keys.discard)(deployment.model_info.id)
-    return deployment

@@ -6,7 +6,6 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
-from litellm import Router
 from litellm.llms.custom_httpx.http_handler import AsyncHTTPHandler
 
 from litellm_context_relay.proxy.internals import wrap
@@ -34,16 +33,30 @@ _current: ContextVar[Attempt | None] = ContextVar("context_relay_attempt", defau
 
 
 def install() -> None:
-    wrap(Router, "async_get_available_deployment", _pinned)
-    wrap(Router, "async_function_with_fallbacks_common_utils", _no_fallbacks)
-    wrap(Router, "_astream_retry_same_group", _no_stream_retry)
-    wrap(Router, "deployment_callback_on_failure", _no_cooldown)
     wrap(AsyncHTTPHandler, "post", _tapped)
 
 
 def current() -> Attempt | None:
     attempt = _current.get()
     return attempt if attempt and attempt.open else None
+
+
+def is_alone() -> bool:
+    attempt = current()
+    return attempt is not None and attempt.alone
+
+
+def take_pin() -> Json | None:
+    attempt = current()
+    if attempt is None or attempt.deployment is None:
+        return None
+    deployment, attempt.deployment = attempt.deployment, None
+    return {**deployment, "model_info": {**deployment["model_info"], _MARK: True}}
+
+
+def was_pinned(params: Mapping[str, Any] | None) -> bool:
+    """`params` is anything in which LiteLLM has put a call's `model_info`."""
+    return bool(((params or {}).get("model_info") or {}).get(_MARK))
 
 
 @contextmanager
@@ -65,41 +78,6 @@ def provider_headers(attempt: Attempt, response: object) -> Mapping[str, str]:
     added = hidden.get("additional_headers") if isinstance(hidden, dict) else None
     # Those without the prefix may be LiteLLM's own count of the group's `rpm` and `tpm`.
     return {name: value for name, value in (added or {}).items() if name.startswith(_PROVIDER_PREFIX)}
-
-
-async def _pinned(stock: Stock, router: Any, /, *args: Any, **kwargs: Any) -> Any:
-    attempt = current()
-    if attempt is None or attempt.deployment is None:
-        return await stock(router, *args, **kwargs)
-    deployment, attempt.deployment = attempt.deployment, None
-    return deployment | {"model_info": deployment["model_info"] | {_MARK: True}}
-
-
-async def _no_fallbacks(stock: Stock, router: Any, /, *args: Any, **kwargs: Any) -> Any:
-    attempt = current()
-    if attempt and attempt.alone:
-        raise args[0] if args else kwargs["e"]
-    request = kwargs.get("kwargs") or {}
-    metadata = request.get("litellm_metadata") or request.get("metadata") or {}
-    if (metadata.get("model_info") or {}).get(_MARK):
-        # A stream of ours broke after content. Only the operator's fallbacks may go on with it.
-        kwargs["kwargs"] = request | {"_target_order": PAST_EVERY_ORDER}
-    return await stock(router, *args, **kwargs)
-
-
-async def _no_stream_retry(stock: Stock, router: Any, error: Exception, /, *args: Any, **kwargs: Any) -> Any:
-    attempt = current()
-    if attempt and attempt.alone:
-        raise getattr(error, "original_exception", None) or error
-    return await stock(router, error, *args, **kwargs)
-
-
-def _no_cooldown(stock: Callable[..., bool], router: Any, /, *args: Any, **kwargs: Any) -> bool:
-    """It would hide the account after a request's own fault, and it writes to Redis on the event loop."""
-    call = args[0] if args else kwargs["kwargs"]
-    if ((call.get("litellm_params") or {}).get("model_info") or {}).get(_MARK):
-        return False
-    return stock(router, *args, **kwargs)
 
 
 async def _tapped(stock: Stock, /, *args: Any, **kwargs: Any) -> Any:

@@ -1,13 +1,13 @@
-"""What kind of call has reached the Router, read from its keyword arguments."""
+"""What kind of call has reached the Router."""
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
+from litellm_context_relay.proxy.routers.seam import Entry
 from litellm_context_relay.records import Api, Json
 
 _APIS: dict[str, Api] = {
-    "_acompletion": "chat",
+    "acompletion": "chat",
     "aresponses": "responses",
     "acompact_responses": "responses",
     "anthropic_messages": "messages",
@@ -19,40 +19,34 @@ _EMBEDDING_MODES = frozenset({"embedding"})
 WEBSOCKET = "_aresponses_websocket"
 
 
+def is_routed(name: str, kwargs: Json) -> bool:
+    return bool(name in _APIS or _STATELESS.search(name)) and not kwargs.get("specific_deployment")
+
+
 @dataclass(frozen=True, slots=True)
 class Call:
-    router: Any
+    entry: Entry
     combo: str
-    kwargs: Json
 
     @property
-    def generic_name(self) -> str | None:
-        return getattr(self.kwargs.get("original_generic_function"), "__name__", None)
+    def kwargs(self) -> Json:
+        return self.entry.kwargs
 
     @property
     def name(self) -> str:
-        return self.generic_name or getattr(self.kwargs.get("original_function"), "__name__", "")
+        return self.entry.name
 
     @property
     def api(self) -> Api | None:
         return _APIS.get(self.name)
 
     @property
-    def is_routed(self) -> bool:
-        return bool(self.api or _STATELESS.search(self.name)) and not self.kwargs.get("specific_deployment")
-
-    @property
     def modes(self) -> frozenset[str] | None:
         return _TEXT_MODES if self.api else _EMBEDDING_MODES if "embedding" in self.name else None
 
     @property
-    def metadata_field(self) -> str:
-        """On Responses and Messages, `metadata` is the client's own."""
-        return "litellm_metadata" if self.generic_name else "metadata"
-
-    @property
     def metadata(self) -> Json:
-        return self.kwargs.get(self.metadata_field) or {}
+        return self.kwargs.get(self.entry.metadata_field) or {}
 
     @property
     def is_from_client(self) -> bool:

@@ -6,6 +6,7 @@ account's tokens. Where nothing is bound, it behaves as stock.
 
 import contextlib
 import functools
+import os
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
@@ -13,9 +14,8 @@ from typing import Any, TypeVar
 
 import litellm
 from litellm.integrations.custom_logger import CustomLogger
-from litellm.llms.chatgpt import authenticator
+from litellm.llms.chatgpt import authenticator, common_utils
 from litellm.llms.chatgpt.chat.transformation import ChatGPTConfig
-from litellm.llms.chatgpt.common_utils import get_chatgpt_default_headers
 from litellm.llms.chatgpt.responses.transformation import ChatGPTResponsesAPIConfig
 from litellm.proxy import health_check
 
@@ -50,11 +50,11 @@ _second_try: ContextVar[Tokens | None] = ContextVar("chatgpt_second_try", defaul
 # A deployment with no login of its own is being added or called.
 _as_stock: ContextVar[bool] = ContextVar("chatgpt_as_stock", default=False)
 
-_token_dirs: dict[str, str] = {}  # by deployment id
+_own_logins: dict[str, Login] = {}  # by deployment id
 
 
 def alive(account: Account) -> bool:
-    return account.provider != PROVIDER or _login(account.settings.token_dir).alive()
+    return account.provider != PROVIDER or _login(account).alive()
 
 
 @contextlib.asynccontextmanager
@@ -63,7 +63,7 @@ async def signed_in(account: Account) -> AsyncIterator[None]:
     if account.provider != PROVIDER:
         yield
         return
-    login = _login(account.settings.token_dir)
+    login = _login(account)
     tokens = await _fresh_tokens(login, account.model)
     _sent.set((login, tokens))
     try:
@@ -79,7 +79,7 @@ async def refresh_after_401(account: Account) -> bool:
     """Whether there are new tokens to try. A 401 for those too, in the same request, marks the login dead."""
     if account.provider != PROVIDER:
         return False
-    login, sent = _login(account.settings.token_dir), _sent.get()
+    login, sent = _login(account), _sent.get()
     try:
         refused = sent[1] if sent and sent[0] is login else await login.tokens()
         if _second_try.get() == refused:
@@ -95,16 +95,27 @@ async def fetch_usage(account: Account) -> Quota | None:
     if account.provider != PROVIDER:
         return None
     try:
-        tokens = await _login(account.settings.token_dir).tokens()
+        tokens = await _login(account).tokens()
     except (DeadLogin, LoginFailed):
         return None
-    headers = get_chatgpt_default_headers(tokens.access, tokens.account_id) | {"accept": "application/json"}
-    return await read_usage(authenticator.Authenticator().get_api_base(), headers)
+    headers = common_utils.get_chatgpt_default_headers(tokens.access, tokens.account_id)
+    return await read_usage(authenticator.Authenticator().get_api_base(), headers | {"accept": "application/json"})
+
+
+def callers_token(request: Json) -> str | None:
+    """From 1.109 on, LiteLLM sends a ChatGPT token that the caller forwards in the place of the account's."""
+    find = getattr(common_utils, "get_chatgpt_request_credential", None)
+    credential = find(request) if find else None
+    return credential.access_token if credential else None
+
+
+def _login(account: Account) -> Login:
+    return _own_logins.get(account.id) or _default_login()
 
 
 @functools.cache
-def _login(token_dir: str | None) -> Login:
-    return _login_at(token_file(token_dir) if token_dir else default_token_file())
+def _default_login() -> Login:
+    return _login_at(default_token_file())
 
 
 @functools.cache
@@ -137,52 +148,56 @@ async def _bind_outside_the_relay(deployment: str | None, model: str) -> None:
     """For calls that the relay does not make: observe mode, plain groups, health checks, calls by deployment id."""
     if deployment is not None and deployment != _signed_in_for.get():
         _bound.set(None)  # a fallback must not inherit the last attempt's login
-        if token_dir := _token_dirs.get(deployment):
+        if login := _own_logins.get(deployment):
             try:
-                _bound.set(await _fresh_tokens(_login(token_dir), model))
+                _bound.set(await _fresh_tokens(login, model))
             except DeadLogin as dead:
                 raise litellm.AuthenticationError(message=str(dead), llm_provider=PROVIDER, model=model) from None
     _as_stock.set(_bound.get() is None)
 
 
 class _LoginBinder(CustomLogger):  # type: ignore[misc]
-    async def async_pre_call_deployment_hook(self, kwargs: Json, call_type: object) -> None:
+    async def async_pre_call_deployment_hook(self, kwargs: Json, call_type: object) -> Json | None:
         # Another provider's call, such as a semantic cache's embedding, can come in the middle of ours.
-        if _is_chatgpt(kwargs):
-            info = kwargs.get("model_info") or {}
-            await _bind_outside_the_relay(info.get("original_model_id") or info.get("id"), str(kwargs.get("model")))
+        if not _is_chatgpt(kwargs):
+            return None
+        info = kwargs.get("model_info") or {}
+        await _bind_outside_the_relay(info.get("original_model_id") or info.get("id"), str(kwargs.get("model")))
+        # From 1.109 on, LiteLLM would send a key in the place of the login's token.
+        return kwargs | {"api_key": None} if _bound.get() and kwargs.get("api_key") else None
 
 
 @functools.cache
 def install() -> None:
     """Call before the Router is built."""
-    wrap(litellm.Router, "_add_deployment", _add_deployment)
     wrap(health_check, "_run_model_health_check", _health_check)
     wrap(ChatGPTConfig, "_get_openai_compatible_provider_info", _provider_info)
     wrap(ChatGPTConfig, "post_stream_processing", _as_a_plain_stream)
-    wrap(ChatGPTResponsesAPIConfig, "transform_responses_api_request", _without_system_items)
+    wrap(ChatGPTResponsesAPIConfig, "transform_responses_api_request", _as_the_back_end_takes_it)
     wrap(authenticator.Authenticator, "get_access_token", _access_token)
     wrap(authenticator.Authenticator, "get_account_id", _account_id)
     wrap(authenticator.Authenticator, "_ensure_token_dir", _ensure_token_dir)
 
 
-def _add_deployment(stock: Callable[..., T], router: object, deployment: Any) -> T:
+def add_deployment(stock: Callable[..., T], router: object, deployment: Any, *args: Any, **kwargs: Any) -> T:
     """Stock drops a `chatgpt/` deployment unless the default login works. One with a login of its own stays."""
     params, info = deployment.litellm_params, deployment.model_info
-    _token_dirs.pop(info.id, None)
+    _own_logins.pop(info.id, None)
     if not _is_chatgpt(params):
-        return stock(router, deployment)
-    # With a mistake in its settings it stays too, so that reading it as an account reports the mistake.
-    with contextlib.suppress(ConfigError):
-        token_dir = read_account_settings(find_section(info.model_dump())).token_dir
-        if token_dir is None:
-            with _holding(_as_stock, True):
-                return stock(router, deployment)
-        _token_dirs[info.id] = token_dir
+        return stock(router, deployment, *args, **kwargs)
     if not any(isinstance(callback, _LoginBinder) for callback in litellm.callbacks):
         litellm.callbacks.append(_LoginBinder())
+    # With a mistake in its settings it stays too, so that reading it as an account reports the mistake.
+    with contextlib.suppress(ConfigError):
+        if token_dir := read_account_settings(find_section(info.model_dump())).token_dir:
+            _own_logins[info.id] = _login_at(token_file(token_dir))
+        elif file := params.get("chatgpt_auth_file"):  # LiteLLM's own setting, from 1.109 on
+            _own_logins[info.id] = _login_at(Path(os.path.abspath(os.path.expanduser(file))))
+        else:
+            with _holding(_as_stock, True):
+                return stock(router, deployment, *args, **kwargs)
     with _holding(_bound, _NO_TOKENS):
-        return stock(router, deployment)
+        return stock(router, deployment, *args, **kwargs)
 
 
 async def _health_check(stock: Callable[..., Any], model: Json, *args: Any, **kwargs: Any) -> Any:
@@ -193,15 +208,18 @@ async def _health_check(stock: Callable[..., Any], model: Json, *args: Any, **kw
 
 def _provider_info(stock: Callable[..., T], *args: Any, **kwargs: Any) -> T:
     """Outside a call this is only a look-up, which must not need the default login, nor refresh it."""
-    look_up = bool(_token_dirs) and _bound.get() is None and not _as_stock.get()
+    look_up = bool(_own_logins) and _bound.get() is None and not _as_stock.get()
     with _holding(_bound, _NO_TOKENS if look_up else _bound.get()):
         return stock(*args, **kwargs)
 
 
-def _without_system_items(stock: Callable[..., Json], *args: Any, **kwargs: Any) -> Json:
-    """The back end refuses `system` items. A `developer` item has the same standing, and keeps its place."""
+def _as_the_back_end_takes_it(stock: Callable[..., Json], *args: Any, **kwargs: Any) -> Json:
+    """It refuses an output limit, and `system` items. A `developer` item has their standing, and keeps its place."""
     request = stock(*args, **kwargs)
-    if _bound.get() is not None and isinstance(request.get("input"), list):
+    if _bound.get() is None:
+        return request
+    request.pop("max_output_tokens", None)
+    if isinstance(request.get("input"), list):
         request["input"] = [
             item | {"role": "developer"} if isinstance(item, dict) and item.get("role") == "system" else item
             for item in request["input"]
@@ -234,12 +252,13 @@ def _access_token(stock: Callable[[object], str], self: object) -> str:
     return tokens.access if tokens else stock(self)
 
 
-def _account_id(stock: Callable[[object], str | None], self: object) -> str | None:
+def _account_id(stock: Callable[..., str | None], self: object, *args: Any) -> str | None:
+    """From 1.109 on, LiteLLM may name the access token that it asks about."""
     tokens = _bound.get()
-    return tokens.account_id if tokens else stock(self)
+    return tokens.account_id if tokens else stock(self, *args)
 
 
 def _ensure_token_dir(stock: Callable[[object], None], self: object) -> None:
     """Logins of their own need no default directory, and the home directory may be read-only."""
-    with contextlib.suppress(*((OSError,) if _token_dirs else ())):
+    with contextlib.suppress(*((OSError,) if _own_logins else ())):
         stock(self)

@@ -5,18 +5,15 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import litellm
-
 from litellm_context_relay.config.values import switch
 from litellm_context_relay.errors import trace
 from litellm_context_relay.parts import Parts
-from litellm_context_relay.proxy import attempt, exchange, listing, strategy
+from litellm_context_relay.proxy import attempt, exchange, strategy
 from litellm_context_relay.proxy.accounts import may_bring_credential, route_of
-from litellm_context_relay.proxy.attempt import Stock
-from litellm_context_relay.proxy.calls import WEBSOCKET, Call
+from litellm_context_relay.proxy.calls import WEBSOCKET, Call, is_routed
 from litellm_context_relay.proxy.exchange import Exchange
 from litellm_context_relay.proxy.failures import as_litellm_error
-from litellm_context_relay.proxy.internals import wrap
+from litellm_context_relay.proxy.routers.seam import Entry, Router
 from litellm_context_relay.proxy.upstream import RouterUpstream, given_up
 from litellm_context_relay.records import Json
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request
@@ -28,40 +25,38 @@ from litellm_context_relay.stored.events import Action, Event
 log = logging.getLogger(__name__)
 
 
-def install(parts: Callable[[], Parts]) -> None:
-    async def enter(stock: Stock, router: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if running := attempt.current():
-            if running.deployment is not None or not running.alone:  # a summary call, or observe mode
-                return await stock(router, *args, **kwargs)
-            with attempt.within(None):  # a hook's own call in the middle of ours
-                return await enter(stock, router, *args, **kwargs)
-        combo = None if args else strategy.combo_of(router, kwargs.get("model"), kwargs)
-        if combo is None or listing.is_auto_router(router, combo):
-            return await stock(router, *args, **kwargs)
-        return await _serve(stock, Call(router, combo, kwargs), parts)
-
-    wrap(litellm.Router, "async_function_with_fallbacks", enter)
+async def enter(parts: Callable[[], Parts], entry: Entry) -> Any:
+    if running := attempt.current():
+        if running.deployment is not None or not running.alone:  # a summary call, or observe mode
+            return await entry.send(entry.kwargs)
+        with attempt.within(None):  # a hook's own call in the middle of ours
+            return await enter(parts, entry)
+    combo = strategy.relayed_combo(entry.router, entry.kwargs.get("model"), entry.kwargs)
+    return await (entry.send(entry.kwargs) if combo is None else _serve(Call(entry, combo), parts))
 
 
-async def _serve(stock: Stock, call: Call, parts: Callable[[], Parts]) -> Any:
-    router, kwargs, model = call.router, call.kwargs, call.kwargs["model"]
+async def _serve(call: Call, parts: Callable[[], Parts]) -> Any:
+    entry, kwargs, model = call.entry, call.kwargs, call.kwargs["model"]
     if call.name == WEBSOCKET and _is_on(parts(), call.combo):
         return await exchange.turn_away(kwargs["websocket"])
-    if not call.is_routed:
-        return await stock(router, **kwargs)
+    if not is_routed(call.name, kwargs):
+        return await entry.send(kwargs)
     if call.combo in given_up.get():
         raise as_litellm_error(AllOut(f"{call.combo} has been tried already", None, spent=False), model)
     http = exchange.current.get() if call.is_from_client else None
     try:
-        deployments = await listing.allowed(router, model, kwargs, call.generic_name)
+        deployments = await entry.allowed()
+    except (AttributeError, LookupError, TypeError) as error:  # no refusal, but a Router that has changed
+        log.error("context-relay: routing as stock, after %s", trace(error))
+        deployments = []
     except Exception:  # LiteLLM allows none, and will say so again below in its own words
         deployments = []
     if not deployments:
         _tell(http, call, "LiteLLM's own rules leave no account to choose from")
-        return await stock(router, **kwargs)
+        return await entry.send(kwargs)
     failed = None
     try:
-        return await _run_turn(stock, call, deployments, parts(), http)
+        return await _run_turn(call, deployments, parts(), http)
     except (AttemptFailed, Refusal) as cause:
         if http:
             http.refusal = cause if isinstance(cause, Refusal) else None
@@ -71,12 +66,12 @@ async def _serve(stock: Stock, call: Call, parts: Callable[[], Parts]) -> Any:
     if failed:
         raise failed  # out here it keeps its own causes, from which the proxy takes the status
     _tell(http, call, "routed by LiteLLM after a fault in the relay", "degraded")
-    return await stock(router, **kwargs)
+    return await entry.send(kwargs)
 
 
-async def _run_turn(stock: Stock, call: Call, deployments: list[Json], parts: Parts, http: Exchange | None) -> Any:
+async def _run_turn(call: Call, deployments: list[Json], parts: Parts, http: Exchange | None) -> Any:
     own = call.kwargs if may_bring_credential(call.kwargs) else None
-    routes = [route_of(call.router, deployment, own) for deployment in deployments]
+    routes = [route_of(call.entry.router, deployment, own) for deployment in deployments]
     offered = {route.account.id: (route, each) for route, each in zip(routes, deployments, strict=True)}
     headers = http.headers() if http else {}
     request = Request(
@@ -89,7 +84,7 @@ async def _run_turn(stock: Stock, call: Call, deployments: list[Json], parts: Pa
         modes=call.modes,
         verbatim=_is_off(headers.get("x-context-relay-rewrite")),
     )
-    turn = Turn(parts, request, RouterUpstream(stock, call, offered, http.client_gone if http else _never), patience())
+    turn = Turn(parts, request, RouterUpstream(call, offered, http.client_gone if http else _never), patience())
     if http is None:
         return await turn.run()
     outer, http.turn, http.api, http.refusal = http.turn, turn, call.api, None
@@ -101,7 +96,7 @@ async def _run_turn(stock: Stock, call: Call, deployments: list[Json], parts: Pa
         raise
 
 
-def note_early_error(router: Any, model: object) -> None:
+def note_early_error(router: Router | None, model: object) -> None:
     """A request that a guardrail or a limit stops before routing still gets our headers."""
     http = exchange.current.get()
     if http and not (http.turn or http.event) and router and (combo := strategy.combo_of(router, model)):
@@ -127,9 +122,9 @@ def _is_off(header: str | None) -> bool:
         return False
 
 
-def refuses_websocket(router: Any, parts: Parts, model: str | None) -> bool:
+def refuses_websocket(router: Router, parts: Parts, model: str | None) -> bool:
     """A socket stays on one account. Without a model in its address, it is refused only if every group is a combo."""
-    models = [model] if model else list(router.model_names)
+    models = [model] if model else list(router.groups)
     combos = [strategy.combo_of(router, name) for name in models]
     return bool(combos) and all(combo and _is_on(parts, combo) for combo in combos)
 

@@ -1,6 +1,7 @@
 """LiteLLM's exceptions as our failures, and our refusals as its exceptions."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import replace
 
 import httpx
@@ -25,14 +26,16 @@ def attempt_failed(error: Exception, route: Route, request: Json, now: float, *,
     if isinstance(error, DeadLogin):
         error = litellm.AuthenticationError(message=str(error), llm_provider=account.provider, model=account.model)
     error = getattr(error, "original_exception", None) or error  # the wrapper of an error inside a stream
-    headers = getattr(error, "litellm_response_headers", None) or getattr(
-        getattr(error, "response", 0), "headers", None
-    )
+    headers = response_headers(error)
     quota = read_quota(headers, account.provider, now) if headers else None
     failure = _failure(error, route, request, now)
     if failure.fault is Fault.SERVER and not sent and _is_slip(error):
         failure = replace(failure, fault=Fault.UNSUPPORTED)
     return AttemptFailed(error, failure, quota)
+
+
+def response_headers(error: Exception) -> Mapping[str, str] | None:
+    return getattr(error, "litellm_response_headers", None) or getattr(getattr(error, "response", 0), "headers", None)
 
 
 def failed_in_stream(event: Json | None, route: Route, now: float) -> AttemptFailed:

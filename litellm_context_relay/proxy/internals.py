@@ -4,36 +4,21 @@ import functools
 import inspect
 from collections.abc import Callable
 from importlib import import_module, metadata
+from importlib.util import find_spec
 from typing import Any
 
 from litellm_context_relay.errors import ConfigError
 
-TESTED = "1.108.22"
+WORKS_WITH = "1.108, 1.109 and 1.114"
 
-RELIED_ON = {
-    "litellm.router": (
-        "Router.update_settings",
-        "Router.get_settings",
-        "Router.get_routing_group",
-        "Router.get_model_from_alias",
-        "Router.get_num_retries_from_retry_policy",
-        "Router.async_function_with_fallbacks",
-        "Router.async_function_with_fallbacks_common_utils",
-        "Router.async_get_available_deployment",
-        "Router.async_get_healthy_deployments",
-        "Router.async_pre_routing_hook",
-        "Router.deployment_callback_on_failure",
-        "Router._add_deployment",
-        "Router._create_deployment",
-        "Router._acount_pre_call_check_tokens",
-        "Router._astream_retry_same_group",
-        "Router._get_request_routing_strategy_override",
-        "Router._route_capability_pin",
-        "Router._time_to_sleep_before_retry",
-        "async_get_cooldown_deployments",
-    ),
-    "litellm.utils": ("get_order_filtered_deployments",),
-    "litellm.router_utils.routing_groups": ("VALID_ROUTING_STRATEGIES",),
+Names = dict[str, tuple[str, ...]]
+"""Dotted names, by module."""
+
+_OLD_GROUPS = "litellm.router_utils.routing_groups"
+ROUTING_GROUPS = _OLD_GROUPS if find_spec(_OLD_GROUPS) else "litellm.litellm_core_utils.routing_groups"
+
+WITH_ANY_ROUTER: Names = {
+    ROUTING_GROUPS: ("VALID_ROUTING_STRATEGIES",),
     "litellm.router_utils.pre_call_checks.deployment_affinity_check": ("DeploymentAffinityCheck",),
     "litellm.router_utils.pre_call_checks.encrypted_content_affinity_check": ("EncryptedContentAffinityCheck",),
     "litellm.router_utils.pre_call_checks.prompt_caching_deployment_check": ("PromptCachingDeploymentCheck",),
@@ -59,13 +44,12 @@ RELIED_ON = {
 }
 
 
-def check() -> None:
-    if missing := [
-        f"{module}.{name}" for module, names in RELIED_ON.items() for name in names if not _has(module, name)
-    ]:
+def check(for_the_router: Names) -> None:
+    relied_on = (*for_the_router.items(), *WITH_ANY_ROUTER.items())
+    if missing := [f"{module}.{name}" for module, names in relied_on for name in names if not _has(module, name)]:
         raise ConfigError(
             f"context-relay cannot run on LiteLLM {metadata.version('litellm')}, which lacks {', '.join(missing)}. "
-            f"It works with LiteLLM {TESTED}: install that, or a newer litellm-context-relay."
+            f"It works with LiteLLM {WORKS_WITH}: install one of those, or a newer litellm-context-relay."
         )
 
 

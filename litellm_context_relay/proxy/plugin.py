@@ -16,6 +16,7 @@ from litellm_context_relay.parts import Parts
 from litellm_context_relay.proxy import accounts, attempt, chatgpt, entry, exchange, listing, routes, strategy
 from litellm_context_relay.proxy.internals import wrap
 from litellm_context_relay.proxy.redis_settings import proxy_redis
+from litellm_context_relay.proxy.routers.seam import Hooks, Router
 from litellm_context_relay.records import Json
 from litellm_context_relay.reporting import metrics
 from litellm_context_relay.store.connect import connect
@@ -27,32 +28,39 @@ log = logging.getLogger("litellm_context_relay")
 class ContextRelay(CustomLogger):  # type: ignore[misc]
     """Hooks cannot retry or reroute, so nearly all of the work is done by wrappers round the Router."""
 
+    def __init__(self, router: Callable[[], Router | None]) -> None:
+        super().__init__()
+        self._router = router
+
     async def async_post_call_failure_hook(self, request_data: Json, original_exception: Exception, **_: Any) -> None:
-        entry.note_early_error(proxy_server.llm_router, request_data.get("model"))
+        entry.note_early_error(self._router(), request_data.get("model"))
 
 
 class _Worker:
     """The Router is built after callbacks are loaded, so what depends on it is made later."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, adapter: type[Router]) -> None:
+        self._settings, self._adapter = settings, adapter
         self._parts: Parts | None = None
         self._announced = False
 
-    def parts(self, router: Any = None) -> Parts:
+    def router(self) -> Router | None:
+        return None if proxy_server.llm_router is None else self._adapter(proxy_server.llm_router)
+
+    def parts(self, router: Router | None = None) -> Parts:
         if self._parts is None:
             url = self._settings.redis_url
-            link = connect(url, None if url else proxy_redis(router or proxy_server.llm_router))
+            link = connect(url, None if url else proxy_redis(router or self.router()))
             self._parts = Parts(self._settings, link, load_tokens())
             metrics.watch(self._parts.reporter)
         return self._parts
 
-    def router_built(self, router: Any) -> None:
+    def router_built(self, router: Router) -> None:
         """A mistake in the config surfaces here, and so stops the start."""
         if self._announced or proxy_server.llm_router is not None:
             return
         self._announced = True
-        for deployment in router.model_list:
+        for deployment in router.deployments:
             if strategy.combo_of(router, deployment["model_name"]):
                 accounts.account_of(deployment)
         found = _combos(router)
@@ -69,7 +77,7 @@ class _Worker:
             log.warning("context-relay: there are settings for %s, which is not a combo%s", name, hint)
 
     def refuses_websocket(self, model: str | None) -> bool:
-        router = proxy_server.llm_router
+        router = self.router()
         return router is not None and entry.refuses_websocket(router, self.parts(), model)
 
     async def shut_down(self, stock: Callable[..., Awaitable[None]], /, *args: Any, **kwargs: Any) -> None:
@@ -79,34 +87,31 @@ class _Worker:
 
 
 @functools.cache
-def load() -> ContextRelay:
+def load(adapter: type[Router]) -> ContextRelay:
     custom = [entry["provider"] for entry in litellm.custom_provider_map]
     providers = [getattr(provider, "value", provider) for provider in litellm.provider_list] + custom
-    worker = _Worker(read_settings(find_section(litellm.callback_settings), providers))
+    worker = _Worker(read_settings(find_section(litellm.callback_settings), providers), adapter)
     _log_as_the_proxy_does()
-    for part in (accounts, chatgpt, listing, attempt):
+    for part in (accounts, chatgpt, listing, attempt, strategy):
         part.install()
-    strategy.install(worker.router_built)
-    entry.install(worker.parts)
-    routes.add_routes(worker.parts, lambda: _combos(proxy_server.llm_router))
+    adapter.install(Hooks(worker.router_built, functools.partial(entry.enter, worker.parts)))
+    routes.add_routes(worker.parts, lambda: _combos(worker.router()))
     wrap(proxy_server, "proxy_shutdown_event", worker.shut_down)
     # The app has started, so it takes no more middleware.
     app = proxy_server.app
     app.middleware_stack = exchange.wrap_app(
         app.middleware_stack or app.build_middleware_stack(), worker.refuses_websocket
     )
-    return ContextRelay()
+    return ContextRelay(worker.router)
 
 
-def _combos(router: Any) -> dict[str, list[Route]]:
+def _combos(router: Router | None) -> dict[str, list[Route]]:
     if router is None:
         return {}
     combos = {}
     for name in strategy.combo_names(router):
-        if not listing.is_auto_router(router, name):
-            own = [router.model_list[at] for at in router.model_name_to_deployment_indices.get(name, ())]
-            deployments = own or router.get_model_list(model_name=name) or ()
-            combos[name] = [accounts.route_of(router, deployment) for deployment in deployments]
+        deployments = [router.deployments[at] for at in router.groups.get(name, ())] or router.members(name)
+        combos[name] = [accounts.route_of(router, deployment) for deployment in deployments]
     return combos
 
 

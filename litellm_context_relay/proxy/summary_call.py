@@ -2,16 +2,17 @@
 
 import asyncio
 import time
+from collections.abc import Sequence
 from contextvars import Context
-from typing import Any
 
 from litellm.llms.anthropic.pass_through.caller_model_checks import caller_model_verdict
 from litellm.llms.anthropic.pass_through.utils import proxy_sub_call_logging_kwargs, proxy_sub_call_metadata
 
 from litellm_context_relay.accounts.ledger import Route
-from litellm_context_relay.proxy import attempt, chatgpt, listing
+from litellm_context_relay.proxy import attempt, chatgpt
 from litellm_context_relay.proxy.accounts import CREDENTIAL_FIELDS, HEADER_FIELDS, route_of
 from litellm_context_relay.proxy.failures import attempt_failed
+from litellm_context_relay.proxy.routers.seam import Router
 from litellm_context_relay.records import Fault, Json
 from litellm_context_relay.relay.ports import AttemptFailed, Summarised
 from litellm_context_relay.signals import read_quota
@@ -24,10 +25,18 @@ _FOR_ROUTING = ("allowed_model_region", "enable_tag_filtering", "proxy_server_re
 _ANY_HISTORY = [{"role": "user", "content": "Summarise."}]  # without one, LiteLLM skips its region check
 
 
+def guardrails_of(deployment: Json) -> Sequence[str]:
+    return deployment["litellm_params"].get("guardrails") or ()
+
+
 class SummaryCalls:
-    def __init__(self, router: Any, request: Json, metadata: Json) -> None:
-        """`metadata` is the proxy's, as it was before an attempt added its deployment's tags."""
+    def __init__(self, router: Router, request: Json, metadata: Json, guardrails: Sequence[str]) -> None:
+        """`metadata` is the proxy's, as it was before an attempt added its deployment's tags.
+
+        `guardrails` have not yet seen the request's text, and must see a summary's prompt.
+        """
         self._router, self._request, self._metadata = router, request, metadata
+        self._guardrails = guardrails
         self._found: dict[str, tuple[str, Json]] = {}
 
     async def reachable(self, group: str | None) -> list[Route]:
@@ -37,9 +46,9 @@ class SummaryCalls:
         kwargs |= {"model": model, "messages": _ANY_HISTORY, "metadata": self._metadata | {"model_group": model}}
         try:
             caller = self._metadata.get("user_api_key_auth")
-            if not own and await caller_model_verdict(caller, model, self._router, self._metadata) != "allowed":
+            if not own and await caller_model_verdict(caller, model, self._router.public, self._metadata) != "allowed":
                 return []
-            deployments = await listing.allowed(self._router, model, kwargs)
+            deployments = await self._router.allowed_for_chat(kwargs)
         except Exception:  # LiteLLM says "none" in many ways, among them a bare ValueError for a spent budget
             return []
         self._found |= {deployment["model_info"]["id"]: (model, deployment) for deployment in deployments}
@@ -65,10 +74,12 @@ class SummaryCalls:
         messages = [{"role": "system", "content": prompt.system}, {"role": "user", "content": prompt.text}]
         pinned = attempt.Attempt(deployment)
         kwargs = {**self._on_behalf(), **self._credentials(model), **options, "max_tokens": prompt.max_output}
+        if self._guardrails:
+            kwargs["guardrails"] = list(dict.fromkeys([*self._guardrails, *guardrails_of(deployment)]))
         try:
             with attempt.within(pinned):
                 async with chatgpt.signed_in(route.account):
-                    response = await self._router.acompletion(model=model, messages=messages, **kwargs)
+                    response = await self._router.core.acompletion(model=model, messages=messages, **kwargs)
         except Exception as error:
             raise attempt_failed(error, route, {}, time.time()) from None
         choice = response.choices[0] if response.choices else None

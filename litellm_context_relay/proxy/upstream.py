@@ -6,12 +6,14 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextvars import ContextVar
 from typing import Any
 
+from litellm.utils import calculate_retry_after
+
 from litellm_context_relay.accounts.ledger import Route
 from litellm_context_relay.proxy import attempt, chatgpt, streams
-from litellm_context_relay.proxy.attempt import Attempt, Stock
+from litellm_context_relay.proxy.attempt import Attempt
 from litellm_context_relay.proxy.calls import Call
-from litellm_context_relay.proxy.failures import as_litellm_error, attempt_failed, failed_in_stream
-from litellm_context_relay.proxy.summary_call import SummaryCalls
+from litellm_context_relay.proxy.failures import as_litellm_error, attempt_failed, failed_in_stream, response_headers
+from litellm_context_relay.proxy.summary_call import SummaryCalls, guardrails_of
 from litellm_context_relay.records import Failure, Fault, Json, Quota
 from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Served, Summarised, TooLong
 from litellm_context_relay.signals import read_quota
@@ -34,21 +36,25 @@ class _Zero(int):
 class RouterUpstream:
     def __init__(
         self,
-        stock: Stock,
         call: Call,
         offered: dict[str, tuple[Route, Json]],
         client_gone: Callable[[], Awaitable[bool]],
     ) -> None:
-        """`stock` is the Router's own `async_function_with_fallbacks`; `offered` has each account's deployment."""
-        self._stock, self._call, self._offered, self._client_gone = stock, call, offered, client_gone
-        self._router, self._kwargs = call.router, call.kwargs
+        """`offered` has each account's deployment."""
+        self._call, self._offered, self._client_gone = call, offered, client_gone
+        self._router, self._kwargs = call.entry.router, call.kwargs
         metadata = call.metadata | {"tags": list(call.metadata.get("tags") or ())}
-        self._summaries = SummaryCalls(call.router, call.kwargs, metadata)
+        # The proxy has run the guardrails of the group that the caller named. A fallback's run inside each call.
+        unguarded = offered.values() if call.kwargs.get("fallback_depth") else ()
+        guardrails = [name for _, deployment in unguarded for name in guardrails_of(deployment)]
+        self._summaries = SummaryCalls(call.entry.router, call.kwargs, metadata, guardrails)
 
     async def call(self, route: Route, body: Json) -> Served:
         try:
             return await self._attempt(route, body)
         except AttemptFailed as failed:
+            if route.credential:  # the caller's own token says nothing of the account's login
+                raise
             if failed.failure.status == 401 and await chatgpt.refresh_after_401(route.account):
                 return await self._attempt(route, body)
             if not chatgpt.alive(route.account):
@@ -56,26 +62,21 @@ class RouterUpstream:
             raise
 
     async def as_stock(self, on_failure: Callable[[Route, float, AttemptFailed], Awaitable[None]]) -> Served:
-        watching, stock_call = Attempt(None, alone=False), self._kwargs["original_function"]
+        watching = Attempt(None, alone=False)
         last: list[tuple[Route | None, float]] = []
 
-        @functools.wraps(stock_call)
-        async def watched(*args: Any, **kwargs: Any) -> Any:
-            started, metadata = time.time(), kwargs.get(self._call.metadata_field) or {}
+        async def watch(account: object, started: float, error: Exception | None) -> None:
+            route = self._route_named(account)
+            if error is None:
+                last.append((route, started))
+                return
             watching.headers = None
-            try:
-                response = await stock_call(*args, **kwargs)
-            except Exception as error:
-                if route := self._route_named(getattr(error, "failed_deployment_id", None)):
-                    await on_failure(route, started, attempt_failed(error, route, self._kwargs, time.time()))
-                raise
-            info = metadata.get("model_info") or {}
-            last.append((self._route_named(info.get("original_model_id") or info.get("id")), started))
-            return response
+            if route:
+                await on_failure(route, started, attempt_failed(error, route, self._kwargs, time.time()))
 
         try:
             with attempt.within(watching):
-                response = await self._stock(self._router, **self._kwargs | {"original_function": watched})
+                response = await self._call.entry.send_watched(watch)
         except Exception as error:
             raise AttemptFailed(error, Failure(Fault.REQUEST)) from None
         route, started = last[-1] if last else (None, 0.0)
@@ -95,13 +96,14 @@ class RouterUpstream:
         return await self._fall_back(TooLong("the history is too large for every account that can serve"), lists)
 
     def retry_pause(self, failed: AttemptFailed, retries_made: int) -> float | None:
-        router, error, asked = self._router, failed.error, self._kwargs.get("num_retries")
+        router, error, asked = self._router.core, failed.error, self._kwargs.get("num_retries")
         policy = router.get_num_retries_from_retry_policy(error, self._kwargs["model"]) if asked != 0 else None
         choices = (policy, asked, getattr(error, "num_retries", None), router.num_retries)
         allowed = next((count for count in choices if isinstance(count, int)), 0)
         if retries_made >= allowed:
             return None
-        return float(router._time_to_sleep_before_retry(error, allowed - retries_made, allowed))
+        headers = response_headers(error)
+        return float(calculate_retry_after(allowed - retries_made, allowed, headers, router.retry_after))
 
     async def client_gone(self) -> bool:
         return await self._client_gone()
@@ -113,7 +115,7 @@ class RouterUpstream:
         return await self._summaries.summarise(route, prompt)
 
     def usage_source(self, route: Route) -> Callable[[], Awaitable[Quota | None]] | None:
-        polled = route.account.provider == chatgpt.PROVIDER
+        polled = route.account.provider == chatgpt.PROVIDER and not route.credential
         return functools.partial(chatgpt.fetch_usage, route.account) if polled else None
 
     async def _attempt(self, route: Route, body: Json) -> Served:
@@ -122,7 +124,7 @@ class RouterUpstream:
         try:
             with attempt.within(pinned):
                 async with chatgpt.signed_in(route.account):
-                    response = await self._stock(self._router, **body | self._once())
+                    response = await self._call.entry.send(body | self._once())
                     served, tee = self._read(route, response, pinned)
                     whole = await tee.prime() if tee else True
         except Exception as error:
@@ -167,21 +169,11 @@ class RouterUpstream:
         return served, streams.Tee(response, api, reader, served, explain)
 
     async def _fall_back(self, cause: AttemptFailed | Refusal, lists: dict[str, Any]) -> Served | None:
-        kwargs = dict(self._kwargs)
-        if kwargs.pop("disable_fallbacks", False) is True or not any(lists.values()):
+        if self._kwargs.get("disable_fallbacks") is True or not any(lists.values()):
             return None
-        model, token = kwargs["model"], given_up.set(given_up.get() | {self._call.combo})
-        error = as_litellm_error(cause, model)
+        token = given_up.set(given_up.get() | {self._call.combo})
         try:
-            response = await self._router.async_function_with_fallbacks_common_utils(
-                e=error,
-                disable_fallbacks=False,
-                model_group=model,
-                args=(),
-                kwargs=kwargs | {"_target_order": attempt.PAST_EVERY_ORDER},
-                include_fallback_errors=kwargs.get("include_fallback_errors") is True,
-                **lists,
-            )
+            response = await self._call.entry.fall_back(as_litellm_error(cause, self._kwargs["model"]), lists)
         except Exception:  # LiteLLM has logged why, and our own cause is the one to report
             return None
         finally:
@@ -189,7 +181,7 @@ class RouterUpstream:
         return Served(response, None)
 
     def _setting(self, name: str) -> Any:
-        return self._kwargs.get(name, getattr(self._router, name))
+        return self._kwargs.get(name, self._router.fallback_list(name))
 
     def _route_named(self, account: object) -> Route | None:
         return self._offered[account][0] if isinstance(account, str) and account in self._offered else None

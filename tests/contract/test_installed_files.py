@@ -1,19 +1,20 @@
 """What the commands know of LiteLLM without importing it must be what LiteLLM itself says."""
 
 import asyncio
+from importlib import import_module
 
 import litellm
 import pytest
 from litellm.llms.chatgpt import common_utils
 from litellm.llms.chatgpt.authenticator import Authenticator
 from litellm.proxy.proxy_server import ProxyConfig
-from litellm.router_utils.routing_groups import VALID_ROUTING_STRATEGIES
 
 from litellm_context_relay.cli.preflight.config_file import read_config, resolve
 from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.cli.preflight.installed import InstalledLiteLLM
 from litellm_context_relay.errors import ConfigError
 from litellm_context_relay.logins import default_token_file, issuer
+from litellm_context_relay.proxy.internals import ROUTING_GROUPS
 
 TEXT = "include: [more.yaml]\nlist: [os.environ/SET, {a: os.environ/SET}]\nmap:\n  b: os.environ/UNSET\nlost: {c: 1}\n"
 FILES = {
@@ -30,7 +31,7 @@ FILES = {
 def test_provider_and_strategy_names():
     installed = InstalledLiteLLM()
     assert {getattr(name, "value", name) for name in litellm.provider_list} <= installed.providers
-    assert installed.strategies == set(VALID_ROUTING_STRATEGIES) - {"context-relay"}
+    assert installed.strategies == set(import_module(ROUTING_GROUPS).VALID_ROUTING_STRATEGIES) - {"context-relay"}
 
 
 def test_the_sign_in_service_and_the_default_login(tmp_path, monkeypatch):

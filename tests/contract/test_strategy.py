@@ -1,25 +1,27 @@
 """LiteLLM's Router accepts `context-relay` wherever it accepts a strategy, and its other strategies are untouched."""
 
+from importlib import import_module
+
 import pytest
 
-
-@pytest.fixture
-def strategy(monkeypatch):
-    """The module, installed for one test."""
-    from litellm import Router
-    from litellm.router_utils import routing_groups
-
-    from litellm_context_relay.proxy import strategy
-
-    for name in ("__init__", "update_settings", "get_settings"):
-        monkeypatch.setattr(Router, name, getattr(Router, name))
-    monkeypatch.setattr(routing_groups, "VALID_ROUTING_STRATEGIES", routing_groups.VALID_ROUTING_STRATEGIES)
-    strategy.install(lambda router: None)
-    return strategy
+from litellm_context_relay.proxy import internals, strategy
+from litellm_context_relay.proxy.routers import installed
+from litellm_context_relay.proxy.routers.seam import Hooks
 
 
 @pytest.fixture
-def build(strategy):
+def view(monkeypatch):
+    """The adapter, installed for one test."""
+    adapter, groups = installed(), import_module(internals.ROUTING_GROUPS)
+    monkeypatch.setattr(internals, "setattr", monkeypatch.setattr, raising=False)  # so that each wrapper is undone
+    monkeypatch.setattr(groups, "VALID_ROUTING_STRATEGIES", groups.VALID_ROUTING_STRATEGIES)
+    strategy.install()
+    adapter.install(Hooks(built=lambda router: None, enter=lambda entry: entry.send(entry.kwargs)))
+    return adapter
+
+
+@pytest.fixture
+def build(view):
     from litellm import Router
 
     def deployment(name):
@@ -42,16 +44,16 @@ def group(name, model, strategy):
 
 
 @pytest.mark.parametrize("name", ["context-relay", "Context_Relay", "contextRelay"])
-def test_set_for_the_router_it_makes_every_group_a_combo(strategy, build, name):
+def test_set_for_the_router_it_makes_every_group_a_combo(view, build, name):
     router = build(routing_strategy=name)
-    assert strategy.combo_names(router) == ["coder", "chat"]
+    assert strategy.combo_names(view(router)) == ["coder", "chat"]
     assert router.get_settings()["routing_strategy"] == "context-relay"
 
 
 @pytest.mark.parametrize("name", ["simple-shuffle", "least-busy", "latency-based-routing", "cost-based-routing"])
-def test_another_strategy_makes_no_combo(strategy, build, name):
+def test_another_strategy_makes_no_combo(view, build, name):
     ours, other = build(routing_strategy="context-relay"), build(routing_strategy=name)
-    assert strategy.combo_names(other) == [] and strategy.combo_names(ours)
+    assert strategy.combo_names(view(other)) == [] and strategy.combo_names(view(ours))
     assert other.routing_strategy == other.get_settings()["routing_strategy"] == name
 
 
@@ -60,55 +62,53 @@ def test_a_misspelt_strategy_is_still_refused(build):
         build(routing_strategy="context-realy")
 
 
-def test_a_routing_group_has_its_own_strategy(strategy, build):
+def test_a_routing_group_has_its_own_strategy(view, build):
     groups = [group("ours", "coder", "context-relay")]
-    assert strategy.combo_names(build(routing_strategy="least-busy", routing_groups=groups)) == ["coder", "ours"]
+    assert strategy.combo_names(view(build(routing_strategy="least-busy", routing_groups=groups))) == ["coder", "ours"]
     assert groups == [group("ours", "coder", "context-relay")]
     router = build(routing_strategy="context-relay", routing_groups=[group("busy", "coder", "least-busy")])
-    assert strategy.combo_names(router) == ["chat"]
+    assert strategy.combo_names(view(router)) == ["chat"]
 
 
-def test_an_alias_names_its_combo_and_a_deployment_id_names_none(strategy, build):
+def test_an_alias_names_its_combo_and_a_deployment_id_names_none(view, build):
     router = build(routing_strategy="context-relay", model_group_alias={"gpt": "coder"})
-    assert [strategy.combo_of(router, model) for model in ("gpt", "coder-1", None)] == ["coder", None, None]
+    assert [strategy.combo_of(view(router), model) for model in ("gpt", "coder-1", None)] == ["coder", None, None]
 
 
-def test_a_keys_or_teams_own_strategy_wins(strategy, build):
+def test_a_keys_or_teams_own_strategy_wins(view, build):
     ours, other = build(routing_strategy="context-relay"), build()
-    assert strategy.combo_of(ours, "coder", {"routing_strategy": "least-busy"}) is None
-    assert strategy.combo_of(other, "coder", {"routing_strategy": "context-relay"}) == "coder"
+    assert strategy.combo_of(view(ours), "coder", {"routing_strategy": "least-busy"}) is None
+    assert strategy.combo_of(view(other), "coder", {"routing_strategy": "context-relay"}) == "coder"
 
 
 @pytest.mark.parametrize("other", ["simple-shuffle", "least-busy"])
-def test_the_strategy_changes_away_and_back(strategy, build, other):
+def test_the_strategy_changes_away_and_back(view, build, other):
     router = build(routing_strategy="context-relay")
     router.update_settings(routing_strategy=other)
-    assert strategy.combo_names(router) == [] and router.get_settings()["routing_strategy"] == other
+    assert strategy.combo_names(view(router)) == [] and router.get_settings()["routing_strategy"] == other
     router.update_settings(routing_strategy="context-relay")
     router.update_settings(num_retries=5)
-    assert strategy.combo_names(router) == ["coder", "chat"]
+    assert strategy.combo_names(view(router)) == ["coder", "chat"]
 
 
-def test_saving_the_settings_as_they_were_shown_changes_nothing(strategy, build):
+def test_saving_the_settings_as_they_were_shown_changes_nothing(view, build):
     router = build(routing_groups=[group("ours", "coder", "context-relay"), group("busy", "chat", "least-busy")])
     shown = router.get_settings()
     router.update_settings(**shown)
     assert [each["routing_strategy"] for each in shown["routing_groups"]] == ["context-relay", "least-busy"]
-    assert router.get_settings() == shown and strategy.combo_names(router) == ["coder", "ours"]
+    assert router.get_settings() == shown and strategy.combo_names(view(router)) == ["coder", "ours"]
 
 
-def test_groups_are_added_and_removed_and_a_refused_change_leaves_them(strategy, build):
+def test_groups_are_added_and_removed_and_a_refused_change_leaves_them(view, build):
     router = build()
     router.update_settings(routing_groups=[group("ours", "chat", "context-relay")])
     with pytest.raises(ValueError, match="nonsense"):
         router.update_settings(routing_groups=[group("ours", "chat", "nonsense")])
-    assert strategy.combo_names(router) == ["chat", "ours"]
+    assert strategy.combo_names(view(router)) == ["chat", "ours"]
     router.update_settings(routing_groups=[])
-    assert strategy.combo_names(router) == []
+    assert strategy.combo_names(view(router)) == []
 
 
-def test_the_proxys_own_validation_of_groups_accepts_the_name(strategy):
-    from litellm.router_utils.routing_groups import parse_routing_groups
-
-    (parsed,) = parse_routing_groups([group("ours", "coder", "context-relay")])
+def test_the_proxys_own_validation_of_groups_accepts_the_name(view):
+    (parsed,) = import_module(internals.ROUTING_GROUPS).parse_routing_groups([group("ours", "coder", "context-relay")])
     assert parsed.routing_strategy == "context-relay"

@@ -40,6 +40,7 @@ def login(name):
 
 
 two_logins = combo(a=login("a"), b=login("b"))
+PLAIN = Account(model=MODEL, group="plain", params={"api_key": None})  # newer releases would send a key
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -243,18 +244,19 @@ def test_a_health_check_uses_each_accounts_own_login(rig):
 
 
 @own_logins
-@combo(a=login("a"), b=Account(model=MODEL, group="plain"))
-def test_with_no_login_at_all_a_plain_deployment_is_dropped_as_stock_drops_it(rig):
+@combo(a=login("a"), b=PLAIN)
+def test_with_no_login_at_all_a_plain_deployment_is_refused_as_stock_refuses_it(rig):
     sign_in(rig, "a")
-    assert rig.conversation(model=f"{rig.name}-plain").say().status == 400 and rig.log() == []
+    # Older releases drop the deployment at start, and newer ones look for the login when it is called.
+    assert rig.conversation(model=f"{rig.name}-plain").say().status in (400, 401) and rig.log() == []
 
 
 @proxy(WITH_A_DEFAULT_LOGIN)
-@combo(a=login("a"), b=Account(model=MODEL), c=Account(model=MODEL, group="plain"))
+@combo(a=login("a"), b=Account(model=MODEL), c=PLAIN)
 @every_api
 def test_a_deployment_without_a_token_dir_uses_the_default_login(rig):
     sign_in(rig, "a")
     talk = rig.conversation()
     assert talk.say().account == "a"
     rig.set("a", used=1)
-    assert talk.say().account == rig.conversation(model=f"{rig.name}-plain").say().account == "default"
+    assert talk.say().account == rig.conversation(model=f"{rig.name}-plain", api="chat").say().account == "default"

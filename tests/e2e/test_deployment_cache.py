@@ -1,6 +1,7 @@
 """Beside LiteLLM's response cache. A hit reaches no account, so it says nothing about one."""
 
 import json
+import re
 
 from tests.support.deployment import ESTABLISHED, UNCACHED, payloads
 from tests.support.operating import combo_status, states
@@ -20,7 +21,7 @@ pytestmark = proxy(ESTABLISHED)
 
 
 def cache_keys(rig):
-    return {key for key in rig.redis.scan_iter(count=10_000) if len(key) == 64}
+    return {key for key in rig.redis.scan_iter(count=10_000) if re.fullmatch(r"([0-9a-f]{64}:?){1,2}", key)}
 
 
 def ask_and_cache(rig, text, **options):

@@ -39,7 +39,7 @@ REFUSED = {
     "bad-account": (config(info={"context_relay": {"qouta": {"tokens": 5}}}), ["work", "qouta", "quota"]),
     "bad-redis-url": (config({"redis_url": f"http://:{PASSWORD}@{NOBODY}"}), ["redis_url", "redis://"]),
     "several-workers": (config(), ["2 workers", "redis_url"]),
-    "older-litellm": (config(), ["Router._astream_retry_same_group", "It works with LiteLLM"]),
+    "older-litellm": (config(), ["health_check._run_model_health_check", "It works with LiteLLM"]),
 }
 WARNED = {
     "no-combo": (
@@ -50,7 +50,7 @@ WARNED = {
 }
 FIRST = {
     "several-workers": "import os; os.environ['NUM_WORKERS'] = '2'",  # as `litellm --num_workers 2` does
-    "older-litellm": "import litellm; del litellm.Router._astream_retry_same_group",
+    "older-litellm": "from litellm.proxy import health_check; del health_check._run_model_health_check",
 }
 
 

@@ -1,0 +1,129 @@
+"""The Rust-cored Router behind the seam."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+from litellm.router_rust.core import RustCore
+from litellm.router_rust.invoke.endpoints import plan_for
+from litellm.router_rust.steps.selection import SELECTOR_ATTRIBUTES
+from litellm.router_rust.surface.registry import HostRegistry
+
+from litellm_context_relay.proxy import accounts, attempt, chatgpt, strategy
+from litellm_context_relay.proxy.attempt import Stock
+from litellm_context_relay.proxy.internals import wrap
+from litellm_context_relay.proxy.routers.rust import hops, pinning
+from litellm_context_relay.proxy.routers.rust.filters import allowed
+from litellm_context_relay.proxy.routers.seam import Entry, Hooks, Router, Watcher
+from litellm_context_relay.records import Json
+
+
+class Adapter(Router):
+    @staticmethod
+    def install(hooks: Hooks) -> None:
+        def build(stock: Callable[..., Any], config: Any, host: Any) -> Any:
+            settings, asked = strategy.translate(config.arguments)
+            core = stock(dataclasses.replace(config, arguments=MappingProxyType(settings)), host)
+            strategy.remember(core, asked)
+            hooks.built(Adapter(core))
+            return core
+
+        async def enter(stock: Stock, core: Any, plan: Any, request: Json, overrides: Any = None, **how: Any) -> Any:
+            drive = functools.partial(stock, core, plan, overrides=overrides, **how)
+            return await hooks.enter(_Entry(drive, core, plan, dict(request)))
+
+        wrap(RustCore, "build", build)
+        wrap(RustCore, "_drive", enter)
+        wrap(RustCore, "apply", _apply)
+        wrap(RustCore, "settings_dict", strategy.show_our_name)
+        wrap(HostRegistry, "_validated_deployment", _note_unset_key)
+        wrap(HostRegistry, "_register_deployment", chatgpt.add_deployment)
+        hops.install(Adapter)
+        pinning.install()
+
+    @property
+    def public(self) -> Any:
+        return self.core._port.public
+
+    @property
+    def cache(self) -> Any:
+        return self.core.health().store
+
+    @property
+    def deployments(self) -> Sequence[Json]:
+        return self.core.registry().all()  # type: ignore[no-any-return]
+
+    @property
+    def positions(self) -> Mapping[str, int]:
+        return self.core._hosted.model_id_to_deployment_index_map  # type: ignore[no-any-return]
+
+    @property
+    def groups(self) -> Mapping[str, Sequence[int]]:
+        return self.core.registry().index("model_name")  # type: ignore[no-any-return]
+
+    @property
+    def routing_groups(self) -> Mapping[str, Any]:
+        return self.core.registry().routing_groups()  # type: ignore[no-any-return]
+
+    def members(self, name: str) -> Sequence[Json]:
+        return self.core.registry().deployments(name) or ()
+
+    def alias_target(self, name: str) -> str | None:
+        return self.core.registry().resolve(name, kind="alias") or None
+
+    def wildcard_matches(self, name: str) -> Sequence[Json]:
+        return self.core.registry().patterns().route(name) or ()
+
+    def takes_override(self, strategy: object) -> bool:
+        return strategy in ("simple-shuffle", *SELECTOR_ATTRIBUTES)
+
+    def fallback_list(self, name: str) -> Any:
+        return getattr(self.core.settings(), name)
+
+    async def allowed_for_chat(self, kwargs: Json) -> list[Json]:
+        return await allowed(self.core, plan_for("acompletion"), kwargs)
+
+
+class _Entry(Entry):
+    def __init__(self, drive: Stock, core: Any, plan: Any, kwargs: Json) -> None:
+        """`drive` is the core's own `_drive`, short of its request. `plan` describes the endpoint."""
+        self._drive, self._plan, self.router, self.kwargs = drive, plan, Adapter(core), kwargs
+        self.name, self.metadata_field = plan.handler, plan.prepare_field or "metadata"
+
+    async def allowed(self) -> list[Json]:
+        core = self.router.core
+        # The filters read the model group from the metadata, and all attempts must share one trace id.
+        self.kwargs.update(core._endpoints.prepare(self._plan, self.kwargs, self.kwargs["model"]))
+        return await allowed(core, self._plan, self.kwargs)
+
+    async def send(self, kwargs: Json) -> Any:
+        return await self._drive(kwargs)
+
+    async def send_watched(self, watcher: Watcher) -> Any:
+        with pinning.watched_by(watcher):
+            return await self._drive(self.kwargs)
+
+    async def fall_back(self, error: Exception, lists: Json) -> Any:
+        """The core has one way to begin a walk with an error, which it made for broken streams."""
+        request: Json = self.kwargs | {name: [] for name, entries in lists.items() if not entries}
+        origin = {
+            "group": request["model"],
+            "order": attempt.PAST_EVERY_ORDER,
+            "depth": request.get("fallback_depth") or 0,
+            "level": 0,
+            "attempted_retries": 0,
+        }
+        return await self.router.core.recover_stream("fallback", self._plan.endpoint, request, origin, error)
+
+
+def _apply(stock: Callable[..., Any], core: Any, changes: Any) -> Any:
+    with strategy.updating(core, changes.assign) as assign, strategy.updating(core, changes.settings) as settings:
+        return stock(core, dataclasses.replace(changes, assign=assign, settings=settings))
+
+
+def _note_unset_key(stock: Callable[..., Any], registry: Any, entry: Any, /, **kwargs: Any) -> Any:
+    deployment = stock(registry, entry, **kwargs)
+    accounts.note_declared(deployment, entry.litellm_params)
+    return deployment
