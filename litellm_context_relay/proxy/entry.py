@@ -74,6 +74,7 @@ async def _run_turn(call: Call, deployments: list[Json], parts: Parts, http: Exc
     routes = [route_of(call.entry.router, deployment, own) for deployment in deployments]
     offered = {route.account.id: (route, each) for route, each in zip(routes, deployments, strict=True)}
     headers = http.headers() if http else {}
+    upstream = RouterUpstream(call, offered, http.client_gone if http else _never)
     request = Request(
         combo=call.combo,
         caller=digest(str(call.metadata.get("user_api_key_hash") or call.metadata.get("user_api_key")))[:16],
@@ -83,8 +84,9 @@ async def _run_turn(call: Call, deployments: list[Json], parts: Parts, http: Exc
         headers=headers,
         modes=call.modes,
         verbatim=_is_off(headers.get("x-context-relay-rewrite")),
+        unguarded=upstream.text_is_unguarded,
     )
-    turn = Turn(parts, request, RouterUpstream(call, offered, http.client_gone if http else _never), patience())
+    turn = Turn(parts, request, upstream, patience())
     if http is None:
         return await turn.run()
     outer, http.turn, http.api, http.refusal = http.turn, turn, call.api, None

@@ -47,6 +47,7 @@ class RouterUpstream:
         # The proxy has run the guardrails of the group that the caller named. A fallback's run inside each call.
         unguarded = offered.values() if call.kwargs.get("fallback_depth") else ()
         guardrails = [name for _, deployment in unguarded for name in guardrails_of(deployment)]
+        self.text_is_unguarded = bool(guardrails)
         self._summaries = SummaryCalls(call.entry.router, call.kwargs, metadata, guardrails)
 
     async def call(self, route: Route, body: Json) -> Served:

@@ -23,6 +23,8 @@ class Request:
     modes: frozenset[str] | None = None
     verbatim: bool = False
     """No handoff, no compaction, and no text stored."""
+    unguarded: bool = False
+    """A guardrail has yet to mask the text, so no history is stored."""
 
 
 @dataclass(slots=True)

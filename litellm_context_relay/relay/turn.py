@@ -24,7 +24,10 @@ log = logging.getLogger(__name__)
 
 class Turn:
     def __init__(self, parts: Parts, request: Request, upstream: Upstream, patience: Patience) -> None:
-        self._context = Context(parts, request, upstream, patience, parts.settings.for_combo(request.combo))
+        settings = parts.settings.for_combo(request.combo)
+        if request.unguarded:
+            settings = settings.model_copy(update={"history_ttl": 0})
+        self._context = Context(parts, request, upstream, patience, settings)
         self._shaper: Shaper | None = None
         self._outcome: Outcome | None = None
         self._event: Event | None = None

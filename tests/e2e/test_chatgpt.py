@@ -208,7 +208,7 @@ def test_trouble_at_the_issuer_moves_the_request_on_and_kills_nothing(rig, issue
 def test_an_overflow_inside_the_stream_moves_the_request_and_cools_nothing(rig):
     sign_in(rig, "a", "b")
     rig.set("a", window=1000)
-    assert rig.conversation().say().account == "b"
+    assert rig.conversation().say("Read this. " * 500).account == "b"
     assert status_of(rig, "a")["state"] == "ready"
     rig.set("a", window=400_000)
     assert rig.conversation(session="other").say("Another job.").account == "a"

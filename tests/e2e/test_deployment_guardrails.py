@@ -98,3 +98,16 @@ def test_a_guardrail_of_a_fallback_combo_masks_its_summaries_too(rig):
     eventually(rig.handoffs)
     seen = {call.account: "SECRET-" in call.text for call in rig.log()}
     assert seen == {"first": True, "a": False, "cheap": False}
+
+
+@combo(
+    a=Account(window=4000, params={"guardrails": ["secret"]}),
+    first=Account(group="first", state={"used": 1}),
+    config={"router_settings": {"fallbacks": [{"{combo}-first": ["{combo}"]}]}},
+)
+def test_a_fallback_combo_stores_no_history_that_its_guardrail_has_yet_to_mask(rig):
+    talk = rig.conversation(model=f"{rig.name}-first", num_retries=0)
+    talk.say("Charge SECRET-4333.")
+    replies = [talk.say(f"Part {n}. " + "Read on. " * 400) for n in range(4)]
+    assert "compacted" in replies[-1].actions and "SECRET-" not in rig.last().text
+    assert not list(rig.redis.scan_iter(f"context_relay:compaction:*{rig.name}*"))
