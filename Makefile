@@ -20,7 +20,7 @@ serve: $(READY) ## Start the proxy on proxy_config.yaml, at 127.0.0.1:4000 or PO
 	$(BIN)/litellm --config proxy_config.yaml --host 127.0.0.1 --port $(PORT)
 
 test: $(READY) ## Run the tests; those that need redis-server are skipped without it
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
 
 test-clients: $(READY) ## Run real coding clients against the proxy and simulated accounts
 	$(BIN)/pytest tests/clients $(ARGS)

@@ -119,6 +119,7 @@ def wrap_app(app: ASGIApp, refuses_websocket: Callable[[str | None], bool]) -> A
             finally:
                 current.reset(token)
                 await exchange.close()
+                exchange.turn = None  # the turn refers back to it, and the cycle would keep the whole history alive
         elif _is_responses_socket(scope) and refuses_websocket(_model_in_query(scope)):
             await _refuse_socket(scope, send)
         else:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.handoff.writer import in_band, make_due
 from litellm_context_relay.records import Fault, Quota
 from litellm_context_relay.relay.context import Context, Talk
@@ -11,6 +12,7 @@ from litellm_context_relay.relay.shaping import Outgoing
 from litellm_context_relay.relay.telling import too_large_for
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.health import Health, health
+from litellm_context_relay.routing.verdicts import Verdict
 from litellm_context_relay.signals import read_codex_event
 from litellm_context_relay.store.batch import Batch
 
@@ -47,9 +49,30 @@ def settle(context: Context, outcome: Outcome, batch: Batch, *, observing: bool 
     if wanted and writes_text:
         changes["due"] = make_due(talk.session, talk.conv, route.account.id, parts.clock())
     talk.session.thread = talk.session.thread.model_copy(update=changes)
-    may_chain = talk.conv.api == "responses" and talk.conv.body.get("store") is not False
-    parts.threads.save(batch, talk.session, talk.conv, served.reply.id if may_chain else None, context.settings)
+    parts.threads.save(batch, talk.session, talk.conv, served.reply.id if _may_chain(talk) else None, context.settings)
     return standing if wanted and writes_text else None
+
+
+def is_routine(context: Context, outcome: Outcome) -> bool:
+    """Whether the next turn would be served in the same way even if it came before this one is stored."""
+    served, route, sent, talk, pick = outcome.served, outcome.route, outcome.sent, context.talk, outcome.decision.pick
+    if talk is None or sent is None or pick is None or talk.session.thread.account != route.account.id:
+        return False
+    state = pick.candidate.state
+    troubled = served.failure or context.ask.tried or context.ask.avoid or (state.cooldown and state.cooldown.fault)
+    leaves_state = sent.variant or served.reply.blobs or _may_chain(talk) or route.declared
+    return not (troubled or leaves_state or is_low(quota_of(served, context.parts.clock()), pick, context.settings))
+
+
+def is_low(quota: Quota | None, pick: Verdict | None, settings: ComboSettings) -> bool:
+    """By the reply's reading or by the one before it."""
+    used = [window.used for window in quota.windows] if quota else []
+    used.append((pick.health.used or 0) if pick else 0)
+    return max(used) >= min(settings.handoff_threshold, settings.rotate_threshold)
+
+
+def _may_chain(talk: Talk) -> bool:
+    return talk.conv.api == "responses" and talk.conv.body.get("store") is not False
 
 
 def quota_of(served: Served, now: float) -> Quota | None:

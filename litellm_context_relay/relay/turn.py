@@ -10,7 +10,7 @@ from litellm_context_relay.relay.context import Context
 from litellm_context_relay.relay.foresight import prepare_for_switch
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request, Served, Upstream
 from litellm_context_relay.relay.search import Search
-from litellm_context_relay.relay.settling import Outcome, quota_of, settle
+from litellm_context_relay.relay.settling import Outcome, is_low, is_routine, quota_of, settle
 from litellm_context_relay.relay.shaping import Outgoing, Shaper
 from litellm_context_relay.relay.telling import event_of, served_event, why
 from litellm_context_relay.routing.decide import Decision
@@ -60,10 +60,10 @@ class Turn:
             )
             served = await (self._observe() if self._observing else self._relay(began))
         if self._outcome and served.streaming:
-            served.on_end = self._settle
+            served.on_end = self._end
             self._share_early(self._outcome)
         else:
-            await self._settle()
+            await self._end()
         return served.response
 
     async def delivered(self) -> None:
@@ -145,11 +145,18 @@ class Turn:
     def _share_early(self, outcome: Outcome) -> None:
         """A stream can last minutes, and other workers should not wait that long to hear that quota is low."""
         parts, served = self._context.parts, outcome.served
-        quota, threshold = quota_of(served, parts.clock()), self._context.settings.handoff_threshold
-        if quota and not served.cached and any(window.used >= threshold for window in quota.windows):
+        quota = quota_of(served, parts.clock())
+        if quota and not served.cached and is_low(quota, None, self._context.settings):
             batch = Batch()
             parts.ledger.served(batch, outcome.route, served.started, quota)
             parts.background.start(batch, lambda: parts.link.send(batch))
+
+    async def _end(self) -> None:
+        context, outcome = self._context, self._outcome
+        routine = outcome and not self._observing and is_routine(context, outcome)
+        # Any wait before the last byte lets LiteLLM's logging run first, which takes longer than all of our work.
+        if not (routine and context.parts.background.start(self, self._settle)):
+            await self._settle()
 
     async def _settle(self) -> None:
         context, outcome, batch = self._context, self._outcome, Batch()

@@ -8,7 +8,7 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
-from litellm_context_relay.cli.check import check
+from litellm_context_relay.cli import main
 from tests.support.issuer import write_login
 
 CLEAN = """\
@@ -43,7 +43,7 @@ def run(tmp_path, monkeypatch):
         (tmp_path / "config.yaml").write_bytes(content if isinstance(content, bytes) else content.encode())
         env = dict.fromkeys(name for name in os.environ if name.startswith(("REDIS_", "NUM_WORKERS")))
         env |= {"KEY_A": "sk-hunter2", "LITELLM_MODE": "PRODUCTION", "CHATGPT_TOKEN_DIR": str(tmp_path / "default")}
-        result = CliRunner().invoke(check, ["config.yaml", *options], env=env, catch_exceptions=False)
+        result = CliRunner().invoke(main, ["check", "config.yaml", *options], env=env, catch_exceptions=False)
         assert "hunter2" not in result.output
         return result
 

@@ -1,13 +1,13 @@
 from click.testing import CliRunner
 
-from litellm_context_relay.cli.login import login
+from litellm_context_relay.cli import main
 from litellm_context_relay.logins import TokenFile
 from tests.support.issuer import write_login
 
 
 def test_login_saves_tokens_that_only_their_owner_can_read(issuer, tmp_path):
     folder = tmp_path / "logins" / "work"
-    result = CliRunner().invoke(login, [str(folder)])
+    result = CliRunner().invoke(main, ["login", str(folder)])
     tokens = TokenFile(folder / "auth.json").read()
     assert result.exit_code == 0 and "ABCD-1234" in result.output and str(folder) in result.output
     assert tokens.account_id == "newcomer" and tokens.access not in result.output
@@ -18,12 +18,12 @@ def test_login_saves_tokens_that_only_their_owner_can_read(issuer, tmp_path):
 def test_a_refused_sign_in_leaves_the_old_login(issuer, tmp_path):
     path = write_login(tmp_path, "ann")
     issuer.answers["/api/accounts/deviceauth/token"] = 400, {}, {}
-    result = CliRunner().invoke(login, [str(tmp_path)])
+    result = CliRunner().invoke(main, ["login", str(tmp_path)])
     assert result.exit_code == 1 and "was refused (HTTP 400)" in result.output
     assert TokenFile(path).read().account_id == "ann"
 
 
 def test_a_directory_that_cannot_be_made_is_reported_before_signing_in(issuer, tmp_path):
     (tmp_path / "file").touch()
-    result = CliRunner().invoke(login, [str(tmp_path / "file" / "work")])
+    result = CliRunner().invoke(main, ["login", str(tmp_path / "file" / "work")])
     assert result.exit_code == 1 and "Cannot write to" in result.output and issuer.paths == []
