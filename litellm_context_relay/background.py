@@ -19,12 +19,10 @@ class Background:
     def __len__(self) -> int:
         return len(self._tasks)
 
-    def start(self, name: Hashable, work: Callable[[], Awaitable[object]]) -> bool:
-        """False while a task of that name runs, or too many do. The task inherits nothing from its request."""
-        if name in self._tasks or len(self._tasks) >= _MOST_TASKS:
-            return False
-        self._tasks[name] = asyncio.create_task(self._run(name, work), context=Context())
-        return True
+    def start(self, name: Hashable, work: Callable[[], Awaitable[object]]) -> None:
+        """Does nothing while a task of that name runs. The task inherits nothing from the request that starts it."""
+        if name not in self._tasks and len(self._tasks) < _MOST_TASKS:
+            self._tasks[name] = asyncio.create_task(self._run(name, work), context=Context())
 
     async def close(self) -> None:
         tasks = list(self._tasks.values())

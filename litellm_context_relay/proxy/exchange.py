@@ -78,7 +78,7 @@ class Exchange:
         self._ok = status == 200 and b"x-litellm-model-id" in given
         if self._ok and turn and turn.finished and not given.get(b"content-type", b"").startswith(b"text/event-stream"):
             self._ok, self._awaits_verdict = False, not await self.client_gone()
-            await self.close()
+            await self._deliver()
         ours = lines.headers(event) if (event := (turn and turn.event) or self.event) else {}
         if status == 200 and (answered := given.get(b"x-litellm-model-id")):
             ours.setdefault("x-context-relay-account", answered.decode("latin-1"))
@@ -91,7 +91,14 @@ class Exchange:
         return {**message, "status": status, "headers": headers}
 
     async def close(self) -> None:
-        """The reply has ended, or the client has left with its last event."""
+        """The reply has ended, or the client has left."""
+        await self._deliver()
+        turn, self.turn = self.turn, None  # it refers back to us, and the cycle would keep the whole history alive
+        if turn:
+            with anyio.CancelScope(shield=True):
+                await turn.close()
+
+    async def _deliver(self) -> None:
         if self._awaits_verdict and self.turn:
             self._ok = self._awaits_verdict = False
             with anyio.CancelScope(shield=True):
@@ -106,7 +113,7 @@ class Exchange:
             self._awaits_verdict = not await self.client_gone()
         # A guardrail looks at a stream once more after its last event.
         if not message.get("more_body") or not any(isinstance(each, CustomGuardrail) for each in litellm.callbacks):
-            await self.close()
+            await self._deliver()
 
 
 def wrap_app(app: ASGIApp, refuses_websocket: Callable[[str | None], bool]) -> ASGIApp:
@@ -119,7 +126,6 @@ def wrap_app(app: ASGIApp, refuses_websocket: Callable[[str | None], bool]) -> A
             finally:
                 current.reset(token)
                 await exchange.close()
-                exchange.turn = None  # the turn refers back to it, and the cycle would keep the whole history alive
         elif _is_responses_socket(scope) and refuses_websocket(_model_in_query(scope)):
             await _refuse_socket(scope, send)
         else:

@@ -32,7 +32,7 @@ class Turn:
         self._outcome: Outcome | None = None
         self._event: Event | None = None
         self._nearly_spent: Health | None = None
-        self._waited = self._observing = False
+        self._waited = self._observing = self._unsettled = self._closed = False
 
     @property
     def event(self) -> Event | None:
@@ -75,6 +75,12 @@ class Turn:
             await context.parts.deliveries.consume(talk.session.scope, outcome.sent.parcel)
         if self._nearly_spent:
             prepare_for_switch(context, talk, self._shaper, outcome, self._nearly_spent)
+
+    async def close(self) -> None:
+        """The reply has been sent, or the client has left."""
+        self._closed = True
+        if self._unsettled:
+            await self._settle()
 
     async def _relay(self, began: float) -> Served:
         context = self._context
@@ -153,9 +159,9 @@ class Turn:
 
     async def _end(self) -> None:
         context, outcome = self._context, self._outcome
-        routine = outcome and not self._observing and is_routine(context, outcome)
         # Any wait before the last byte lets LiteLLM's logging run first, which takes longer than all of our work.
-        if not (routine and context.parts.background.start(self, self._settle)):
+        self._unsettled = bool(outcome and not (self._observing or self._closed) and is_routine(context, outcome))
+        if not self._unsettled:
             await self._settle()
 
     async def _settle(self) -> None:
