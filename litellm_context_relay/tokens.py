@@ -4,12 +4,12 @@ import asyncio
 import functools
 import importlib.util
 import os
-import threading
-from collections import OrderedDict
 from collections.abc import Iterable
 from pathlib import Path
 
 import tiktoken
+
+from litellm_context_relay.recent import Recent
 
 SLICE = 4096
 """Characters encoded at a time. The encoder panics on a megabyte of spaces, and slices let other threads run."""
@@ -22,33 +22,23 @@ _SHORT_MARK = "[...]"
 
 
 class Tokens:
-    """Counts tokens. The cache holds no text, only its length and hash. Safe to use from several threads."""
+    """Counts tokens. The cache holds no text, only its hash. Safe to use from several threads."""
 
     def __init__(self, encoding: tiktoken.Encoding, capacity: int = CACHED_TEXTS) -> None:
         self._encode = encoding.encode_ordinary
-        self._capacity = capacity
-        self._counts: OrderedDict[tuple[int, int], int] = OrderedDict()
-        self._lock = threading.Lock()
+        self._counts: Recent[int, int] = Recent(capacity)
 
     def count(self, text: str) -> int:
         if not text:
             return 0
-        key = (len(text), hash(text))
-        with self._lock:
-            if (count := self._counts.get(key)) is not None:
-                self._counts.move_to_end(key)
-                return count
-        count = self._measure(text)
-        with self._lock:
-            self._counts[key] = count
-            if len(self._counts) > self._capacity:
-                self._counts.popitem(last=False)
+        if (count := self._counts.get(hash(text))) is None:
+            self._counts.put(hash(text), count := self._measure(text))
         return count
 
     async def warm(self, texts: Iterable[str]) -> None:
         """Counts what is not cached yet, off the event loop if it is much, so that `count` is instant afterwards."""
-        counts = self._counts
-        unknown = [text for text in texts if text and (len(text), hash(text)) not in counts]
+        known = self._counts.get
+        unknown = [text for text in texts if text and known(hash(text)) is None]
         if sum(map(len, unknown)) > INLINE_CHARS:
             await asyncio.to_thread(self._count_all, unknown)
         else:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from litellm_context_relay.compaction import Recipe, turn_starts
 from litellm_context_relay.errors import StoreError
+from litellm_context_relay.recent import IDLE_SECONDS
 from litellm_context_relay.records import Scope
 from litellm_context_relay.store.codec import decode, encode
 from litellm_context_relay.store.compactions import Address, CompactionStore
@@ -31,6 +32,7 @@ class Entry:
     """Redis has had it, so if Redis no longer does, it has expired or was forgotten."""
     sessions: set[str] = field(default_factory=set)
     """The sessions under which it is listed for `forget`."""
+    used_at: float = 0
     pointer: str = field(init=False)
 
     def __post_init__(self) -> None:
@@ -117,14 +119,16 @@ class Shelf:
             self._drop(address)
             return None
         self._entries.move_to_end(address)
+        entry.used_at = self._clock()
         return entry
 
     def _add(self, entry: Entry) -> Entry:
         self._drop(entry.address)
+        entry.used_at = now = self._clock()
         for address, oldest in list(self._entries.items()):
-            if self._size + len(entry.encoded) <= _CAPACITY and oldest.expires_at > self._clock():
-                break
-            self._drop(address)
+            idle = oldest.shared and now - oldest.used_at >= IDLE_SECONDS  # Redis can give it back
+            if idle or oldest.expires_at <= now or self._size + len(entry.encoded) > _CAPACITY:
+                self._drop(address)
         self._entries[entry.address] = entry
         self._size += len(entry.encoded)
         return entry

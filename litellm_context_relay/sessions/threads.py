@@ -40,7 +40,7 @@ class Session:
 class Threads:
     def __init__(self, store: ThreadStore, clock: Callable[[], float]) -> None:
         self._store, self._clock = store, clock
-        self._last_known: LRUCache[str, Sequence[Thread]] = LRUCache(5000)  # for when Redis is down
+        self._last_known: LRUCache[str, Sequence[Thread]] = LRUCache(1500)  # for when Redis is down
 
     def lookup(
         self, batch: Batch, caller: str, combo: str, identity: Identity | None, conv: Conversation

@@ -1,19 +1,19 @@
 """Which account made each blob, item id and uploaded file. Only digests are stored, never the things themselves."""
 
 import math
-from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from pydantic import BaseModel, ConfigDict
 
+from litellm_context_relay.recent import Recent
 from litellm_context_relay.records import Scope
 from litellm_context_relay.store import index
 from litellm_context_relay.store.batch import Batch, Slot
 from litellm_context_relay.store.codec import decode, encode
 from litellm_context_relay.store.keys import Keys
 
-CACHED_OWNERS = 100_000
+CACHED_OWNERS = 20_000
 OWNERS_PER_SESSION = 200_000
 """A session id that is used for ever would otherwise grow for ever."""
 
@@ -50,15 +50,14 @@ class Blobs:
 
     def __init__(self, keys: Keys) -> None:
         self._keys = keys
-        self._cache: OrderedDict[tuple[str, str], Owner] = OrderedDict()
+        self._cache: Recent[tuple[str, str], Owner] = Recent(CACHED_OWNERS)
 
     def ask(self, batch: Batch, scope: Scope, digests: Iterable[str], files: Iterable[str]) -> OwnerQuery:
         query = OwnerQuery(scope.caller, files=list(files))
         for digest in digests:
-            if (owner := self._cache.get(key := (scope.caller, digest))) is None:
+            if (owner := self._cache.get((scope.caller, digest))) is None:
                 query.missing.append(digest)
             else:
-                self._cache.move_to_end(key)
                 query.known[digest] = owner
         if query.missing:
             query.slot = batch.add("HMGET", self._session_key(scope), *query.missing)
@@ -95,9 +94,7 @@ class Blobs:
 
     def _keep(self, caller: str, owners: Mapping[str, Owner]) -> None:
         for digest, owner in owners.items():
-            self._cache[caller, digest] = owner
-        while len(self._cache) > CACHED_OWNERS:
-            self._cache.popitem(last=False)
+            self._cache.put((caller, digest), owner)
 
     def _session_key(self, scope: Scope) -> str:
         # No combo: a client that changes its model carries the old one's blobs along.

@@ -1,11 +1,13 @@
 import asyncio
 import json
+import time
 
 import pytest
 
 from benchmarks.transcripts import Step, ToolUse
 from litellm_context_relay.compactions import Compactions
 from litellm_context_relay.errors import CannotFit
+from litellm_context_relay.recent import IDLE_SECONDS
 from litellm_context_relay.records import Scope
 from litellm_context_relay.store import index
 from litellm_context_relay.store.locks import Locks
@@ -25,8 +27,8 @@ each_api = pytest.mark.parametrize("api", APIS)
 
 
 class Worker:
-    def __init__(self, link, keys, model):
-        self.compactions, self.model = Compactions(link, keys, Locks(link, keys), TOKENS), model
+    def __init__(self, link, keys, model, clock=time.time):
+        self.compactions, self.model = Compactions(link, keys, Locks(link, keys), TOKENS, clock), model
 
     async def fit(self, conv, *, scope=SCOPE, pointer=None, ttl=600, window=WINDOW):
         summariser = Summariser([self.model], TOKENS)
@@ -248,3 +250,15 @@ async def test_lone_surrogates_survive_the_store(one, other):
     fitted = await other.fit(conv)
     assert not fitted.fresh
     assert "Half an emoji: \ud83d" in in_view(fitted.conversation)
+
+
+@pytest.mark.parametrize(("ttl", "held"), [(3000, 1), (0, 2)], ids=["in Redis", "nowhere else"])
+async def test_a_worker_lets_go_of_an_idle_result_only_if_redis_has_it(link, keys, model, ttl, held):
+    now = time.time()
+    worker = Worker(link, keys, model, lambda: now)
+    first = await worker.fit(long(), ttl=ttl)
+    now += IDLE_SECONDS
+    await worker.fit(long(), scope=Scope("another caller", "coder", "s2"), ttl=ttl)
+    assert len(worker.compactions._shelf._entries) == held
+    again = await worker.fit(long(), pointer=first.pointer, ttl=ttl)
+    assert again.conversation.body == first.conversation.body and not again.fresh

@@ -28,13 +28,13 @@ def test_a_megabyte_of_spaces_does_not_crash_the_encoder():
     assert 0 < load_tokens().count(" " * 1_000_000) < 20_000
 
 
-def test_the_least_recently_used_count_is_dropped():
+def test_a_count_that_is_in_use_stays_and_an_unused_one_is_dropped():
     tokens = Tokens(spy := Spy(), capacity=2)
-    for text in ("a", "b", "a", "c", "a"):
+    for text in "abacadaea":
         tokens.count(text)
-    assert len(spy.threads) == 3
+    assert len(spy.threads) == 5
     tokens.count("b")
-    assert len(spy.threads) == 4
+    assert len(spy.threads) == 6
 
 
 @pytest.mark.parametrize(("size", "inline"), [(100, True), (INLINE_CHARS + 1, False)])
