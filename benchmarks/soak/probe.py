@@ -22,6 +22,7 @@ async def admit(request: Request, api_key: str) -> UserAPIKeyAuth:
 async def leftovers():
     """The tasks by name, and the upstream connections that are out of their pool."""
     tasks = Counter(_name(task) for task in asyncio.all_tasks() if task is not asyncio.current_task())
+    gc.unfreeze()  # or what was made before the plugin loaded would be hidden
     connectors = [thing for thing in gc.get_objects() if issubclass(type(thing), BaseConnector)]
     return {"tasks": tasks, "upstream": sum(len(connector._acquired) for connector in connectors)}
 

@@ -1,6 +1,7 @@
 """The object that a proxy config names. Loading it reads the settings and puts the relay in place."""
 
 import functools
+import gc
 import logging
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -102,6 +103,8 @@ def load(adapter: type[Router]) -> ContextRelay:
     app.middleware_stack = exchange.wrap_app(
         app.middleware_stack or app.build_middleware_stack(), worker.refuses_websocket
     )
+    # Our objects make full collections more frequent, and each would spend half a second on LiteLLM's imports.
+    gc.freeze()
     return ContextRelay(worker.router)
 
 

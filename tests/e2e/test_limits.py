@@ -117,3 +117,9 @@ def test_a_request_nested_too_deeply_that_fits_nowhere_is_refused_with_no_summar
     assert reply.status_code == 400 and not rig.summaries() and len(rig.calls()) <= 2
     assert "too long" in reply.text or "context" in reply.text, reply.text
     assert rig.conversation().say().account == "a"
+
+
+@combo(a=Account())
+def test_a_full_garbage_collection_passes_over_most_of_the_heap(rig):
+    heap = rig.http.get(f"{rig.url()}/test/heap").json()
+    assert heap["skipped"] > heap["scanned"] > 0
