@@ -30,6 +30,9 @@ def test_the_demo_plays_both_acts_serves_a_client_when_kept_and_clears_up(tmp_pa
         assert demo.wait() == 0
     assert "simulated" in shown and "<context_handoff>" in shown
     assert re.search(r"personal .* switched, handoff\n", shown) and re.search(r"local .* switched, compacted\n", shown)
+    quoted = re.search(r"```text\n(.*?)```", (Path(__file__).parents[2] / "README.md").read_text(), re.DOTALL)[1]
+    turns = [re.findall(r"^ \d .*\S", text, re.MULTILINE) for text in (quoted, shown)]
+    assert turns[0] == turns[1] != []
     assert reply.account == "work" and page.status_code == 200
     with socket.socket() as probe:
         assert probe.connect_ex(("127.0.0.1", httpx.URL(facts["proxy"]).port)) != 0
