@@ -39,7 +39,7 @@ class Fleets:
         self._running = {}
 
     def ready(self, setup):
-        if setup.redis and os.environ.get("CI"):
+        if setup.names_redis or (setup.redis and os.environ.get("CI")):
             require_redis()
         if setup not in self._running:
             combos = [self.combos[item] for item in self._items if setup_of(item) is setup]

@@ -71,6 +71,11 @@ class ProxySetup:
     strategy: str = "router"
     """`router` sets context-relay for the whole router, and `group` only for a routing group of the combos."""
 
+    @property
+    def names_redis(self):
+        """The proxy itself is given the server's port, so the embedded store cannot stand in."""
+        return "{redis_port}" in repr((self.config, self.env, self.files))
+
 
 SHARED = ProxySetup(count=2)
 
