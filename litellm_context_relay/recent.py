@@ -14,7 +14,7 @@ class Recent(Generic[Key, Value]):
     """Two generations: what is used moves to the young one, and the old one is dropped whole.
 
     That needs no lock and no bookkeeping per entry, which a TTL cache would spend on every item of every history.
-    An entry lasts until `capacity` others have been used after it, or for at least IDLE_SECONDS.
+    An entry stays at least until `capacity` others have been used after it or IDLE_SECONDS pass, whichever is first.
     """
 
     def __init__(self, capacity: int, clock: Callable[[], float] = monotonic) -> None:
