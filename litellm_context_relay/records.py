@@ -7,6 +7,9 @@ from typing import Any, Literal
 Json = dict[str, Any]
 Api = Literal["chat", "responses", "messages"]
 
+ANONYMOUS = "anonymous"
+"""The caller of a request with no key, user or token. It may be anyone, so no text is stored under it."""
+
 
 @dataclass(frozen=True, slots=True)
 class Window:
@@ -66,7 +69,7 @@ class Scope:
     """Whose conversation this is. Nothing stored under one caller is ever read for another."""
 
     caller: str
-    """A short digest of the proxy API key."""
+    """A short digest of the proxy API key, the user or the bearer token."""
     combo: str
     session: str
     """The client's id where it is plain, else a digest of it, else a label made from the history."""

@@ -10,15 +10,15 @@ from litellm_context_relay.errors import trace
 from litellm_context_relay.parts import Parts
 from litellm_context_relay.proxy import attempt, exchange, strategy
 from litellm_context_relay.proxy.accounts import may_bring_credential, route_of
+from litellm_context_relay.proxy.caller import caller_of
 from litellm_context_relay.proxy.calls import WEBSOCKET, Call, is_routed
 from litellm_context_relay.proxy.exchange import Exchange
 from litellm_context_relay.proxy.failures import as_litellm_error
 from litellm_context_relay.proxy.routers.seam import Entry, Router
 from litellm_context_relay.proxy.upstream import RouterUpstream, given_up
-from litellm_context_relay.records import Json
+from litellm_context_relay.records import ANONYMOUS, Json
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request
 from litellm_context_relay.relay.turn import Turn
-from litellm_context_relay.sessions.identity import digest
 from litellm_context_relay.store.waiting import patience
 from litellm_context_relay.stored.events import Action, Event
 
@@ -77,7 +77,7 @@ async def _run_turn(call: Call, deployments: list[Json], parts: Parts, http: Exc
     upstream = RouterUpstream(call, offered, http.client_gone if http else _never)
     request = Request(
         combo=call.combo,
-        caller=digest(str(call.metadata.get("user_api_key_hash") or call.metadata.get("user_api_key")))[:16],
+        caller=caller_of(call.metadata, headers) or ANONYMOUS,
         routes=routes,
         body=call.kwargs,
         api=call.api if http else None,

@@ -6,6 +6,7 @@ from time import perf_counter
 from litellm_context_relay.accounts.ledger import Route
 from litellm_context_relay.errors import trace
 from litellm_context_relay.parts import Parts
+from litellm_context_relay.records import ANONYMOUS
 from litellm_context_relay.relay.context import Context
 from litellm_context_relay.relay.foresight import prepare_for_switch
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request, Served, Upstream
@@ -27,6 +28,8 @@ class Turn:
         settings = parts.settings.for_combo(request.combo)
         if request.unguarded:
             settings = settings.model_copy(update={"history_ttl": 0})
+        if request.caller == ANONYMOUS:
+            settings = settings.model_copy(update={"history_ttl": 0, "handoff_providers": frozenset()})
         self._context = Context(parts, request, upstream, patience, settings)
         self._shaper: Shaper | None = None
         self._outcome: Outcome | None = None

@@ -1,0 +1,30 @@
+"""Who sent a request. Conversations are stored under this identity, so two people must never share one."""
+
+from collections.abc import Mapping
+
+from litellm_context_relay.records import Json
+from litellm_context_relay.sessions.identity import digest
+
+_TOKEN_HEADERS = ("x-litellm-api-key", "authorization", "x-api-key", "api-key")
+
+
+def caller_of(metadata: Json, headers: Mapping[str, str]) -> str | None:
+    """A digest of the request's proxy API key, else of its user, else of its bearer token. None if it has none.
+
+    `metadata` is the proxy's. Single sign-on and `custom_auth` may leave the key out of it.
+    """
+    # No key holds a NUL, so none can pass for a user or a token.
+    if key := metadata.get("user_api_key_hash") or metadata.get("user_api_key"):
+        identity = str(key)
+    elif user := metadata.get("user_api_key_user_id"):
+        identity = f"user\0{user}"
+    elif token := next(filter(None, (_token_in(headers.get(name, "")) for name in _TOKEN_HEADERS)), None):
+        identity = f"token\0{token}"
+    else:
+        return None
+    return digest(identity)[:16]
+
+
+def _token_in(header: str) -> str:
+    scheme, _, token = header.strip().partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else header.strip()
