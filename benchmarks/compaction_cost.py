@@ -18,9 +18,9 @@ from contextlib import asynccontextmanager
 
 from benchmarks.continuity import SilentModel, open_compactions
 from benchmarks.transcripts import Step, ToolUse, body_of, items_of
-from litellm_context_relay.records import Scope
+from litellm_context_relay.core.records import Scope
+from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.summary import Summariser
-from litellm_context_relay.tokens import load_tokens
 from litellm_context_relay.wire import read
 
 WORDS = ("the", "value", "is", "read", "before", "we", "check", "that", "each", "test", "still", "passes")

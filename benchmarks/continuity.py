@@ -13,14 +13,14 @@ import re
 from collections import Counter
 
 from benchmarks.transcripts import body_of, items_of, read_steps
-from litellm_context_relay.compactions import Compactions
-from litellm_context_relay.records import Scope
+from litellm_context_relay.compaction.service import Compactions
+from litellm_context_relay.core.records import Scope
+from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.store.connect import connect
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.store.locks import Locks
 from litellm_context_relay.summary import Answer, Summariser
 from litellm_context_relay.summary.touched import arguments_of, strings_of
-from litellm_context_relay.tokens import load_tokens
 from litellm_context_relay.wire import read
 
 MEASURES = {

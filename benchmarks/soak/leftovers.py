@@ -8,7 +8,7 @@ from benchmarks.soak.stage import until
 from litellm_context_relay.store.pool import MAX_CONNECTIONS
 
 _PLUGIN = "litellm_context_relay"
-_RESIDENT = {f"{_PLUGIN}.store.pool:Pool._work": MAX_CONNECTIONS, f"{_PLUGIN}.store.link:Link._keep_up": 1}
+_RESIDENT = {f"{_PLUGIN}.store.pool:Pool._work": MAX_CONNECTIONS, f"{_PLUGIN}.store.client:RedisClient._keep_up": 1}
 """The tasks that the plugin keeps on purpose."""
 _SLACK = 5
 """LiteLLM's periodic jobs come and go."""

@@ -8,9 +8,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from benchmarks.soak.findings import LOCKS, RECORDS, Check, now
+from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.demo.simulator.exchange import Answer, Refusal
 from litellm_context_relay.demo.simulator.provider import Provider
-from litellm_context_relay.tokens import load_tokens
 
 MARK = re.compile(r"TALK-(\d+)x\d+")
 """A conversation's number and a turn's. The simulated summary model copies such words."""

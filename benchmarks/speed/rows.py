@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.soak.servers import resident_mb
 from benchmarks.speed.bench import COMBOS, Unmeasurable, in_turns, timed
 from benchmarks.speed.provider import AT_LENGTH, MORE_CHUNKS
-from litellm_context_relay.tokens import load_tokens
+from litellm_context_relay.core.tokens import load_tokens
 
 _PAIR = ["stock", "plugin"]
 _AT_ONCE, _TURNS = 32, 4

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
-from litellm_context_relay.errors import SummaryFailed
-from litellm_context_relay.records import Failure, Fault
+from litellm_context_relay.core.errors import SummaryFailed
+from litellm_context_relay.core.records import Failure, Fault
 
 T = TypeVar("T")
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Awaitable, Callable
 
-from litellm_context_relay.accounts.ledger import Ledger, Route
-from litellm_context_relay.background import Background
-from litellm_context_relay.records import Quota
-from litellm_context_relay.store.accounts import AccountStore
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.store import AccountStore
+from litellm_context_relay.accounts.tracker import AccountTracker
+from litellm_context_relay.core.background import Background
+from litellm_context_relay.core.records import Quota
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.link import Link
+from litellm_context_relay.store.client import RedisClient
 
 _FRESH_FOR = 60
 _LONGEST_BACKOFF = 3600
@@ -15,9 +16,14 @@ _LONGEST_BACKOFF = 3600
 
 class UsagePoll:
     def __init__(
-        self, link: Link, store: AccountStore, ledger: Ledger, background: Background, clock: Callable[[], float]
+        self,
+        redis: RedisClient,
+        store: AccountStore,
+        ledger: AccountTracker,
+        background: Background,
+        clock: Callable[[], float],
     ) -> None:
-        self._link, self._store, self._ledger, self._background, self._clock = link, store, ledger, background, clock
+        self._redis, self._store, self._ledger, self._background, self._clock = redis, store, ledger, background, clock
         self._failures: dict[str, int] = {}
 
     def consider(self, route: Route, fetch: Callable[[], Awaitable[Quota | None]]) -> None:
@@ -28,7 +34,7 @@ class UsagePoll:
     async def _poll(self, route: Route, fetch: Callable[[], Awaitable[Quota | None]]) -> None:
         batch, started = Batch(), self._clock()
         claim = self._store.claim(batch, "poll", route.name, _FRESH_FOR)
-        await self._link.send(batch)
+        await self._redis.send(batch)
         if not claim.value:
             return
         batch = Batch()
@@ -38,4 +44,4 @@ class UsagePoll:
         else:
             failures = self._failures[route.name] = self._failures.get(route.name, 0) + 1
             self._store.extend_claim(batch, "poll", route.name, min(_FRESH_FOR * 2**failures, _LONGEST_BACKOFF))
-        await self._link.send(batch)
+        await self._redis.send(batch)

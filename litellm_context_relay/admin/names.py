@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.admin.listings import Listings
 from litellm_context_relay.config.names import nearest
-from litellm_context_relay.store.listings import Listings
 
 Combos = Mapping[str, Sequence[Route]]
 

@@ -6,15 +6,15 @@ from typing import Annotated
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from litellm_context_relay.accounts.orders import Mode, Orders
+from litellm_context_relay.admin.listings import Listings
 from litellm_context_relay.admin.names import Combos, Refused, find_account, find_combo, unknown_session
 from litellm_context_relay.admin.views import Done, Forgotten
-from litellm_context_relay.errors import StoreError
-from litellm_context_relay.parts import Parts
+from litellm_context_relay.core.errors import StoreError
+from litellm_context_relay.events.event import Event
+from litellm_context_relay.relay.services import Services
 from litellm_context_relay.sessions.identity import stored_name
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.listings import Listings
-from litellm_context_relay.stored.accounts import Mode, Orders
-from litellm_context_relay.stored.events import Event
 
 Name = Annotated[str, Field(min_length=1)]
 _KNOWN_BY_HISTORY = re.compile(r"~[0-9a-f]{16}")
@@ -48,12 +48,12 @@ class Forget(Order):
     session: Name
 
 
-class Desk:
+class OrderService:
     """Every method raises Refused, or StoreError when the order could not be stored."""
 
-    def __init__(self, parts: Parts, combos: Combos) -> None:
-        self._parts, self._combos = parts, combos
-        self._listings = Listings(parts.link, parts.keys)
+    def __init__(self, services: Services, combos: Combos) -> None:
+        self._services, self._combos = services, combos
+        self._listings = Listings(services.redis, services.keys)
 
     async def use(self, order: Use) -> Done:
         combo, account = order.combo, order.account
@@ -63,7 +63,7 @@ class Desk:
             find_combo(self._combos, combo)
         session = None if order.session is None else await self._steerable(order.session)
         batch = Batch()
-        self._parts.orders.use(batch, combo, account, session)
+        self._services.orders.use(batch, combo, account, session)
         who = combo if session is None else f"session {session} of {combo}"
         message = f"{who} prefers {account} from its next request, while that account can serve"
         if account is None:
@@ -75,8 +75,8 @@ class Desk:
     async def reset(self, order: AboutAccount) -> Done:
         route, batch = find_account(self._combos, order.account), Batch()
         disabled = order.account in (await self._standing()).disabled  # and with Redis down, nothing is changed
-        self._parts.ledger.reset(batch, route)
-        self._parts.accounts.extend_claim(batch, "recheck", route.name, 0)
+        self._services.tracker.reset(batch, route)
+        self._services.accounts.extend_claim(batch, "recheck", route.name, 0)
         message = f"{order.account} is reset: its cooldown and quota reading are cleared"
         return await self._give(batch, message + ", but it is still disabled" * disabled, account=order.account)
 
@@ -86,24 +86,24 @@ class Desk:
         own = [name for name, routes in self._combos.items() if any(r.account.id == order.account for r in routes)]
         if observing := await self._observing(own):
             message += f", but {observing[0]} is in observe mode, where LiteLLM still routes to it"
-        self._parts.orders.disable(batch, order.account, True)
+        self._services.orders.disable(batch, order.account, True)
         return await self._give(batch, message, account=order.account)
 
     async def enable(self, order: AboutAccount) -> Done:
         if order.account not in (await self._standing()).disabled:  # an order can outlive its account
             find_account(self._combos, order.account)
         batch = Batch()
-        self._parts.orders.disable(batch, order.account, False)
+        self._services.orders.disable(batch, order.account, False)
         return await self._give(batch, f"{order.account} is enabled", account=order.account)
 
     async def mode(self, order: SetMode) -> Done:
         modes, batch = (await self._standing()).modes, Batch()
         if order.combo is not None and (order.mode or order.combo not in modes):
             find_combo(self._combos, order.combo)
-        self._parts.orders.set_mode(batch, order.combo, order.mode)
+        self._services.orders.set_mode(batch, order.combo, order.mode)
         if order.combo is None:
             for combo in filter(None, modes):
-                self._parts.orders.set_mode(batch, combo, None)
+                self._services.orders.set_mode(batch, combo, None)
         who = order.combo or "every combo"
         message = f"{who} is in mode {order.mode}" if order.mode else f"{who} is in the mode of the config"
         if order.mode is None and order.combo and None in modes:
@@ -113,7 +113,7 @@ class Desk:
     async def forget(self, order: Forget) -> Forgotten:
         session = stored_name(order.session.strip())
         accounts = {route.account.id for routes in self._combos.values() for route in routes}
-        self._parts.compactions.forget(session)
+        self._services.compactions.forget(session)
         deleted = await self._listings.forget(session, accounts)
         if not deleted:
             raise await unknown_session(self._listings, session)
@@ -134,23 +134,23 @@ class Desk:
         return session
 
     async def _observing(self, combos: list[str]) -> list[str]:
-        orders, settings = await self._standing(), self._parts.settings
+        orders, settings = await self._standing(), self._services.settings
         return [combo for combo in combos if orders.mode(combo, settings.for_combo(combo).mode) == "observe"]
 
     async def _standing(self) -> Orders:
         batch = Batch()
-        orders = self._parts.orders.read(batch)
-        await self._parts.link.send(batch)
+        orders = self._services.orders.read(batch)
+        await self._services.redis.send(batch)
         return orders()
 
     async def _give(self, batch: Batch, message: str, **about: str | None) -> Done:
         """An order is reported only once it is stored."""
-        parts, report = self._parts, Batch()
-        orders = parts.orders.read(batch)
-        await parts.link.send(batch)
-        parts.ledger.orders = orders()  # so that it holds on this worker even if Redis goes down now
-        event = Event.model_validate({"at": parts.clock(), "kind": "order", "reason": message, **about})
-        parts.reporter.report(report, event)
+        services, report = self._services, Batch()
+        orders = services.orders.read(batch)
+        await services.redis.send(batch)
+        services.tracker.orders = orders()  # so that it holds on this worker even if Redis goes down now
+        event = Event.model_validate({"at": services.clock(), "kind": "order", "reason": message, **about})
+        services.reporter.report(report, event)
         with suppress(StoreError):
-            await parts.link.send(report)
+            await services.redis.send(report)
         return Done(message=message)

@@ -1,18 +1,18 @@
 """What has happened: one session's last decision, recent events and live handoffs. All raise StoreError."""
 
+from litellm_context_relay.admin.listings import Listings
 from litellm_context_relay.admin.names import Combos, find_combo, unknown_session
 from litellm_context_relay.admin.views import EventPage, EventView, Explanation, HandoffPage, moment
-from litellm_context_relay.parts import Parts
+from litellm_context_relay.relay.services import Services
 from litellm_context_relay.sessions.identity import stored_name
-from litellm_context_relay.store.listings import Listings
 
 LONGEST_PAGE = 200
 
 
 class Reports:
-    def __init__(self, parts: Parts, combos: Combos) -> None:
-        self._combos, self._clock = combos, parts.clock
-        self._listings = Listings(parts.link, parts.keys)
+    def __init__(self, services: Services, combos: Combos) -> None:
+        self._combos, self._clock = combos, services.clock
+        self._listings = Listings(services.redis, services.keys)
 
     async def explain(self, session: str) -> Explanation:
         name = stored_name(session.strip())

@@ -1,5 +1,6 @@
 """Every account's state, from the same records and rules that route a request."""
 
+from litellm_context_relay.accounts import health
 from litellm_context_relay.admin.names import Combos, find_combo
 from litellm_context_relay.admin.views import (
     AccountView,
@@ -11,41 +12,42 @@ from litellm_context_relay.admin.views import (
     moment,
 )
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.errors import StoreError
-from litellm_context_relay.parts import Parts
-from litellm_context_relay.routing import health
+from litellm_context_relay.core.errors import StoreError
+from litellm_context_relay.relay.services import Services
 from litellm_context_relay.routing.decide import Decision, decide
-from litellm_context_relay.routing.facts import Ask
+from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.fit import TOO_LARGE
 from litellm_context_relay.routing.verdicts import Verdict
 from litellm_context_relay.store.batch import Batch
 
 
-async def status(parts: Parts, combos: Combos, only: str | None = None) -> StatusView:
+async def status(services: Services, combos: Combos, only: str | None = None) -> StatusView:
     """With Redis down, this gives the worker's last knowledge."""
     if only is not None:
         combos = {only: find_combo(combos, only)}
     routes = {route.account.id: route for group in combos.values() for route in group}
-    batch, link = Batch(), parts.link
-    batch.add("EXISTS", parts.events.key)  # with no accounts to read, this still finds out whether Redis is up
-    take = parts.ledger.read(batch, list(routes.values())) if routes else lambda: None
-    counts = {account: parts.accounts.count_too_large(batch, account, parts.clock()) for account in routes}
+    batch, redis = Batch(), services.redis
+    batch.add("EXISTS", services.events.key)  # with no accounts to read, this still finds out whether Redis is up
+    take = services.tracker.read(batch, list(routes.values())) if routes else lambda: None
+    counts = {account: services.accounts.count_too_large(batch, account, services.clock()) for account in routes}
     try:
-        await link.send(batch)
+        await redis.send(batch)
     except StoreError as error:
-        store = StoreView(kind=link.kind, description=link.describe(), healthy=False, problem=str(error))
+        store = StoreView(kind=redis.kind, description=redis.describe(), healthy=False, problem=str(error))
     else:
         take()
-        store = StoreView(kind=link.kind, description=link.describe(), healthy=True, problem=link.problem)
-    now, too_large = parts.clock(), {account: slot.value for account, slot in counts.items()}
-    return StatusView(now=moment(now), store=store, combos=[_combo(parts, combos, n, too_large, now) for n in combos])
+        store = StoreView(kind=redis.kind, description=redis.describe(), healthy=True, problem=redis.problem)
+    now, too_large = services.clock(), {account: slot.value for account, slot in counts.items()}
+    return StatusView(
+        now=moment(now), store=store, combos=[_combo(services, combos, n, too_large, now) for n in combos]
+    )
 
 
-def _combo(parts: Parts, combos: Combos, name: str, too_large: dict[str, int | None], now: float) -> ComboView:
-    settings, orders = parts.settings.for_combo(name), parts.ledger.orders
+def _combo(services: Services, combos: Combos, name: str, too_large: dict[str, int | None], now: float) -> ComboView:
+    settings, orders = services.settings.for_combo(name), services.tracker.orders
     routes = sorted(combos[name], key=lambda route: (route.account.order, route.account.position))
     preferred = orders.use.get(name)
-    decision = decide(parts.ledger.candidates(routes), Ask(ordered=preferred), settings, now)
+    decision = decide(services.tracker.candidates(routes), Demand(ordered=preferred), settings, now)
     return ComboView(
         name=name,
         mode=orders.mode(name, settings.mode),

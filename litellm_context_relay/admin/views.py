@@ -5,10 +5,10 @@ from typing import Annotated
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
-from litellm_context_relay.routing.health import Status
-from litellm_context_relay.stored.accounts import Mode
-from litellm_context_relay.stored.events import Action, Kind
-from litellm_context_relay.stored.sessions import Handoff
+from litellm_context_relay.accounts.health import Status
+from litellm_context_relay.accounts.orders import Mode
+from litellm_context_relay.events.event import Action, Kind
+from litellm_context_relay.handoff.record import Handoff
 
 _LAST_SECOND = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import click
 
+from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.cli.preflight.accounts import quota_source
 from litellm_context_relay.cli.preflight.review import Review, review_config
-from litellm_context_relay.deployments import Account
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 
 
 @click.command()

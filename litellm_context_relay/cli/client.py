@@ -13,7 +13,7 @@ from urllib.request import HTTPRedirectHandler, Request, build_opener
 import click
 
 from litellm_context_relay.cli.words import harmless
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 
 URL_VARIABLE, KEY_VARIABLE = "LITELLM_PROXY_URL", "LITELLM_PROXY_API_KEY"
 _TIMEOUT = 15

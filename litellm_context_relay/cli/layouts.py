@@ -4,7 +4,7 @@ import re
 
 from litellm_context_relay.cli.screen import Block, Cell, Table
 from litellm_context_relay.cli.words import ago, until
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 
 _STATE_STYLES = {
     "ready": "green",
@@ -29,7 +29,10 @@ def status(report: Json) -> list[Block]:
         blocks = [Cell("No combos. Set routing_strategy: context-relay in the proxy's router_settings."), _BLANK]
     store = report["store"]
     if not store["healthy"]:
-        return [*blocks, Cell(f"Store: {store['description']}: {store['problem']}. Shown as last known.", "bold red")]
+        return [
+            *blocks,
+            Cell(f"Store: {store['description']}: {store['problem']}. Shown as last known.", "bold red"),
+        ]
     if store["problem"]:
         return [*blocks, Cell(f"Store: {store['description']} refuses writes: {store['problem']}", "bold red")]
     return [*blocks, Cell(f"Store: {store['description']}, up", "dim")]

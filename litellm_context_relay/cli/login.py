@@ -4,7 +4,7 @@ import json
 
 import click
 
-from litellm_context_relay.logins import Issuer, LoginFailed, TokenFile, token_file
+from litellm_context_relay.providers.chatgpt import Issuer, LoginFailed, TokenFile, token_file
 
 
 @click.command()

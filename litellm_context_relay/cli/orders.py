@@ -6,7 +6,7 @@ import click
 
 from litellm_context_relay.cli.client import Proxy, asks_the_proxy
 from litellm_context_relay.cli.screen import Cell, show
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 
 
 @click.command()

@@ -10,7 +10,7 @@ import click
 from litellm_context_relay.cli import layouts
 from litellm_context_relay.cli.client import Problem, Proxy, asks_the_proxy
 from litellm_context_relay.cli.screen import Block, Cell, drawn, on_terminal, show
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 
 _WATCH_EVERY = 2
 

@@ -3,7 +3,7 @@
 import re
 from datetime import datetime
 
-from litellm_context_relay.durations import describe
+from litellm_context_relay.core.durations import describe
 
 _ESCAPES = re.compile(r"(?:\x1b\[|\x9b)[0-?]*[ -/]*[@-~]|(?:\x1b\]|\x9d)[^\x07\x1b\x9c]*(?:\x07|\x1b\\|\x9c)")
 

@@ -4,7 +4,7 @@ from bisect import bisect_right
 
 from litellm_context_relay.compaction.recipe import Rewrite
 from litellm_context_relay.compaction.shrink import clip_turn, mask, size_of
-from litellm_context_relay.tokens import Tokens
+from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.wire import Conversation, is_typed
 from litellm_context_relay.wire.conversation import ITEM_TOKENS
 
@@ -14,7 +14,7 @@ SEAM_TOKENS = 24
 """A bound on what joining the notes to the history adds."""
 
 
-def floor(conv: Conversation, tokens: Tokens) -> int:
+def floor(conv: Conversation, tokens: TokenCounter) -> int:
     """The size of what must stay: system text, tools, the last typed message and encrypted compaction items."""
     size = sum(map(tokens.count, conv.fixed)) + conv.size(tokens, 0, conv.lead)
     return size + sum(_pinned_size(conv, index, tokens) for index in essential(conv))
@@ -29,7 +29,7 @@ def essential(conv: Conversation) -> list[int]:
     ]
 
 
-def _pinned_size(conv: Conversation, index: int, tokens: Tokens) -> int:
+def _pinned_size(conv: Conversation, index: int, tokens: TokenCounter) -> int:
     item = conv.items[index]
     return tokens.count(item.text) + ITEM_TOKENS if item.role == "tool" else conv.size(tokens, index, index + 1)
 
@@ -42,7 +42,7 @@ def turn_starts(conv: Conversation) -> list[int]:
 class Frame:
     """Indices are those of `conv.items`."""
 
-    def __init__(self, conv: Conversation, tokens: Tokens, window: int, limit: int) -> None:
+    def __init__(self, conv: Conversation, tokens: TokenCounter, window: int, limit: int) -> None:
         self._conv, self._tokens = conv, tokens
         self.turns = [conv.lead, *turn_starts(conv)]
         self.newest = self.turns[-1]

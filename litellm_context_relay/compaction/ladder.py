@@ -10,9 +10,9 @@ from litellm_context_relay.compaction.frame import Frame, essential, floor
 from litellm_context_relay.compaction.names import Index
 from litellm_context_relay.compaction.recipe import Recipe, Rung
 from litellm_context_relay.compaction.tail import Tail
-from litellm_context_relay.errors import CannotFit
+from litellm_context_relay.core.errors import CannotFit
+from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary import Summary
-from litellm_context_relay.tokens import Tokens
 from litellm_context_relay.wire import Conversation, Item
 
 # The most that each part may take of the room that is left when its turn comes.
@@ -45,7 +45,9 @@ class Ladder:
     `base` is the newest earlier recipe for a prefix of this history. Its summary is carried on.
     """
 
-    def __init__(self, conv: Conversation, tokens: Tokens, *, window: int, limit: int, base: Recipe | None) -> None:
+    def __init__(
+        self, conv: Conversation, tokens: TokenCounter, *, window: int, limit: int, base: Recipe | None
+    ) -> None:
         if (least := floor(conv, tokens)) > limit:
             raise CannotFit(least)
         self._conv, self._tokens, self._window, self._limit = conv, tokens, window, limit

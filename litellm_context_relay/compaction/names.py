@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
+from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary.touched import FILE_NAME, arguments_of, strings_of, touched_files
-from litellm_context_relay.tokens import Tokens
 from litellm_context_relay.wire import Item
 
 _WORD = re.compile(r"[\w.-]+")
@@ -39,7 +39,7 @@ def names_in(texts: Iterable[str]) -> set[str]:
     return {name for text in texts for name in _names(text)}
 
 
-def clip_keeping_names(text: str, limit: int, tokens: Tokens) -> str:
+def clip_keeping_names(text: str, limit: int, tokens: TokenCounter) -> str:
     """Clips the middle, and lists the names that only the middle held in up to a fifth of `limit`."""
     shown = names_in([tokens.clip(text, limit * 4 // 5)])
     lost = _listed((name for name in dict.fromkeys(_names(text)) if name not in shown), tokens, limit // 5 - 10)
@@ -47,7 +47,7 @@ def clip_keeping_names(text: str, limit: int, tokens: Tokens) -> str:
     return tokens.clip(text, limit - tokens.count(note)) + note
 
 
-def _listed(names: Iterable[str], tokens: Tokens, budget: int) -> str:
+def _listed(names: Iterable[str], tokens: TokenCounter, budget: int) -> str:
     taken = []
     for name in names:
         if (budget := budget - tokens.count(" " + name)) < 0:
@@ -59,7 +59,7 @@ def _listed(names: Iterable[str], tokens: Tokens, budget: int) -> str:
 class Index:
     """The most recently used first. It reads back only as far as `most` tokens can list."""
 
-    def __init__(self, items: Sequence[Item], tokens: Tokens, most: int) -> None:
+    def __init__(self, items: Sequence[Item], tokens: TokenCounter, most: int) -> None:
         self._tokens = tokens
         self._files = touched_files(items)
         self._names: dict[str, None] = {}
@@ -77,7 +77,7 @@ class Index:
         return "\n".join([*files, names]).strip()
 
 
-def _by_folder(paths: Sequence[str], tokens: Tokens, budget: int) -> list[str]:
+def _by_folder(paths: Sequence[str], tokens: TokenCounter, budget: int) -> list[str]:
     """As many paths as fit, one line for each folder."""
     folders: dict[str, list[str]] = {}
     for path in paths:

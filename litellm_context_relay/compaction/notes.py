@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from litellm_context_relay.compaction.fence import fence
 from litellm_context_relay.compaction.shrink import level
+from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary import Summary
 from litellm_context_relay.summary.render import summary_elements
 from litellm_context_relay.summary.transcript import shorten
-from litellm_context_relay.tokens import Tokens
 from litellm_context_relay.wire import Item, typed_text
 
 _PREAMBLE = (
@@ -33,7 +33,7 @@ def _section(tag: str, text: str, about: str) -> str:
     return fence(tag, text, f' about="{about}"') if text else ""
 
 
-def summary_section(summary: Summary | None, budget: int, tokens: Tokens) -> str:
+def summary_section(summary: Summary | None, budget: int, tokens: TokenCounter) -> str:
     if summary is None or budget < 3 * _SECTION_TOKENS:
         return ""
     elements = summary_elements(summary)
@@ -43,7 +43,7 @@ def summary_section(summary: Summary | None, budget: int, tokens: Tokens) -> str
     return "\n".join(tokens.clip(element, cap) for element in kept)
 
 
-def user_section(items: Sequence[Item], budget: int, tokens: Tokens) -> str:
+def user_section(items: Sequence[Item], budget: int, tokens: TokenCounter) -> str:
     """The user's words. The first message, which usually states the task, counts as the newest but one."""
     messages = [words for item in items if (words := typed_text(item))]
     kept = _choose(list(dict.fromkeys([*messages[-1:], *messages[:1], *reversed(messages)])), budget, tokens)
@@ -52,14 +52,14 @@ def user_section(items: Sequence[Item], budget: int, tokens: Tokens) -> str:
     return _section("user_messages", text, "oldest first")
 
 
-def setup_section(first: Item, budget: int, tokens: Tokens) -> str:
+def setup_section(first: Item, budget: int, tokens: TokenCounter) -> str:
     """What a client put before the user's first words. Claude Code sends the project's rules there."""
     setup = first.text.strip().removesuffix(typed_text(first)).strip() if first.role == "user" else ""
     text = "".join(_choose([setup], budget, tokens).values())
     return _section("client_notices", text, "sent with the first message")
 
 
-def assistant_section(items: Sequence[Item], budget: int, tokens: Tokens) -> str:
+def assistant_section(items: Sequence[Item], budget: int, tokens: TokenCounter) -> str:
     """Stands in for a summary when no model could write one."""
     said = [item.text for item in items if item.role == "assistant" and item.text.strip()]
     kept = _choose(list(dict.fromkeys(reversed(said))), budget, tokens)
@@ -67,7 +67,7 @@ def assistant_section(items: Sequence[Item], budget: int, tokens: Tokens) -> str
     return _section("assistant_messages", text, "the latest, oldest first; no summary could be written")
 
 
-def plan_section(items: Sequence[Item], budget: int, tokens: Tokens) -> str:
+def plan_section(items: Sequence[Item], budget: int, tokens: TokenCounter) -> str:
     """The agent's own list of open tasks, as it last wrote it."""
     calls = (call for item in reversed(items) for call in reversed(item.calls))
     plan = next((call.arguments for call in calls if call.name.lower() in _PLAN_TOOLS), "")
@@ -83,7 +83,7 @@ def index_section(listing: str) -> str:
     return _section("index", listing, "files used, then other names seen; newest first")
 
 
-def _choose(texts: Sequence[str], budget: int, tokens: Tokens) -> dict[str, str]:
+def _choose(texts: Sequence[str], budget: int, tokens: TokenCounter) -> dict[str, str]:
     """Texts in order of preference, each with what is kept of it. Long ones are clipped before any is left out."""
     budget -= _SECTION_TOKENS
     gap = tokens.count(_BETWEEN)

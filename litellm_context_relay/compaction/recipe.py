@@ -9,7 +9,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, NonNegativeInt
 
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.summary import Summary
 from litellm_context_relay.wire import Conversation, assistant_item, rewrite_item, user_item, without_cache_marks
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from litellm_context_relay.compaction.names import clip_keeping_names
 from litellm_context_relay.compaction.recipe import Rewrite
-from litellm_context_relay.records import Api, Json
+from litellm_context_relay.core.records import Api, Json
+from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary.transcript import shorten
-from litellm_context_relay.tokens import Tokens
 from litellm_context_relay.wire import Conversation, Result, read
 from litellm_context_relay.wire.parameters import HISTORY_FIELD
 
@@ -67,11 +67,11 @@ def level(sizes: Sequence[int], budget: int) -> int:
     return max(sizes, default=0)
 
 
-def size_of(api: Api, raws: list[Json], tokens: Tokens) -> int:
+def size_of(api: Api, raws: list[Json], tokens: TokenCounter) -> int:
     return read(api, {HISTORY_FIELD[api]: raws}).size(tokens)
 
 
-def clip_turn(conv: Conversation, start: int, budget: int, tokens: Tokens) -> tuple[list[Rewrite], int]:
+def clip_turn(conv: Conversation, start: int, budget: int, tokens: TokenCounter) -> tuple[list[Rewrite], int]:
     """Clips the largest parts of `items[start:]`, but never the user's last typed words. Also gives the new size.
 
     That size is over `budget` if the excess is in what cannot be clipped, such as thinking.
@@ -102,7 +102,7 @@ def _clippable(conv: Conversation, index: int) -> list[str]:
     return [text, *(call.arguments for call in item.calls), *(result.text for result in item.results)]
 
 
-def _clip(conv: Conversation, index: int, cap: int, tokens: Tokens, drop_media: bool) -> Rewrite | None:
+def _clip(conv: Conversation, index: int, cap: int, tokens: TokenCounter, drop_media: bool) -> Rewrite | None:
     item = conv.items[index]
 
     def clipped(text: str) -> str | None:
@@ -118,7 +118,7 @@ def _clip(conv: Conversation, index: int, cap: int, tokens: Tokens, drop_media: 
     return Rewrite(at=at, digest=digest, text=text, arguments=arguments, results=results, drop_media=drop_media)
 
 
-def _clipped_arguments(arguments: str, cap: int, tokens: Tokens) -> str | None:
+def _clipped_arguments(arguments: str, cap: int, tokens: TokenCounter) -> str | None:
     if (size := tokens.count(arguments)) <= cap:
         return None
     characters = len(arguments) * cap // size

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 from litellm_context_relay.compaction.frame import Frame
 from litellm_context_relay.compaction.recipe import Rewrite
-from litellm_context_relay.tokens import Tokens
+from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.wire import Conversation, Item
 
 
 class Tail:
     """It starts as the newest turn and grows backwards. `size` is what it takes beyond the frame."""
 
-    def __init__(self, conv: Conversation, tokens: Tokens, frame: Frame) -> None:
+    def __init__(self, conv: Conversation, tokens: TokenCounter, frame: Frame) -> None:
         self._conv, self._tokens, self._frame = conv, tokens, frame
         self.start = self._whole_from = frame.newest
         self.size = 0

@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator
 from litellm_context_relay.config import values
 from litellm_context_relay.config.names import build, named
 from litellm_context_relay.config.settings import WHERE, ComboSettings, Duration, StoreSettings
-from litellm_context_relay.errors import ConfigError
+from litellm_context_relay.core.errors import ConfigError
 
 Unit = Literal["tokens", "requests"]
 Name = Annotated[str | None, BeforeValidator(values.name)]

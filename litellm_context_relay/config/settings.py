@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 from litellm_context_relay.config import values
 from litellm_context_relay.config.names import build, fold, named, nearest, shown
-from litellm_context_relay.errors import ConfigError
+from litellm_context_relay.core.errors import ConfigError
 
 WHERE = "callback_settings.context_relay"
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from urllib.parse import urlsplit
 
 from litellm_context_relay.config.names import fold, nearest, shown
-from litellm_context_relay.durations import describe, parse_duration
+from litellm_context_relay.core.durations import describe, parse_duration
 
 _YES = frozenset({"true", "yes", "on", "y", "1", "enabled"})
 _NO = frozenset({"false", "no", "off", "n", "0", "disabled", "none"})

@@ -14,7 +14,7 @@ from typing import Self
 
 import yaml
 
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 
 HOST = "127.0.0.1"
 PORTS = (15_000, 32_000)

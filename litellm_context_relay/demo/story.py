@@ -3,8 +3,8 @@
 import random
 from dataclasses import dataclass
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo.simulator.control import key_for
-from litellm_context_relay.records import Json
 
 COMBO = "coder"
 SYSTEM = "You are a coding assistant working in the user's repository."

@@ -9,13 +9,13 @@ from pathlib import Path
 import httpx
 import openai
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo import story
 from litellm_context_relay.demo.acts import Lost, Play
 from litellm_context_relay.demo.client import Client
 from litellm_context_relay.demo.processes import Server, StartError, start_proxy, start_simulator
 from litellm_context_relay.demo.screen import Screen
 from litellm_context_relay.demo.simulator.control import Control
-from litellm_context_relay.records import Json
 
 INTERRUPTED = 130
 

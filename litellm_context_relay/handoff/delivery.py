@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from cachetools import LRUCache
 
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.errors import StoreError
-from litellm_context_relay.records import Scope
-from litellm_context_relay.sessions.identity import digest
-from litellm_context_relay.sessions.threads import Session
+from litellm_context_relay.core.digest import digest
+from litellm_context_relay.core.errors import StoreError
+from litellm_context_relay.core.records import Scope
+from litellm_context_relay.handoff.record import Handoff
+from litellm_context_relay.handoff.store import HandoffStore
+from litellm_context_relay.sessions.finder import Session
+from litellm_context_relay.sessions.thread import Kept
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.handoffs import HandoffStore
-from litellm_context_relay.stored.sessions import Handoff, Kept
 from litellm_context_relay.summary import Summary, render_handoff
 from litellm_context_relay.wire import Conversation
 
@@ -20,28 +21,28 @@ _REASON = "The account that served this conversation was running out of quota."
 
 
 @dataclass(frozen=True, slots=True)
-class Parcel:
+class HandoffText:
     text: str
     keep: bool
     name: str | None = None
     """The stored record, to delete once a reply that carried it has finished. None for text that is only kept."""
 
 
-class Deliveries:
+class HandoffDelivery:
     def __init__(self, store: HandoffStore, clock: Callable[[], float]) -> None:
         self._store, self._clock = store, clock
         self._kept: LRUCache[tuple[Scope, str], str] = LRUCache(2000)
 
     async def parcel(
         self, session: Session, conv: Conversation, account: str, settings: ComboSettings
-    ) -> Parcel | None:
+    ) -> HandoffText | None:
         """Redis is asked only on a switch, and until the handoff of that switch has been consumed."""
         try:
             return await self._live(session, conv, account, settings) or await self._kept_parcel(session, account)
         except StoreError:
             return await self._kept_parcel(session, account, ask_redis=False)
 
-    def carried(self, batch: Batch, session: Session, parcel: Parcel | None, settings: ComboSettings) -> None:
+    def carried(self, batch: Batch, session: Session, parcel: HandoffText | None, settings: ComboSettings) -> None:
         """Notes in the session what its finished turn carried."""
         thread, kept = session.thread, None
         if parcel and parcel.keep:
@@ -54,11 +55,13 @@ class Deliveries:
         if (kept, due) != (thread.kept, thread.due):
             session.thread = thread.model_copy(update={"kept": kept, "due": due})
 
-    async def consume(self, scope: Scope, parcel: Parcel | None) -> None:
+    async def consume(self, scope: Scope, parcel: HandoffText | None) -> None:
         if parcel and parcel.name:
             await self._store.delete(scope, parcel.name)
 
-    async def _live(self, session: Session, conv: Conversation, account: str, settings: ComboSettings) -> Parcel | None:
+    async def _live(
+        self, session: Session, conv: Conversation, account: str, settings: ComboSettings
+    ) -> HandoffText | None:
         thread = session.thread
         if thread.due and thread.due.account != account:
             name = thread.due.name
@@ -78,16 +81,16 @@ class Deliveries:
             return None
         harm = conv.marks_cache or conv.signed_thinking or not covered
         keep = settings.handoff_delivery == "keep" or (settings.handoff_delivery == "auto" and harm)
-        return Parcel(_render(handoff), keep, name)
+        return HandoffText(_render(handoff), keep, name)
 
-    async def _kept_parcel(self, session: Session, account: str, *, ask_redis: bool = True) -> Parcel | None:
+    async def _kept_parcel(self, session: Session, account: str, *, ask_redis: bool = True) -> HandoffText | None:
         kept = session.thread.kept
         if kept is None or session.thread.account != account or kept.until <= self._clock():
             return None
         text = self._kept.get((session.scope, kept.digest))
         if text is None and ask_redis:
             text = await self._store.read_kept(session.scope, kept.digest)
-        return Parcel(text, keep=True) if text else None
+        return HandoffText(text, keep=True) if text else None
 
 
 def _render(handoff: Handoff) -> str:

@@ -4,20 +4,21 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.accounts.health import Health
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.deployments import Account
-from litellm_context_relay.durations import describe
-from litellm_context_relay.errors import SummaryFailed
-from litellm_context_relay.records import Scope
-from litellm_context_relay.reporting.reporter import Reporter
-from litellm_context_relay.routing.health import Health
-from litellm_context_relay.sessions.threads import Session
+from litellm_context_relay.core.durations import describe
+from litellm_context_relay.core.errors import SummaryFailed
+from litellm_context_relay.core.records import Scope
+from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.reporter import Reporter
+from litellm_context_relay.handoff.record import Backoff, Handoff
+from litellm_context_relay.handoff.store import HandoffStore
+from litellm_context_relay.sessions.finder import Session
+from litellm_context_relay.sessions.thread import Due
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.handoffs import HandoffStore
-from litellm_context_relay.store.link import Link
+from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.locks import Locks
-from litellm_context_relay.stored.events import Event
-from litellm_context_relay.stored.sessions import Backoff, Due, Handoff
 from litellm_context_relay.summary import Summary
 from litellm_context_relay.wire import Conversation
 
@@ -27,7 +28,7 @@ _EXPECTED_FOR = 180
 
 
 @dataclass(frozen=True, slots=True)
-class Commission:
+class HandoffJob:
     scope: Scope
     due: Due
     conv: Conversation
@@ -49,13 +50,13 @@ def make_due(session: Session, conv: Conversation, account: str, now: float) -> 
     return Due(name=name, account=account, expected_until=now + _EXPECTED_FOR)
 
 
-class Writer:
+class HandoffWriter:
     def __init__(
-        self, link: Link, store: HandoffStore, locks: Locks, reporter: Reporter, clock: Callable[[], float]
+        self, redis: RedisClient, store: HandoffStore, locks: Locks, reporter: Reporter, clock: Callable[[], float]
     ) -> None:
-        self._link, self._store, self._locks, self._reporter, self._clock = link, store, locks, reporter, clock
+        self._redis, self._store, self._locks, self._reporter, self._clock = redis, store, locks, reporter, clock
 
-    async def write(self, job: Commission, summarise: Callable[[], Awaitable[tuple[Summary, str]]]) -> None:
+    async def write(self, job: HandoffJob, summarise: Callable[[], Awaitable[tuple[Summary, str]]]) -> None:
         """Raises StoreError when Redis is down: then there is neither a lock nor a place for the result."""
         if (await self._state(job)) is None:
             return
@@ -67,16 +68,16 @@ class Writer:
                 self._store_handoff(batch, job, *await summarise())
             except SummaryFailed as error:
                 self._back_off(batch, job, strikes + 1, str(error))
-            await self._link.send(batch)
+            await self._redis.send(batch)
 
-    async def _state(self, job: Commission) -> int | None:
+    async def _state(self, job: HandoffJob) -> int | None:
         """The number of failures so far, or None if no handoff is to be written now."""
         handoff, backoff = await self._store.read(job.scope, job.due.name)
         if handoff or (backoff and backoff.until > self._clock()):
             return None
         return backoff.strikes if backoff else 0
 
-    def _store_handoff(self, batch: Batch, job: Commission, summary: Summary, model: str) -> None:
+    def _store_handoff(self, batch: Batch, job: HandoffJob, summary: Summary, model: str) -> None:
         now, conv = self._clock(), job.conv
         life = max(min(job.settings.handoff_ttl, job.resets_at - now if job.resets_at else float("inf")), 1)
         handoff = Handoff(
@@ -96,7 +97,7 @@ class Writer:
         reason = f"written by {model}; the next account gets it, or it expires in {describe(life)}"
         self._reporter.report(batch, _event(job, now).model_copy(update={"reason": reason}))
 
-    def _back_off(self, batch: Batch, job: Commission, strikes: int, why: str) -> None:
+    def _back_off(self, batch: Batch, job: HandoffJob, strikes: int, why: str) -> None:
         now, wait = self._clock(), min(_FIRST_BACKOFF * 2 ** min(strikes - 1, 10), _LONGEST_BACKOFF)
         backoff = Backoff(until=now + wait, strikes=strikes)
         self._store.back_off(batch, job.scope, job.due.name, backoff, wait + _LONGEST_BACKOFF)
@@ -105,5 +106,5 @@ class Writer:
         self._reporter.report(batch, _event(job, now).model_copy(update=failed))
 
 
-def _event(job: Commission, now: float) -> Event:
+def _event(job: HandoffJob, now: float) -> Event:
     return Event(at=now, kind="handoff", combo=job.scope.combo, session=job.scope.session, account=job.due.account)

@@ -8,14 +8,13 @@ from typing import Any
 import litellm
 from cachetools import LRUCache
 
-from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.accounts.account import Account, Route, has_unset_key, read_account
 from litellm_context_relay.config.names import fold
-from litellm_context_relay.deployments import Account, has_unset_key, read_account
-from litellm_context_relay.errors import ConfigError
+from litellm_context_relay.core.digest import digest
+from litellm_context_relay.core.errors import ConfigError
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import chatgpt
 from litellm_context_relay.proxy.routers.seam import Router
-from litellm_context_relay.records import Json
-from litellm_context_relay.sessions.identity import digest
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from litellm.llms.custom_httpx.http_handler import AsyncHTTPHandler
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy.internals import wrap
-from litellm_context_relay.records import Json
 
 Stock = Callable[..., Awaitable[Any]]
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from litellm_context_relay.records import Json
-from litellm_context_relay.sessions.identity import digest
+from litellm_context_relay.core.digest import digest
+from litellm_context_relay.core.records import Json
 
 _TOKEN_HEADERS = ("x-litellm-api-key", "authorization", "x-api-key", "api-key")
 

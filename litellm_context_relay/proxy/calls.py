@@ -3,8 +3,8 @@
 import re
 from dataclasses import dataclass
 
+from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.proxy.routers.seam import Entry
-from litellm_context_relay.records import Api, Json
 
 _APIS: dict[str, Api] = {
     "acompletion": "chat",

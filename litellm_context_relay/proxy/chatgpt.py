@@ -19,10 +19,11 @@ from litellm.llms.chatgpt.chat.transformation import ChatGPTConfig
 from litellm.llms.chatgpt.responses.transformation import ChatGPTResponsesAPIConfig
 from litellm.proxy import health_check
 
+from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.config import find_section, read_account_settings
-from litellm_context_relay.deployments import Account
-from litellm_context_relay.errors import ConfigError
-from litellm_context_relay.logins import (
+from litellm_context_relay.core.errors import ConfigError
+from litellm_context_relay.core.records import Json, Quota
+from litellm_context_relay.providers.chatgpt import (
     DeadLogin,
     Issuer,
     Login,
@@ -33,7 +34,6 @@ from litellm_context_relay.logins import (
     token_file,
 )
 from litellm_context_relay.proxy.internals import wrap
-from litellm_context_relay.records import Json, Quota
 
 T = TypeVar("T")
 

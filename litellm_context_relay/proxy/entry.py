@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from litellm_context_relay.config.values import switch
-from litellm_context_relay.errors import trace
-from litellm_context_relay.parts import Parts
+from litellm_context_relay.core.errors import trace
+from litellm_context_relay.core.records import ANONYMOUS, Json
+from litellm_context_relay.events.event import Action, Event
 from litellm_context_relay.proxy import attempt, exchange, strategy
 from litellm_context_relay.proxy.accounts import may_bring_credential, route_of
 from litellm_context_relay.proxy.caller import caller_of
@@ -16,28 +17,27 @@ from litellm_context_relay.proxy.exchange import Exchange
 from litellm_context_relay.proxy.failures import as_litellm_error
 from litellm_context_relay.proxy.routers.seam import Entry, Router
 from litellm_context_relay.proxy.upstream import RouterUpstream, given_up
-from litellm_context_relay.records import ANONYMOUS, Json
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request
+from litellm_context_relay.relay.services import Services
 from litellm_context_relay.relay.turn import Turn
-from litellm_context_relay.store.waiting import patience
-from litellm_context_relay.stored.events import Action, Event
+from litellm_context_relay.store.budget import time_budget
 
 log = logging.getLogger(__name__)
 
 
-async def enter(parts: Callable[[], Parts], entry: Entry) -> Any:
+async def enter(services: Callable[[], Services], entry: Entry) -> Any:
     if running := attempt.current():
         if running.deployment is not None or not running.alone:  # a summary call, or observe mode
             return await entry.send(entry.kwargs)
         with attempt.within(None):  # a hook's own call in the middle of ours
-            return await enter(parts, entry)
+            return await enter(services, entry)
     combo = strategy.relayed_combo(entry.router, entry.kwargs.get("model"), entry.kwargs)
-    return await (entry.send(entry.kwargs) if combo is None else _serve(Call(entry, combo), parts))
+    return await (entry.send(entry.kwargs) if combo is None else _serve(Call(entry, combo), services))
 
 
-async def _serve(call: Call, parts: Callable[[], Parts]) -> Any:
+async def _serve(call: Call, services: Callable[[], Services]) -> Any:
     entry, kwargs, model = call.entry, call.kwargs, call.kwargs["model"]
-    if call.name == WEBSOCKET and _is_on(parts(), call.combo):
+    if call.name == WEBSOCKET and _is_on(services(), call.combo):
         return await exchange.turn_away(kwargs["websocket"])
     if not is_routed(call.name, kwargs):
         return await entry.send(kwargs)
@@ -56,7 +56,7 @@ async def _serve(call: Call, parts: Callable[[], Parts]) -> Any:
         return await entry.send(kwargs)
     failed = None
     try:
-        return await _run_turn(call, deployments, parts(), http)
+        return await _run_turn(call, deployments, services(), http)
     except (AttemptFailed, Refusal) as cause:
         if http:
             http.refusal = cause if isinstance(cause, Refusal) else None
@@ -69,7 +69,7 @@ async def _serve(call: Call, parts: Callable[[], Parts]) -> Any:
     return await entry.send(kwargs)
 
 
-async def _run_turn(call: Call, deployments: list[Json], parts: Parts, http: Exchange | None) -> Any:
+async def _run_turn(call: Call, deployments: list[Json], services: Services, http: Exchange | None) -> Any:
     own = call.kwargs if may_bring_credential(call.kwargs) else None
     routes = [route_of(call.entry.router, deployment, own) for deployment in deployments]
     offered = {route.account.id: (route, each) for route, each in zip(routes, deployments, strict=True)}
@@ -86,7 +86,7 @@ async def _run_turn(call: Call, deployments: list[Json], parts: Parts, http: Exc
         verbatim=_is_off(headers.get("x-context-relay-rewrite")),
         unguarded=upstream.text_is_unguarded,
     )
-    turn = Turn(parts, request, upstream, patience())
+    turn = Turn(services, request, upstream, time_budget())
     if http is None:
         return await turn.run()
     outer, http.turn, http.api, http.refusal = http.turn, turn, call.api, None
@@ -113,8 +113,8 @@ def _tell(http: Exchange | None, call: Call, reason: str, *actions: Action) -> N
         )
 
 
-def _is_on(parts: Parts, combo: str) -> bool:
-    return parts.ledger.orders.mode(combo, parts.settings.for_combo(combo).mode) == "on"
+def _is_on(services: Services, combo: str) -> bool:
+    return services.tracker.orders.mode(combo, services.settings.for_combo(combo).mode) == "on"
 
 
 def _is_off(header: str | None) -> bool:
@@ -124,11 +124,11 @@ def _is_off(header: str | None) -> bool:
         return False
 
 
-def refuses_websocket(router: Router, parts: Parts, model: str | None) -> bool:
+def refuses_websocket(router: Router, services: Services, model: str | None) -> bool:
     """A socket stays on one account. Without a model in its address, it is refused only if every group is a combo."""
     models = [model] if model else list(router.groups)
     combos = [strategy.combo_of(router, name) for name in models]
-    return bool(combos) and all(combo and _is_on(parts, combo) for combo in combos)
+    return bool(combos) and all(combo and _is_on(services, combo) for combo in combos)
 
 
 async def _never() -> bool:

@@ -16,12 +16,12 @@ from litellm.integrations.custom_guardrail import CustomGuardrail
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from litellm_context_relay.errors import trace
-from litellm_context_relay.records import Api, Json
+from litellm_context_relay.core.errors import trace
+from litellm_context_relay.core.records import Api, Json
+from litellm_context_relay.events import lines
+from litellm_context_relay.events.event import Event
 from litellm_context_relay.relay.ports import AllOut, Refusal, TooLong
 from litellm_context_relay.relay.turn import Turn
-from litellm_context_relay.reporting import lines
-from litellm_context_relay.stored.events import Event
 
 log = logging.getLogger(__name__)
 

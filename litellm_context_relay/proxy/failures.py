@@ -10,12 +10,12 @@ import openai
 from litellm.integrations.custom_guardrail import is_guardrail_intervention
 from starlette.exceptions import HTTPException
 
-from litellm_context_relay.accounts.ledger import Route
-from litellm_context_relay.logins import DeadLogin
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.core.records import Failure, Fault, Json
+from litellm_context_relay.providers import classify, classify_exception, read_quota
+from litellm_context_relay.providers.chatgpt import DeadLogin
 from litellm_context_relay.proxy import chatgpt
-from litellm_context_relay.records import Failure, Fault, Json
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, TooLong
-from litellm_context_relay.signals import classify, classify_exception, read_quota
 
 _PROVIDER = "context-relay"
 _DEEPEST_CAUSE = 20

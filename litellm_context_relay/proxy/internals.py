@@ -7,7 +7,7 @@ from importlib import import_module, metadata
 from importlib.util import find_spec
 from typing import Any
 
-from litellm_context_relay.errors import ConfigError
+from litellm_context_relay.core.errors import ConfigError
 
 WORKS_WITH = "1.108, 1.109 and 1.114"
 

@@ -11,17 +11,17 @@ from litellm._logging import verbose_proxy_logger
 from litellm.integrations.custom_logger import CustomLogger
 from litellm.proxy import proxy_server
 
-from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.config import Settings, find_section, nearest, read_settings
-from litellm_context_relay.parts import Parts
+from litellm_context_relay.core.records import Json
+from litellm_context_relay.core.tokens import load_tokens
+from litellm_context_relay.events import metrics
 from litellm_context_relay.proxy import accounts, attempt, chatgpt, entry, exchange, listing, routes, strategy
 from litellm_context_relay.proxy.internals import wrap
 from litellm_context_relay.proxy.redis_settings import proxy_redis
 from litellm_context_relay.proxy.routers.seam import Hooks, Router
-from litellm_context_relay.records import Json
-from litellm_context_relay.reporting import metrics
+from litellm_context_relay.relay.services import Services
 from litellm_context_relay.store.connect import connect
-from litellm_context_relay.tokens import load_tokens
 
 log = logging.getLogger("litellm_context_relay")
 
@@ -42,19 +42,19 @@ class _Worker:
 
     def __init__(self, settings: Settings, adapter: type[Router]) -> None:
         self._settings, self._adapter = settings, adapter
-        self._parts: Parts | None = None
+        self._services: Services | None = None
         self._announced = False
 
     def router(self) -> Router | None:
         return None if proxy_server.llm_router is None else self._adapter(proxy_server.llm_router)
 
-    def parts(self, router: Router | None = None) -> Parts:
-        if self._parts is None:
+    def services(self, router: Router | None = None) -> Services:
+        if self._services is None:
             url = self._settings.redis_url
-            link = connect(url, None if url else proxy_redis(router or self.router()))
-            self._parts = Parts(self._settings, link, load_tokens())
-            metrics.watch(self._parts.reporter)
-        return self._parts
+            redis = connect(url, None if url else proxy_redis(router or self.router()))
+            self._services = Services(self._settings, redis, load_tokens())
+            metrics.watch(self._services.reporter)
+        return self._services
 
     def router_built(self, router: Router) -> None:
         """A mistake in the config surfaces here, and so stops the start."""
@@ -65,7 +65,7 @@ class _Worker:
             if strategy.combo_of(router, deployment["model_name"]):
                 accounts.account_of(deployment)
         found = _combos(router)
-        log.info("context-relay: the store is %s", self.parts(router).link.describe())
+        log.info("context-relay: the store is %s", self.services(router).redis.describe())
         for name, members in found.items():
             ordered = sorted(
                 (route.account for route in members), key=lambda account: (account.order, account.position)
@@ -79,11 +79,11 @@ class _Worker:
 
     def refuses_websocket(self, model: str | None) -> bool:
         router = self.router()
-        return router is not None and entry.refuses_websocket(router, self.parts(), model)
+        return router is not None and entry.refuses_websocket(router, self.services(), model)
 
     async def shut_down(self, stock: Callable[..., Awaitable[None]], /, *args: Any, **kwargs: Any) -> None:
-        if self._parts:
-            await self._parts.close()
+        if self._services:
+            await self._services.close()
         await stock(*args, **kwargs)
 
 
@@ -95,8 +95,8 @@ def load(adapter: type[Router]) -> ContextRelay:
     _log_as_the_proxy_does()
     for part in (accounts, chatgpt, listing, attempt, strategy):
         part.install()
-    adapter.install(Hooks(worker.router_built, functools.partial(entry.enter, worker.parts)))
-    routes.add_routes(worker.parts, lambda: _combos(worker.router()))
+    adapter.install(Hooks(worker.router_built, functools.partial(entry.enter, worker.services)))
+    routes.add_routes(worker.services, lambda: _combos(worker.router()))
     wrap(proxy_server, "proxy_shutdown_event", worker.shut_down)
     # The app has started, so it takes no more middleware.
     app = proxy_server.app

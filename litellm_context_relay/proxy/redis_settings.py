@@ -8,7 +8,7 @@ import litellm
 from litellm import _redis
 from litellm.caching.redis_cache import RedisCache
 
-from litellm_context_relay.errors import ConfigError
+from litellm_context_relay.core.errors import ConfigError
 
 _ENVIRONMENT = ("REDIS_URL", "REDIS_HOST", "REDIS_CLUSTER_NODES", "REDIS_SENTINEL_NODES")
 

@@ -9,14 +9,13 @@ from litellm.proxy.auth.user_api_key_auth import user_api_key_auth
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
-from litellm_context_relay.admin import orders, views
+from litellm_context_relay.admin import orders, ui, views
+from litellm_context_relay.admin.listings import EVENT_CURSOR, HANDOFF_CURSOR
 from litellm_context_relay.admin.names import Combos, Refused, Unknown
 from litellm_context_relay.admin.reports import LONGEST_PAGE, Reports
 from litellm_context_relay.admin.status import status as read_status
-from litellm_context_relay.errors import StoreError
-from litellm_context_relay.parts import Parts
-from litellm_context_relay.proxy import ui
-from litellm_context_relay.store.listings import EVENT_CURSOR, HANDOFF_CURSOR
+from litellm_context_relay.core.errors import StoreError
+from litellm_context_relay.relay.services import Services
 
 PREFIX = "/context-relay"
 
@@ -24,13 +23,13 @@ Limit = Annotated[int, Query(ge=1, le=LONGEST_PAGE)]
 Filter = Annotated[str | None, Query(min_length=1)]
 
 
-def add_routes(parts: Callable[[], Parts], combos: Callable[[], Combos]) -> None:
+def add_routes(services: Callable[[], Services], combos: Callable[[], Combos]) -> None:
     """Both are asked on each request, since neither exists yet when the proxy loads its callbacks."""
     from litellm.proxy.proxy_server import app  # half imported until the proxy starts
 
     admin = APIRouter(prefix=PREFIX, tags=["context relay"], dependencies=[Depends(_admins_only)])
-    _add_reports(admin, parts, combos)
-    _add_orders(admin, lambda: orders.Desk(parts(), combos()))
+    _add_reports(admin, services, combos)
+    _add_orders(admin, lambda: orders.OrderService(services(), combos()))
     app.include_router(admin)
     app.add_api_route(f"{PREFIX}/ui", page, tags=["context relay"], response_class=Response)
     app.openapi_schema = None  # it is cached once made
@@ -51,16 +50,16 @@ async def _admins_only(request: Request, caller: Annotated[Any, Depends(user_api
         raise HTTPException(403, "A view-only admin may read, but not give orders.")
 
 
-def _add_reports(router: APIRouter, parts: Callable[[], Parts], combos: Callable[[], Combos]) -> None:
+def _add_reports(router: APIRouter, services: Callable[[], Services], combos: Callable[[], Combos]) -> None:
     @router.get("/status", response_model=views.StatusView)
     async def status(combo: Filter = None) -> Response:
         """Each account's state and quota. With Redis down, this is the worker's last knowledge."""
-        return await _answer(read_status(parts(), combos(), combo))
+        return await _answer(read_status(services(), combos(), combo))
 
     @router.get("/explain", response_model=views.Explanation)
     async def explain(session: Annotated[str, Query(min_length=1)]) -> Response:
         """A session's last decision, with each account's reason."""
-        return await _answer(Reports(parts(), combos()).explain(session))
+        return await _answer(Reports(services(), combos()).explain(session))
 
     @router.get("/events", response_model=views.EventPage)
     async def events(
@@ -70,7 +69,7 @@ def _add_reports(router: APIRouter, parts: Callable[[], Parts], combos: Callable
         session: Filter = None,
     ) -> Response:
         """Recent first turns, moves, handoffs, compactions, errors and orders, newest first."""
-        return await _answer(Reports(parts(), combos()).events(limit, cursor, combo, session))
+        return await _answer(Reports(services(), combos()).events(limit, cursor, combo, session))
 
     @router.get("/handoffs", response_model=views.HandoffPage)
     async def handoffs(
@@ -80,10 +79,10 @@ def _add_reports(router: APIRouter, parts: Callable[[], Parts], combos: Callable
         session: Filter = None,
     ) -> Response:
         """Live handoffs. In a large Redis a page can be empty and still have a `next`."""
-        return await _answer(Reports(parts(), combos()).handoffs(limit, cursor, combo, session))
+        return await _answer(Reports(services(), combos()).handoffs(limit, cursor, combo, session))
 
 
-def _add_orders(router: APIRouter, desk: Callable[[], orders.Desk]) -> None:
+def _add_orders(router: APIRouter, desk: Callable[[], orders.OrderService]) -> None:
     @router.post("/use", response_model=views.Done)
     async def use(order: orders.Use) -> Response:
         """Prefer an account while it can serve. A history that is too large for it is compacted first."""

@@ -8,9 +8,9 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from litellm_context_relay.config.names import fold
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy.internals import ROUTING_GROUPS
 from litellm_context_relay.proxy.routers.seam import Router
-from litellm_context_relay.records import Json
 
 NAME = "context-relay"
 _STAND_IN = "simple-shuffle"

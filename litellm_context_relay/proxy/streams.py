@@ -7,7 +7,7 @@ from typing import Any
 
 import anyio
 
-from litellm_context_relay.records import Api, Failure, Fault, Json
+from litellm_context_relay.core.records import Api, Failure, Fault, Json
 from litellm_context_relay.relay.ports import Served
 from litellm_context_relay.wire import ReplyReader
 

@@ -8,14 +8,14 @@ from contextvars import Context
 from litellm.llms.anthropic.pass_through.caller_model_checks import caller_model_verdict
 from litellm.llms.anthropic.pass_through.utils import proxy_sub_call_logging_kwargs, proxy_sub_call_metadata
 
-from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.core.records import Fault, Json
+from litellm_context_relay.providers import read_quota
 from litellm_context_relay.proxy import attempt, chatgpt
 from litellm_context_relay.proxy.accounts import CREDENTIAL_FIELDS, HEADER_FIELDS, route_of
 from litellm_context_relay.proxy.failures import attempt_failed
 from litellm_context_relay.proxy.routers.seam import Router
-from litellm_context_relay.records import Fault, Json
 from litellm_context_relay.relay.ports import AttemptFailed, Summarised
-from litellm_context_relay.signals import read_quota
 from litellm_context_relay.summary import Answer, Prompt
 
 TAG = "context-relay"

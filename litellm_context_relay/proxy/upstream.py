@@ -8,15 +8,15 @@ from typing import Any
 
 from litellm.utils import calculate_retry_after
 
-from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.core.records import Failure, Fault, Json, Quota
+from litellm_context_relay.providers import read_quota
 from litellm_context_relay.proxy import attempt, chatgpt, streams
 from litellm_context_relay.proxy.attempt import Attempt
 from litellm_context_relay.proxy.calls import Call
 from litellm_context_relay.proxy.failures import as_litellm_error, attempt_failed, failed_in_stream, response_headers
 from litellm_context_relay.proxy.summary_call import SummaryCalls, guardrails_of
-from litellm_context_relay.records import Failure, Fault, Json, Quota
 from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Served, Summarised, TooLong
-from litellm_context_relay.signals import read_quota
 from litellm_context_relay.summary import Prompt
 from litellm_context_relay.wire import reply_reader
 

@@ -7,21 +7,21 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from random import random
 
-from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.errors import StoreError, UnreadableRequest
-from litellm_context_relay.parts import Parts
-from litellm_context_relay.records import Json, Scope
+from litellm_context_relay.core.errors import StoreError, UnreadableRequest
+from litellm_context_relay.core.records import Json, Scope
+from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.relay.ports import Request, Upstream
-from litellm_context_relay.replay import Bound
+from litellm_context_relay.relay.services import Services
+from litellm_context_relay.replay import BoundState
 from litellm_context_relay.routing.decide import Decision, decide
-from litellm_context_relay.routing.facts import Ask
+from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.sessions.estimate import Estimate, estimate
+from litellm_context_relay.sessions.finder import Session
 from litellm_context_relay.sessions.identity import identify
-from litellm_context_relay.sessions.threads import Session
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.waiting import Patience
-from litellm_context_relay.tokens import Tokens
+from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.wire import Conversation, read
 
 log = logging.getLogger(__name__)
@@ -36,24 +36,24 @@ class Talk:
 
     conv: Conversation
     session: Session
-    bound: Bound
+    bound: BoundState
     size: Estimate
 
 
 @dataclass(slots=True)
 class Context:
-    parts: Parts
+    services: Services
     request: Request
     upstream: Upstream
-    patience: Patience
+    time_budget: TimeBudget
     settings: ComboSettings
-    ask: Ask = field(default_factory=Ask)
+    demand: Demand = field(default_factory=Demand)
     talk: Talk | None = None
     """None for other call types, and for a history that we cannot read."""
 
-    def decide(self, ask: Ask | None = None) -> Decision:
-        candidates = self.parts.ledger.candidates(self.request.routes)
-        return decide(candidates, ask or self.ask, self.settings, self.parts.clock())
+    def decide(self, demand: Demand | None = None) -> Decision:
+        candidates = self.services.tracker.candidates(self.request.routes)
+        return decide(candidates, demand or self.demand, self.settings, self.services.clock())
 
     def route(self, account: str) -> Route:
         return next(route for route in self.request.routes if route.account.id == account)
@@ -61,45 +61,45 @@ class Context:
     async def send(self, batch: Batch) -> bool:
         """Whether Redis took all of it."""
         try:
-            with self.patience:
-                await self.parts.link.send(batch)
+            with self.time_budget:
+                await self.services.redis.send(batch)
         except StoreError:
             return False
         return True
 
     async def refresh_accounts(self, routes: Sequence[Route]) -> None:
         batch = Batch()
-        take = self.parts.ledger.read(batch, routes)
+        take = self.services.tracker.read(batch, routes)
         with suppress(StoreError):
-            await self.parts.link.send(batch)
+            await self.services.redis.send(batch)
             take()
 
     async def load(self) -> None:
         """Reads the accounts, the orders, the session and the owners of its state in one round trip."""
-        parts, request, batch = self.parts, self.request, Batch()
+        services, request, batch = self.services, self.request, Batch()
         conv, least = None, None
         try:
             conv = await asyncio.to_thread(_conversation, request) if _is_huge(request.body) else _conversation(request)
         except UnreadableRequest as error:
             least = error.tokens
             log.warning("context-relay: a request to %s is routed but not read, because %s", request.combo, error)
-        take_accounts = parts.ledger.read(batch, request.routes)
+        take_accounts = services.tracker.read(batch, request.routes)
         identity = identify(request.headers, request.body)
-        use = parts.orders.read_session_use(batch, identity.session, request.combo) if identity else None
+        use = services.orders.read_session_use(batch, identity.session, request.combo) if identity else None
         accounts_and_orders = len(batch)
         if conv:
-            find_session = parts.threads.lookup(batch, request.caller, request.combo, identity, conv)
+            find_session = services.sessions.lookup(batch, request.caller, request.combo, identity, conv)
             scope = Scope(request.caller, request.combo, identity.session if identity else "")
-            lookup = parts.replay.lookup(batch, scope, conv)
+            lookup = services.replay.lookup(batch, scope, conv)
         whole = await self.send(batch)
         if whole or all(slot.answered for slot in batch.slots[:accounts_and_orders]):
             take_accounts()
-        ordered = (use.value if use else None) or parts.ledger.orders.use.get(request.combo)
-        self.ask = Ask(modes=request.modes, tokens=least, ordered=ordered, roll=random())
+        ordered = (use.value if use else None) or services.tracker.orders.use.get(request.combo)
+        self.demand = Demand(modes=request.modes, tokens=least, ordered=ordered, roll=random())
         if conv:
-            session, bound = find_session(whole), await parts.replay.resolve(lookup)
-            self.talk = Talk(conv, session, bound, await estimate(conv, session.thread.anchor, parts.tokens))
-            self.ask = _with_conversation(self.ask, self.talk, parts.tokens)
+            session, bound = find_session(whole), await services.replay.resolve(lookup)
+            self.talk = Talk(conv, session, bound, await estimate(conv, session.thread.anchor, services.tokens))
+            self.demand = _with_conversation(self.demand, self.talk, services.tokens)
 
 
 def _is_huge(body: Json) -> bool:
@@ -115,13 +115,13 @@ def _conversation(request: Request) -> Conversation | None:
     return conv
 
 
-def _with_conversation(ask: Ask, talk: Talk, counter: Tokens) -> Ask:
+def _with_conversation(demand: Demand, talk: Talk, counter: TokenCounter) -> Demand:
     conv, thread, bound = talk.conv, talk.session.thread, talk.bound
     by_id = bool(conv.body.get("previous_response_id"))
     # A chain's request holds only its new items.
     tokens = bound.tokens + conv.size(counter) if by_id and bound.tokens else talk.size.tokens
     return replace(
-        ask,
+        demand,
         needs=conv.needs,
         tokens=tokens,
         ceilings=thread.ceilings,

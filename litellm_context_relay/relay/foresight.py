@@ -3,16 +3,16 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from litellm_context_relay.errors import CannotFit
-from litellm_context_relay.handoff.writer import Commission
-from litellm_context_relay.records import Fault
+from litellm_context_relay.accounts.health import Health
+from litellm_context_relay.core.errors import CannotFit
+from litellm_context_relay.core.records import Fault
+from litellm_context_relay.handoff.writer import HandoffJob
 from litellm_context_relay.relay.context import Context, Talk
 from litellm_context_relay.relay.settling import Outcome
 from litellm_context_relay.relay.shaping import Shaper
 from litellm_context_relay.relay.summarisers import RequestSummariser
 from litellm_context_relay.relay.telling import event_of
 from litellm_context_relay.routing.facts import Tried
-from litellm_context_relay.routing.health import Health
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.summary import Summary
 from litellm_context_relay.wire import Conversation, assistant_item, user_item
@@ -22,18 +22,20 @@ _HANDOFF_TOKENS = 1000
 
 
 def prepare_for_switch(context: Context, talk: Talk, shaper: Shaper, outcome: Outcome, standing: Health) -> None:
-    parts, session, account = context.parts, talk.session, outcome.route.account.id
+    services, session, account = context.services, talk.session, outcome.route.account.id
     if session.thread.due is None:
         return
-    job = Commission(session.scope, session.thread.due, talk.conv, standing.resets_at, context.settings)
+    job = HandoffJob(session.scope, session.thread.due, talk.conv, standing.resets_at, context.settings)
 
     async def summarise() -> tuple[Summary, str]:
         await shaper.expand()
         return await RequestSummariser(context, account, background=True).handoff(_as_said(talk, shaper, outcome))
 
-    parts.background.start(("handoff", session.scope, job.due.name), lambda: parts.writer.write(job, summarise))
+    services.background.start(
+        ("handoff", session.scope, job.due.name), lambda: services.handoff_writer.write(job, summarise)
+    )
     if shaper.may_compact:
-        parts.background.start(("bridge", session.scope, job.due.name), lambda: _bridge(context, shaper, account))
+        services.background.start(("bridge", session.scope, job.due.name), lambda: _bridge(context, shaper, account))
 
 
 def _as_said(talk: Talk, shaper: Shaper, outcome: Outcome) -> Conversation:
@@ -49,9 +51,9 @@ def _as_said(talk: Talk, shaper: Shaper, outcome: Outcome) -> Conversation:
 
 
 async def _bridge(context: Context, shaper: Shaper, account: str) -> None:
-    parts = context.parts
-    ask = replace(context.ask, home=account, ordered=None, tried={account: Tried(Fault.SPENT)})
-    decision = context.decide(ask)
+    services = context.services
+    demand = replace(context.demand, home=account, ordered=None, tried={account: Tried(Fault.SPENT)})
+    decision = context.decide(demand)
     pick = decision.pick
     if pick is None or pick.room is None or not decision.compact:
         return
@@ -64,7 +66,7 @@ async def _bridge(context: Context, shaper: Shaper, account: str) -> None:
             sizes = {"tokens_before": fitted.before, "tokens_after": fitted.after, "rung": fitted.rung}
             reason = f"{fitted.before} -> {fitted.after} tokens, ready for the move to {pick.id}"
             batch = Batch()
-            parts.reporter.report(
+            services.reporter.report(
                 batch, event_of(context, "compaction", decision, account=account, reason=reason, **sizes)
             )
-            await parts.link.send(batch)
+            await services.redis.send(batch)

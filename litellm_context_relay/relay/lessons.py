@@ -3,8 +3,8 @@
 from collections import Counter
 from dataclasses import replace
 
-from litellm_context_relay.accounts.ledger import Route
-from litellm_context_relay.records import Failure, Fault
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.relay.context import Context
 from litellm_context_relay.relay.ports import AttemptFailed
 from litellm_context_relay.relay.shaping import Outgoing, Shaper
@@ -34,14 +34,14 @@ class Lessons:
         """False if the request itself is at fault, so that no other attempt is made."""
         context, failure, route, batch = self._context, failed.failure, self._context.route(pick.id), Batch()
         self.last_account = pick.id
-        if failure.fault is Fault.LOCAL_LIMIT and await context.parts.seats.vacate(pick.id):
+        if failure.fault is Fault.LOCAL_LIMIT and await context.services.seats.vacate(pick.id):
             return True
         if failure.fault is Fault.OVERFLOW and failure.limit is None and sent and _is_text(sent):
-            context.parts.ledger.too_large(batch, route, started, sent.tokens)
+            context.services.tracker.too_large(batch, route, started, sent.tokens)
         own_key_refused = failure.fault is Fault.AUTH and route.credential is not None
         cooldown = None
         if not own_key_refused:
-            cooldown = context.parts.ledger.failed(batch, route, started, failure, failed.quota)
+            cooldown = context.services.tracker.failed(batch, route, started, failure, failed.quota)
         await context.send(batch)
         if route.credential:
             self._spare_own_key(route, failure)
@@ -58,8 +58,8 @@ class Lessons:
 
     def mark(self, account: str, tried: Tried | None) -> None:
         """None lets the account be tried again."""
-        others = {name: value for name, value in self._context.ask.tried.items() if name != account}
-        self._context.ask = replace(self._context.ask, tried=others | ({account: tried} if tried else {}))
+        others = {name: value for name, value in self._context.demand.tried.items() if name != account}
+        self._context.demand = replace(self._context.demand, tried=others | ({account: tried} if tried else {}))
 
     def _spare_own_key(self, failed: Route, failure: Failure) -> None:
         """A caller's key is not shown again where it was refused, nor to other providers once one has known it."""
@@ -87,7 +87,7 @@ class Lessons:
             return lower > 0
         if failure.fault is Fault.FOREIGN_STATE and pick.id not in shaper.thorough:
             shaper.thorough.add(pick.id)
-            account, replay = pick.candidate.account, self._context.parts.replay
+            account, replay = pick.candidate.account, self._context.services.replay
             changes = replay.clean(talk.bound, sent.conv, account, sent.variant, thorough=True) is not sent.conv
             return changes or (talk.bound.chained and not sent.replayed and not talk.bound.pinned)
         return False
@@ -100,7 +100,7 @@ class Lessons:
             if sent.fitted:
                 shaper.scales[pick.id] = size / (sent.fitted.after + sent.parcel_tokens)
             else:
-                context.ask = replace(context.ask, tokens=size - sent.parcel_tokens)
+                context.demand = replace(context.demand, tokens=size - sent.parcel_tokens)
         again = self._corrections[pick.id] > 0
         remembered = failure.fault is Fault.OVERFLOW and not context.route(pick.id).wildcard
         if remembered and failure.limit and size > failure.limit and not again:
@@ -109,7 +109,7 @@ class Lessons:
         ceiling = (
             known if known and known < sent.tokens else int(sent.tokens * (_LATER_SHRINK if again else _FIRST_SHRINK))
         )
-        context.ask = replace(context.ask, ceilings={**context.ask.ceilings, pick.id: max(ceiling, 1)})
+        context.demand = replace(context.demand, ceilings={**context.demand.ceilings, pick.id: max(ceiling, 1)})
 
 
 def _is_text(sent: Outgoing) -> bool:

@@ -4,8 +4,8 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from litellm_context_relay.accounts.ledger import Route
-from litellm_context_relay.records import Api, Failure, Json, Quota
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.core.records import Api, Failure, Json, Quota
 from litellm_context_relay.summary import Answer, Prompt
 from litellm_context_relay.wire import Reply
 

@@ -3,7 +3,7 @@
 import asyncio
 
 from litellm_context_relay.compaction import floor
-from litellm_context_relay.records import Fault
+from litellm_context_relay.core.records import Fault
 from litellm_context_relay.relay.context import Context
 from litellm_context_relay.relay.ports import AllOut, Refusal, TooLong
 from litellm_context_relay.relay.shaping import Shaper
@@ -15,16 +15,16 @@ _AFTER_COMPACTION = " The history was compacted, and that was not enough."
 
 
 async def refusal(context: Context, shaper: Shaper | None, decision: Decision) -> Refusal:
-    verdicts, least = decision.verdicts, context.ask.tokens or 0
+    verdicts, least = decision.verdicts, context.demand.tokens or 0
     if shaper and shaper.may_compact and not all(verdict.fits for verdict in verdicts):
-        least = await asyncio.to_thread(floor, shaper.history, context.parts.tokens)
+        least = await asyncio.to_thread(floor, shaper.history, context.services.tokens)
     out = [verdict for verdict in verdicts if verdict.block is Block.OUT]
     awaited = [verdict for verdict in out if _could_take(verdict, least)]
     too_small = [v for v in verdicts if v.reason == TOO_LARGE or (v.block is Block.OUT and not _could_take(v, least))]
     compacted = _AFTER_COMPACTION if shaper and shaper.compacted else ""
     if too_small and not awaited:
         most = max((verdict.room.window for verdict in too_small if verdict.room), default=0)
-        size = max(context.ask.tokens or 0, most + 1)
+        size = max(context.demand.tokens or 0, most + 1)
         why = compacted or (" What must stay fits no account." if shaper and shaper.may_compact else "")
         return TooLong(f"prompt is too long: {size} tokens > {most} maximum.{why}")
     reasons = "; ".join(f"{verdict.id}: {verdict.reason.rstrip('.')}" for verdict in verdicts)
@@ -40,4 +40,4 @@ def _could_take(verdict: Verdict, least: int) -> bool:
 
 
 def _fault(context: Context, verdict: Verdict) -> Fault:
-    return (verdict.health.outage or context.ask.tried[verdict.id]).fault
+    return (verdict.health.outage or context.demand.tried[verdict.id]).fault

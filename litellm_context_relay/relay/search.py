@@ -4,8 +4,8 @@ import asyncio
 from dataclasses import replace
 from time import perf_counter
 
-from litellm_context_relay.errors import CannotFit
-from litellm_context_relay.records import Fault
+from litellm_context_relay.core.errors import CannotFit
+from litellm_context_relay.core.records import Fault
 from litellm_context_relay.relay.context import Context
 from litellm_context_relay.relay.lessons import Lessons
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, ClientGone, Refusal, Served
@@ -46,16 +46,16 @@ class Search:
                 return result
 
     async def _decide(self) -> Decision:
-        context, parts = self._context, self._context.parts
+        context, services = self._context, self._context.services
         decision = context.decide()
         candidates = [verdict.candidate for verdict in decision.verdicts]
-        hopeful = worth_rechecking(candidates, decision, context.ask, context.settings, parts.clock())
+        hopeful = worth_rechecking(candidates, decision, context.demand, context.settings, services.clock())
         if hopeful is None or hopeful.pick is None:
             return decision
         if self._rechecking != hopeful.pick.id:
             batch = Batch()
             name = context.route(hopeful.pick.id).name
-            claim = parts.accounts.claim(batch, "recheck", name, context.settings.recheck_after)
+            claim = services.accounts.claim(batch, "recheck", name, context.settings.recheck_after)
             if not await context.send(batch) or not claim.value:
                 return decision
             self._rechecking = hopeful.pick.id
@@ -63,7 +63,7 @@ class Search:
 
     async def _attempt(self, decision: Decision, pick: Verdict) -> Outcome | Served | None:
         context, sent = self._context, None
-        at_home = context.ask.tried.get(context.ask.home or "")
+        at_home = context.demand.tried.get(context.demand.home or "")
         detour = at_home is not None and at_home.fault is Fault.LOCAL_LIMIT
         if self._shaper:
             try:
@@ -79,7 +79,7 @@ class Search:
             self.first_call_at = perf_counter()
         elif await context.upstream.client_gone():
             raise ClientGone("the client has left")
-        route, started = context.route(pick.id), context.parts.clock()
+        route, started = context.route(pick.id), context.services.clock()
         try:
             served = await context.upstream.call(route, sent.conv.body if sent else context.request.body)
         except AttemptFailed as failed:
@@ -93,14 +93,14 @@ class Search:
 
     def _make_room(self, shaper: Shaper, pick: Verdict) -> None:
         """Our own margin and handoff are no reason to refuse a request that the account might take."""
-        ask = self._context.ask
-        if pick.room and pick.room.limit < pick.room.window and pick.id not in ask.no_margin:
-            self._context.ask = replace(ask, no_margin=ask.no_margin | {pick.id})
+        demand = self._context.demand
+        if pick.room and pick.room.limit < pick.room.window and pick.id not in demand.no_margin:
+            self._context.demand = replace(demand, no_margin=demand.no_margin | {pick.id})
         elif not shaper.drop_parcel(pick.id):
             self.lessons.mark(pick.id, Tried(Fault.OVERFLOW))
 
     async def _bigger_group(self, decision: Decision) -> Served | None:
-        ordered = decision.pick is not None and decision.pick.id == self._context.ask.ordered
+        ordered = decision.pick is not None and decision.pick.id == self._context.demand.ordered
         if not decision.compact or ordered or self._size_fallbacks_tried:
             return None
         self._size_fallbacks_tried = True
@@ -130,7 +130,7 @@ class Search:
             self._fallbacks_tried = True
             if served := await context.upstream.fall_back(cause):
                 return served
-        wait = retry_at - context.parts.clock() if retry_at else None
+        wait = retry_at - context.services.clock() if retry_at else None
         if wait is None or self.waited + wait > context.settings.max_wait:
             raise cause
         pause = min(max(wait, 0) + 0.01, _LOOK_EVERY)

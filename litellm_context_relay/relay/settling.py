@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 
-from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.health import Health, health
 from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.core.records import Fault, Quota
 from litellm_context_relay.handoff.writer import in_band, make_due
-from litellm_context_relay.records import Fault, Quota
+from litellm_context_relay.providers import read_codex_event
 from litellm_context_relay.relay.context import Context, Talk
 from litellm_context_relay.relay.ports import Served
 from litellm_context_relay.relay.shaping import Outgoing
 from litellm_context_relay.relay.telling import too_large_for
 from litellm_context_relay.routing.decide import Decision
-from litellm_context_relay.routing.health import Health, health
 from litellm_context_relay.routing.verdicts import Verdict
-from litellm_context_relay.signals import read_codex_event
 from litellm_context_relay.store.batch import Batch
 
 
@@ -29,27 +29,29 @@ class Outcome:
 
 def settle(context: Context, outcome: Outcome, batch: Batch, *, observing: bool = False) -> Health | None:
     """Returns the account's health if this turn asks for a handoff."""
-    parts, served, route = context.parts, outcome.served, outcome.route
+    services, served, route = context.services, outcome.served, outcome.route
     if served.cached:
         return None
     _settle_account(context, outcome, batch)
     talk = context.talk
     if talk is None:
         return None
-    standing = health(route.account, parts.ledger.state(route), parts.clock())
+    standing = health(route.account, services.tracker.state(route), services.clock())
     writes_text = not (observing or context.request.verbatim)
     wanted = served.reply.finished and not outcome.detour and in_band(route.account, standing, context.settings)
     if outcome.sent:
         life = context.settings.history_ttl if writes_text else 0
         scope, sent = talk.session.scope, outcome.sent
-        parts.replay.remember(batch, talk.bound, scope, sent.conv, route.account, sent.variant, served.reply, life)
+        services.replay.remember(batch, talk.bound, scope, sent.conv, route.account, sent.variant, served.reply, life)
         if writes_text and served.reply.finished and not outcome.detour:
-            parts.deliveries.carried(batch, talk.session, sent.parcel, context.settings)
+            services.handoff_delivery.carried(batch, talk.session, sent.parcel, context.settings)
     changes = _whereabouts(context, talk, outcome) | _sizes(context, talk, outcome, batch)
     if wanted and writes_text:
-        changes["due"] = make_due(talk.session, talk.conv, route.account.id, parts.clock())
+        changes["due"] = make_due(talk.session, talk.conv, route.account.id, services.clock())
     talk.session.thread = talk.session.thread.model_copy(update=changes)
-    parts.threads.save(batch, talk.session, talk.conv, served.reply.id if _may_chain(talk) else None, context.settings)
+    services.sessions.save(
+        batch, talk.session, talk.conv, served.reply.id if _may_chain(talk) else None, context.settings
+    )
     return standing if wanted and writes_text else None
 
 
@@ -59,9 +61,11 @@ def is_routine(context: Context, outcome: Outcome) -> bool:
     if talk is None or sent is None or pick is None or talk.session.thread.account != route.account.id:
         return False
     state = pick.candidate.state
-    troubled = served.failure or context.ask.tried or context.ask.avoid or (state.cooldown and state.cooldown.fault)
+    troubled = (
+        served.failure or context.demand.tried or context.demand.avoid or (state.cooldown and state.cooldown.fault)
+    )
     leaves_state = sent.variant or served.reply.blobs or _may_chain(talk) or route.declared
-    return not (troubled or leaves_state or is_low(quota_of(served, context.parts.clock()), pick, context.settings))
+    return not (troubled or leaves_state or is_low(quota_of(served, context.services.clock()), pick, context.settings))
 
 
 def is_low(quota: Quota | None, pick: Verdict | None, settings: ComboSettings) -> bool:
@@ -82,24 +86,24 @@ def quota_of(served: Served, now: float) -> Quota | None:
 
 
 def _settle_account(context: Context, outcome: Outcome, batch: Batch) -> None:
-    parts, served, route = context.parts, outcome.served, outcome.route
-    quota, reply = quota_of(served, parts.clock()), served.reply
+    services, served, route = context.services, outcome.served, outcome.route
+    quota, reply = quota_of(served, services.clock()), served.reply
     if served.failure:
-        parts.ledger.failed(batch, route, served.started, served.failure, quota)
+        services.tracker.failed(batch, route, served.started, served.failure, quota)
     else:
-        parts.ledger.served(batch, route, served.started, quota)
+        services.tracker.served(batch, route, served.started, quota)
     if route.declared:
         read = reply.input_tokens or (outcome.sent.tokens if outcome.sent else 0)
-        parts.ledger.spend(batch, route, read + (reply.output_tokens or parts.tokens.count("".join(reply.text))))
+        services.tracker.spend(batch, route, read + (reply.output_tokens or services.tokens.count("".join(reply.text))))
     if fetch := context.upstream.usage_source(route):
-        parts.usage_poll.consider(route, fetch)
+        services.usage_poll.consider(route, fetch)
 
 
 def _whereabouts(context: Context, talk: Talk, outcome: Outcome) -> dict[str, object]:
     account, failure = outcome.route.account.id, outcome.served.failure
     changes: dict[str, object] = {"avoid": account if failure and failure.fault is not Fault.REQUEST else None}
     if account != talk.session.thread.account and not outcome.detour:
-        changes |= {"account": account, "since": context.parts.clock()}
+        changes |= {"account": account, "since": context.services.clock()}
         if not outcome.served.reply.finished:
             changes["kept"] = None  # it belonged to the account that the session has left
     return changes
@@ -107,18 +111,18 @@ def _whereabouts(context: Context, talk: Talk, outcome: Outcome) -> dict[str, ob
 
 def _sizes(context: Context, talk: Talk, outcome: Outcome, batch: Batch) -> dict[str, object]:
     sent, reported, thread = outcome.sent, outcome.served.reply.input_tokens, talk.session.thread
-    changes: dict[str, object] = {"anchor": talk.size.anchor, "ceilings": dict(context.ask.ceilings)}
+    changes: dict[str, object] = {"anchor": talk.size.anchor, "ceilings": dict(context.demand.ceilings)}
     if sent and sent.fitted:
         changes["compaction"] = sent.fitted.pointer
         changes["scale"] = (reported or sent.tokens) / max(sent.fitted.after + sent.parcel_tokens, 1)
     elif sent and reported and not talk.conv.body.get("previous_response_id"):
         changes["anchor"] = talk.size.reported(reported - sent.parcel_tokens)
-    blocked, accounts = too_large_for(outcome.decision), context.parts.accounts
+    blocked, accounts = too_large_for(outcome.decision), context.services.accounts
     if blocked or thread.too_large_for:
         scope = talk.session.scope
         name = f"{scope.session} {scope.caller} {talk.session.name}"
         for account in blocked:
-            accounts.mark_too_large(batch, account, name, context.parts.clock())
+            accounts.mark_too_large(batch, account, name, context.services.clock())
         for account in set(thread.too_large_for).difference(blocked):
             accounts.unmark_too_large(batch, account, name)
         changes["too_large_for"] = blocked

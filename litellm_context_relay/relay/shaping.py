@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, replace
 
-from litellm_context_relay.compactions import Fitted
-from litellm_context_relay.errors import CannotFit
-from litellm_context_relay.handoff.delivery import Parcel
+from litellm_context_relay.compaction.service import Compacted
+from litellm_context_relay.core.digest import digest
+from litellm_context_relay.core.errors import CannotFit
+from litellm_context_relay.handoff.delivery import HandoffText
 from litellm_context_relay.relay.context import Context, Talk
 from litellm_context_relay.relay.summarisers import RequestSummariser
 from litellm_context_relay.routing.fit import Room, output_room
 from litellm_context_relay.routing.verdicts import Verdict
 from litellm_context_relay.sessions.estimate import estimate
-from litellm_context_relay.sessions.identity import digest
 from litellm_context_relay.wire import Conversation, add_system_text, lower_output_limit
 
 _LARGEST_SCALE = 4
@@ -21,9 +21,9 @@ class Outgoing:
     conv: Conversation
     tokens: int
     """Its estimated size."""
-    parcel: Parcel | None = None
+    parcel: HandoffText | None = None
     parcel_tokens: int = 0
-    fitted: Fitted | None = None
+    fitted: Compacted | None = None
     replayed: bool = False
     variant: str = ""
     """Names the way in which earlier text was changed, since thinking is signed over that text."""
@@ -33,7 +33,7 @@ class Shaper:
     def __init__(self, context: Context, talk: Talk) -> None:
         self._context, self._talk = context, talk
         self._whole: Conversation | None = None
-        self._parcels: dict[str, Parcel | None] = {}
+        self._parcels: dict[str, HandoffText | None] = {}
         self.counted = talk.size.counted
         """Our own count of the history that `ask.tokens` estimates."""
         self.scales: dict[str, float] = {}
@@ -60,24 +60,26 @@ class Shaper:
             if await self.expand():
                 return None
             if bound.pinned and bound.owner != pick.id:
-                context.ask = replace(context.ask, chain_owner=bound.owner, pinned=bound.pinned)
+                context.demand = replace(context.demand, chain_owner=bound.owner, pinned=bound.pinned)
                 return None
             if compact:
-                raise CannotFit(context.ask.tokens or 0)
+                raise CannotFit(context.demand.tokens or 0)
             replayed = False
         if pick.id not in self._parcels and not detour and await self._fetch_parcel(pick.id):
             return None
         conv, parcel = self.history if replayed else talk.conv, self._parcels.get(pick.id)
-        parcel_tokens, tokens, fitted = context.ask.extra.get(pick.id, 0), context.ask.tokens or 0, None
+        parcel_tokens, tokens, fitted = context.demand.extra.get(pick.id, 0), context.demand.tokens or 0, None
         if compact and pick.room:
-            fitted = await self.compact(pick.id, pick.room, parcel_tokens, current=context.ask.home, background=False)
+            fitted = await self.compact(
+                pick.id, pick.room, parcel_tokens, current=context.demand.home, background=False
+            )
             conv, tokens = fitted.conversation, int(fitted.after * self._scale(pick.id))
             fitted = fitted if fitted.variant else None  # by a full count it may fit as it is
             self.compacted |= fitted is not None
         if parcel:
             conv = add_system_text(conv, parcel.text)
         variant = digest(f"{fitted and fitted.variant}|{parcel and parcel.text}") if fitted or parcel else ""
-        conv = context.parts.replay.clean(bound, conv, account, variant, thorough=pick.id in self.thorough)
+        conv = context.services.replay.clean(bound, conv, account, variant, thorough=pick.id in self.thorough)
         tokens += parcel_tokens
         if asked := conv.output_limit:
             known = (output_room(pick.candidate, tokens, context.settings), self.output_limits.get(pick.id))
@@ -88,28 +90,28 @@ class Shaper:
     def drop_parcel(self, account: str) -> bool:
         """Gives up the handoff, where it alone keeps the request from fitting."""
         had, self._parcels[account] = self._parcels.get(account), None
-        self._context.ask = replace(self._context.ask, extra={**self._context.ask.extra, account: 0})
+        self._context.demand = replace(self._context.demand, extra={**self._context.demand.extra, account: 0})
         return had is not None
 
     async def expand(self) -> bool:
         """Puts the stored history in the place of a response id or a compaction item."""
         context, talk = self._context, self._talk
         if self._whole is None and talk.bound.chained:
-            self._whole = await context.parts.replay.history(talk.bound)
+            self._whole = await context.services.replay.history(talk.bound)
             if self._whole:
-                self.counted = (await estimate(self._whole, None, context.parts.tokens)).counted
-                tokens = max(context.ask.tokens or 0, self.counted)
-                context.ask = replace(context.ask, tokens=tokens, needs=self._whole.needs)
+                self.counted = (await estimate(self._whole, None, context.services.tokens)).counted
+                tokens = max(context.demand.tokens or 0, self.counted)
+                context.demand = replace(context.demand, tokens=tokens, needs=self._whole.needs)
         return self._whole is not None
 
     async def compact(
         self, account: str, room: Room, reserved: int, *, current: str | None, background: bool
-    ) -> Fitted:
+    ) -> Compacted:
         """Raises CannotFit."""
         context, session, scale = self._context, self._talk.session, self._scale(account)
         if not self.may_compact:
-            raise CannotFit(context.ask.tokens or 0)
-        return await context.parts.compactions.fit(
+            raise CannotFit(context.demand.tokens or 0)
+        return await context.services.compactions.fit(
             session.scope,
             self.history,
             window=int(room.window / scale),
@@ -124,16 +126,16 @@ class Shaper:
         if thread.compaction and thread.account == account:
             scale = thread.scale
         else:
-            scale = (self._context.ask.tokens or 0) / max(self.counted, 1)
+            scale = (self._context.demand.tokens or 0) / max(self.counted, 1)
         return min(max(scale, self.scales.get(account, 1), 1), _LARGEST_SCALE)
 
     async def _fetch_parcel(self, account: str) -> bool:
         context, talk = self._context, self._talk
         parcel = None
         if not context.request.verbatim:
-            parcel = await context.parts.deliveries.parcel(talk.session, talk.conv, account, context.settings)
+            parcel = await context.services.handoff_delivery.parcel(talk.session, talk.conv, account, context.settings)
         self._parcels[account] = parcel
         if parcel:
-            extra = {**context.ask.extra, account: context.parts.tokens.count(parcel.text)}
-            context.ask = replace(context.ask, extra=extra)
+            extra = {**context.demand.extra, account: context.services.tokens.count(parcel.text)}
+            context.demand = replace(context.demand, extra=extra)
         return parcel is not None

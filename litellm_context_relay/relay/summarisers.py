@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from litellm_context_relay.accounts.ledger import Route
-from litellm_context_relay.errors import StoreError, SummaryFailed
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.health import health
+from litellm_context_relay.core.errors import StoreError, SummaryFailed
+from litellm_context_relay.events.event import Event
 from litellm_context_relay.relay.context import Context
 from litellm_context_relay.relay.ports import AttemptFailed
 from litellm_context_relay.routing.decide import decide
-from litellm_context_relay.routing.facts import Ask
-from litellm_context_relay.routing.health import health
+from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.verdicts import Verdict
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.stored.events import Event
 from litellm_context_relay.summary import Answer, Prompt, Summariser, Summary
 from litellm_context_relay.wire import Conversation, Item
 
@@ -32,7 +32,7 @@ class AccountModel:
         return self.route.account.model
 
     async def ask(self, prompt: Prompt) -> Answer:
-        seats, account = self.context.parts.seats, self.route.account
+        seats, account = self.context.services.seats, self.route.account
         if account.max_output and prompt.max_output > account.max_output:
             prompt = replace(prompt, max_output=account.max_output)
         if not self.background:
@@ -42,28 +42,28 @@ class AccountModel:
             return await seats.run(account.id, self._call(prompt))
 
     async def _call(self, prompt: Prompt) -> Answer:
-        parts, account, batch = self.context.parts, self.route.account.id, Batch()
-        started = parts.clock()
+        services, account, batch = self.context.services, self.route.account.id, Batch()
+        started = services.clock()
         try:
             result = await self.context.upstream.summarise(self.route, prompt)
         except AttemptFailed as failed:
             raise SummaryFailed(f"{account}: {failed}", failed.failure) from None
-        parts.ledger.observed(batch, self.route, started, result.quota)
-        parts.ledger.spend(batch, self.route, result.tokens)
+        services.tracker.observed(batch, self.route, started, result.quota)
+        services.tracker.spend(batch, self.route, result.tokens)
         combo = self.context.request.combo
-        event = Event(at=parts.clock(), kind="summary_call", combo=combo, account=account, cost=result.cost)
-        parts.reporter.report(batch, event, notable=False)
+        event = Event(at=services.clock(), kind="summary_call", combo=combo, account=account, cost=result.cost)
+        services.reporter.report(batch, event, notable=False)
         with suppress(StoreError):
-            await parts.link.send(batch)
+            await services.redis.send(batch)
         return result.answer
 
     async def _check_quota(self) -> None:
         """The wait for a seat may have been long."""
-        parts, account = self.context.parts, self.route.account
+        services, account = self.context.services, self.route.account
         await self.context.refresh_accounts([self.route])
-        standing = health(account, parts.ledger.state(self.route), parts.clock())
+        standing = health(account, services.tracker.state(self.route), services.clock())
         spent = (standing.used or 0) >= self.context.settings.handoff_hard_stop
-        if spent or standing.outage or account.id in parts.ledger.orders.disabled:
+        if spent or standing.outage or account.id in services.tracker.orders.disabled:
             raise SummaryFailed(f"{account.id} has no quota to spare")
 
 
@@ -71,16 +71,16 @@ class RequestSummariser(Summariser):
     """Finds its models only when a summary is really needed, which on most compacted turns it is not."""
 
     def __init__(self, context: Context, current: str | None, *, background: bool) -> None:
-        super().__init__((), context.parts.tokens)
+        super().__init__((), context.services.tokens)
         self._context, self._current, self._background = context, current, background
 
     async def handoff(self, conv: Conversation) -> tuple[Summary, str]:
         models = await self._named() or [m for m in await self._own() if m.route.account.id == self._current]
-        return await Summariser(models, self._context.parts.tokens).handoff(conv)
+        return await Summariser(models, self._context.services.tokens).handoff(conv)
 
     async def condense(self, items: Sequence[Item], earlier: Summary | None = None) -> Summary:
         own = sorted(await self._own(), key=lambda model: model.route.account.id != self._current)
-        return await Summariser([*await self._named(), *own], self._context.parts.tokens).condense(items, earlier)
+        return await Summariser([*await self._named(), *own], self._context.services.tokens).condense(items, earlier)
 
     async def _named(self) -> list[AccountModel]:
         group = self._context.settings.handoff_model
@@ -90,12 +90,12 @@ class RequestSummariser(Summariser):
         return await self._usable(await self._context.upstream.reachable())
 
     async def _usable(self, routes: Sequence[Route]) -> list[AccountModel]:
-        context, parts = self._context, self._context.parts
+        context, services = self._context, self._context.services
         if not routes:
             return []
         await context.refresh_accounts(routes)
-        ask = Ask(tried={} if self._background else context.ask.tried, ceilings=context.ask.ceilings)
-        verdicts = decide(parts.ledger.candidates(routes), ask, context.settings, parts.clock()).verdicts
+        demand = Demand(tried={} if self._background else context.demand.tried, ceilings=context.demand.ceilings)
+        verdicts = decide(services.tracker.candidates(routes), demand, context.settings, services.clock()).verdicts
         by_id = {route.account.id: route for route in routes}
         usable = sorted((verdict for verdict in verdicts if verdict.block is None), key=lambda verdict: verdict.tier)
         return [AccountModel(context, by_id[v.id], _window(v), self._background) for v in usable]

@@ -1,10 +1,10 @@
 """A turn's decision, put into the event that operators and clients see."""
 
+from litellm_context_relay.events.event import Action, Event, Kind
 from litellm_context_relay.relay.context import Context
 from litellm_context_relay.relay.shaping import Outgoing
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.verdicts import Block, Tier, Verdict
-from litellm_context_relay.stored.events import Action, Event, Kind
 
 _NAMED_IN_REASON = 8
 
@@ -15,7 +15,7 @@ def event_of(context: Context, kind: Kind, decision: Decision, **fields: object)
         for verdict in decision.verdicts
     ]
     session = context.talk.session.scope.session if context.talk else None
-    known = {"at": context.parts.clock(), "kind": kind, "combo": context.request.combo, "session": session}
+    known = {"at": context.services.clock(), "kind": kind, "combo": context.request.combo, "session": session}
     return Event.model_validate({**known, "accounts": remarks, **fields})
 
 

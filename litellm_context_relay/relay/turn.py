@@ -3,34 +3,34 @@
 import logging
 from time import perf_counter
 
-from litellm_context_relay.accounts.ledger import Route
-from litellm_context_relay.errors import trace
-from litellm_context_relay.parts import Parts
-from litellm_context_relay.records import ANONYMOUS
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.health import Health, health
+from litellm_context_relay.core.errors import trace
+from litellm_context_relay.core.records import ANONYMOUS
+from litellm_context_relay.events.event import Action, Event
 from litellm_context_relay.relay.context import Context
 from litellm_context_relay.relay.foresight import prepare_for_switch
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request, Served, Upstream
 from litellm_context_relay.relay.search import Search
+from litellm_context_relay.relay.services import Services
 from litellm_context_relay.relay.settling import Outcome, is_low, is_routine, quota_of, settle
 from litellm_context_relay.relay.shaping import Outgoing, Shaper
 from litellm_context_relay.relay.telling import event_of, served_event, why
 from litellm_context_relay.routing.decide import Decision
-from litellm_context_relay.routing.health import Health, health
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.waiting import Patience
-from litellm_context_relay.stored.events import Action, Event
+from litellm_context_relay.store.budget import TimeBudget
 
 log = logging.getLogger(__name__)
 
 
 class Turn:
-    def __init__(self, parts: Parts, request: Request, upstream: Upstream, patience: Patience) -> None:
-        settings = parts.settings.for_combo(request.combo)
+    def __init__(self, services: Services, request: Request, upstream: Upstream, time_budget: TimeBudget) -> None:
+        settings = services.settings.for_combo(request.combo)
         if request.unguarded:
             settings = settings.model_copy(update={"history_ttl": 0})
         if request.caller == ANONYMOUS:
             settings = settings.model_copy(update={"history_ttl": 0, "handoff_providers": frozenset()})
-        self._context = Context(parts, request, upstream, patience, settings)
+        self._context = Context(services, request, upstream, time_budget, settings)
         self._shaper: Shaper | None = None
         self._outcome: Outcome | None = None
         self._event: Event | None = None
@@ -40,7 +40,7 @@ class Turn:
     @property
     def event(self) -> Event | None:
         """What has happened so far."""
-        late: dict[Action, bool] = {"waited": self._waited, "degraded": self._context.patience.degraded}
+        late: dict[Action, bool] = {"waited": self._waited, "degraded": self._context.time_budget.degraded}
         if self._event is None or not any(late.values()):
             return self._event
         return self._event.model_copy(update={"actions": (*self._event.actions, *(a for a in late if late[a]))})
@@ -56,10 +56,10 @@ class Turn:
     async def run(self) -> object:
         """Returns LiteLLM's response. Raises AttemptFailed or Refusal; any other error is a fault of ours."""
         context, began = self._context, perf_counter()
-        with context.patience:
+        with context.time_budget:
             await context.load()
             self._observing = (
-                context.parts.ledger.orders.mode(context.request.combo, context.settings.mode) == "observe"
+                context.services.tracker.orders.mode(context.request.combo, context.settings.mode) == "observe"
             )
             served = await (self._observe() if self._observing else self._relay(began))
         if self._outcome and served.streaming:
@@ -74,8 +74,8 @@ class Turn:
         context, outcome, talk = self._context, self._outcome, self._context.talk
         if not (self.finished and outcome and outcome.sent and talk and self._shaper):
             return
-        with context.patience:
-            await context.parts.deliveries.consume(talk.session.scope, outcome.sent.parcel)
+        with context.time_budget:
+            await context.services.handoff_delivery.consume(talk.session.scope, outcome.sent.parcel)
         if self._nearly_spent:
             prepare_for_switch(context, talk, self._shaper, outcome, self._nearly_spent)
 
@@ -101,7 +101,7 @@ class Turn:
             reason = "; ".join(["served by one of the operator's fallbacks", *reasons])
             self._event = event_of(context, "turn", search.decision, reason=reason)
             return result
-        pick, home = result.decision.pick, context.ask.home or next(iter(context.ask.tried), None)
+        pick, home = result.decision.pick, context.demand.home or next(iter(context.demand.tried), None)
         assert pick is not None
         moved = home not in (None, pick.id) and not (result.detour or result.served.cached)
         overhead = None if self._waited or search.first_call_at is None else search.first_call_at - began
@@ -119,7 +119,7 @@ class Turn:
         async def learn(route: Route, started: float, failed: AttemptFailed) -> None:
             batch = Batch()
             failed_on.append(route.account.id)
-            context.parts.ledger.failed(batch, route, started, failed.failure, failed.quota)
+            context.services.tracker.failed(batch, route, started, failed.failure, failed.quota)
             await context.send(batch)
 
         would = ["observe: no account would serve"]
@@ -138,7 +138,7 @@ class Turn:
         route, talk = served.route, context.talk
         self._event = event_of(context, "turn", decision, account=route.account.id if route else None, **fields)
         if route:
-            sent = Outgoing(talk.conv, context.ask.tokens or 0) if talk else None
+            sent = Outgoing(talk.conv, context.demand.tokens or 0) if talk else None
             self._outcome = Outcome(served, route, decision, sent)
         return served
 
@@ -153,12 +153,12 @@ class Turn:
 
     def _share_early(self, outcome: Outcome) -> None:
         """A stream can last minutes, and other workers should not wait that long to hear that quota is low."""
-        parts, served = self._context.parts, outcome.served
-        quota = quota_of(served, parts.clock())
+        services, served = self._context.services, outcome.served
+        quota = quota_of(served, services.clock())
         if quota and not served.cached and is_low(quota, None, self._context.settings):
             batch = Batch()
-            parts.ledger.served(batch, outcome.route, served.started, quota)
-            parts.background.start(batch, lambda: parts.link.send(batch))
+            services.tracker.served(batch, outcome.route, served.started, quota)
+            services.background.start(batch, lambda: services.redis.send(batch))
 
     async def _end(self) -> None:
         context, outcome = self._context, self._outcome
@@ -175,19 +175,19 @@ class Turn:
                 self._nearly_spent = settle(context, outcome, batch, observing=self._observing)
                 self._complete_event(outcome)
             if event := self.event:
-                context.parts.reporter.report(batch, event, notable=is_new or _is_notable(event))
+                context.services.reporter.report(batch, event, notable=is_new or _is_notable(event))
             await context.send(batch)
         except Exception as error:  # the reply is in hand, and no fault of ours may take it away
-            context.patience.degraded = True
+            context.time_budget.degraded = True
             log.error("context-relay: could not store what a turn taught: %s", trace(error))
 
     def _complete_event(self, outcome: Outcome) -> None:
-        parts, route, failure = self._context.parts, outcome.route, outcome.served.failure
+        services, route, failure = self._context.services, outcome.route, outcome.served.failure
         if self._event is None:
             return
         news: dict[str, object] = {}
         if route.credential is None:
-            news["used"] = health(route.account, parts.ledger.state(route), parts.clock()).used
+            news["used"] = health(route.account, services.tracker.state(route), services.clock()).used
         if failure:
             broke = f"the stream broke ({failure.fault.value}), so a retry goes to another account if one can serve"
             news |= {"kind": "error", "reason": "; ".join(filter(None, [self._event.reason, broke]))}

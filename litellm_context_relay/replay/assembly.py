@@ -3,8 +3,8 @@
 from collections import Counter
 from itertools import groupby
 
-from litellm_context_relay.records import Json
-from litellm_context_relay.store.chains import Node
+from litellm_context_relay.core.records import Json
+from litellm_context_relay.replay.chains import Node
 from litellm_context_relay.wire import Conversation, read
 from litellm_context_relay.wire.opaque import COMPACTION_TYPES
 

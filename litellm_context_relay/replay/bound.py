@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from litellm_context_relay.deployments import Account
-from litellm_context_relay.records import Scope
-from litellm_context_relay.replay.providers import keeps_responses, reads_compactions
-from litellm_context_relay.store.blobs import Owner
-from litellm_context_relay.store.chains import Place, Pointer
+from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.core.records import Scope
+from litellm_context_relay.replay.blobs import Owner
+from litellm_context_relay.replay.chains import Place, Pointer
+from litellm_context_relay.replay.dialects import keeps_responses, reads_compactions
 from litellm_context_relay.wire import Conversation
 
 
@@ -33,7 +33,7 @@ class Prefix:
 
 
 @dataclass(slots=True)
-class Bound:
+class BoundState:
     """Lives as long as its request. Only `Replay` changes it."""
 
     scope: Scope

@@ -3,11 +3,11 @@
 from collections import Counter
 from collections.abc import Mapping, Set
 
-from litellm_context_relay.deployments import Account
-from litellm_context_relay.records import Json
+from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.core.records import Json
+from litellm_context_relay.replay.blobs import NOBODY, Owner
+from litellm_context_relay.replay.dialects import call_id_rule, is_claude
 from litellm_context_relay.replay.marks import call_mark
-from litellm_context_relay.replay.providers import call_id_rule, is_claude
-from litellm_context_relay.store.blobs import NOBODY, Owner
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.opaque import SIGNATURE_IN_ID
 from litellm_context_relay.wire.values import digest_of

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 
-from litellm_context_relay.deployments import Account
+from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.call_ids import with_accepted_call_ids
-from litellm_context_relay.replay.providers import is_claude
+from litellm_context_relay.replay.dialects import is_claude
 from litellm_context_relay.replay.strip import strip
 from litellm_context_relay.replay.verdicts import refused_marks
-from litellm_context_relay.store.blobs import Owner
 from litellm_context_relay.wire import Conversation, Item, without_thinking
 from litellm_context_relay.wire.parameters import asks_for_reasoning
 from litellm_context_relay.wire.values import mapping

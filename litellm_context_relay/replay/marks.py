@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
-from litellm_context_relay.records import Api, Json
-from litellm_context_relay.replay.providers import PLAIN_CALL_ID
+from litellm_context_relay.core.records import Api, Json
+from litellm_context_relay.replay.dialects import PLAIN_CALL_ID
 from litellm_context_relay.wire import Blob, Conversation, Item, Reply
 from litellm_context_relay.wire.opaque import open_item_id
 from litellm_context_relay.wire.parameters import stored_things

@@ -1,12 +1,12 @@
 """Stores the turn that a reply ends, so that its response id or compaction item can be replaced later."""
 
-from litellm_context_relay.errors import UnreadableRequest
-from litellm_context_relay.records import Scope
+from litellm_context_relay.core.errors import UnreadableRequest
+from litellm_context_relay.core.records import Scope
 from litellm_context_relay.replay.assembly import as_input, is_history
-from litellm_context_relay.replay.bound import Bound, Prefix
+from litellm_context_relay.replay.bound import BoundState, Prefix
+from litellm_context_relay.replay.chains import Chains, Node, Place, Pointer
 from litellm_context_relay.replay.marks import files_in_items
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.chains import Chains, Node, Place, Pointer
 from litellm_context_relay.wire import Conversation, Item, Reply
 from litellm_context_relay.wire.opaque import open_item_id, open_response_id
 from litellm_context_relay.wire.values import digest_of, string
@@ -45,7 +45,7 @@ def resent_prefix(conv: Conversation, scope: Scope) -> Prefix | None:
 class Turn:
     """One finished Responses turn on its way into the store."""
 
-    def __init__(self, bound: Bound, scope: Scope, account: str, variant: str, reply: Reply) -> None:
+    def __init__(self, bound: BoundState, scope: Scope, account: str, variant: str, reply: Reply) -> None:
         self._bound, self._scope, self._account, self._variant, self._reply = bound, scope, account, variant, reply
         self._tip = ""
         self._nodes: dict[str, Node] = {}

@@ -5,21 +5,21 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from litellm_context_relay.deployments import Account
-from litellm_context_relay.errors import StoreError, UnreadableRequest
-from litellm_context_relay.records import Json, Scope
+from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.core.errors import StoreError, UnreadableRequest
+from litellm_context_relay.core.records import Json, Scope
 from litellm_context_relay.replay import marks
 from litellm_context_relay.replay.assembly import as_input, is_history, merge, unfold
-from litellm_context_relay.replay.bound import Bound, Past, Prefix
+from litellm_context_relay.replay.blobs import NOBODY, Blobs, Owner, OwnerQuery
+from litellm_context_relay.replay.bound import BoundState, Past, Prefix
+from litellm_context_relay.replay.chains import Chains, Node, Pointer
 from litellm_context_relay.replay.cleaning import clean
 from litellm_context_relay.replay.recording import OWNER_TTL, Turn, resent_prefix, response_digest
 from litellm_context_relay.replay.verdicts import owner_of
-from litellm_context_relay.store.batch import Batch, Slot
-from litellm_context_relay.store.blobs import NOBODY, Blobs, Owner, OwnerQuery
-from litellm_context_relay.store.chains import Chains, Node, Pointer
+from litellm_context_relay.store.batch import Batch, Command
+from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.codec import decode
 from litellm_context_relay.store.keys import Keys
-from litellm_context_relay.store.link import Link
 from litellm_context_relay.wire import Blob, Conversation, Reply
 from litellm_context_relay.wire.opaque import open_response_id
 from litellm_context_relay.wire.values import string
@@ -37,15 +37,15 @@ class Lookup:
     conv: Conversation
     owners: OwnerQuery
     files: dict[Blob, str]
-    previous: tuple[str, Slot] | None = None
-    compaction: tuple[int, Blob, Slot] | None = None
-    resent: tuple[Prefix, Slot] | None = None
+    previous: tuple[str, Command] | None = None
+    compaction: tuple[int, Blob, Command] | None = None
+    resent: tuple[Prefix, Command] | None = None
 
 
 class Replay:
-    def __init__(self, link: Link, keys: Keys, clock: Callable[[], float] = time.time) -> None:
+    def __init__(self, redis: RedisClient, keys: Keys, clock: Callable[[], float] = time.time) -> None:
         self._blobs = Blobs(keys)
-        self._chains = Chains(link, keys)
+        self._chains = Chains(redis, keys)
         self._clock = clock
 
     def lookup(self, batch: Batch, scope: Scope, conv: Conversation) -> Lookup:
@@ -66,9 +66,9 @@ class Replay:
             lookup.resent = resent, self._chains.ask_stored(batch, scope, resent.place, resent.tip)
         return lookup
 
-    async def resolve(self, lookup: Lookup) -> Bound:
+    async def resolve(self, lookup: Lookup) -> BoundState:
         """What the batch found. If it failed, what this worker and the request itself know."""
-        bound = Bound(lookup.scope, lookup.conv, self._blobs.answer(lookup.owners))
+        bound = BoundState(lookup.scope, lookup.conv, self._blobs.answer(lookup.owners))
         if lookup.previous:
             response_id, slot = lookup.previous
             named = open_response_id(response_id)[0]
@@ -83,13 +83,13 @@ class Replay:
         _settle_owner(bound, lookup.files)
         return bound
 
-    def _past(self, what: str, digest: str, named: str | None, slot: Slot, index: int = -1) -> Past:
+    def _past(self, what: str, digest: str, named: str | None, slot: Command, index: int = -1) -> Past:
         if (pointer := decode(Pointer, slot.value)) is None:
             return Past(what, digest, named, None, False, index)
         stored = pointer.place is not None and pointer.until > self._clock()
         return Past(what, digest, pointer.account, pointer, stored, index)
 
-    async def history(self, bound: Bound) -> Conversation | None:
+    async def history(self, bound: BoundState) -> Conversation | None:
         """The request with its whole history in it. If that is not to be had, None, and `bound` is pinned."""
         if bound.replayed or not bound.chained:
             return bound.replayed or bound.conv
@@ -99,7 +99,7 @@ class Replay:
                 large = sum(map(len, whole)) > _INLINE_ITEMS
                 bound.replayed = await asyncio.to_thread(_expand, bound, whole) if large else _expand(bound, whole)
         except (StoreError, UnreadableRequest):
-            pass  # the link reports an outage, and either way the request stays where its history is
+            pass  # the client reports an outage, and either way the request stays where its history is
         if bound.replayed is None and bound.owner:
             bound.pinned = bound.pinned or _not_stored(bound.pasts[0], bound.owner)
         return bound.replayed
@@ -110,7 +110,7 @@ class Replay:
         return None
 
     def clean(
-        self, bound: Bound, conv: Conversation, account: Account, variant: str, *, thorough: bool = False
+        self, bound: BoundState, conv: Conversation, account: Account, variant: str, *, thorough: bool = False
     ) -> Conversation:
         """Removes what `account` would refuse; `conv` itself if that is nothing.
 
@@ -126,7 +126,7 @@ class Replay:
     def remember(
         self,
         batch: Batch,
-        bound: Bound,
+        bound: BoundState,
         scope: Scope,
         sent: Conversation,
         account: Account,
@@ -157,7 +157,7 @@ def _not_stored(past: Past, owner: str) -> str:
     return f"The history behind this request's {past.what} is not stored here, so only {owner} can continue it."
 
 
-def _settle_owner(bound: Bound, files: dict[Blob, str]) -> None:
+def _settle_owner(bound: BoundState, files: dict[Blob, str]) -> None:
     held = [(what, (owner_of(blob, bound.owners) or NOBODY).account) for blob, what in files.items()]
     held += [(past.pointer.holds, past.pointer.account) for past in bound.pasts if past.pointer and past.pointer.holds]
     for what, account in held:
@@ -171,7 +171,7 @@ def _settle_owner(bound: Bound, files: dict[Blob, str]) -> None:
     bound.owner = next((past.account for past in bound.pasts if past.account), None)
 
 
-def _expand(bound: Bound, lines: list[list[Node]]) -> Conversation:
+def _expand(bound: BoundState, lines: list[list[Node]]) -> Conversation:
     """`lines` are the stored items of `bound.pasts`. Their owners become known to `bound`."""
     raws: list[Json] = [item.raw for item in bound.conv.items]
     if past := bound.compaction:
@@ -186,7 +186,7 @@ def _expand(bound: Bound, lines: list[list[Node]]) -> Conversation:
     return bound.conv.with_fields(previous_response_id=None).with_items(raws)
 
 
-def _learned(bound: Bound, sent: Conversation, account: str, variant: str, reply: Reply) -> dict[str, Owner]:
+def _learned(bound: BoundState, sent: Conversation, account: str, variant: str, reply: Reply) -> dict[str, Owner]:
     """What the account wrote is its own, and so is what it accepted."""
     known, owner = bound.owners, Owner(account=account)
     seen = [*marks.item_marks(sent.api, sent.items), *marks.reply_marks(reply)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Set
 
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.replay.marks import id_mark
 from litellm_context_relay.wire import Blob, Conversation, Item
 from litellm_context_relay.wire.opaque import (

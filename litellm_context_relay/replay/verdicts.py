@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
+from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.marks import id_mark
-from litellm_context_relay.store.blobs import Owner
 from litellm_context_relay.wire import Blob, Conversation
 
 

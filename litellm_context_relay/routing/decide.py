@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from litellm_context_relay.accounts.state import AccountState, Candidate
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.routing.facts import Ask, Candidate
+from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.verdicts import Block, Verdict, judge
-from litellm_context_relay.stored.accounts import AccountState
 
 Rank = tuple[float, int, bool]
 
@@ -22,18 +22,18 @@ class Decision:
     """Why the pick came before eligible accounts of higher priority."""
 
 
-def decide(candidates: Sequence[Candidate], ask: Ask, settings: ComboSettings, now: float) -> Decision:
+def decide(candidates: Sequence[Candidate], demand: Demand, settings: ComboSettings, now: float) -> Decision:
     ranks = _ranks(candidates)
-    home_provider = next((c.account.provider for c in candidates if c.account.id == ask.home), None)
-    verdicts = [judge(c, ask, home_provider, settings, now) for c in candidates]
+    home_provider = next((c.account.provider for c in candidates if c.account.id == demand.home), None)
+    verdicts = [judge(c, demand, home_provider, settings, now) for c in candidates]
     verdicts.sort(key=lambda v: ranks[v.id])
     by_id = {v.id: v for v in verdicts}
 
-    ordered = by_id.get(ask.ordered or "")
+    ordered = by_id.get(demand.ordered or "")
     if ordered and ordered.block in (None, Block.SIZE) and not ordered.health.shaky_until:
         return Decision(verdicts, ordered, _must_compact(ordered), f"an operator chose {ordered.id}")
-    owner = by_id.get(ask.chain_owner or "")
-    if owner and owner.block is None and owner.id != ask.avoid:
+    owner = by_id.get(demand.chain_owner or "")
+    if owner and owner.block is None and owner.id != demand.avoid:
         return Decision(verdicts, owner, note=f"the response chain stays on {owner.id}")
 
     too_small = [v for v in verdicts if v.block is Block.SIZE]
@@ -47,20 +47,20 @@ def decide(candidates: Sequence[Candidate], ask: Ask, settings: ComboSettings, n
     group = next(filter(None, groups), None)
     if group is None:
         return Decision(verdicts)
-    pick = _choose(group, ranks, ask, settings, now)
+    pick = _choose(group, ranks, demand, settings, now)
     return Decision(
-        verdicts, pick, _must_compact(pick), f"the session stays on {pick.id}" if pick.id == ask.home else ""
+        verdicts, pick, _must_compact(pick), f"the session stays on {pick.id}" if pick.id == demand.home else ""
     )
 
 
 def worth_rechecking(
-    candidates: Sequence[Candidate], decision: Decision, ask: Ask, settings: ComboSettings, now: float
+    candidates: Sequence[Candidate], decision: Decision, demand: Demand, settings: ComboSettings, now: float
 ) -> Decision | None:
     """The decision that tries a cooling account, if one is due for it and this request would prefer it."""
     due = {
         v.id
         for v in decision.verdicts
-        if v.block is Block.OUT and v.id not in ask.tried and _due(v, now - settings.recheck_after)
+        if v.block is Block.OUT and v.id not in demand.tried and _due(v, now - settings.recheck_after)
     }
     if not due:
         return None
@@ -68,7 +68,7 @@ def worth_rechecking(
         replace(c, state=AccountState(limits=c.state.limits, counted=c.state.counted)) if c.account.id in due else c
         for c in candidates
     ]
-    other = decide(hopeful, ask, settings, now)
+    other = decide(hopeful, demand, settings, now)
     return other if other.pick and other.pick.id in due and not (other.compact and decision.pick) else None
 
 
@@ -93,17 +93,19 @@ def _ranks(candidates: Sequence[Candidate]) -> dict[str, Rank]:
     return {a.id: (a.order, a.position if a.weight is None else first[a.order], a.weight == 0) for a in accounts}
 
 
-def _choose(group: list[Verdict], ranks: dict[str, Rank], ask: Ask, settings: ComboSettings, now: float) -> Verdict:
+def _choose(
+    group: list[Verdict], ranks: dict[str, Rank], demand: Demand, settings: ComboSettings, now: float
+) -> Verdict:
     best = min(v.tier for v in group)
     pool = [v for v in group if v.tier == best]
-    home = next((v for v in pool if v.id == ask.home), None)
+    home = next((v for v in pool if v.id == demand.home), None)
     if home:
-        if not ask.at_user_turn or now - ask.since < settings.return_after:
+        if not demand.at_user_turn or now - demand.since < settings.return_after:
             return home
         pool = [v for v in pool if ranks[v.id] < ranks[home.id] and _worth_returning_to(v, settings)]
         if not pool:
             return home
-    return _share([v for v in pool if ranks[v.id] == ranks[pool[0].id]], ask.roll)
+    return _share([v for v in pool if ranks[v.id] == ranks[pool[0].id]], demand.roll)
 
 
 def _worth_returning_to(verdict: Verdict, settings: ComboSettings) -> bool:

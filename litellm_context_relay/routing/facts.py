@@ -3,19 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from litellm_context_relay.deployments import Account
-from litellm_context_relay.records import Fault
-from litellm_context_relay.stored.accounts import AccountState
-
-
-@dataclass(frozen=True, slots=True)
-class Candidate:
-    """An account that LiteLLM's own rules allow for this request."""
-
-    account: Account
-    state: AccountState = field(default_factory=AccountState)
-    disabled: bool = False
-    signed_in: bool = True
+from litellm_context_relay.core.records import Fault
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +15,7 @@ class Tried:
 
 
 @dataclass(frozen=True, slots=True)
-class Ask:
+class Demand:
     """The request and its session, as far as routing cares."""
 
     needs: frozenset[str] = frozenset()

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from litellm_context_relay.accounts.state import Candidate
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.routing.facts import Ask, Candidate
+from litellm_context_relay.routing.facts import Demand
 
 TOO_LARGE = "context too large for target model"
 _LEAST_OUTPUT = 256
@@ -18,22 +19,22 @@ class Room:
     """False where only LiteLLM's catalogue or another request's overflow says so. Such a window is tried."""
 
 
-def room(candidate: Candidate, ask: Ask, home_provider: str | None, settings: ComboSettings) -> Room | None:
+def room(candidate: Candidate, demand: Demand, home_provider: str | None, settings: ComboSettings) -> Room | None:
     """None where the window is unknown. `home_provider` is that of the account the estimate came from."""
     account, limits = candidate.account, candidate.state.limits
     known = (account.window if account.window_declared else None, limits and limits.window)
     stated = min((size for size in known if size), default=None)
-    ceiling = ask.ceilings.get(account.id)
+    ceiling = demand.ceilings.get(account.id)
     window, certain = stated or account.window or ceiling, stated is not None
     if limits and limits.refused and ceiling is None:
         bound = limits.refused - 1
         # Where the request is within what else is known, only this guess stands against it.
-        if window is None or (bound < window and (ask.tokens or 0) <= window):
+        if window is None or (bound < window and (demand.tokens or 0) <= window):
             window, certain = bound, False
     if window is None:
         return None
     limit = window
-    if ask.home not in (None, account.id) and account.id not in ask.no_margin:
+    if demand.home not in (None, account.id) and account.id not in demand.no_margin:
         same = account.provider == home_provider
         multiplier = settings.same_provider_multiplier if same else settings.cross_provider_multiplier
         limit = int(window * (1 - settings.headroom) / multiplier)

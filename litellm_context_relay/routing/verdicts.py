@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
 
+from litellm_context_relay.accounts.health import Health, health
+from litellm_context_relay.accounts.state import Candidate
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.durations import describe
-from litellm_context_relay.records import Fault
-from litellm_context_relay.routing.facts import Ask, Candidate
+from litellm_context_relay.core.durations import describe
+from litellm_context_relay.core.records import Fault
+from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.fit import TOO_LARGE, Room, room
-from litellm_context_relay.routing.health import Health, health
 
 
 class Block(Enum):
@@ -46,13 +47,22 @@ class Verdict:
         return self.candidate.account.id
 
 
-def judge(candidate: Candidate, ask: Ask, home_provider: str | None, settings: ComboSettings, now: float) -> Verdict:
+def judge(
+    candidate: Candidate, demand: Demand, home_provider: str | None, settings: ComboSettings, now: float
+) -> Verdict:
     standing = health(candidate.account, candidate.state, now)
-    space = room(candidate, ask, home_provider, settings)
-    fits = space is None or ask.tokens is None or ask.tokens + ask.extra.get(candidate.account.id, 0) <= space.limit
-    tier, remark = _tier(candidate, standing, ask, settings)
+    space = room(candidate, demand, home_provider, settings)
+    fits = (
+        space is None
+        or demand.tokens is None
+        or demand.tokens + demand.extra.get(candidate.account.id, 0) <= space.limit
+    )
+    tier, remark = _tier(candidate, standing, demand, settings)
     block, reason, retry_at = (
-        _unusable(candidate, ask) or _out(candidate, standing, ask, now) or _incompatible(candidate, ask) or _OPEN
+        _unusable(candidate, demand)
+        or _out(candidate, standing, demand, now)
+        or _incompatible(candidate, demand)
+        or _OPEN
     )
     if block is None and not fits:
         block, reason = Block.SIZE, TOO_LARGE
@@ -63,18 +73,18 @@ _Rejection = tuple[Block | None, str, float | None]
 _OPEN: _Rejection = (None, "", None)
 
 
-def _unusable(candidate: Candidate, ask: Ask) -> _Rejection | None:
+def _unusable(candidate: Candidate, demand: Demand) -> _Rejection | None:
     if candidate.disabled:
         return Block.DISABLED, "disabled by an operator", None
     if not candidate.signed_in:
         return Block.NO_CREDENTIALS, "missing credentials", None
-    if ask.pinned and ask.chain_owner not in (None, candidate.account.id):
-        return Block.PINNED, ask.pinned, None
+    if demand.pinned and demand.chain_owner not in (None, candidate.account.id):
+        return Block.PINNED, demand.pinned, None
     return None
 
 
-def _out(candidate: Candidate, standing: Health, ask: Ask, now: float) -> _Rejection | None:
-    tried = ask.tried.get(candidate.account.id)
+def _out(candidate: Candidate, standing: Health, demand: Demand, now: float) -> _Rejection | None:
+    tried = demand.tried.get(candidate.account.id)
     if standing.outage:
         return _cooling(standing.outage.fault, standing.outage.until, now)
     if tried and tried.retry_at is None:
@@ -88,17 +98,17 @@ def _cooling(fault: Fault, until: float, now: float) -> _Rejection:
     return Block.OUT, f"{fault.value}, back in {describe(until - now)}", until
 
 
-def _incompatible(candidate: Candidate, ask: Ask) -> _Rejection | None:
+def _incompatible(candidate: Candidate, demand: Demand) -> _Rejection | None:
     account = candidate.account
-    if account.lacks and (lacking := account.lacks & ask.needs):
+    if account.lacks and (lacking := account.lacks & demand.needs):
         return Block.INCOMPATIBLE, f"model does not support {', '.join(sorted(lacking))}", None
-    if ask.modes and account.mode and account.mode not in ask.modes:
+    if demand.modes and account.mode and account.mode not in demand.modes:
         return Block.INCOMPATIBLE, "model does not support this call type", None
     return None
 
 
-def _tier(candidate: Candidate, standing: Health, ask: Ask, settings: ComboSettings) -> tuple[Tier, str]:
-    if candidate.account.id == ask.avoid:
+def _tier(candidate: Candidate, standing: Health, demand: Demand, settings: ComboSettings) -> tuple[Tier, str]:
+    if candidate.account.id == demand.avoid:
         return Tier.SHAKY, "its last stream broke"
     if standing.shaky_until:
         return Tier.SHAKY, "recent server error"

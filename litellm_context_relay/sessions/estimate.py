@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from itertools import chain
 
-from litellm_context_relay.stored.sessions import Anchor
-from litellm_context_relay.tokens import Tokens
+from litellm_context_relay.core.tokens import TokenCounter
+from litellm_context_relay.sessions.thread import Anchor
 from litellm_context_relay.wire import Conversation
 
 
@@ -23,7 +23,7 @@ class Estimate:
         return self.anchor.model_copy(update={"offset": tokens - self.counted})
 
 
-async def estimate(conv: Conversation, before: Anchor | None, tokens: Tokens) -> Estimate:
+async def estimate(conv: Conversation, before: Anchor | None, tokens: TokenCounter) -> Estimate:
     # The last item stays out of the anchor, because clients amend it.
     settled = max(len(conv.items) - 1, conv.lead)
     if before is None or not conv.lead < before.count <= settled or conv.prefix(before.count) != before.prefix:

@@ -1,11 +1,11 @@
 """The session id that a client sends, in whichever way it sends it."""
 
-import hashlib
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.digest import digest
+from litellm_context_relay.core.records import Json
 
 _SESSION_HEADERS = (
     "x-context-relay-session",
@@ -48,10 +48,6 @@ def identify(headers: Mapping[str, str], body: Json) -> Identity | None:
 def stored_name(session: str) -> str:
     """The name under which a session is stored, from its id as the client sent it or as a report shows it."""
     return session if _PLAIN.fullmatch(session) or _HASHED.fullmatch(session) else _hashed(session)
-
-
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode("utf-8", "surrogatepass")).hexdigest()[:24]
 
 
 def _hashed(session: str) -> str:

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from time import monotonic
 from typing import Any
 
-from litellm_context_relay.store.batch import Slot
+from litellm_context_relay.store.batch import Command
+from litellm_context_relay.store.budget import Deadline
 from litellm_context_relay.store.pool import Pool, Refusal
-from litellm_context_relay.store.waiting import Deadline
 
 
 class NoAnswer(ConnectionError):
@@ -30,12 +30,12 @@ class Backend(ABC):
         """The servers that hold the keys, in a stable order."""
 
     @abstractmethod
-    async def run(self, slots: Sequence[Slot], deadline: Deadline) -> list[Any]:
+    async def run(self, slots: Sequence[Command], deadline: Deadline) -> list[Any]:
         """One reply or Refusal for each slot."""
 
     async def check(self, deadline: Deadline) -> list[Any]:
         """Replies that hold no Refusal once the whole store is in service."""
-        return await self.run([Slot(["PING"])], deadline)
+        return await self.run([Command(["PING"])], deadline)
 
     async def upkeep(self, deadline: Deadline) -> None:  # noqa: B027 (most need none)
         """Called every `upkeep_seconds`."""
@@ -54,7 +54,7 @@ class OneServer(Backend):
     async def primaries(self, deadline: Deadline) -> list[Pool]:
         return [self.pool]
 
-    async def run(self, slots: Sequence[Slot], deadline: Deadline) -> list[Any]:
+    async def run(self, slots: Sequence[Command], deadline: Deadline) -> list[Any]:
         replies = await deadline.wait(self.pool.submit(slots))
         demoted = any(type(reply) is Refusal and reply.code == "READONLY" for reply in replies)
         if demoted and monotonic() >= self._next_renewal:
@@ -64,7 +64,7 @@ class OneServer(Backend):
         return replies
 
 
-async def first_answer(pools: Iterable[Pool], question: Slot, deadline: Deadline) -> tuple[Pool, Any]:
+async def first_answer(pools: Iterable[Pool], question: Command, deadline: Deadline) -> tuple[Pool, Any]:
     """Ask every server at once, so that a frozen one costs nothing. An empty reply is no answer."""
     asked = {pool.submit([question]): pool for pool in pools if not pool.jammed}
     if not asked:

@@ -8,7 +8,7 @@ from typing import Any
 Argument = str | bytes | int | float
 
 
-class Slot:
+class Command:
     """One command, and the place where its reply arrives.
 
     `value` is a str, int or list as Redis sent it (HGETALL gives a dict). It is None until the batch is sent,
@@ -39,21 +39,21 @@ class Batch:
     __slots__ = ("slots",)
 
     def __init__(self) -> None:
-        self.slots: list[Slot] = []
+        self.slots: list[Command] = []
 
     def __len__(self) -> int:
         return len(self.slots)
 
-    def add(self, *command: Argument) -> Slot:
+    def add(self, *command: Argument) -> Command:
         """Add a command, one word an argument: `add("SET", key, value, "PX", 1000)`."""
-        slot = Slot(command, command[1] if len(command) > 1 else None)
+        slot = Command(command, command[1] if len(command) > 1 else None)
         self.slots.append(slot)
         return slot
 
-    def script(self, name: str, keys: Sequence[str], args: Sequence[Argument] = ()) -> Slot:
-        """Add the script `lua/<name>.lua`."""
+    def script(self, package: str, name: str, keys: Sequence[str], args: Sequence[Argument] = ()) -> Command:
+        """Add the script `lua/<name>.lua` of `package`."""
         # EVAL, not EVALSHA: the scripts are short, and no restart or failover can then cost a second round trip.
-        slot = Slot(("EVAL", _source(name), len(keys), *keys, *args), keys[0] if keys else None)
+        slot = Command(("EVAL", _source(package, name), len(keys), *keys, *args), keys[0] if keys else None)
         self.slots.append(slot)
         return slot
 
@@ -77,5 +77,5 @@ def _pack(command: Sequence[Argument]) -> bytes:
 
 
 @cache
-def _source(name: str) -> bytes:
-    return (files(__package__) / "lua" / f"{name.removesuffix('.lua')}.lua").read_bytes()
+def _source(package: str, name: str) -> bytes:
+    return (files(package) / "lua" / f"{name.removesuffix('.lua')}.lua").read_bytes()

@@ -7,14 +7,14 @@ from typing import Any
 from redis.crc import key_slot
 
 from litellm_context_relay.store.backend import Backend, NoAnswer, first_answer
-from litellm_context_relay.store.batch import Slot, as_bytes
+from litellm_context_relay.store.batch import Command, as_bytes
+from litellm_context_relay.store.budget import Deadline
 from litellm_context_relay.store.dialer import Address, Dialer, show
 from litellm_context_relay.store.pool import Pool, Refusal
-from litellm_context_relay.store.waiting import Deadline
 
-SLOTS = Slot(["CLUSTER", "SLOTS"])
+SLOTS = Command(["CLUSTER", "SLOTS"])
 
-_ASKING = Slot(["ASKING"])
+_ASKING = Command(["ASKING"])
 _MAX_HOPS = 4
 
 _Route = tuple[Address, bool]
@@ -42,7 +42,7 @@ class Cluster(Backend):
             await self._learn(deadline)
         return [self._pool(address) for address in sorted(set(self._owners))]
 
-    async def run(self, slots: Sequence[Slot], deadline: Deadline) -> list[Any]:
+    async def run(self, slots: Sequence[Command], deadline: Deadline) -> list[Any]:
         if not self._owners:
             await self._learn(deadline)
         replies: list[Any] = [None] * len(slots)
@@ -63,7 +63,9 @@ class Cluster(Backend):
         await self._learn(deadline)
         for address in self._pools.keys() - self._known():
             self._pools.pop(address).drop()
-        asked = [pool.submit([Slot(["PING"]), Slot(["CLUSTER", "INFO"])]) for pool in await self.primaries(deadline)]
+        asked = [
+            pool.submit([Command(["PING"]), Command(["CLUSTER", "INFO"])]) for pool in await self.primaries(deadline)
+        ]
         replies = [reply for future in asked for reply in await deadline.wait(future)]
         if any(isinstance(reply, str) and "cluster_state:fail" in reply for reply in replies):
             raise ConnectionError("the cluster is down")
@@ -73,15 +75,15 @@ class Cluster(Backend):
         """A node that leaves while we are idle sends no redirect."""
         await self._learn(deadline)
 
-    async def _one_by_one(self, slot: Slot, refusal: Refusal, deadline: Deadline) -> Any:
+    async def _one_by_one(self, slot: Command, refusal: Refusal, deadline: Deadline) -> Any:
         """While a slot migrates, a command on several keys is refused unless one node has them all."""
         if slot.name != "MGET":
             return refusal
-        values = await self.run([Slot(["GET", key], key) for key in slot.arguments], deadline)
+        values = await self.run([Command(["GET", key], key) for key in slot.arguments], deadline)
         return next((value for value in values if isinstance(value, Refusal)), values)
 
     async def _send(
-        self, slots: Sequence[Slot], routes: dict[int, _Route], replies: list[Any], deadline: Deadline
+        self, slots: Sequence[Command], routes: dict[int, _Route], replies: list[Any], deadline: Deadline
     ) -> None:
         shares: dict[_Route, list[int]] = {}
         for i, route in routes.items():
@@ -110,7 +112,7 @@ class Cluster(Backend):
     def _known(self) -> set[Address]:
         return {*self._seeds, *self._owners, *self._replicas}
 
-    def _owner(self, slot: Slot) -> Address:
+    def _owner(self, slot: Command) -> Address:
         number = 0 if slot.key is None else key_slot(as_bytes(slot.key))
         return self._owners[bisect_right(self._starts, number) - 1]
 

@@ -4,28 +4,28 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from litellm_context_relay.errors import ConfigError
+from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.store import options
 from litellm_context_relay.store.backend import Backend
+from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.cluster import Cluster
 from litellm_context_relay.store.dialer import show
 from litellm_context_relay.store.direct import Direct
-from litellm_context_relay.store.link import Link
 from litellm_context_relay.store.sentinel import Sentinel
 
 _PROXY = "the proxy's Redis"
 
 
-def connect(redis_url: str | None, proxy_redis: Mapping[str, Any] | None = None) -> Link:
+def connect(redis_url: str | None, proxy_redis: Mapping[str, Any] | None = None) -> RedisClient:
     """A link to `redis_url`, else to the proxy's own Redis, else to an embedded store. Raises ConfigError.
 
     `proxy_redis` holds the keyword arguments of LiteLLM's RedisCache, with the environment merged in.
     """
     if redis_url is not None:
         settings = options.read_url(redis_url, "redis_url")
-        return Link(_direct(settings, "redis_url"), options.read_secrets(settings))
+        return RedisClient(_direct(settings, "redis_url"), options.read_secrets(settings))
     if proxy_redis is None:
-        return Link(_embedded())
+        return RedisClient(_embedded())
     # The same order of precedence as LiteLLM's.
     settings = dict(proxy_redis)
     backend: Backend
@@ -39,7 +39,7 @@ def connect(redis_url: str | None, proxy_redis: Mapping[str, Any] | None = None)
         backend = _sentinel(settings)
     else:
         backend = _direct(settings, _PROXY)
-    return Link(backend, options.read_secrets(settings))
+    return RedisClient(backend, options.read_secrets(settings))
 
 
 def _direct(settings: Mapping[str, Any], source: str) -> Backend:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from litellm_context_relay.store.backend import Backend, OneServer
-from litellm_context_relay.store.batch import Slot
+from litellm_context_relay.store.batch import Command
+from litellm_context_relay.store.budget import Deadline
 from litellm_context_relay.store.cluster import SLOTS, Cluster
 from litellm_context_relay.store.dialer import Address, Dialer
 from litellm_context_relay.store.pool import Pool, Refusal
-from litellm_context_relay.store.waiting import Deadline
 
 
 class Direct(Backend):
@@ -28,7 +28,7 @@ class Direct(Backend):
     async def primaries(self, deadline: Deadline) -> list[Pool]:
         return await (self._found or await self._detect(deadline)).primaries(deadline)
 
-    async def run(self, slots: Sequence[Slot], deadline: Deadline) -> list[Any]:
+    async def run(self, slots: Sequence[Command], deadline: Deadline) -> list[Any]:
         return await (self._found or await self._detect(deadline)).run(slots, deadline)
 
     async def check(self, deadline: Deadline) -> list[Any]:

@@ -4,10 +4,10 @@ from fakeredis import FakeServer
 from fakeredis.aioredis import FakeAsyncRedisConnection
 
 from litellm_context_relay.store.backend import OneServer
-from litellm_context_relay.store.batch import Slot
+from litellm_context_relay.store.batch import Command
+from litellm_context_relay.store.budget import Deadline
 from litellm_context_relay.store.dialer import Dialer
 from litellm_context_relay.store.pool import Pool
-from litellm_context_relay.store.waiting import Deadline
 
 
 class Embedded(OneServer):
@@ -21,4 +21,4 @@ class Embedded(OneServer):
 
     async def upkeep(self, deadline: Deadline) -> None:
         """fakeredis frees an expired key only when it is touched, and DBSIZE touches them all."""
-        await self.run([Slot(["DBSIZE"])], deadline)
+        await self.run([Command(["DBSIZE"])], deadline)

@@ -4,7 +4,7 @@ import hashlib
 import re
 from urllib.parse import quote
 
-from litellm_context_relay.records import Scope
+from litellm_context_relay.core.records import Scope
 
 _LONGEST = 200
 _is_plain = re.compile(rf"[A-Za-z0-9_.~/@+=-]{{1,{_LONGEST}}}").fullmatch

@@ -8,16 +8,16 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from time import monotonic
 
-from litellm_context_relay.errors import StoreError
+from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.codec import VERSION
 from litellm_context_relay.store.keys import Keys
-from litellm_context_relay.store.link import Link
 from litellm_context_relay.store.pool import spawn
 
 
 class Locks:
-    def __init__(self, link: Link, keys: Keys) -> None:
+    def __init__(self, link: RedisClient, keys: Keys) -> None:
         self._link = link
         self._keys = keys
         self._held: dict[tuple[str, str], asyncio.Task[None]] = {}
@@ -55,7 +55,7 @@ class Locks:
     async def _claim(self, lock: tuple[str, str], ttl: float, script: str = "lock_take") -> bool:
         key, owner = lock
         batch = Batch()
-        won = batch.script(script, [key], [owner, math.ceil(ttl * 1000)])
+        won = batch.script(__package__, script, [key], [owner, math.ceil(ttl * 1000)])
         await self._link.send(batch)
         return bool(won.value)
 
@@ -69,7 +69,7 @@ class Locks:
     async def _release(self, locks: list[tuple[str, str]]) -> None:
         batch = Batch()
         for key, owner in locks:
-            batch.script("lock_release", [key], [owner])
+            batch.script(__package__, "lock_release", [key], [owner])
         try:
             await self._link.send(batch)
         except StoreError:

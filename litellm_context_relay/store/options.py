@@ -15,7 +15,7 @@ from redis.asyncio.connection import (
 )
 from redis.exceptions import RedisError
 
-from litellm_context_relay.errors import ConfigError
+from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.store.dialer import KEEPALIVE, Address, Dialer
 
 DEFAULT_PORT = 6379

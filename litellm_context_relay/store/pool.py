@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from redis import exceptions
 from redis.asyncio.connection import AbstractConnection
 
-from litellm_context_relay.store.batch import Slot
+from litellm_context_relay.store.batch import Command
 
 MAX_CONNECTIONS = 8
 
@@ -54,7 +54,7 @@ class Refusal:
 
 @dataclass(slots=True)
 class _Job:
-    slots: Sequence[Slot]
+    slots: Sequence[Command]
     future: asyncio.Future[list[Any]]
 
     def fail(self, error: Exception) -> None:
@@ -82,7 +82,7 @@ class Pool:
         """Every connection is waiting for the server, and more jobs are waiting for them."""
         return bool(self._jobs) and not self._idle and len(self._workers) >= MAX_CONNECTIONS
 
-    def submit(self, slots: Sequence[Slot]) -> asyncio.Future[list[Any]]:
+    def submit(self, slots: Sequence[Command]) -> asyncio.Future[list[Any]]:
         """The replies, in order. The commands are sent even if the future is cancelled."""
         job = _Job(slots, asyncio.get_running_loop().create_future())
         self._jobs.append(job)

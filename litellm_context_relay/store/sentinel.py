@@ -8,10 +8,10 @@ from redis.asyncio.connection import AbstractConnection
 from redis.exceptions import RedisError, ResponseError
 
 from litellm_context_relay.store.backend import NoAnswer, OneServer, first_answer
-from litellm_context_relay.store.batch import Slot
+from litellm_context_relay.store.batch import Command
+from litellm_context_relay.store.budget import Deadline
 from litellm_context_relay.store.dialer import Address, Dialer, show
 from litellm_context_relay.store.pool import Pool
-from litellm_context_relay.store.waiting import Deadline
 
 _LOOKUP_SECONDS = 2.0
 
@@ -36,7 +36,7 @@ class Sentinel(OneServer):
         await self._locate(deadline)
 
     async def _locate(self, deadline: Deadline) -> Address:
-        question = Slot(["SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._service])
+        question = Command(["SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._service])
         try:
             _, (host, port) = await first_answer(self._sentinels, question, deadline)
         except NoAnswer:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.summary.record import schema_within
 
 

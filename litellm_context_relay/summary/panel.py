@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from litellm_context_relay.errors import SummaryFailed
-from litellm_context_relay.records import Failure, Fault
+from litellm_context_relay.core.errors import SummaryFailed
+from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.summary.model import SummaryModel
 from litellm_context_relay.summary.prompts import PROMPT_TOKENS, prompt_for
 from litellm_context_relay.summary.record import Summary, parse_summary
@@ -27,7 +27,7 @@ class Limits:
     calls: int = 200
     """Throttled calls are not counted."""
     side_by_side: int = 8
-    patience: float = 20
+    time_budget: float = 20
     """How long a model may throttle before its first answer."""
     pause: float = 0.5
     """The wait after throttling that states no time."""
@@ -144,5 +144,5 @@ class Panel:
         backoff = max(self._limits.pause, (now - seat.throttled_since) / 2)
         seat.paused_until = max(seat.paused_until, retry_at or 0, now + backoff)
         # A model that has answered is probably at its limit for the minute, and its work is worth the wait.
-        patience = self._limits.call_timeout if seat.answered else self._limits.patience
-        return seat.paused_until - seat.throttled_since <= patience
+        time_budget = self._limits.call_timeout if seat.answered else self._limits.time_budget
+        return seat.paused_until - seat.throttled_since <= time_budget

@@ -8,8 +8,8 @@ import json_repair
 from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
 from pydantic.alias_generators import to_camel
 
-from litellm_context_relay.errors import SummaryFailed
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.errors import SummaryFailed
+from litellm_context_relay.core.records import Json
 
 _CHARACTERS = {"summary": 4000, "task_progress": 1500}
 _ENTRIES = {"key_decisions": 12, "active_entities": 30}

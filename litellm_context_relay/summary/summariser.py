@@ -5,7 +5,8 @@ import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 
-from litellm_context_relay.errors import SummaryFailed
+from litellm_context_relay.core.errors import SummaryFailed
+from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary.model import SummaryModel
 from litellm_context_relay.summary.panel import Limits, Panel
 from litellm_context_relay.summary.prompts import notes_entry
@@ -18,7 +19,6 @@ from litellm_context_relay.summary.transcript import (
     entries_within,
     pack,
 )
-from litellm_context_relay.tokens import Tokens
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.view import Item
 
@@ -34,7 +34,7 @@ class Summariser:
     def __init__(
         self,
         models: Sequence[SummaryModel],
-        tokens: Tokens,
+        tokens: TokenCounter,
         *,
         limits: Limits | None = None,
         clock: Callable[[], float] = time.time,

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Sequence
 
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.view import Call, Item
 
 FILE_NAME = re.compile(

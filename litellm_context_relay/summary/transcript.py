@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary.prompts import entry
-from litellm_context_relay.tokens import Tokens
 from litellm_context_relay.wire import Item, typed_text
 
 TOOL_CHARACTERS = 2000
@@ -43,7 +43,7 @@ def entries_of(items: Sequence[Item], tool_characters: int) -> list[str]:
     return entries
 
 
-def entries_within(items: Sequence[Item], tokens: Tokens, budget: int) -> list[str]:
+def entries_within(items: Sequence[Item], tokens: TokenCounter, budget: int) -> list[str]:
     """The user's words first, then the newest turns, in the order in which they were said."""
     typed = [at for at, item in enumerate(items) if typed_text(item)]
     words: dict[int, str] = {}
@@ -63,7 +63,7 @@ def entries_within(items: Sequence[Item], tokens: Tokens, budget: int) -> list[s
     return [text for at in range(len(items)) for text in (*work.get(at, ()), words.get(at)) if text]
 
 
-def pack(entries: Sequence[str], tokens: Tokens, room: int) -> list[list[str]]:
+def pack(entries: Sequence[str], tokens: TokenCounter, room: int) -> list[list[str]]:
     """Chunks of at most `room` tokens that hold every entry, in order."""
     chunks: list[list[str]] = [[]]
     left = room
@@ -77,7 +77,7 @@ def pack(entries: Sequence[str], tokens: Tokens, room: int) -> list[list[str]]:
     return chunks
 
 
-def _pieces(text: str, tokens: Tokens, room: int) -> Iterator[tuple[str, int]]:
+def _pieces(text: str, tokens: TokenCounter, room: int) -> Iterator[tuple[str, int]]:
     """An entry, split between words where it is larger than a chunk."""
     size = tokens.count(text) + 1
     if size <= room:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from litellm_context_relay.errors import UnreadableRequest
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.errors import UnreadableRequest
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.opaque import THINKING_TYPES, encrypted_blob, handle_blob, thinking_blob
 from litellm_context_relay.wire.values import MAX_NESTING, as_text, digest_of, mapping, string, too_deep, without
 from litellm_context_relay.wire.view import Blob, Call, Item, Result, Role

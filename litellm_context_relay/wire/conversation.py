@@ -4,9 +4,9 @@ import hashlib
 from collections.abc import Iterator
 from functools import cached_property
 
-from litellm_context_relay.errors import UnreadableRequest
-from litellm_context_relay.records import Api, Json
-from litellm_context_relay.tokens import Tokens
+from litellm_context_relay.core.errors import UnreadableRequest
+from litellm_context_relay.core.records import Api, Json
+from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.wire import parameters, turns
 from litellm_context_relay.wire.content import Parts
 from litellm_context_relay.wire.messages import read_message
@@ -162,7 +162,7 @@ class Conversation:
             for result in item.results:
                 yield result.text
 
-    def size(self, tokens: Tokens, start: int = 0, stop: int | None = None) -> int:
+    def size(self, tokens: TokenCounter, start: int = 0, stop: int | None = None) -> int:
         size = sum(map(tokens.count, self.texts(start, stop)))
         for item in self.items[start:stop]:
             size += ITEM_TOKENS * (1 + len(item.calls) + len(item.results))
@@ -170,7 +170,7 @@ class Conversation:
                 size += MEDIA_TOKENS[media.partition(":")[0]]
         return size
 
-    def total(self, tokens: Tokens) -> int:
+    def total(self, tokens: TokenCounter) -> int:
         return sum(map(tokens.count, self.fixed)) + self.size(tokens)
 
     def with_items(self, raws: list[Json]) -> "Conversation":

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from types import MappingProxyType
 
-from litellm_context_relay.records import Api, Json
+from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.wire.content import with_more_text
 from litellm_context_relay.wire.conversation import Conversation
 from litellm_context_relay.wire.messages import rewrite_message

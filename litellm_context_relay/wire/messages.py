@@ -3,8 +3,8 @@
 import json
 from collections.abc import Mapping
 
-from litellm_context_relay.errors import UnreadableRequest
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.errors import UnreadableRequest
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.content import Parts, with_result, with_text, without_media
 from litellm_context_relay.wire.opaque import SIGNATURE_IN_ID, handle_blob, message_blobs
 from litellm_context_relay.wire.values import as_text, mapping, objects, string

@@ -3,7 +3,7 @@
 import base64
 from collections.abc import Iterator
 
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.values import digest_of, mapping, objects, sequence, string
 from litellm_context_relay.wire.view import Blob
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from litellm_context_relay.records import Api, Json
+from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.wire.opaque import handle_blob
 from litellm_context_relay.wire.values import mapping, objects, sequence
 from litellm_context_relay.wire.view import Blob

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.values import mapping
 from litellm_context_relay.wire.view import Blob, Reply
 

@@ -1,6 +1,6 @@
 """Reads the replies of the three APIs, whole or streamed."""
 
-from litellm_context_relay.records import Api, Json
+from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.wire.opaque import (
     THINKING_TYPES,
     call_blob,

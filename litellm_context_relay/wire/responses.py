@@ -2,17 +2,11 @@
 
 from collections.abc import Mapping
 
-from litellm_context_relay.errors import UnreadableRequest
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.errors import UnreadableRequest
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.content import Parts, with_result, with_text, without_media
 from litellm_context_relay.wire.messages import ROLES, json_arguments, read_message, rewrite_message
-from litellm_context_relay.wire.opaque import (
-    COMPACTION_TYPES,
-    SIGNATURE_IN_ID,
-    call_blob,
-    encrypted_blob,
-    handle_blob,
-)
+from litellm_context_relay.wire.opaque import COMPACTION_TYPES, SIGNATURE_IN_ID, call_blob, encrypted_blob, handle_blob
 from litellm_context_relay.wire.values import as_text, digest_of, objects, string, without
 from litellm_context_relay.wire.view import Call, Item, Result
 

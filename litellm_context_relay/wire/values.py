@@ -6,8 +6,8 @@ from typing import Any
 
 import orjson
 
-from litellm_context_relay.errors import UnreadableRequest
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.errors import UnreadableRequest
+from litellm_context_relay.core.records import Json
 
 MAX_ITEMS = 100_000
 MAX_CHARACTERS = 64_000_000

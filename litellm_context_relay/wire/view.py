@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 
 Role = Literal["system", "user", "assistant", "tool"]
 """`tool` is any item that carries tool results, whatever the API calls it. Reasoning and calls are `assistant`."""

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import litellm_context_relay
-from litellm_context_relay.errors import ConfigError
+from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.proxy.internals import WITH_ANY_ROUTER, wrap
 from litellm_context_relay.proxy.routers import installed, relied_on
 

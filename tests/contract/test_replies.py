@@ -5,8 +5,8 @@ import json
 import litellm
 import pytest
 
-from litellm_context_relay.deployments import Account
-from litellm_context_relay.records import Scope
+from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.core.records import Scope
 from litellm_context_relay.replay import Replay
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.connect import connect

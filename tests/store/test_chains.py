@@ -6,10 +6,10 @@ import json
 
 import pytest
 
-from litellm_context_relay.deployments import Account
-from litellm_context_relay.records import Scope
+from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.core.records import Scope
 from litellm_context_relay.replay import Replay
-from litellm_context_relay.store import index
+from litellm_context_relay.sessions import index
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.wire import read, reply_reader
 from tests.support.store import call, scan_all
@@ -40,7 +40,7 @@ def said(conv):
     return [item.text for item in conv.items]
 
 
-class Desk:
+class OrderService:
     def __init__(self, link, keys):
         self.link, self.keys, self.now, self.shared = link, keys, 1000.0, None
         self.numbers = itertools.count(1)
@@ -83,7 +83,7 @@ class Desk:
 
 @pytest.fixture
 def desk(link, keys):
-    return Desk(link, keys)
+    return OrderService(link, keys)
 
 
 async def test_a_request_without_bound_state_costs_no_read(desk):

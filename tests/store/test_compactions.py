@@ -5,14 +5,14 @@ import time
 import pytest
 
 from benchmarks.transcripts import Step, ToolUse
-from litellm_context_relay.compactions import Compactions
-from litellm_context_relay.errors import CannotFit
-from litellm_context_relay.recent import IDLE_SECONDS
-from litellm_context_relay.records import Scope
-from litellm_context_relay.store import index
+from litellm_context_relay.compaction.service import Compactions
+from litellm_context_relay.core.errors import CannotFit
+from litellm_context_relay.core.idle_cache import IDLE_SECONDS
+from litellm_context_relay.core.records import Scope
+from litellm_context_relay.core.tokens import load_tokens
+from litellm_context_relay.sessions import index
 from litellm_context_relay.store.locks import Locks
 from litellm_context_relay.summary import Answer, Summariser
-from litellm_context_relay.tokens import load_tokens
 from litellm_context_relay.wire import read
 from tests.support.histories import APIS, history, problems, raw_items
 from tests.support.store import call, eventually

@@ -7,21 +7,23 @@ from pathlib import Path
 import pytest
 
 from litellm_context_relay import store, wire
+from litellm_context_relay.accounts import store as accounts
+from litellm_context_relay.accounts.orders import Orders, OrderStore
+from litellm_context_relay.accounts.state import Cooldown, Limits, Reading
+from litellm_context_relay.admin.listings import Listings
 from litellm_context_relay.compaction import Recipe
 from litellm_context_relay.config import DeclaredQuota
-from litellm_context_relay.records import Fault, Scope
-from litellm_context_relay.store import accounts, index
+from litellm_context_relay.core.records import Fault, Scope
+from litellm_context_relay.events.event import Event
+from litellm_context_relay.handoff.record import Backoff, Handoff
+from litellm_context_relay.handoff.store import HandoffStore, KeptText
+from litellm_context_relay.replay.blobs import Owner
+from litellm_context_relay.replay.chains import Chains, Node, Pointer
+from litellm_context_relay.sessions import index
+from litellm_context_relay.sessions.store import ThreadStore
+from litellm_context_relay.sessions.thread import Thread
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.blobs import Owner
-from litellm_context_relay.store.chains import Chains, Node, Pointer
 from litellm_context_relay.store.codec import decode, encode
-from litellm_context_relay.store.handoffs import HandoffStore, KeptText
-from litellm_context_relay.store.listings import Listings
-from litellm_context_relay.store.orders import OrderStore
-from litellm_context_relay.store.threads import ThreadStore
-from litellm_context_relay.stored.accounts import Cooldown, Limits, Orders, Reading
-from litellm_context_relay.stored.events import Event
-from litellm_context_relay.stored.sessions import Backoff, Handoff, Thread
 
 pytestmark = pytest.mark.anyio
 

@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
-from litellm_context_relay.records import Scope
-from litellm_context_relay.store import index
+from litellm_context_relay.core.records import Scope
+from litellm_context_relay.sessions import index
 from litellm_context_relay.store.batch import Batch
 from tests.support.store import call
 

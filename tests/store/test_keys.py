@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from litellm_context_relay.records import Scope
+from litellm_context_relay.core.records import Scope
 from litellm_context_relay.store.keys import Keys
 
 PIECES = [*"ab:{}%#*?[]\\ \n/é", "", "%3A", "\ud83d", "\ude00", "😀", "x" * 199]

@@ -1,15 +1,15 @@
 import pytest
 
-from litellm_context_relay.records import Scope
-from litellm_context_relay.store.accounts import AccountStore
+from litellm_context_relay.accounts.store import AccountStore
+from litellm_context_relay.admin.listings import Listings
+from litellm_context_relay.core.records import Scope
+from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.store import EventStore
+from litellm_context_relay.handoff.record import Handoff
+from litellm_context_relay.handoff.store import HandoffStore
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.codec import encode
 from litellm_context_relay.store.connect import connect
-from litellm_context_relay.store.events import EventStore
-from litellm_context_relay.store.handoffs import HandoffStore
-from litellm_context_relay.store.listings import Listings
-from litellm_context_relay.stored.events import Event
-from litellm_context_relay.stored.sessions import Handoff
 from tests.support.redis_servers import HOST, cluster
 from tests.support.store import call
 

@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from litellm_context_relay.records import Failure, Fault
+from litellm_context_relay.core.records import Failure, Fault
 
 NOW = datetime.fromisoformat("2026-12-10T12:00:00Z").timestamp()
 HOUR = 3600

@@ -5,16 +5,16 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from litellm_context_relay.accounts.account import Account, read_account
 from litellm_context_relay.cli.preflight.config_file import FROM_ENVIRONMENT, part
 from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.cli.preflight.installed import InstalledLiteLLM
 from litellm_context_relay.config import find_section
 from litellm_context_relay.config.names import nearest, shown
-from litellm_context_relay.deployments import Account, read_account
-from litellm_context_relay.durations import describe
-from litellm_context_relay.errors import ConfigError
-from litellm_context_relay.logins import TokenFile, default_token_file, token_file
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.durations import describe
+from litellm_context_relay.core.errors import ConfigError
+from litellm_context_relay.core.records import Json
+from litellm_context_relay.providers.chatgpt import TokenFile, default_token_file, token_file
 
 # What each provider reports before it refuses. Any other may or may not send headers that we read.
 _REPORTS = {

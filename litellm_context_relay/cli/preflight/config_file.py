@@ -7,8 +7,8 @@ from pathlib import Path
 
 from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.cli.preflight.yaml_file import read_yaml
-from litellm_context_relay.errors import ConfigError
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.errors import ConfigError
+from litellm_context_relay.core.records import Json
 
 FROM_ENVIRONMENT = "os.environ/"
 _DEEPEST = 30

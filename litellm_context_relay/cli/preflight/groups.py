@@ -5,7 +5,7 @@ from collections.abc import Collection
 from litellm_context_relay.cli.preflight.config_file import part
 from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.config.names import fold, nearest, shown
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 
 STRATEGY = "context-relay"
 

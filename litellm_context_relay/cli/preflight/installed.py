@@ -9,8 +9,8 @@ from pathlib import Path
 
 from dotenv import dotenv_values
 
-from litellm_context_relay.errors import ConfigError
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.errors import ConfigError
+from litellm_context_relay.core.records import Json
 
 
 class InstalledLiteLLM:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.cli.preflight.accounts import read_entries, review_accounts, shown_variable
 from litellm_context_relay.cli.preflight.config_file import FROM_ENVIRONMENT, part, read_config, resolve
 from litellm_context_relay.cli.preflight.findings import Findings
@@ -12,9 +13,8 @@ from litellm_context_relay.cli.preflight.groups import STRATEGY, find_combos
 from litellm_context_relay.cli.preflight.installed import InstalledLiteLLM
 from litellm_context_relay.config import Settings, find_section, nearest, read_settings
 from litellm_context_relay.config.names import fold, shown
-from litellm_context_relay.deployments import Account
-from litellm_context_relay.errors import ConfigError
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.errors import ConfigError
+from litellm_context_relay.core.records import Json
 
 CALLBACK = "litellm_context_relay.handler"
 _SECTIONS = ("model_list", "router_settings", "litellm_settings", "callback_settings", "general_settings")

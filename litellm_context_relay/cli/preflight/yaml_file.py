@@ -9,8 +9,8 @@ import yaml
 
 from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.config.names import shown
-from litellm_context_relay.errors import ConfigError
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.errors import ConfigError
+from litellm_context_relay.core.records import Json
 
 _LARGEST = 16 << 20
 _CURLY = "\u2018\u2019\u201c\u201d\u201e"

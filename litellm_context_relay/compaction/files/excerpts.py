@@ -8,7 +8,7 @@ from itertools import groupby
 from litellm_context_relay.compaction.fence import fence
 from litellm_context_relay.compaction.files.known import Run, Touch
 from litellm_context_relay.compaction.files.ledger import Ledger
-from litellm_context_relay.tokens import Tokens
+from litellm_context_relay.core.tokens import TokenCounter
 
 _BLOCK_LINES = 5
 _HALF_AGE = 4  # tool calls after which a line is half as likely to be wanted
@@ -30,7 +30,7 @@ class _Block:
 
 
 class Excerpts:
-    def __init__(self, ledger: Ledger, tokens: Tokens) -> None:
+    def __init__(self, ledger: Ledger, tokens: TokenCounter) -> None:
         self._tokens = tokens
         blocks = [
             block

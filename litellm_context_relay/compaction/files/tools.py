@@ -7,7 +7,7 @@ from litellm_context_relay.compaction.files.events import Doubted, Edited, Event
 from litellm_context_relay.compaction.files.listing import numbered, plain, printed
 from litellm_context_relay.compaction.files.patch import BEGIN, patch_events
 from litellm_context_relay.compaction.files.shell import names_in, shell_events
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.summary.touched import arguments_of, path_of, strings_of
 from litellm_context_relay.wire.view import Call, Result
 

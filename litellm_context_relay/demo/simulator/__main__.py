@@ -3,9 +3,9 @@
 import click
 from aiohttp import web
 
+from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.demo.simulator.provider import Provider
 from litellm_context_relay.demo.simulator.server import build_app
-from litellm_context_relay.tokens import load_tokens
 
 
 @click.command()

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 
 Dialect = Literal["codex", "subscription", "anthropic", "openai", "daily", "silent"]
 CallFault = Literal["early", "empty", "cut", "late", "stall", "hang"]

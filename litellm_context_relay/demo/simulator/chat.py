@@ -3,9 +3,9 @@
 import json
 import time
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo.simulator import seals
 from litellm_context_relay.demo.simulator.exchange import Answer, Prompt, Refusal, Stream
-from litellm_context_relay.records import Json
 
 MAX_CALL_ID = 40
 

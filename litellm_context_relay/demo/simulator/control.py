@@ -5,8 +5,8 @@ from typing import Any
 
 import httpx
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo.simulator.provider import Call
-from litellm_context_relay.records import Json
 
 
 def key_for(account: str) -> str:

@@ -3,9 +3,9 @@
 import math
 from datetime import UTC, datetime
 
+from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.demo.simulator.accounts import Account, Dialect
 from litellm_context_relay.demo.simulator.exchange import Refusal
-from litellm_context_relay.records import Api, Json
 
 WEEK = 7 * 86400
 NOMINAL_LIMIT = 1_000_000

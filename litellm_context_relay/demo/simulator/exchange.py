@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.demo.simulator.accounts import ToolCall
-from litellm_context_relay.records import Api, Json
 
 MEDIA = frozenset({"image", "image_url", "input_image", "input_audio", "input_file", "file", "document"})
 TEXT_FIELDS = ("text", "content", "output", "refusal")

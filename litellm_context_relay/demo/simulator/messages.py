@@ -3,10 +3,10 @@
 import json
 import re
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo.simulator import seals
 from litellm_context_relay.demo.simulator.accounts import Account
 from litellm_context_relay.demo.simulator.exchange import Answer, Prompt, Refusal, Stream
-from litellm_context_relay.records import Json
 
 CALL_ID = re.compile(r"[a-zA-Z0-9_-]+")
 THINKING = ("thinking", "redacted_thinking")

@@ -7,10 +7,10 @@ from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.demo.simulator import chat, dialects, messages, responses, responses_reply, summaries
 from litellm_context_relay.demo.simulator.accounts import Account, CallFault, ToolCall
 from litellm_context_relay.demo.simulator.exchange import Answer, Prompt, Refusal, Stream
-from litellm_context_relay.records import Api, Json
 
 MEDIA_TOKENS = 800
 TOKENS_PER_TEXT = 3

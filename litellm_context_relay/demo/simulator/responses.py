@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo.simulator import seals
 from litellm_context_relay.demo.simulator.exchange import Prompt, Refusal
-from litellm_context_relay.records import Json
 
 Chains = Mapping[tuple[str, str], list[Json]]
 """All the items of each stored response, by account and response id."""

@@ -3,10 +3,10 @@
 import json
 import time
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo.simulator import seals
 from litellm_context_relay.demo.simulator.accounts import ToolCall
 from litellm_context_relay.demo.simulator.exchange import Answer, Prompt, Stream
-from litellm_context_relay.records import Json
 
 
 def whole(body: Json, prompt: Prompt, answer: Answer) -> Json:

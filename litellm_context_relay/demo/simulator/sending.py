@@ -5,11 +5,11 @@ import json
 
 from aiohttp import web
 
+from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.demo.simulator import dialects, seals
 from litellm_context_relay.demo.simulator.accounts import Account
 from litellm_context_relay.demo.simulator.exchange import Refusal, Stream
 from litellm_context_relay.demo.simulator.provider import Call, Served
-from litellm_context_relay.records import Api, Json
 
 BREAK_AFTER = 0.2
 """Seconds between the first content and a break. A reader that gets both at once may report only the break."""

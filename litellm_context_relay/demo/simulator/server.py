@@ -7,12 +7,12 @@ from functools import partial
 from aiohttp import web
 from pydantic import TypeAdapter
 
+from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.demo.simulator import dialects, seals
 from litellm_context_relay.demo.simulator.accounts import ScriptedReply, Strict
 from litellm_context_relay.demo.simulator.exchange import Refusal
 from litellm_context_relay.demo.simulator.provider import Call, Provider
 from litellm_context_relay.demo.simulator.sending import send_refusal, send_reply
-from litellm_context_relay.records import Api, Json
 
 PROVIDER = web.AppKey("provider", Provider)
 KEY_PREFIX = re.compile(r"^(Bearer\s*)?(sk-sim-|sk-ant-oat01-)?")

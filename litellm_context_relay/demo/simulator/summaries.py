@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo.simulator.exchange import Prompt
-from litellm_context_relay.records import Json
 
 SCHEMA_TOOL = "json_tool_call"
 """The tool that LiteLLM turns a JSON schema into, for models without structured output."""

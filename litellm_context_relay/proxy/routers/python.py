@@ -9,12 +9,12 @@ from typing import Any
 
 import litellm
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import accounts, attempt, chatgpt, listing, strategy
 from litellm_context_relay.proxy.attempt import Stock
 from litellm_context_relay.proxy.internals import wrap
 from litellm_context_relay.proxy.routers.relied_on import python_class, python_name
 from litellm_context_relay.proxy.routers.seam import Entry, Hooks, Router, Watcher
-from litellm_context_relay.records import Json
 
 
 class Adapter(Router):

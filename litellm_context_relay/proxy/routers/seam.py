@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from litellm_context_relay.records import Json
+from litellm_context_relay.core.records import Json
 
 Watcher = Callable[[object, float, Exception | None], Awaitable[None]]
 """Hears of each attempt that LiteLLM makes: the deployment's id, when it began, and its error if it failed."""

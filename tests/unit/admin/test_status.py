@@ -4,55 +4,54 @@ import asyncio
 
 import pytest
 
-from litellm_context_relay.accounts.ledger import Route
+from litellm_context_relay.accounts.account import Account, Route
+from litellm_context_relay.accounts.orders import Orders
 from litellm_context_relay.admin.names import Unknown
-from litellm_context_relay.admin.orders import AboutAccount, Desk, SetMode, Use
+from litellm_context_relay.admin.orders import AboutAccount, OrderService, SetMode, Use
 from litellm_context_relay.admin.status import status
 from litellm_context_relay.config import read_settings
-from litellm_context_relay.deployments import Account
-from litellm_context_relay.parts import Parts
-from litellm_context_relay.records import Quota, Window
+from litellm_context_relay.core.records import Quota, Window
+from litellm_context_relay.core.tokens import load_tokens
+from litellm_context_relay.relay.services import Services
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.connect import connect
-from litellm_context_relay.stored.accounts import Orders
-from litellm_context_relay.tokens import load_tokens
 
 
 @pytest.fixture
-def parts():
-    return Parts(read_settings(None), connect(None, None), load_tokens())
+def services():
+    return Services(read_settings(None), connect(None, None), load_tokens())
 
 
 def route(name, position=0, **fields):
     return Route(Account(name, "coder", "openai", "openai/gpt-5.1", position=position, **fields))
 
 
-def test_a_proxy_without_combos_still_reports_its_store(parts):
-    report = asyncio.run(status(parts, {}))
+def test_a_proxy_without_combos_still_reports_its_store(services):
+    report = asyncio.run(status(services, {}))
     assert (report.combos, report.store.kind, report.store.healthy) == ([], "embedded", True)
 
 
-def test_accounts_come_by_priority_and_those_that_share_new_sessions_all_serve(parts):
+def test_accounts_come_by_priority_and_those_that_share_new_sessions_all_serve(services):
     routes = [route("last", 0, weight=5), route("one", 1, order=1, weight=1), route("two", 2, order=1, weight=9)]
-    (combo,) = asyncio.run(status(parts, {"coder": routes})).combos
+    (combo,) = asyncio.run(status(services, {"coder": routes})).combos
     assert [account.id for account in combo.accounts] == ["one", "two", "last"] and combo.serving == ["one", "two"]
 
 
-def test_a_window_that_has_reset_is_left_out_and_an_absurd_reset_time_breaks_nothing(parts):
+def test_a_window_that_has_reset_is_left_out_and_an_absurd_reset_time_breaks_nothing(services):
     async def report():
-        batch, now = Batch(), parts.clock()
-        parts.ledger.served(batch, route("work"), now, Quota((Window("old", 1, now - 1), Window("far", 0.5, 1e13))))
-        await parts.link.send(batch)
-        return await status(parts, {"coder": [route("work")]})
+        batch, now = Batch(), services.clock()
+        services.tracker.served(batch, route("work"), now, Quota((Window("old", 1, now - 1), Window("far", 0.5, 1e13))))
+        await services.link.send(batch)
+        return await status(services, {"coder": [route("work")]})
 
     (account,) = asyncio.run(report()).combos[0].accounts
     assert (account.state, account.resets_at.year) == ("ready", 9999)
     assert [window.name for window in account.quota_windows] == ["far"]
 
 
-def test_orders_that_outlived_their_combo_and_account_can_be_withdrawn(parts):
+def test_orders_that_outlived_their_combo_and_account_can_be_withdrawn(services):
     async def story():
-        before, after = Desk(parts, {"coder": [route("work")]}), Desk(parts, {})
+        before, after = OrderService(services, {"coder": [route("work")]}), OrderService(services, {})
         await before.disable(AboutAccount(account="work"))
         await before.use(Use(combo="coder", account="work"))
         await before.mode(SetMode(mode="observe", combo="coder"))
@@ -63,4 +62,4 @@ def test_orders_that_outlived_their_combo_and_account_can_be_withdrawn(parts):
             await after.enable(AboutAccount(account="work"))
 
     asyncio.run(story())
-    assert parts.ledger.orders == Orders()
+    assert services.tracker.orders == Orders()

@@ -4,7 +4,7 @@ import pytest
 
 from litellm_context_relay.compaction.files.excerpts import Excerpts
 from litellm_context_relay.compaction.files.ledger import Ledger
-from litellm_context_relay.tokens import load_tokens
+from litellm_context_relay.core.tokens import load_tokens
 from tests.support.agent_work import AGENTS, ClaudeCode, Pi, source
 from tests.support.summaries import conversation
 

@@ -7,10 +7,10 @@ import pytest
 
 from benchmarks.transcripts import Step, ToolUse
 from litellm_context_relay.compaction import Ladder, Recipe, floor
-from litellm_context_relay.errors import CannotFit
+from litellm_context_relay.core.errors import CannotFit
+from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.store.codec import decode, encode
 from litellm_context_relay.summary import Summary
-from litellm_context_relay.tokens import load_tokens
 from litellm_context_relay.wire import read
 from tests.support.agent_work import AGENTS, Pi, source
 from tests.support.histories import APIS, history, problems, raw_items

@@ -6,7 +6,7 @@ import pytest
 
 from litellm_context_relay.config import ComboSettings, find_section, read_account_settings, read_settings
 from litellm_context_relay.config.account import DeclaredQuota
-from litellm_context_relay.errors import ConfigError
+from litellm_context_relay.core.errors import ConfigError
 
 TYPED = [
     ("handoff_threshold", [0.8, 80, "80%", " 80 % ", "0.8", "0,8", "80"], 0.8),

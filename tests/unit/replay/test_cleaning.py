@@ -4,10 +4,10 @@ import re
 
 import pytest
 
-from litellm_context_relay.deployments import Account
+from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.cleaning import clean
 from litellm_context_relay.replay.marks import item_marks
-from litellm_context_relay.store.blobs import Owner
 from litellm_context_relay.wire import read
 from tests.support.histories import APIS, history, problems
 

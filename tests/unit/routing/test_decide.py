@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import pytest
 
+from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.accounts.state import AccountState, Candidate, Cooldown, Limits, Reading
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.deployments import Account
-from litellm_context_relay.records import Fault, Window
+from litellm_context_relay.core.records import Fault, Window
 from litellm_context_relay.routing.decide import decide, worth_rechecking
-from litellm_context_relay.routing.facts import Ask, Candidate, Tried
+from litellm_context_relay.routing.facts import Demand, Tried
 from litellm_context_relay.routing.verdicts import Block
-from litellm_context_relay.stored.accounts import AccountState, Cooldown, Limits, Reading
 
 NOW = 1_000_000.0
 SETTINGS = ComboSettings()
@@ -88,8 +88,8 @@ CASES = {
 
 
 @pytest.mark.parametrize(("accounts", "ask", "expected"), CASES.values(), ids=CASES)
-def test_the_pick(accounts, ask, expected):
-    decision = decide(combo(*accounts), Ask(**ask), SETTINGS, NOW)
+def test_the_pick(accounts, demand, expected):
+    decision = decide(combo(*accounts), Demand(**demand), SETTINGS, NOW)
     assert (decision.pick and ("compact " * decision.compact + decision.pick.id)) == expected
 
 
@@ -99,19 +99,19 @@ def test_the_pick(accounts, ask, expected):
 def test_a_size_that_was_refused_is_avoided_but_never_compacted_for(tokens, other, expected):
     first, second = combo(account(window=9000), other)
     first = replace(first, state=AccountState(limits=Limits(started=NOW, refused=5000)))
-    decision = decide([first, second], Ask(tokens=tokens), SETTINGS, NOW)
+    decision = decide([first, second], Demand(tokens=tokens), SETTINGS, NOW)
     assert "compact " * decision.compact + decision.pick.id == expected
 
 
 def test_with_return_after_never_a_session_stays():
     settings = SETTINGS.model_copy(update={"return_after": math.inf})
-    assert decide(combo(OK, OK), Ask(home="B"), settings, NOW).pick.id == "B"
+    assert decide(combo(OK, OK), Demand(home="B"), settings, NOW).pick.id == "B"
 
 
 def test_weights_share_new_sessions_in_proportion():
     candidates = combo(account(weight=0), account(weight=1), account(weight=3), account(weight=9, order=math.inf))
     candidates[:3] = [replace(c, account=replace(c.account, order=1)) for c in candidates[:3]]
-    picks = Counter(decide(candidates, Ask(roll=n / 100), SETTINGS, NOW).pick.id for n in range(100))
+    picks = Counter(decide(candidates, Demand(roll=n / 100), SETTINGS, NOW).pick.id for n in range(100))
     assert picks == {"B": 25, "C": 75}
 
 
@@ -119,9 +119,9 @@ def test_weights_share_new_sessions_in_proportion():
     ("failed_ago", "ask", "tried"),
     [(899, {}, False), (900, {}, True), (900, {"home": "B", "since": NOW}, False), (900, MOVED, True)],
 )
-def test_a_cooling_account_is_rechecked_by_a_request_that_would_prefer_it(failed_ago, ask, tried):
-    candidates, ask = combo(account(used=1, fault=Fault.SPENT, failed_ago=failed_ago), OK), Ask(**ask)
-    hopeful = worth_rechecking(candidates, decide(candidates, ask, SETTINGS, NOW), ask, SETTINGS, NOW)
+def test_a_cooling_account_is_rechecked_by_a_request_that_would_prefer_it(failed_ago, demand, tried):
+    candidates, demand = combo(account(used=1, fault=Fault.SPENT, failed_ago=failed_ago), OK), Demand(**demand)
+    hopeful = worth_rechecking(candidates, decide(candidates, demand, SETTINGS, NOW), demand, SETTINGS, NOW)
     assert (hopeful.pick.id if hopeful else None) == ("A" if tried else None)
 
 
@@ -143,8 +143,8 @@ def test_every_account_gets_a_reason_and_one_that_can_serve_is_never_left_unused
                 for _ in range(rng.randint(1, 6))
             )
         )
-        ask = Ask(tokens=rng.choice([10, 500]), home=rng.choice([None, "A", "B"]), roll=rng.random())
-        decision = decide(candidates, ask, SETTINGS, NOW)
+        demand = Demand(tokens=rng.choice([10, 500]), home=rng.choice([None, "A", "B"]), roll=rng.random())
+        decision = decide(candidates, demand, SETTINGS, NOW)
         assert sorted(v.id for v in decision.verdicts if v.reason) == [c.account.id for c in candidates]
         assert all(v.retry_at > NOW for v in decision.verdicts if v.block is Block.OUT)
         blocks = {v.block for v in decision.verdicts}

@@ -1,7 +1,7 @@
 import asyncio
 
+from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.sessions.estimate import estimate
-from litellm_context_relay.tokens import load_tokens
 from litellm_context_relay.wire import read
 
 

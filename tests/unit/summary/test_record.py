@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from litellm_context_relay.errors import SummaryFailed
+from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.summary import SCHEMA, Prompt, Summary, render_handoff
 from litellm_context_relay.summary.record import parse_summary
 

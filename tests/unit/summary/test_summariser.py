@@ -5,12 +5,12 @@ import time
 import pytest
 
 from benchmarks.transcripts import Step, ToolUse
-from litellm_context_relay.errors import SummaryFailed
-from litellm_context_relay.records import Failure, Fault
+from litellm_context_relay.core.errors import SummaryFailed
+from litellm_context_relay.core.records import Failure, Fault
+from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.summary import Answer, Limits, Summariser, Summary
 from litellm_context_relay.summary.prompts import PROMPT_TOKENS, prompt_for
 from litellm_context_relay.summary.transcript import pack
-from litellm_context_relay.tokens import load_tokens
 from tests.support.summaries import EchoModel, conversation, facts_in, rounds, words
 
 TOKENS = load_tokens()

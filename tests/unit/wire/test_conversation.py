@@ -3,8 +3,8 @@ import json
 
 import pytest
 
-from litellm_context_relay.errors import UnreadableRequest
-from litellm_context_relay.tokens import load_tokens
+from litellm_context_relay.core.errors import UnreadableRequest
+from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.wire import MAX_CHARACTERS, MAX_ITEMS, Call, Result, read, user_item
 from tests.support.histories import APIS, history, problems, raw_items
 

@@ -11,13 +11,13 @@ from litellm.router_rust.invoke.endpoints import plan_for
 from litellm.router_rust.steps.selection import SELECTOR_ATTRIBUTES
 from litellm.router_rust.surface.registry import HostRegistry
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import accounts, attempt, chatgpt, strategy
 from litellm_context_relay.proxy.attempt import Stock
 from litellm_context_relay.proxy.internals import wrap
 from litellm_context_relay.proxy.routers.rust import hops, pinning
 from litellm_context_relay.proxy.routers.rust.filters import allowed
 from litellm_context_relay.proxy.routers.seam import Entry, Hooks, Router, Watcher
-from litellm_context_relay.records import Json
 
 
 class Adapter(Router):

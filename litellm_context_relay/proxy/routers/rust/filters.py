@@ -5,8 +5,8 @@ from typing import Any
 from litellm.router_attempt import for_requested_model
 from litellm.router_rust.core import _document
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import listing
-from litellm_context_relay.records import Json
 
 _LAST_STAGE = "embedding_batch"
 """Any request may ask for this stage, whose candidates have passed every filter but that of `order`."""

@@ -11,11 +11,11 @@ from typing import Any
 
 from litellm.router_rust.core import RustCore, _Driver
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import attempt, calls, strategy
 from litellm_context_relay.proxy.attempt import Stock
 from litellm_context_relay.proxy.internals import wrap
 from litellm_context_relay.proxy.routers.seam import Router
-from litellm_context_relay.records import Json
 
 _STAND_IN = "context-relay-hop"
 _FROM_THE_WALK = ("fallback_depth", "max_fallbacks", "attempted_targets")

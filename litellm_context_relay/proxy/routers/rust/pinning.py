@@ -11,11 +11,11 @@ from litellm.llms.custom_httpx import llm_http_handler
 from litellm.router_rust.core import RustCore, _document, _Driver
 from litellm.router_rust.invoke.streaming import StreamAttempt
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import attempt
 from litellm_context_relay.proxy.attempt import Stock
 from litellm_context_relay.proxy.internals import wrap
 from litellm_context_relay.proxy.routers.seam import Watcher
-from litellm_context_relay.records import Json
 
 _watcher: ContextVar[Watcher | None] = ContextVar("context_relay_watcher", default=None)
 

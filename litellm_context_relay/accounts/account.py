@@ -1,0 +1,142 @@
+"""A LiteLLM deployment, read once into the facts that routing needs."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from litellm_context_relay.config import AccountSettings, DeclaredQuota, find_section, read_account_settings
+from litellm_context_relay.core.errors import ConfigError
+from litellm_context_relay.core.records import Json
+
+# What a request can need, and the flags of LiteLLM's model map that speak of it.
+_FLAGS = {
+    "tools": ("supports_function_calling",),
+    "images": ("supports_vision", "supports_image_input"),
+    "files": ("supports_pdf_input",),
+    "audio": ("supports_audio_input",),
+    "schema": ("supports_response_schema",),
+    "reasoning": ("supports_reasoning",),
+}
+# Each row is one way to sign in, and needs all of its parameters.
+_CREDENTIALS = (
+    ("api_key",),
+    ("azure_ad_token",),
+    ("client_secret",),
+    ("aws_access_key_id", "aws_secret_access_key"),
+    ("vertex_credentials",),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Account:
+    """One deployment of a combo. It holds no credential."""
+
+    id: str
+    group: str
+    provider: str
+    model: str
+    """As in `litellm_params.model`, with any provider prefix."""
+    order: float = math.inf
+    position: int = 0
+    weight: float | None = None
+    window: int | None = None
+    window_declared: bool = False
+    """The operator set the window. One from LiteLLM's catalogue may be out of date."""
+    max_output: int | None = None
+    has_credentials: bool = True
+    lacks: frozenset[str] = frozenset()
+    mode: str | None = None
+    json_schema: bool = False
+    """The model is known to take a JSON schema for its answer."""
+    api_base: str | None = field(default=None, repr=False)
+    settings: AccountSettings = field(default_factory=AccountSettings)
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    """An account, as one request reaches it."""
+
+    account: Account
+    signed_in: bool = True
+    credential: str | None = None
+    """A digest of the caller's own provider credential. What it learns is not the shared account's."""
+    wildcard: bool = False
+    """It serves many models, so what is true of one of them is not remembered."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.account.id}@{self.credential}" if self.credential else self.account.id
+
+    @property
+    def declared(self) -> tuple[DeclaredQuota, ...]:
+        return () if self.credential else self.account.settings.quota
+
+
+def read_account(
+    deployment: Json, position: int, provider: str, catalogue: Json | None, *, key_unset: bool = False
+) -> Account:
+    """`catalogue` is the model's entry in LiteLLM's model map.
+
+    The Router drops parameters that are None, so its copy of a deployment cannot show an unset key.
+    For such a copy, pass what `has_unset_key` said of the parameters that the Router was given.
+    """
+    params, info, known = deployment.get("litellm_params") or {}, deployment.get("model_info") or {}, catalogue or {}
+    group = str(deployment.get("model_name"))
+    account_id = f"{group}#{position + 1}" if info.get("id") is None else str(info["id"])
+    declared, order = _tokens(info.get("max_input_tokens")), _number(params.get("order"))
+    weights = (_number(source.get(name)) for name in ("weight", "rpm", "tpm") for source in (params, deployment, info))
+    return Account(
+        id=account_id,
+        group=group,
+        provider=provider,
+        model=str(params.get("model")),
+        order=math.inf if order is None else order,
+        position=position,
+        weight=next((weight for weight in weights if weight is not None and weight >= 0), None),
+        window=declared or _tokens(known.get("max_input_tokens")),
+        window_declared=declared is not None,
+        max_output=_tokens(info.get("max_output_tokens")) or _tokens(known.get("max_output_tokens")),
+        # chatgpt/ signs in with a token file and ignores any key.
+        has_credentials=provider == "chatgpt" or not (key_unset or has_unset_key(params)),
+        lacks=frozenset(need for need in _FLAGS if _supports(need, info, known) is False),
+        mode=info.get("mode") or known.get("mode"),
+        json_schema=provider != "chatgpt" and _supports("schema", info, known) is True,
+        api_base=params.get("api_base") or None,
+        settings=_settings(info, account_id, provider),
+    )
+
+
+def has_unset_key(params: Mapping[str, object]) -> bool:
+    """Whether `litellm_params` declares credentials and none of them is whole. Declaring none is not lacking them."""
+    declared = [[params[name] for name in way if name in params] for way in _CREDENTIALS]
+    whole = [all(value is not None and str(value).strip() for value in way) for way in declared if way]
+    return bool(whole) and not any(whole)
+
+
+def _settings(info: Json, account_id: str, provider: str) -> AccountSettings:
+    where = f"account {account_id}: model_info"
+    settings = read_account_settings(find_section(info, where), f"{where}.context_relay")
+    if settings.token_dir and provider != "chatgpt":
+        raise ConfigError(f"{where}.context_relay.token_dir is for chatgpt/ models only, and this is {provider}/")
+    return settings
+
+
+def _supports(need: str, info: Json, known: Json) -> bool | None:
+    flags = (source.get(flag) for source in (info, known) for flag in _FLAGS[need])
+    return next((flag for flag in flags if isinstance(flag, bool)), None)
+
+
+def _number(value: object) -> float | None:
+    """Numbers that came through os.environ/ are text."""
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        return None
+    try:
+        number = float(value)
+    except (ValueError, OverflowError):
+        return None
+    return number if math.isfinite(number) else None
+
+
+def _tokens(value: object) -> int | None:
+    number = _number(value)
+    return int(number) if number is not None and number >= 1 else None

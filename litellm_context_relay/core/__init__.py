@@ -1,0 +1,1 @@
+"""What every other folder uses: shared types, errors, token counts and background tasks."""

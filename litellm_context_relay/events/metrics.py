@@ -1,0 +1,87 @@
+"""Prometheus metrics, made from events. They join the default registry, which LiteLLM serves at /metrics."""
+
+from functools import cache
+from importlib.util import find_spec
+
+from litellm_context_relay.core.records import Fault
+from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.reporter import Reporter
+
+MOST_NAMES = 1000
+"""Combos and accounts can be added to a running proxy without end. Past this many, their label is `other`."""
+_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
+
+
+def watch(reporter: Reporter) -> None:
+    """Does nothing unless prometheus-client is installed."""
+    if find_spec("prometheus_client"):
+        reporter.listeners.append(_metrics().record)
+
+
+class _Metrics:
+    def __init__(self) -> None:
+        from prometheus_client import Counter, Gauge, Histogram
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(f"context_relay_{name}", text, ["combo", *labels])
+
+        self._names: set[str] = set()
+        self._requests = counter("requests", "Requests to a combo, served or ended by an error.", "account", "outcome")
+        self._moves = counter("moves", "Sessions moved to another account.", "from_account", "to_account")
+        self._handoffs = counter("handoffs", "Handoffs written or failed, and requests that carried one.", "outcome")
+        self._compactions = counter("compactions", "Compactions made, by the step that made the history fit.", "rung")
+        self._saved = counter("tokens_saved", "Input tokens that compaction took out of requests.")
+        self._calls = counter("summary_calls", "Answered calls for a handoff or a compaction.", "account")
+        self._cost = counter("summary_cost_dollars", "What those calls cost, by LiteLLM's prices.", "account")
+        self._degraded = counter("degraded_requests", "Requests handled without Redis, or past a fault of the relay.")
+        self._used = Gauge(
+            "context_relay_quota_used_ratio",
+            "Share of an account's quota used, after the last request that it served; 1 once it is spent.",
+            ["combo", "account"],
+            multiprocess_mode="mostrecent",
+        )
+        self._overhead = Histogram(
+            "context_relay_overhead_seconds", "The relay's own time before the first upstream call.", buckets=_BUCKETS
+        )
+
+    def record(self, event: Event) -> None:
+        combo, account = self._label(event.combo), self._label(event.account)
+        if event.rung:
+            self._compactions.labels(combo, event.rung).inc()
+        if event.kind in ("turn", "error"):
+            self._record_request(event, combo, account)
+        elif event.kind in ("handoff", "handoff_failed"):
+            self._handoffs.labels(combo, "written" if event.kind == "handoff" else "failed").inc()
+        elif event.kind == "summary_call":
+            self._calls.labels(combo, account).inc()
+            self._cost.labels(combo, account).inc(max(event.cost or 0, 0))
+
+    def _record_request(self, event: Event, combo: str, account: str) -> None:
+        self._requests.labels(combo, account, "served" if event.kind == "turn" else "error").inc()
+        for remark in event.accounts:  # a spent account serves nothing, so its last reading would stand until its reset
+            if remark.reason.startswith(Fault.SPENT):
+                self._used.labels(combo, self._label(remark.id)).set(1)
+        if event.used is not None:
+            self._used.labels(combo, account).set(event.used)
+        if event.overhead is not None:
+            self._overhead.observe(event.overhead)
+        if event.tokens_before is not None and event.tokens_after is not None:
+            self._saved.labels(combo).inc(max(event.tokens_before - event.tokens_after, 0))
+        if "switched" in event.actions:
+            self._moves.labels(combo, self._label(event.previous), account).inc()
+        if "handoff" in event.actions:
+            self._handoffs.labels(combo, "carried").inc()
+        if "degraded" in event.actions:
+            self._degraded.labels(combo).inc()
+
+    def _label(self, name: str | None) -> str:
+        if name and name not in self._names:
+            if len(self._names) >= MOST_NAMES or not name.isprintable():
+                return "other"
+            self._names.add(name)
+        return name or ""
+
+
+@cache  # a registry takes each name once
+def _metrics() -> _Metrics:
+    return _Metrics()

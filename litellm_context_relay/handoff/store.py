@@ -1,0 +1,78 @@
+"""Handoffs, the text of those that are kept, and the back-off after one that failed."""
+
+import math
+
+from pydantic import BaseModel
+
+from litellm_context_relay.core.errors import StoreError
+from litellm_context_relay.core.records import Scope
+from litellm_context_relay.handoff.record import Backoff, Handoff
+from litellm_context_relay.sessions import index
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.client import RedisClient
+from litellm_context_relay.store.codec import decode, encode
+from litellm_context_relay.store.keys import Keys
+
+_MOST_MISSED = 10_000
+
+
+class KeptText(BaseModel):
+    text: str
+
+
+class HandoffStore:
+    def __init__(self, redis: RedisClient, keys: Keys) -> None:
+        self._redis, self._keys = redis, keys
+        self._undeleted: set[str] = set()
+        redis.on_recovery(self._delete_missed)
+
+    def key(self, scope: Scope, name: str) -> str:
+        return self._keys.scoped("handoff", scope, name)
+
+    async def read(self, scope: Scope, name: str) -> tuple[Handoff | None, Backoff | None]:
+        key, batch = self.key(scope, name), Batch()
+        slot = batch.add("MGET", key, self._keys.scoped("backoff", scope, name))
+        await self._redis.send(batch)
+        return None if key in self._undeleted else decode(Handoff, slot.value[0]), decode(Backoff, slot.value[1])
+
+    def put(self, batch: Batch, scope: Scope, name: str, handoff: Handoff, life: float) -> None:
+        self._undeleted.discard(self.key(scope, name))
+        self._set(batch, scope, self.key(scope, name), handoff, life)
+        batch.add("DEL", self._keys.scoped("backoff", scope, name))
+
+    def back_off(self, batch: Batch, scope: Scope, name: str, backoff: Backoff, life: float) -> None:
+        self._set(batch, scope, self._keys.scoped("backoff", scope, name), backoff, life)
+
+    async def delete(self, scope: Scope, name: str) -> None:
+        """If Redis is down, the delete is made up when it is back."""
+        key = self.key(scope, name)
+        if len(self._undeleted) < _MOST_MISSED:
+            self._undeleted.add(key)
+        await self._delete([key])
+
+    async def read_kept(self, scope: Scope, digest: str) -> str | None:
+        batch = Batch()
+        slot = batch.add("GET", self._keys.scoped("kept", scope, digest))
+        await self._redis.send(batch)
+        kept = decode(KeptText, slot.value)
+        return kept.text if kept else None
+
+    def keep(self, batch: Batch, scope: Scope, digest: str, text: str, life: float) -> None:
+        self._set(batch, scope, self._keys.scoped("kept", scope, digest), KeptText(text=text), life)
+
+    def _set(self, batch: Batch, scope: Scope, key: str, record: BaseModel, life: float) -> None:
+        batch.add("SET", key, encode(record), "PX", math.ceil(life * 1000))
+        index.note(batch, self._keys, scope, key, life)
+
+    async def _delete(self, keys: list[str]) -> None:
+        batch = Batch()
+        for key in keys:
+            batch.add("DEL", key)
+        try:
+            await self._redis.send(batch)
+        except StoreError:
+            return
+        self._undeleted.difference_update(keys)
+
+    async def _delete_missed(self) -> None:
+        await self._delete(list(self._undeleted))

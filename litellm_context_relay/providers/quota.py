@@ -1,0 +1,92 @@
+"""Quota headers. A dialect is known by its header names, since any can arrive from an `openai/` deployment."""
+
+import re
+from collections.abc import Callable
+
+from litellm_context_relay.core.durations import parse_duration
+from litellm_context_relay.core.records import Quota, Window
+from litellm_context_relay.providers.chatgpt.quota import read_codex_headers
+from litellm_context_relay.providers.fields import DAY, HOUR, MINUTE, Headers, moment, number, plain_headers
+
+UNIFIED = "anthropic-ratelimit-unified-"
+
+# Limit-and-remaining dialects: the pattern of the `remaining` header, and the template of its siblings.
+_COUNTERS = (
+    # OpenAI, Azure, Groq, Cerebras, Mistral; with no bucket name, OpenRouter
+    (re.compile(r"x-ratelimit-remaining((?:-[a-z0-9]{1,16}){0,4})"), "x-ratelimit-{field}{bucket}"),
+    # Anthropic API keys
+    (
+        re.compile(r"anthropic-ratelimit(-(?:requests|tokens|input-tokens|output-tokens))-remaining"),
+        "anthropic-ratelimit{bucket}-{field}",
+    ),
+)
+_PERIODS = {"second": 1.0, "minute": MINUTE, "hour": HOUR, "day": DAY, "week": 7 * DAY, "month": 30 * DAY}
+_NAMED_PERIOD = re.compile(rf"(?:-(\d+))?-({'|'.join(_PERIODS)})$")
+# Buckets whose length only the provider's documentation gives.
+_LENGTHS = {("groq", "-requests"): DAY}
+# `7d_oi` and the like are left out: they cover one model family, which may not be this account's.
+_UNIFIED_WINDOW = re.compile(UNIFIED + r"(\d{1,3}[mhd])-(?:utilization|status)")
+
+
+def read_quota(headers: Headers, provider: str, now: float) -> Quota | None:
+    """All the allowances that a reply's headers report; None if they report none."""
+    plain = plain_headers(headers)
+    found = [quota for read in _DIALECTS if (quota := read(plain, provider, now))]
+    if not found:
+        return None
+    return Quota(tuple(window for quota in found for window in quota.windows), any(quota.credits for quota in found))
+
+
+def _read_counters(headers: Headers, provider: str, now: float) -> Quota | None:
+    windows = [
+        window
+        for name in headers
+        if "-remaining" in name
+        for pattern, template in _COUNTERS
+        if (match := pattern.fullmatch(name)) and (window := _counter(headers, template, match[1], provider, now))
+    ]
+    return Quota(tuple(windows)) if windows else None
+
+
+def _counter(headers: Headers, template: str, bucket: str, provider: str, now: float) -> Window | None:
+    def field(name: str) -> str | None:
+        return headers.get(template.format(field=name, bucket=bucket))
+
+    limit, remaining = number(field("limit")), number(field("remaining"))
+    if not limit or remaining is None:
+        return None
+    length = number(field("renewalperiod")) or _LENGTHS.get((provider, bucket))
+    if period := _NAMED_PERIOD.search(bucket):
+        length = int(period[1] or 1) * _PERIODS[period[2]] or None
+    resets_at = moment(field("reset"), now)
+    if resets_at is None and (length or MINUTE) <= HOUR:
+        # A short bucket is full again after its own length at the latest, and an unnamed one is a minute's.
+        resets_at = now + (length or MINUTE)
+    return Window(bucket.lstrip("-") or "requests", max(0.0, limit - remaining) / limit, resets_at, length)
+
+
+def _read_unified(headers: Headers, provider: str, now: float) -> Quota | None:
+    """Anthropic subscriptions."""
+
+    def rejected(prefix: str) -> bool:
+        return headers.get(f"{prefix}status", "").lower() == "rejected"
+
+    windows = []
+    for span in dict.fromkeys(match[1] for name in headers if (match := _UNIFIED_WINDOW.fullmatch(name))):
+        prefix = f"{UNIFIED}{span}-"
+        used = number(headers.get(f"{prefix}utilization"))
+        if rejected(prefix):
+            used = max(used or 0.0, 1.0)
+        if used is not None:
+            windows.append(Window(span, used, moment(headers.get(f"{prefix}reset"), now), parse_duration(span) or None))
+    if rejected(UNIFIED) and all(window.used < 1 for window in windows):
+        windows.append(Window("subscription", 1.0, moment(headers.get(f"{UNIFIED}reset"), now)))
+    credits = headers.get(f"{UNIFIED}overage-status", "").lower().startswith("allowed")
+    return Quota(tuple(windows), credits) if windows else None
+
+
+_DIALECTS: tuple[Callable[[Headers, str, float], Quota | None], ...] = (
+    _read_counters,
+    read_codex_headers,
+    _read_unified,
+)

@@ -1,0 +1,162 @@
+"""An error, in whatever shape it arrives, reduced to its status, codes, message and fields."""
+
+import ast
+import json
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from litellm_context_relay.providers.fields import fields_of, plain_headers
+
+_MOST_TEXT = 100_000
+_MOST_MESSAGE = 2_000
+_MOST_NODES = 200
+_DEEPEST = 16
+
+_CODE_KEYS = frozenset({"code", "type", "status", "__type", "error_code", "error_type", "reason", "limit_source"})
+_MESSAGE_KEYS = ("message", "Message", "detail", "error", "raw")
+# Only these are entered: others, such as a validation error's `input`, echo the request.
+_PART_KEYS = ("response", "details", "metadata", "innererror", "inner_error", "violations")
+
+# What LiteLLM and the OpenAI SDK put in front of the provider's words.
+_WRAPPER = re.compile(
+    r"\s*(?:Error code: (?P<status>\d{3})(?: -|$)"
+    r"|(?:litellm\.)?(?P<name>\w{1,60}(?:Error|Exception))\b:?"
+    r"(?: (?:Context Window Error|Rate Limit Error|Timeout Error|Invalid Authentication|Internal server error))?"
+    r"(?: -)?)\s*"
+)
+# Quoted phrases may be the caller's own words. Single quoted names stay, since the rules mention some.
+_QUOTED = re.compile(r"""(?<!\w)(['"`])(?:(?!\1)\S){0,200}\s.*?(?:\1(?!\w)|$)|\u201c.*?(?:\u201d|$)""", re.DOTALL)
+
+
+@dataclass(slots=True)
+class Report:
+    status: int | None
+    headers: dict[str, str]
+    codes: set[str] = field(default_factory=set)
+    """Every code and type in the body, and the exception names round it, in lower case."""
+    messages: list[str] = field(default_factory=list)
+    """In lower case, without quoted phrases. Each starts where the provider's own words start."""
+    fields: dict[str, object] = field(default_factory=dict)
+    """The body's other values, by name, at whatever depth."""
+    quota_ids: list[str] = field(default_factory=list)
+    wrapped: bool = False
+    """It came as exception text, so the status may be LiteLLM's guess."""
+    stated_status: int | None = None
+
+
+def read_report(status: int | None, body: object, headers: object) -> Report:
+    report = Report(status if _is_error_status(status) else None, plain_headers(headers))
+    pending = [(body, 0)]
+    for _ in range(_MOST_NODES):
+        if not pending:
+            break
+        node, depth = pending.pop(0)
+        if depth < _DEEPEST:
+            pending += [(child, depth + 1) for child in _visit(report, node)]
+    if amazon := report.headers.get("x-amzn-errortype"):
+        report.codes.add(amazon.partition(":")[0].lower())
+    if report.status is None or report.wrapped:
+        report.status = report.stated_status or report.status
+    return report
+
+
+def _is_error_status(value: object) -> bool:
+    return isinstance(value, int) and 400 <= value < 600
+
+
+def _visit(report: Report, node: object) -> list[object]:
+    """Take what `node` itself says, and return its parts."""
+    if isinstance(node, bytes | bytearray):
+        return [node[:_MOST_TEXT].decode(errors="replace")]
+    if isinstance(node, str):
+        return _visit_text(report, node[:_MOST_TEXT])
+    if isinstance(node, list | tuple):
+        return list(node[:20])
+    fields = fields_of(node)
+    for key, value in fields.items():
+        if key in _CODE_KEYS and isinstance(value, str):
+            report.codes.add(value[:200].rpartition("#")[2].lower())
+        elif key in ("code", "status", "status_code") and _is_error_status(value):
+            report.stated_status = report.stated_status or value
+        elif key == "quotaId" and isinstance(value, str):
+            report.quota_ids.append(value.lower())
+        elif key == "headers":  # OpenRouter repeats its limit headers in the body
+            report.headers = plain_headers(value) | report.headers
+        else:
+            report.fields.setdefault(key, value)
+    parts = [fields[key] for key in _PART_KEYS if not isinstance(fields.get(key, ""), str)]
+    return [*(fields[key] for key in _MESSAGE_KEYS if fields.get(key)), *parts]
+
+
+def _visit_text(report: Report, text: str) -> list[object]:
+    start = 0
+    while start < _MOST_MESSAGE and (wrapper := _WRAPPER.match(text, start)):
+        start, report.wrapped = wrapper.end(), True
+        if wrapper["name"]:
+            report.codes.add(wrapper["name"].lower())
+        elif _is_error_status(int(wrapper["status"])):
+            report.stated_status = report.stated_status or int(wrapper["status"])
+    text = re.sub(r"\A(?:event:.*\s*)?data:\s*", "", text[start:].strip())
+    # Only a body that starts here counts. One further in is something that the message quotes.
+    parsed = _parse(text) if text.startswith(("{", "[", "b'", 'b"')) else None
+    if parsed is not None:
+        return [parsed]
+    if text:
+        report.messages.append(_QUOTED.sub("''", text[:_MOST_MESSAGE]).lower())
+    return []
+
+
+def _parse(text: str) -> object:
+    """The JSON, or the Python repr of a dict or of bytes, that `text` starts with."""
+    try:
+        return json.JSONDecoder(strict=False).raw_decode(text)[0]
+    except (ValueError, RecursionError):
+        closer = {"{": "}", "[": "]"}.get(text[0], text[1:2])
+    literal = text[: text.partition("\n")[0].rfind(closer, 0, 20_000) + 1]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.literal_eval(literal)
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        return None
+
+
+def read_exception(error: BaseException) -> Report:
+    """The provider's own reply where the chain of causes still holds it, since LiteLLM rewrites status and text."""
+    chain = list(_causes(error))
+    for cause in reversed(chain):
+        if type(cause).__name__.endswith("HTTPStatusError") and (reply := getattr(cause, "response", None)) is not None:
+            # A streamed reply that nobody read has no content; then only the exceptions' text is left.
+            content = getattr(reply, "_content", None)
+            return read_report(reply.status_code, _bodies(chain) if content is None else content, reply.headers)
+    headers = next((found for cause in chain if (found := getattr(cause, "litellm_response_headers", None))), None)
+    report = read_report(getattr(error, "status_code", None), _bodies(chain), headers)
+    report.wrapped = True
+    return report
+
+
+def _bodies(chain: list[BaseException]) -> list[object]:
+    structured = [body for cause in chain if isinstance(body := getattr(cause, "body", None), Mapping)]
+    return [*structured, *(getattr(cause, "message", None) or str(cause) for cause in chain)]
+
+
+def _causes(error: BaseException) -> Iterator[BaseException]:
+    """`error` and what led to it. A call made while an earlier failure is handled has that one further down."""
+    cause: object = error
+    mapped = False
+    for _ in range(_DEEPEST):
+        if not isinstance(cause, BaseException):
+            return
+        yield cause
+        # LiteLLM's mapping sets this attribute once a call, so a second exception with it is another call's.
+        mapped = mapped or hasattr(cause, "litellm_response_headers")
+        if (inner := getattr(cause, "original_exception", None)) is not None:
+            cause, mapped = inner, False
+            continue
+        if type(cause).__name__ == "HTTPStatusError":
+            return
+        cause = cause.__cause__ or cause.__context__
+        ours = type(cause).__module__.startswith("litellm_context_relay")
+        if ours or (mapped and hasattr(cause, "litellm_response_headers")):
+            return

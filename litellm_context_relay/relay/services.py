@@ -1,0 +1,54 @@
+"""The parts of one worker's relay, built and connected once."""
+
+import time
+from collections.abc import Callable
+
+from litellm_context_relay.accounts.orders import OrderStore
+from litellm_context_relay.accounts.seats import Seats
+from litellm_context_relay.accounts.store import AccountStore
+from litellm_context_relay.accounts.tracker import AccountTracker
+from litellm_context_relay.accounts.usage_poll import UsagePoll
+from litellm_context_relay.compaction.service import Compactions
+from litellm_context_relay.config import Settings
+from litellm_context_relay.core.background import Background
+from litellm_context_relay.core.tokens import TokenCounter
+from litellm_context_relay.events.reporter import Reporter
+from litellm_context_relay.events.store import EventStore
+from litellm_context_relay.handoff.delivery import HandoffDelivery
+from litellm_context_relay.handoff.store import HandoffStore
+from litellm_context_relay.handoff.writer import HandoffWriter
+from litellm_context_relay.replay import Replay
+from litellm_context_relay.sessions.finder import SessionFinder
+from litellm_context_relay.sessions.store import ThreadStore
+from litellm_context_relay.store.client import RedisClient
+from litellm_context_relay.store.keys import Keys
+from litellm_context_relay.store.locks import Locks
+
+
+class Services:
+    def __init__(
+        self, settings: Settings, redis: RedisClient, tokens: TokenCounter, clock: Callable[[], float] = time.time
+    ) -> None:
+        self.settings, self.redis, self.tokens, self.clock = settings, redis, tokens, clock
+        self.keys = keys = Keys(settings.key_prefix)
+        self.locks = Locks(redis, keys)
+        self.background = Background()
+        self.accounts = AccountStore(keys)
+        self.orders = OrderStore(keys)
+        self.events = EventStore(keys)
+        self.handoffs = HandoffStore(redis, keys)
+        self.reporter = Reporter(self.events)
+        self.tracker = AccountTracker(self.accounts, self.orders, clock)
+        self.seats = Seats()
+        self.usage_poll = UsagePoll(redis, self.accounts, self.tracker, self.background, clock)
+        self.sessions = SessionFinder(ThreadStore(keys), clock)
+        self.handoff_delivery = HandoffDelivery(self.handoffs, clock)
+        self.handoff_writer = HandoffWriter(redis, self.handoffs, self.locks, self.reporter, clock)
+        self.compactions = Compactions(redis, keys, self.locks, tokens)
+        self.replay = Replay(redis, keys)
+
+    async def close(self) -> None:
+        await self.background.close()
+        await self.compactions.close()
+        await self.locks.release_all()
+        await self.redis.close()

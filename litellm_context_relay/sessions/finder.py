@@ -1,0 +1,149 @@
+"""Finds the thread that a request continues, and stores it again after the turn."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from cachetools import LRUCache
+
+from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.core.digest import digest
+from litellm_context_relay.core.records import Scope
+from litellm_context_relay.sessions.identity import Identity
+from litellm_context_relay.sessions.store import ThreadStore
+from litellm_context_relay.sessions.thread import Thread
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.wire import Conversation
+
+_THREADS_PER_SESSION = 12
+_TRAIL_LOOKS = 16
+"""How many turns back a history without an id is searched."""
+_SESSION_LIFE = 24 * 3600
+_TRAIL_LIFE = 3600
+_REINDEX_AFTER = 600
+
+
+@dataclass(slots=True)
+class Session:
+    scope: Scope
+    thread: Thread
+    identity: Identity | None
+    """None where the request was recognised by its history."""
+    others: Sequence[Thread] = ()
+
+    @property
+    def name(self) -> str:
+        """Tells this thread from the others under its id."""
+        agent = self.identity.agent if self.identity else ""
+        return f"{agent}-{self.thread.id}" if agent else self.thread.id
+
+
+class SessionFinder:
+    def __init__(self, store: ThreadStore, clock: Callable[[], float]) -> None:
+        self._store, self._clock = store, clock
+        self._last_known: LRUCache[str, Sequence[Thread]] = LRUCache(1500)  # for when Redis is down
+
+    def lookup(
+        self, batch: Batch, caller: str, combo: str, identity: Identity | None, conv: Conversation
+    ) -> Callable[[bool], Session]:
+        """Adds the read to `batch`. Tell the result whether Redis answered."""
+        if identity is None:
+            return self._lookup_trail(batch, caller, combo, conv)
+        scope = Scope(caller, combo, identity.session)
+        key = self._store.session_key(scope, identity.agent)
+        stored = self._store.read_session(batch, key)
+
+        def session(answered: bool) -> Session:
+            threads = stored() if answered else self._last_known.get(key, ())
+            thread = _continued(threads, conv) or self._new(conv.system_digest[:12] or "main", scope.session)
+            return Session(scope, thread, identity, [other for other in threads if other.id != thread.id])
+
+        return session
+
+    def save(
+        self, batch: Batch, session: Session, conv: Conversation, reply_id: str | None, settings: ComboSettings
+    ) -> None:
+        """`reply_id` is that of a response from which the client may chain."""
+        now, scope = self._clock(), session.scope
+        if session.identity is None:
+            life = max(settings.handoff_ttl, _TRAIL_LIFE)
+            keys = [self._step_key(scope.caller, scope.combo, conv, len(conv.items))] * (not _previous_id(conv))
+            for key in keys + ([self._chain_key(scope.caller, scope.combo, reply_id)] if reply_id else []):
+                self._store.write_trail(batch, key, session.thread, life)
+                self._store.list_under(batch, scope, key, life)
+                self._last_known[key] = [session.thread]
+            return
+        key, life = self._store.session_key(scope, session.identity.agent), max(settings.handoff_ttl, _SESSION_LIFE)
+        changes: dict[str, object] = {"at": now, "system": conv.system_digest, "marks": _marks(conv)}
+        if now - session.thread.indexed_at > _REINDEX_AFTER:
+            self._store.list_under(batch, scope, key, life + _REINDEX_AFTER)
+            changes["indexed_at"] = now
+        thread = session.thread.model_copy(update=changes)
+        # A burst of side calls must not push out a thread that has a handoff or a history.
+        others = sorted(session.others, key=_worth, reverse=True)
+        self._store.write_session(batch, key, thread, [other.id for other in others[_THREADS_PER_SESSION:]], life)
+        self._last_known[key] = [thread, *others[:_THREADS_PER_SESSION]]
+
+    def _lookup_trail(self, batch: Batch, caller: str, combo: str, conv: Conversation) -> Callable[[bool], Session]:
+        if previous := _previous_id(conv):
+            keys = [self._chain_key(caller, combo, previous)]
+        else:
+            keys = [self._step_key(caller, combo, conv, end) for end in _request_ends(conv)]
+        stored = self._store.read_trail(batch, keys)
+
+        def session(answered: bool) -> Session:
+            known = (self._last_known[key][0] for key in keys if key in self._last_known)
+            thread = stored() if answered else next(known, None)
+            if thread is None:
+                thread = self._new("main", f"~{digest(keys[0])[:16]}")
+            return Session(Scope(caller, combo, thread.session), thread, None)
+
+        return session
+
+    def _new(self, thread_id: str, session: str) -> Thread:
+        return Thread(id=thread_id, session=session, at=self._clock())
+
+    def _step_key(self, caller: str, combo: str, conv: Conversation, end: int) -> str:
+        return self._store.trail_key(caller, combo, conv.prefix(conv.lead + 1)[:8], conv.prefix(end))
+
+    def _chain_key(self, caller: str, combo: str, response_id: str) -> str:
+        step = digest(response_id)
+        return self._store.trail_key(caller, combo, step[:8], step)
+
+
+def _previous_id(conv: Conversation) -> str | None:
+    previous = conv.body.get("previous_response_id")
+    return previous if isinstance(previous, str) and previous else None
+
+
+def _request_ends(conv: Conversation) -> list[int]:
+    """Where this request and the earlier ones of its history ended, newest first."""
+    items = conv.items
+    answers = (
+        at
+        for at in range(len(items) - 1, conv.lead, -1)
+        if items[at].role == "assistant" and items[at - 1].role != "assistant"
+    )
+    return [len(items), *islice(answers, _TRAIL_LOOKS)]
+
+
+def _marks(conv: Conversation) -> tuple[str, ...]:
+    end = len(conv.items)
+    return tuple(conv.digest(at)[:12] for at in sorted({conv.lead, end - 2, end - 1}) if conv.lead <= at < end)
+
+
+def _continued(threads: Sequence[Thread], conv: Conversation) -> Thread | None:
+    """A request with another system prompt and no message in common is a side call, with a thread of its own."""
+    newest_first = sorted(threads, key=lambda thread: thread.at, reverse=True)
+    for thread in newest_first:
+        if conv.system_digest == thread.system or thread.id == (conv.system_digest[:12] or "main"):
+            return thread
+    # A call for a title quotes the user's first message, but it has no answer in it.
+    if not threads or not any(item.role == "assistant" for item in conv.items):
+        return None
+    digests = {conv.digest(at)[:12] for at in range(conv.lead, len(conv.items))}
+    return next((thread for thread in newest_first if not digests.isdisjoint(thread.marks)), None)
+
+
+def _worth(thread: Thread) -> tuple[bool, float]:
+    return bool(thread.due or thread.kept or thread.compaction or len(thread.marks) > 2), thread.at

@@ -1,0 +1,40 @@
+"""Where a conversation's threads are kept: in one hash under its id, or without an id, as a trail of its turns."""
+
+from collections.abc import Callable, Sequence
+
+from litellm_context_relay.core.records import Scope
+from litellm_context_relay.sessions import index
+from litellm_context_relay.sessions.thread import Thread
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.codec import decode, encode
+from litellm_context_relay.store.keys import Keys
+
+
+class ThreadStore:
+    def __init__(self, keys: Keys) -> None:
+        self._keys = keys
+
+    def session_key(self, scope: Scope, agent: str) -> str:
+        return self._keys.scoped("session", scope, *filter(None, [agent]))
+
+    def trail_key(self, caller: str, combo: str, opening: str, step: str) -> str:
+        """The turns of one conversation share their opening message, and so a cluster slot."""
+        return self._keys.key("trail", combo, caller, step, tag=opening)
+
+    def read_session(self, batch: Batch, key: str) -> Callable[[], list[Thread]]:
+        slot = batch.add("HVALS", key)
+        return lambda: [thread for raw in slot.value or () if (thread := decode(Thread, raw))]
+
+    def read_trail(self, batch: Batch, keys: Sequence[str]) -> Callable[[], Thread | None]:
+        """The first of `keys` that is there."""
+        slot = batch.add("MGET", *keys)
+        return lambda: next(filter(None, (decode(Thread, raw) for raw in slot.value or ())), None)
+
+    def write_session(self, batch: Batch, key: str, thread: Thread, dropped: Sequence[str], life: float) -> None:
+        batch.script(__package__, "thread_put", [key], [thread.id, encode(thread), int(life * 1000), *dropped])
+
+    def write_trail(self, batch: Batch, key: str, thread: Thread, life: float) -> None:
+        batch.add("SET", key, encode(thread), "PX", int(life * 1000))
+
+    def list_under(self, batch: Batch, scope: Scope, key: str, life: float) -> None:
+        index.note(batch, self._keys, scope, key, life)

@@ -1,0 +1,55 @@
+"""What is remembered about a conversation between its turns."""
+
+from pydantic import BaseModel
+
+
+class Anchor(BaseModel, frozen=True):
+    """The size of the history at the last turn, so that the next counts only what is new."""
+
+    count: int
+    prefix: str
+    counted: int
+    """Our count of those items."""
+    offset: int = 0
+    """What the provider reported, less our count of the whole request."""
+
+
+class Due(BaseModel, frozen=True):
+    """A handoff that has been asked for, and may be there."""
+
+    name: str
+    account: str
+    expected_until: float
+    """Until then, a missing record may still be on its way."""
+
+
+class Kept(BaseModel, frozen=True):
+    """Handoff text that stays in the requests to one account."""
+
+    digest: str
+    until: float
+
+
+class Thread(BaseModel, frozen=True):
+    """One history. A session id can cover several: the main conversation and its side calls."""
+
+    id: str
+    session: str
+    at: float
+    system: str = ""
+    marks: tuple[str, ...] = ()
+    """Digests of a few of its messages, by which it is known when its system text changes."""
+    account: str | None = None
+    since: float = 0
+    avoid: str | None = None
+    """The account on which its last stream broke."""
+    anchor: Anchor | None = None
+    scale: float = 1
+    """The account's tokens for each of ours, in the last compacted request."""
+    ceilings: dict[str, int] = {}
+    """By account: the largest estimate worth sending, after an overflow that the known window did not explain."""
+    too_large_for: tuple[str, ...] = ()
+    compaction: str | None = None
+    due: Due | None = None
+    kept: Kept | None = None
+    indexed_at: float = 0

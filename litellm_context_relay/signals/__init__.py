@@ -1,7 +1,0 @@
-"""What providers say about quota and failure, read into our records. Pure, and nothing here raises."""
-
-from litellm_context_relay.signals.codex import read_codex_event, read_codex_usage
-from litellm_context_relay.signals.failures import classify, classify_exception
-from litellm_context_relay.signals.quota import read_quota
-
-__all__ = ["classify", "classify_exception", "read_codex_event", "read_codex_usage", "read_quota"]

@@ -1,1 +1,0 @@
-"""What Redis holds. Every later release must open these, so a field is only ever added, with a default."""

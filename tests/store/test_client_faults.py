@@ -1,0 +1,193 @@
+"""A real Redis that is frozen, gone, restarted, slow or full; and an event loop that is busy."""
+
+import asyncio
+import time
+
+import pytest
+
+from litellm_context_relay.core.errors import StoreError
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.budget import REQUEST_SECONDS
+from litellm_context_relay.store.client import time_budget
+from litellm_context_relay.store.connect import connect
+from litellm_context_relay.store.locks import Locks
+from tests.support.redis_servers import HOST, RedisServer, free_port
+from tests.support.store import call, eventually
+
+pytestmark = pytest.mark.anyio
+
+
+@pytest.fixture(params=["asyncio", "uvloop"])
+def anyio_backend(request):
+    """The proxy runs on uvloop, which orders timers and sockets differently."""
+    pytest.importorskip(request.param)
+    return "asyncio", {"use_uvloop": request.param == "uvloop"}
+
+
+@pytest.fixture
+def server(tmp_path):
+    with RedisServer(tmp_path, password="hunter2") as server:
+        yield server
+
+
+@pytest.fixture
+def link(server):
+    return connect(server.url)
+
+
+def fails_without_waiting(link):
+    """The send raises before it first gives way to the event loop."""
+    with pytest.raises(StoreError):
+        call(link, "PING").send(None)
+
+
+async def hog(seconds):
+    while True:
+        time.sleep(seconds)
+        await asyncio.sleep(0)
+
+
+async def test_a_frozen_redis_costs_one_wait_and_is_found_again(server, link, caplog):
+    recovered = asyncio.Event()
+    link.on_recovery(recovered.set)
+    await call(link, "SET", "a", "right")
+    with server.frozen():
+        with time_budget() as request, pytest.raises(StoreError, match=f"no reply in {REQUEST_SECONDS} s"):
+            await call(link, "ECHO", "wrong")
+        assert request.degraded
+        assert request.left <= 0
+        assert not link.healthy
+        with time_budget() as next_request:
+            fails_without_waiting(link)
+        assert next_request.degraded
+    await recovered.wait()
+    assert await call(link, "GET", "a") == "right"
+    down, back = [record.getMessage() for record in caplog.records if record.name.startswith("litellm_context")]
+    assert "is down" in down
+    assert "is back" in back
+    assert "hunter2" not in caplog.text
+
+
+async def test_the_sends_of_one_request_share_its_patience(link):
+    with time_budget(0.3) as request, pytest.raises(StoreError):
+        for _ in range(20):
+            await call(link, "BLPOP", "nothing", 0.1)  # a slow reply
+    assert link.healthy
+    with request:
+        fails_without_waiting(link)
+    assert await call(link, "ECHO", "mine") == "mine"
+
+
+async def test_a_redis_that_is_absent_at_first_is_found_later(server, link):
+    server.stop()
+    with pytest.raises(StoreError, match="did not answer"):
+        await call(link, "PING")
+    fails_without_waiting(link)
+    server.start()
+    await eventually(lambda: link.healthy)
+    assert await call(link, "PING") == "PONG"
+
+
+async def test_a_restart_or_a_flush_between_requests_degrades_none(server, link):
+    await call(link, "PING")
+    for upset in (server.restart, server.client.script_flush, server.client.flushall):
+        upset()
+        batch = Batch()
+        won = batch.script("litellm_context_relay.store", "lock_take", ["lock"], ["me", 9000])
+        with time_budget() as request:
+            await link.send(batch)
+        assert (won.value, request.degraded) == (1, False)
+
+
+async def test_a_blocked_loop_is_not_a_dead_redis(link):
+    await call(link, "PING")
+    with time_budget(0.005) as request:  # less than one tick, so only a reply that is in the socket can win
+        send = asyncio.create_task(call(link, "PING"))
+        await asyncio.sleep(0)
+        await asyncio.sleep(0)
+        time.sleep(0.2)
+        assert await send == "PONG"
+    assert not request.degraded
+
+
+async def test_a_saturated_loop_degrades_none_of_many_requests(link):
+    async def request(i):
+        with time_budget():
+            return [await call(link, "ECHO", i) for _ in range(2)]
+
+    busy = asyncio.create_task(hog(0.05))
+    replies = await asyncio.gather(*map(request, range(500)))  # connecting is part of it
+    busy.cancel()
+    assert replies == [[str(i)] * 2 for i in range(500)]
+
+
+async def test_a_saturated_loop_still_notices_a_frozen_redis(server, link):
+    await call(link, "PING")
+    busy = asyncio.create_task(hog(0.02))
+    with server.frozen(), time_budget(0.2), pytest.raises(StoreError, match="no reply"):
+        await call(link, "PING")
+    busy.cancel()
+
+
+@pytest.mark.parametrize("fault", ["full", "replica"])
+async def test_a_redis_that_refuses_writes_still_serves_reads(server, link, fault, caplog):
+    recovered = asyncio.Event()
+    link.on_recovery(recovered.set)
+    await call(link, "SET", "a", "kept")
+    start, end = {
+        "full": (("CONFIG", "SET", "maxmemory", 1), ("CONFIG", "SET", "maxmemory", 0)),
+        "replica": (("REPLICAOF", HOST, free_port()), ("REPLICAOF", "NO", "ONE")),
+    }[fault]
+    server.client.execute_command(*start)
+    for _ in range(2):
+        batch = Batch()
+        batch.script("litellm_context_relay.store", "lock_take", ["lock"], ["me", 9000])
+        batch.add("SET", "a", "lost")
+        read = batch.add("GET", "a")
+        with pytest.raises(StoreError, match=r"OOM|READONLY"):
+            await link.send(batch)
+        assert (read.value, link.healthy) == ("kept", True)
+        assert await call(link, "GET", "a") == "kept"
+    assert caplog.text.count("refuses writes") == 1
+    server.client.execute_command(*end)
+    await call(link, "SET", "a", "new")
+    await recovered.wait()
+    assert link.problem is None
+
+
+async def test_a_server_with_no_room_for_more_clients_is_served_by_the_connection_we_have(server, link):
+    await call(link, "PING")
+    server.client.config_set("maxclients", 2)
+    slow = asyncio.create_task(call(link, "BLPOP", "nothing", 0.1))
+    await asyncio.sleep(0.02)
+    assert await call(link, "PING") == "PONG"
+    await slow
+
+
+async def test_a_release_missed_in_an_outage_is_made_up(server, link, keys):
+    key = keys.key("lock", "job")
+    link.on_recovery(lambda: 1 / 0)  # a failing callback stops no other
+    async with Locks(link, keys).hold(key, ttl=300):
+        server.client.save()
+        server.stop()
+    server.start()
+    assert server.client.exists(key)
+    await eventually(lambda: not server.client.exists(key))
+
+
+async def test_a_lock_cannot_be_won_while_redis_is_down(server, link, keys):
+    server.stop()
+    with pytest.raises(StoreError):
+        async with Locks(link, keys).hold(keys.key("lock", "job")):
+            pytest.fail("the body ran")
+
+
+async def test_a_batch_is_one_round_trip_even_with_a_script_that_the_server_has_never_seen(server, link):
+    await call(link, "PING")
+    batch = Batch()
+    batch.script("litellm_context_relay.store", "lock_take", ["lock"], ["me", 9000])
+    for i in range(10):
+        batch.add("GET", i)
+    before = server.client.info("stats")["total_reads_processed"]
+    await link.send(batch)
+    assert server.client.info("stats")["total_reads_processed"] - before == 2  # the batch, and this INFO

@@ -1,0 +1,81 @@
+import asyncio
+import time
+
+import pytest
+
+from litellm_context_relay.accounts.account import Account, Route
+from litellm_context_relay.accounts.health import health
+from litellm_context_relay.accounts.orders import OrderStore
+from litellm_context_relay.accounts.store import AccountStore
+from litellm_context_relay.accounts.tracker import AccountTracker
+from litellm_context_relay.config import AccountSettings, DeclaredQuota
+from litellm_context_relay.core.records import Failure, Fault, Quota, Window
+from litellm_context_relay.store.batch import Batch
+
+pytestmark = pytest.mark.anyio
+
+A = Route(Account("A", "c", "openai", "m"))
+
+
+class Worker:
+    def __init__(self, link, keys):
+        self.link, self.ledger = link, AccountTracker(AccountStore(keys), OrderStore(keys), time.time)
+
+    async def do(self, step, *args):
+        batch = Batch()
+        result = getattr(self.ledger, step)(batch, *args)
+        await self.link.send(batch)
+        return result
+
+    async def health(self, route=A):
+        (await self.do("read", [route]))()
+        return health(route.account, self.ledger.state(route), time.time())
+
+
+@pytest.fixture
+def workers(link, keys):
+    return Worker(link, keys), Worker(link, keys)
+
+
+def used(share):
+    return Quota((Window("5h", share, time.time() + 3600),))
+
+
+async def test_a_late_reply_does_not_override_what_a_later_request_learned(workers):
+    one, other = workers
+    now = time.time()
+    await one.do("failed", A, now - 1, Failure(Fault.SPENT), used(1))
+    await other.do("served", A, now - 5, used(0.5))
+    seen = await other.health()
+    assert seen.used == 1 and seen.outage.fault is Fault.SPENT
+
+
+async def test_a_success_without_headers_ends_a_cooldown_and_its_full_reading(workers):
+    one, other = workers
+    await one.do("failed", A, time.time(), Failure(Fault.SPENT), used(1))
+    await other.health()
+    await other.do("served", A, time.time(), None)
+    seen = await one.health()
+    assert (seen.used, seen.outage) == (None, None)
+
+
+async def test_a_reply_in_flight_does_not_undo_a_reset(workers):
+    one, other = workers
+    started = time.time() - 1
+    await one.do("reset", A)
+    await other.do("failed", A, started, Failure(Fault.SPENT), used(1))
+    assert (await one.health()).outage is None
+
+
+async def test_a_callers_own_credential_teaches_nothing_about_the_shared_account(workers):
+    one, other = workers
+    own = Route(A.account, credential="abc")
+    await one.do("failed", own, time.time(), Failure(Fault.SPENT), used(1))
+    assert (await other.health(own)).outage and not (await other.health()).outage
+
+
+async def test_a_pool_is_counted_across_accounts_and_workers(workers):
+    settings = AccountSettings(quota=(DeclaredQuota("tokens", 1000, 3600, "team"),))
+    routes = [Route(Account(name, "c", "gemini", "m", settings=settings)) for name in "AB"]
+    await asyncio.gather(*(workers[n % 2].do("spend", routes[n % 2], 9) for n in range(100)))
+    assert [(await workers[0].health(route)).used for route in routes] == [0.9, 0.9]

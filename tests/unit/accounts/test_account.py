@@ -1,0 +1,61 @@
+import math
+
+import pytest
+
+from litellm_context_relay.accounts.account import read_account
+from litellm_context_relay.core.errors import ConfigError
+
+CATALOGUE = {"max_input_tokens": 128_000, "max_output_tokens": 4096, "mode": "chat", "supports_vision": False}
+
+
+def account(params=(), info=(), provider="openai", catalogue=CATALOGUE, **options):
+    deployment = {"model_name": "coder", "litellm_params": {"model": "m", **dict(params)}, "model_info": dict(info)}
+    return read_account(deployment, 0, provider, catalogue, **options)
+
+
+@pytest.mark.parametrize(
+    ("params", "has"),
+    [
+        ({}, True),
+        ({"api_key": "sk-x"}, True),
+        ({"api_key": None}, False),
+        ({"api_key": " "}, False),
+        ({"api_key": None, "azure_ad_token": "t"}, True),
+        ({"aws_access_key_id": "a", "aws_secret_access_key": None}, False),
+        ({"vertex_credentials": {"type": "service_account"}}, True),
+    ],
+)
+def test_only_a_declared_key_that_is_unset_is_missing(params, has):
+    assert account(params).has_credentials is has
+
+
+def test_a_key_that_the_router_dropped_is_missing_except_for_a_login():
+    assert not account(key_unset=True).has_credentials
+    assert account(key_unset=True, provider="chatgpt").has_credentials
+
+
+def test_only_what_is_known_to_be_lacking_is_lacked():
+    assert account().lacks == {"images"}
+    assert account(info={"supports_vision": True, "supports_function_calling": False}).lacks == {"tools"}
+    assert account(catalogue={"supports_vision": None}).lacks == account(catalogue=None).lacks == set()
+
+
+def test_only_the_operators_window_counts_as_declared():
+    windows = [account(), account(info={"max_input_tokens": "9000"}), account(catalogue=None)]
+    assert [(one.window, one.window_declared) for one in windows] == [(128_000, False), (9000, True), (None, False)]
+
+
+def test_order_and_weight_have_litellms_precedence():
+    assert (account().order, account().weight, account({"order": "0"}).order) == (math.inf, None, 0)
+    assert [account(p).weight for p in ({"weight": 0, "rpm": 5}, {"rpm": 5, "tpm": 9}, {"tpm": 9})] == [0, 5, 9]
+
+
+def test_a_chatgpt_login_is_never_asked_for_a_schema():
+    known = {"supports_response_schema": True}
+    assert account(catalogue=known).json_schema and not account(catalogue=known, provider="chatgpt").json_schema
+
+
+@pytest.mark.parametrize("settings", [{"qouta": 1}, {"token_dir": "/logins/a"}])
+def test_a_mistake_names_its_account(settings):
+    with pytest.raises(ConfigError, match=r"account work: model_info\.context_relay"):
+        account(info={"id": "work", "context_relay": settings})
