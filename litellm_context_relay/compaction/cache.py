@@ -1,6 +1,5 @@
 """Where recipes are kept: in Redis for all workers, and in this process for speed and for outages."""
 
-import asyncio
 import hashlib
 import re
 from collections import OrderedDict
@@ -13,6 +12,7 @@ from litellm_context_relay.compaction.store import Address, CompactionStore
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.idle_cache import IDLE_SECONDS
 from litellm_context_relay.core.records import Scope
+from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.store.codec import decode, encode
 from litellm_context_relay.wire import Conversation
 
@@ -71,7 +71,7 @@ class CompactionCache:
 
     async def longest(self, scope: Scope, conv: Conversation, window: int, ttl: float) -> Entry | None:
         """The recipe that covers the most of `conv`."""
-        return await self._first(await asyncio.to_thread(_candidates, scope, conv, window), ttl)
+        return await self._first(await in_thread(_candidates, scope, conv, window), ttl)
 
     async def _first(self, addresses: list[Address], ttl: float) -> Entry | None:
         found, answered = None, False
@@ -83,7 +83,7 @@ class CompactionCache:
             if found and address == found[0]:
                 if entry and entry.encoded == found[1]:
                     return entry
-                if recipe := await asyncio.to_thread(decode, Recipe, found[1]):
+                if recipe := await in_thread(decode, Recipe, found[1]):
                     return self._add(Entry(address, recipe, found[1], self._clock() + ttl, shared=True))
             elif entry and not (answered and entry.shared):
                 return entry
@@ -91,7 +91,7 @@ class CompactionCache:
 
     async def put(self, scope: Scope, conv: Conversation, recipe: Recipe, ttl: float) -> Entry:
         address = address_of(scope, conv, recipe.window, recipe.covers)
-        encoded = await asyncio.to_thread(encode, recipe)
+        encoded = await in_thread(encode, recipe)
         entry = self._add(Entry(address, recipe, encoded, self._clock() + (ttl or _UNSTORED_SECONDS), shared=False))
         await self.keep(scope, entry, ttl)
         return entry

@@ -12,6 +12,7 @@ from litellm_context_relay.compaction.cache import CompactionCache, Entry, addre
 from litellm_context_relay.compaction.store import Address, CompactionStore
 from litellm_context_relay.core.errors import CannotFit, StoreError, SummaryFailed
 from litellm_context_relay.core.records import Scope
+from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.keys import Keys
@@ -77,7 +78,7 @@ class Compactions:
         ttl: float,
     ) -> Compacted:
         """`conv` in at most `limit` tokens. Raises CannotFit before any model is called. `ttl` 0 keeps it off Redis."""
-        before = await asyncio.to_thread(self._measure, conv, limit)
+        before = await in_thread(self._measure, conv, limit)
         if before <= limit:
             return Compacted(conv, before, before)
         request = _Request(scope, conv, window, limit, summariser, ttl, before)
@@ -85,7 +86,7 @@ class Compactions:
         if fitted := await self._reuse(request, pointed):
             return fitted
         # Two requests need the same compaction when they differ in their newest turn at most.
-        covers = max(await asyncio.to_thread(turn_starts, conv), default=len(conv.items)) - conv.lead
+        covers = max(await in_thread(turn_starts, conv), default=len(conv.items)) - conv.lead
         address = address_of(scope, conv, window, covers)
         while rivals := self._under_way(request):
             await asyncio.wait(rivals)
@@ -126,7 +127,7 @@ class Compactions:
     async def _reuse(self, request: _Request, entry: Entry | None) -> Compacted | None:
         if entry is None or entry.recipe.window < request.window * _SIMILAR_WINDOW:
             return None
-        if fitted := await asyncio.to_thread(self._fitted, request, entry):
+        if fitted := await in_thread(self._fitted, request, entry):
             await self._shelf.keep(request.scope, entry, request.ttl)
         return fitted
 
@@ -156,7 +157,7 @@ class Compactions:
             known = [entry.recipe for entry in (stored, pointed) if entry]
             recipe = await self._climb(request, max(known, key=lambda each: each.summarised, default=None))
             entry = await self._shelf.put(scope, conv, recipe, ttl)
-        if fitted := await asyncio.to_thread(self._fitted, request, entry):
+        if fitted := await in_thread(self._fitted, request, entry):
             return replace(fitted, fresh=True)
         raise CannotFit(request.before)
 
@@ -170,10 +171,10 @@ class Compactions:
         return True
 
     async def _climb(self, request: _Request, base: Recipe | None) -> Recipe:
-        ladder = await asyncio.to_thread(
+        ladder = await in_thread(
             Ladder, request.conv, self._tokens, window=request.window, limit=request.limit, base=base
         )
-        if recipe := await asyncio.to_thread(ladder.masked):
+        if recipe := await in_thread(ladder.masked):
             return recipe
         if ladder.unread:
             try:
@@ -183,5 +184,5 @@ class Compactions:
             except Exception as error:  # the top of a background task; the message could quote the conversation
                 log.error("A summary for combo %s failed with %s", request.scope.combo, type(error).__name__)
             else:
-                return await asyncio.to_thread(ladder.summarised, summary)
-        return await asyncio.to_thread(lambda: ladder.masked(thrifty=True) or ladder.continued())
+                return await in_thread(ladder.summarised, summary)
+        return await in_thread(lambda: ladder.masked(thrifty=True) or ladder.continued())

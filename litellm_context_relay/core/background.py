@@ -1,13 +1,11 @@
 """Work that no reply waits for."""
 
 import asyncio
-import logging
 from collections.abc import Awaitable, Callable, Hashable
 from contextvars import Context
 
-from litellm_context_relay.core.errors import StoreError, trace
-
-log = logging.getLogger(__name__)
+from litellm_context_relay.core.errors import StoreError
+from litellm_context_relay.core.internal_errors import report_internal_error
 
 _MOST_TASKS = 2000
 
@@ -36,6 +34,6 @@ class Background:
         except StoreError:
             pass  # the client has logged it, and a later turn starts the work again
         except Exception as error:
-            log.error("context-relay: background work failed: %s", trace(error))
+            report_internal_error("working in the background", error)
         finally:
             del self._tasks[name]

@@ -1,6 +1,5 @@
 """Token counts for any text: one encoding for every provider, sliced and cached."""
 
-import asyncio
 import functools
 import importlib.util
 import os
@@ -10,6 +9,7 @@ from pathlib import Path
 import tiktoken
 
 from litellm_context_relay.core.idle_cache import IdleCache
+from litellm_context_relay.core.threads import in_thread
 
 SLICE = 4096
 """Characters encoded at a time. The encoder panics on a megabyte of spaces, and slices let other threads run."""
@@ -40,7 +40,7 @@ class TokenCounter:
         known = self._counts.get
         unknown = [text for text in texts if text and known(hash(text)) is None]
         if sum(map(len, unknown)) > INLINE_CHARS:
-            await asyncio.to_thread(self._count_all, unknown)
+            await in_thread(self._count_all, unknown)
         else:
             self._count_all(unknown)
 

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 Action = Literal["switched", "handoff", "compacted", "continued", "replayed", "waited", "degraded"]
-Kind = Literal["turn", "error", "handoff", "handoff_failed", "compaction", "summary_call", "order"]
+Kind = Literal["turn", "error", "handoff", "handoff_failed", "compaction", "summary_call", "order", "internal_error"]
 """`handoff` is one written, and `compaction` one made in the background. A turn's own are in its actions."""
 
 

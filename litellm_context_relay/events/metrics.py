@@ -52,6 +52,8 @@ class _Metrics:
             self._record_request(event, combo, account)
         elif event.kind in ("handoff", "handoff_failed"):
             self._handoffs.labels(combo, "written" if event.kind == "handoff" else "failed").inc()
+        elif event.kind == "internal_error":
+            self._degraded.labels(combo).inc()
         elif event.kind == "summary_call":
             self._calls.labels(combo, account).inc()
             self._cost.labels(combo, account).inc(max(event.cost or 0, 0))

@@ -1,6 +1,5 @@
 """All that is known about one request while it is served, and the one read from Redis that starts it."""
 
-import asyncio
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,6 +10,7 @@ from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.errors import StoreError, UnreadableRequest
 from litellm_context_relay.core.records import Json, Scope
+from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.relay.ports import Request, Upstream
 from litellm_context_relay.relay.services import Services
@@ -79,7 +79,7 @@ class Context:
         services, request, batch = self.services, self.request, Batch()
         conv, least = None, None
         try:
-            conv = await asyncio.to_thread(_conversation, request) if _is_huge(request.body) else _conversation(request)
+            conv = await in_thread(_conversation, request) if _is_huge(request.body) else _conversation(request)
         except UnreadableRequest as error:
             least = error.tokens
             log.warning("context-relay: a request to %s is routed but not read, because %s", request.combo, error)

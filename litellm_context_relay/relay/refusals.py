@@ -1,9 +1,8 @@
 """The answer to a request that no account can serve."""
 
-import asyncio
-
 from litellm_context_relay.compaction import floor
 from litellm_context_relay.core.records import Fault
+from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.relay.context import Context
 from litellm_context_relay.relay.ports import AllOut, Refusal, TooLong
 from litellm_context_relay.relay.shaping import Shaper
@@ -17,7 +16,7 @@ _AFTER_COMPACTION = " The history was compacted, and that was not enough."
 async def refusal(context: Context, shaper: Shaper | None, decision: Decision) -> Refusal:
     verdicts, least = decision.verdicts, context.demand.tokens or 0
     if shaper and shaper.may_compact and not all(verdict.fits for verdict in verdicts):
-        least = await asyncio.to_thread(floor, shaper.history, context.services.tokens)
+        least = await in_thread(floor, shaper.history, context.services.tokens)
     out = [verdict for verdict in verdicts if verdict.block is Block.OUT]
     awaited = [verdict for verdict in out if _could_take(verdict, least)]
     too_small = [v for v in verdicts if v.reason == TOO_LARGE or (v.block is Block.OUT and not _could_take(v, least))]

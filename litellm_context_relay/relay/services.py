@@ -1,4 +1,4 @@
-"""The parts of one worker's relay, built and connected once."""
+"""The services of one worker's relay, built and connected once."""
 
 import time
 from collections.abc import Callable
@@ -10,8 +10,10 @@ from litellm_context_relay.accounts.tracker import AccountTracker
 from litellm_context_relay.accounts.usage_poll import UsagePoll
 from litellm_context_relay.compaction.service import Compactions
 from litellm_context_relay.config import Settings
+from litellm_context_relay.core import internal_errors
 from litellm_context_relay.core.background import Background
 from litellm_context_relay.core.tokens import TokenCounter
+from litellm_context_relay.events.event import Event
 from litellm_context_relay.events.reporter import Reporter
 from litellm_context_relay.events.store import EventStore
 from litellm_context_relay.handoff.delivery import HandoffDelivery
@@ -20,12 +22,15 @@ from litellm_context_relay.handoff.writer import HandoffWriter
 from litellm_context_relay.replay import Replay
 from litellm_context_relay.sessions.finder import SessionFinder
 from litellm_context_relay.sessions.store import ThreadStore
+from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.store.locks import Locks
 
 
 class Services:
+    """One of each feature's service, shared by all requests of a worker."""
+
     def __init__(
         self, settings: Settings, redis: RedisClient, tokens: TokenCounter, clock: Callable[[], float] = time.time
     ) -> None:
@@ -46,8 +51,18 @@ class Services:
         self.handoff_writer = HandoffWriter(redis, self.handoffs, self.locks, self.reporter, clock)
         self.compactions = Compactions(redis, keys, self.locks, tokens)
         self.replay = Replay(redis, keys)
+        internal_errors.listeners.append(self._report_internal_error)
+
+    def _report_internal_error(self, error: internal_errors.InternalError) -> None:
+        event = Event(
+            at=self.clock(), kind="internal_error", combo=error.combo, actions=("degraded",), reason=error.description
+        )
+        batch = Batch()
+        self.reporter.report(batch, event)
+        self.background.start(batch, lambda: self.redis.send(batch))
 
     async def close(self) -> None:
+        internal_errors.listeners.remove(self._report_internal_error)
         await self.background.close()
         await self.compactions.close()
         await self.locks.release_all()

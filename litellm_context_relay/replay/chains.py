@@ -4,7 +4,6 @@ A conversation is one hash of items, each linked to the one before it, so branch
 A response id or a compaction blob is a small pointer at the last item that it stands for.
 """
 
-import asyncio
 import json
 import math
 from collections.abc import Mapping
@@ -13,6 +12,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict
 
 from litellm_context_relay.core.records import Scope
+from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.sessions import index
 from litellm_context_relay.store.batch import Batch, Command
 from litellm_context_relay.store.client import RedisClient
@@ -96,7 +96,7 @@ class Chains:
         slot = batch.add("HGETALL", self._hash_key(scope, place))
         await self._redis.send(batch)
         if sum(map(len, slot.value.values())) > _INLINE_BYTES:
-            return await asyncio.to_thread(_follow, slot.value, tip)
+            return await in_thread(_follow, slot.value, tip)
         return _follow(slot.value, tip)
 
     def _pointer_key(self, scope: Scope, digest: str) -> str:

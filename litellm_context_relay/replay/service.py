@@ -1,6 +1,5 @@
 """The steps that one request takes: look up, resolve, perhaps replay, clean, and remember."""
 
-import asyncio
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,6 +7,7 @@ from dataclasses import dataclass, replace
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.core.errors import StoreError, UnreadableRequest
 from litellm_context_relay.core.records import Json, Scope
+from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.replay import marks
 from litellm_context_relay.replay.assembly import as_input, is_history, merge, unfold
 from litellm_context_relay.replay.blobs import NOBODY, Blobs, Owner, OwnerQuery
@@ -97,7 +97,7 @@ class Replay:
             lines = [await self._load(bound.scope, past) for past in bound.pasts]
             if len(whole := [line for line in lines if line is not None]) == len(lines):
                 large = sum(map(len, whole)) > _INLINE_ITEMS
-                bound.replayed = await asyncio.to_thread(_expand, bound, whole) if large else _expand(bound, whole)
+                bound.replayed = await in_thread(_expand, bound, whole) if large else _expand(bound, whole)
         except (StoreError, UnreadableRequest):
             pass  # the client reports an outage, and either way the request stays where its history is
         if bound.replayed is None and bound.owner:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.records import Failure, Fault
+from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.summary.model import SummaryModel
 from litellm_context_relay.summary.prompts import PROMPT_TOKENS, prompt_for
 from litellm_context_relay.summary.record import Summary, parse_summary
@@ -101,7 +102,7 @@ class Panel:
                 answer = await seat.model.ask(prompt)
             if answer.cut_off:
                 raise SummaryFailed("the answer was cut off")
-            summary = await asyncio.to_thread(parse_summary, answer.text)
+            summary = await in_thread(parse_summary, answer.text)
         except TimeoutError:
             seat.failure = SummaryFailed("the model did not answer in time")
         except SummaryFailed as error:

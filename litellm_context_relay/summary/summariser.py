@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 
 from litellm_context_relay.core.errors import SummaryFailed
+from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary.model import SummaryModel
 from litellm_context_relay.summary.panel import Limits, Panel
@@ -50,16 +51,16 @@ class Summariser:
             while summary is None:
                 seat = panel.seat()
                 room = min(seat.room, _HANDOFF_BUDGET)
-                entries = await asyncio.to_thread(entries_within, items, self._tokens, room)
+                entries = await in_thread(entries_within, items, self._tokens, room)
                 summary = await panel.ask(seat, entries, room)
-        files = (await asyncio.to_thread(touched_files, items))[:_HANDOFF_FILES]
+        files = (await in_thread(touched_files, items))[:_HANDOFF_FILES]
         fields = summary.model_dump() | {"activeEntities": [*files, *summary.active_entities]}
         return Summary.model_validate(fields), seat.model.name
 
     async def condense(self, items: Sequence[Item], earlier: Summary | None = None) -> Summary:
         """A summary for which a model has read every word said in `items`, and the summary of what came before."""
         async with self._job() as panel:
-            entries = await asyncio.to_thread(self._entries, items, panel.seat().room)
+            entries = await in_thread(self._entries, items, panel.seat().room)
             return await self._reduce(panel, [notes_entry(earlier), *entries] if earlier else entries)
 
     @asynccontextmanager
@@ -81,7 +82,7 @@ class Summariser:
         while True:
             seat = panel.seat()
             room = seat.room
-            chunks = await asyncio.to_thread(self._chunks, entries, room, merging)
+            chunks = await in_thread(self._chunks, entries, room, merging)
             if len(chunks) >= max(2, panel.calls_left):
                 seat.failure = SummaryFailed(f"the summary needs more than {self.limits.calls} calls")
             elif len(chunks) > 1:
