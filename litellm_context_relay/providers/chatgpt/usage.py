@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import httpx
 
 from litellm_context_relay.core.records import Quota
-from litellm_context_relay.providers import read_codex_usage
+from litellm_context_relay.providers.chatgpt.quota import read_codex_usage
 
 _TIMEOUT = 10.0
 

@@ -87,7 +87,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(("accounts", "ask", "expected"), CASES.values(), ids=CASES)
+@pytest.mark.parametrize(("accounts", "demand", "expected"), CASES.values(), ids=CASES)
 def test_the_pick(accounts, demand, expected):
     decision = decide(combo(*accounts), Demand(**demand), SETTINGS, NOW)
     assert (decision.pick and ("compact " * decision.compact + decision.pick.id)) == expected
@@ -116,7 +116,7 @@ def test_weights_share_new_sessions_in_proportion():
 
 
 @pytest.mark.parametrize(
-    ("failed_ago", "ask", "tried"),
+    ("failed_ago", "demand", "tried"),
     [(899, {}, False), (900, {}, True), (900, {"home": "B", "since": NOW}, False), (900, MOVED, True)],
 )
 def test_a_cooling_account_is_rechecked_by_a_request_that_would_prefer_it(failed_ago, demand, tried):
