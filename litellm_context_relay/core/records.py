@@ -12,8 +12,8 @@ ANONYMOUS = "anonymous"
 
 
 @dataclass(frozen=True, slots=True)
-class Window:
-    """One allowance of an account, as last reported."""
+class QuotaWindow:
+    """One period of an account's quota, such as its five hours or its week, as last reported."""
 
     name: str
     used: float
@@ -21,11 +21,14 @@ class Window:
     length: float | None = None
 
 
+Window = QuotaWindow
+
+
 @dataclass(frozen=True, slots=True)
 class Quota:
-    """A snapshot of an account's allowances."""
+    """All the quota windows that an account reported at one time."""
 
-    windows: tuple[Window, ...]
+    windows: tuple[QuotaWindow, ...]
     credits: bool = False
     """The provider goes on serving past 100%, for money."""
 

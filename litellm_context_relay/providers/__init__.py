@@ -1,4 +1,4 @@
-"""What providers say about quota and failure, read into our records. Pure, and nothing here raises."""
+"""What we know about providers: how they report quota and errors, what they refuse, and how ChatGPT signs in."""
 
 from litellm_context_relay.providers.chatgpt.quota import read_codex_event, read_codex_usage
 from litellm_context_relay.providers.failures import classify, classify_exception

@@ -1,4 +1,4 @@
-"""Single values from a provider. Whatever is missing, negative or absurd reads as None: unknown."""
+"""Reads single values from a provider's reply. One that is missing, negative or absurd is None, for unknown."""
 
 import math
 from collections.abc import Mapping
@@ -40,6 +40,7 @@ def fields_of(value: object) -> Mapping[str, Any]:
 
 
 def number(value: object) -> float | None:
+    """A finite number of zero or more, which may be written as text."""
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         return None
     try:

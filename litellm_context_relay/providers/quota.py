@@ -1,16 +1,16 @@
-"""Quota headers. A dialect is known by its header names, since any can arrive from an `openai/` deployment."""
+"""Reads quota headers. A format is known by its header names, since any can arrive from an `openai/` deployment."""
 
 import re
 from collections.abc import Callable
 
 from litellm_context_relay.core.durations import parse_duration
-from litellm_context_relay.core.records import Quota, Window
+from litellm_context_relay.core.records import Quota, QuotaWindow
 from litellm_context_relay.providers.chatgpt.quota import read_codex_headers
 from litellm_context_relay.providers.fields import DAY, HOUR, MINUTE, Headers, moment, number, plain_headers
 
 UNIFIED = "anthropic-ratelimit-unified-"
 
-# Limit-and-remaining dialects: the pattern of the `remaining` header, and the template of its siblings.
+# Limit-and-remaining formats: the pattern of the `remaining` header, and the template of its siblings.
 _COUNTERS = (
     # OpenAI, Azure, Groq, Cerebras, Mistral; with no bucket name, OpenRouter
     (re.compile(r"x-ratelimit-remaining((?:-[a-z0-9]{1,16}){0,4})"), "x-ratelimit-{field}{bucket}"),
@@ -29,15 +29,16 @@ _UNIFIED_WINDOW = re.compile(UNIFIED + r"(\d{1,3}[mhd])-(?:utilization|status)")
 
 
 def read_quota(headers: Headers, provider: str, now: float) -> Quota | None:
-    """All the allowances that a reply's headers report; None if they report none."""
+    """All the quota windows that a reply's headers report; None if they report none."""
     plain = plain_headers(headers)
-    found = [quota for read in _DIALECTS if (quota := read(plain, provider, now))]
+    found = [quota for read in _FORMATS if (quota := read(plain, provider, now))]
     if not found:
         return None
     return Quota(tuple(window for quota in found for window in quota.windows), any(quota.credits for quota in found))
 
 
 def _read_counters(headers: Headers, provider: str, now: float) -> Quota | None:
+    """Headers that give a limit and what remains of it."""
     windows = [
         window
         for name in headers
@@ -48,7 +49,7 @@ def _read_counters(headers: Headers, provider: str, now: float) -> Quota | None:
     return Quota(tuple(windows)) if windows else None
 
 
-def _counter(headers: Headers, template: str, bucket: str, provider: str, now: float) -> Window | None:
+def _counter(headers: Headers, template: str, bucket: str, provider: str, now: float) -> QuotaWindow | None:
     def field(name: str) -> str | None:
         return headers.get(template.format(field=name, bucket=bucket))
 
@@ -62,11 +63,11 @@ def _counter(headers: Headers, template: str, bucket: str, provider: str, now: f
     if resets_at is None and (length or MINUTE) <= HOUR:
         # A short bucket is full again after its own length at the latest, and an unnamed one is a minute's.
         resets_at = now + (length or MINUTE)
-    return Window(bucket.lstrip("-") or "requests", max(0.0, limit - remaining) / limit, resets_at, length)
+    return QuotaWindow(bucket.lstrip("-") or "requests", max(0.0, limit - remaining) / limit, resets_at, length)
 
 
 def _read_unified(headers: Headers, provider: str, now: float) -> Quota | None:
-    """Anthropic subscriptions."""
+    """The `anthropic-ratelimit-unified-*` headers of a subscription."""
 
     def rejected(prefix: str) -> bool:
         return headers.get(f"{prefix}status", "").lower() == "rejected"
@@ -78,14 +79,16 @@ def _read_unified(headers: Headers, provider: str, now: float) -> Quota | None:
         if rejected(prefix):
             used = max(used or 0.0, 1.0)
         if used is not None:
-            windows.append(Window(span, used, moment(headers.get(f"{prefix}reset"), now), parse_duration(span) or None))
+            windows.append(
+                QuotaWindow(span, used, moment(headers.get(f"{prefix}reset"), now), parse_duration(span) or None)
+            )
     if rejected(UNIFIED) and all(window.used < 1 for window in windows):
-        windows.append(Window("subscription", 1.0, moment(headers.get(f"{UNIFIED}reset"), now)))
+        windows.append(QuotaWindow("subscription", 1.0, moment(headers.get(f"{UNIFIED}reset"), now)))
     credits = headers.get(f"{UNIFIED}overage-status", "").lower().startswith("allowed")
     return Quota(tuple(windows), credits) if windows else None
 
 
-_DIALECTS: tuple[Callable[[Headers, str, float], Quota | None], ...] = (
+_FORMATS: tuple[Callable[[Headers, str, float], Quota | None], ...] = (
     _read_counters,
     read_codex_headers,
     _read_unified,

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from litellm_context_relay.core.records import Fault
-from litellm_context_relay.providers.report import Report
+from litellm_context_relay.providers.error_reply import ErrorReply
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,14 +17,14 @@ class Rule:
     """Counts anywhere in a message, but only under one of `statuses`."""
     statuses: frozenset[int | None]
 
-    def has_code(self, report: Report) -> bool:
-        return not self.codes.isdisjoint(report.codes)
+    def has_code(self, reply: ErrorReply) -> bool:
+        return not self.codes.isdisjoint(reply.codes)
 
-    def has_words(self, report: Report) -> bool:
-        phrase = self.phrase if report.status in self.statuses else None
+    def has_words(self, reply: ErrorReply) -> bool:
+        phrase = self.phrase if reply.status in self.statuses else None
         return any(
             (self.opening and self.opening.match(message)) or (phrase and phrase.search(message))
-            for message in report.messages
+            for message in reply.messages
         )
 
 

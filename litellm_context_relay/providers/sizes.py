@@ -3,8 +3,8 @@
 import re
 
 from litellm_context_relay.core.records import Failure, Fault
+from litellm_context_relay.providers.error_reply import ErrorReply
 from litellm_context_relay.providers.fields import number
-from litellm_context_relay.providers.report import Report
 
 # With less room than this, a lower output limit would only cut the answer off.
 _LEAST_OUTPUT = 256
@@ -45,9 +45,9 @@ _OUTPUT = _patterns(
 _ALLOWANCE = _patterns(r"tokens per \w+ \(\w+\): limit:? <limit>, (?:used \d+, )?requested:? ~?<size>")
 
 
-def _stated(report: Report, patterns: tuple[re.Pattern[str], ...]) -> dict[str, int]:
+def _stated(reply: ErrorReply, patterns: tuple[re.Pattern[str], ...]) -> dict[str, int]:
     found: dict[str, int] = {}
-    for message in report.messages:
+    for message in reply.messages:
         for pattern in patterns:
             if match := pattern.search(message):
                 numbers = {name: int(digits.replace(",", "")) for name, digits in match.groupdict().items()}
@@ -55,30 +55,30 @@ def _stated(report: Report, patterns: tuple[re.Pattern[str], ...]) -> dict[str, 
     return found
 
 
-def overflow(report: Report) -> Failure:
+def overflow(reply: ErrorReply) -> Failure:
     """An overflow, or only an output limit too high where the input alone fits."""
-    stated = _stated(report, _WINDOW)
-    limit = stated.get("limit") or int(number(report.fields.get("n_ctx")) or 0) or None
-    size = stated.get("size") or int(number(report.fields.get("n_prompt_tokens")) or 0) or None
+    stated = _stated(reply, _WINDOW)
+    limit = stated.get("limit") or int(number(reply.fields.get("n_ctx")) or 0) or None
+    size = stated.get("size") or int(number(reply.fields.get("n_prompt_tokens")) or 0) or None
     if size is None and stated.get("total", 0) > stated.get("output", 0):
         size = stated["total"] - stated.get("output", 0)
     if limit and size and "output" in stated and limit - size >= _LEAST_OUTPUT:
-        return Failure(Fault.OUTPUT_LIMIT, report.status, None, limit, size, limit - size, shared_window=True)
-    return Failure(Fault.OVERFLOW, report.status, limit=limit, size=size)
+        return Failure(Fault.OUTPUT_LIMIT, reply.status, None, limit, size, limit - size, shared_window=True)
+    return Failure(Fault.OVERFLOW, reply.status, limit=limit, size=size)
 
 
-def output_limit(report: Report) -> Failure | None:
+def output_limit(reply: ErrorReply) -> Failure | None:
     """The request asked for more output than the model ever gives."""
-    stated = _stated(report, _OUTPUT)
+    stated = _stated(reply, _OUTPUT)
     limit = stated.get("limit") or stated.get("beyond", 1) - 1
-    return Failure(Fault.OUTPUT_LIMIT, report.status, limit=limit, max_output=limit) if limit else None
+    return Failure(Fault.OUTPUT_LIMIT, reply.status, limit=limit, max_output=limit) if limit else None
 
 
-def over_allowance(report: Report) -> Failure | None:
+def over_allowance(reply: ErrorReply) -> Failure | None:
     """A throttle that no wait will clear, because the request is larger than the whole allowance."""
-    stated = _stated(report, _ALLOWANCE)
+    stated = _stated(reply, _ALLOWANCE)
     if stated.get("size", 0) > stated.get("limit", 0) > 0:
-        return Failure(Fault.OVER_ALLOWANCE, report.status, limit=stated["limit"], size=stated["size"])
-    if any(message.startswith("request too large for") for message in report.messages):
-        return Failure(Fault.OVER_ALLOWANCE, report.status)
+        return Failure(Fault.OVER_ALLOWANCE, reply.status, limit=stated["limit"], size=stated["size"])
+    if any(message.startswith("request too large for") for message in reply.messages):
+        return Failure(Fault.OVER_ALLOWANCE, reply.status)
     return None

@@ -1,21 +1,21 @@
-"""When an error says that the account will serve again."""
+"""Reads from an error when the account will serve again."""
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from litellm_context_relay.core.records import Window
+from litellm_context_relay.core.records import QuotaWindow
+from litellm_context_relay.providers.error_reply import ErrorReply
 from litellm_context_relay.providers.fields import after, moment
 from litellm_context_relay.providers.quota import UNIFIED, read_quota
-from litellm_context_relay.providers.report import Report
 
 _IN_WORDS = re.compile(r"(?:try again|retry) (?:in|after) ((?:[\d.]{1,20} ?(?:ms|[smhd][a-z]{0,6})(?![a-z]) ?){1,4})")
 _REGAIN = re.compile(r"regain access on (\d{4}-\d\d-\d\d)(?: at (\d\d:\d\d))?")
 
 
-def stated_retry(report: Report, now: float) -> float | None:
+def stated_retry(reply: ErrorReply, now: float) -> float | None:
     """The time that the body or a retry header gives, the most exact first."""
-    fields, headers, text = report.fields, report.headers, "\n".join(report.messages)
+    fields, headers, text = reply.fields, reply.headers, "\n".join(reply.messages)
     regain, in_words = _REGAIN.search(text), _IN_WORDS.search(text)
     candidates = (
         after(fields.get("resets_in_seconds"), now),
@@ -31,14 +31,16 @@ def stated_retry(report: Report, now: float) -> float | None:
     return next((time for time in candidates if time is not None and time > now), None)
 
 
-def full_windows(report: Report, provider: str, now: float) -> list[Window]:
-    """The allowances that the error's headers show as used up."""
-    quota = read_quota(report.headers, provider, now)
+def full_windows(reply: ErrorReply, provider: str, now: float) -> list[QuotaWindow]:
+    """The quota windows that the error's headers show as used up."""
+    quota = read_quota(reply.headers, provider, now)
     full = [window for window in (quota.windows if quota else ()) if window.used >= 1]
     # A model family's window says nothing on a success, but on a refusal it is this account's model that is out.
-    for name, value in report.headers.items():
+    for name, value in reply.headers.items():
         if name.startswith(UNIFIED) and "_" in name and name.endswith("-status") and value.lower() == "rejected":
-            full.append(Window("model", 1.0, moment(report.headers.get(name.removesuffix("status") + "reset"), now)))
+            full.append(
+                QuotaWindow("model", 1.0, moment(reply.headers.get(name.removesuffix("status") + "reset"), now))
+            )
     return [window for window in full if window.resets_at is None or window.resets_at > now]
 
 

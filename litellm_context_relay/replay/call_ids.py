@@ -5,9 +5,9 @@ from collections.abc import Mapping, Set
 
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.providers.dialects import call_id_rule, is_claude
 from litellm_context_relay.replay.blobs import NOBODY, Owner
-from litellm_context_relay.replay.dialects import call_id_rule, is_claude
-from litellm_context_relay.replay.marks import call_mark
+from litellm_context_relay.replay.owned import call_id_digest
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.opaque import SIGNATURE_IN_ID
 from litellm_context_relay.wire.values import digest_of
@@ -18,7 +18,7 @@ _BLOCK_ID_FIELDS = {"tool_use": "id", "tool_result": "tool_use_id"}
 def with_accepted_call_ids(
     conv: Conversation, account: Account, owners: Mapping[str, Owner], gone: Set[str]
 ) -> Conversation:
-    """A result whose call is not in the request keeps its id: the provider holds that call."""
+    """Renames refused calls and their results. A result whose call only the provider holds keeps its id."""
     rule, unique = call_id_rule(account, conv.api), is_claude(account)
     ids = [call.id for item in conv.items for call in item.calls]
 
@@ -28,7 +28,7 @@ def with_accepted_call_ids(
             return False
         if rule is None or rule.fullmatch(call_id):
             return True
-        return owners.get(call_mark(call_id) or "", NOBODY).account == account.id
+        return owners.get(call_id_digest(call_id) or "", NOBODY).account == account.id
 
     if all(map(accepted, ids)) and not (unique and len(set(ids)) < len(ids)):
         return conv

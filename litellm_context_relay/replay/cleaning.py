@@ -1,14 +1,14 @@
-"""Makes a history acceptable to one account. Pure."""
+"""Decides which reasoning, thinking and ids an account would refuse, and removes them from a request."""
 
 from collections.abc import Mapping
 
 from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.providers.dialects import is_claude
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.call_ids import with_accepted_call_ids
-from litellm_context_relay.replay.dialects import is_claude
+from litellm_context_relay.replay.owned import item_id_digest, owner_of
 from litellm_context_relay.replay.strip import strip
-from litellm_context_relay.replay.verdicts import refused_marks
-from litellm_context_relay.wire import Conversation, Item, without_thinking
+from litellm_context_relay.wire import Blob, Conversation, Item, without_thinking
 from litellm_context_relay.wire.parameters import asks_for_reasoning
 from litellm_context_relay.wire.values import mapping
 
@@ -16,8 +16,8 @@ from litellm_context_relay.wire.values import mapping
 def clean(
     conv: Conversation, owners: Mapping[str, Owner], account: Account, variant: str, *, thorough: bool
 ) -> tuple[Conversation, set[str]]:
-    """The conversation as `account` may be sent it, which is `conv` itself if it can, and the marks that went."""
-    gone = refused_marks(conv, owners, account.id, variant, thorough=thorough)
+    """The conversation without what `account` would refuse (`conv` itself if nothing), and the digests removed."""
+    gone = _refused_digests(conv, owners, account.id, variant, thorough=thorough)
     cleaned = conv
     if gone:
         raws = strip(conv, gone)
@@ -29,8 +29,47 @@ def clean(
     return cleaned, gone
 
 
+def _refused_digests(
+    conv: Conversation, owners: Mapping[str, Owner], account: str, variant: str, *, thorough: bool
+) -> set[str]:
+    """The digests of the reasoning, thinking and item ids that must go."""
+    blobs = [blob for item in conv.items for blob in item.blobs if blob.kind in ("reasoning", "thinking")]
+    ids = [digest for item in conv.items if (digest := item_id_digest(item.raw))] if conv.api == "responses" else []
+    gone = _refused_blobs(blobs, owners, account, variant)
+    gone.update(digest for digest in ids if digest in owners and owners[digest].account != account)
+    if not thorough:
+        return gone
+    # The account refused what was left. Blame what is unknown; if nothing is, it no longer takes its own.
+    unknown = {blob.digest for blob in blobs if blob.digest not in owners} | {m for m in ids if m not in owners}
+    if unknown <= gone:
+        return {blob.digest for blob in blobs} | set(ids)
+    return gone | unknown | _refused_blobs(blobs, owners, account, variant, unknown)
+
+
+def _refused_blobs(
+    blobs: list[Blob], owners: Mapping[str, Owner], account: str, variant: str, blamed: set[str] | None = None
+) -> set[str]:
+    gone: set[str] = set()
+    changed = bool(variant)
+    for blob in blobs:
+        owner = owner_of(blob, owners)
+        if blamed and blob.digest in blamed:
+            refused = True
+        elif owner is None:
+            refused = changed and blob.kind == "thinking"
+        elif blob.kind == "thinking":
+            refused = owner.account != account or owner.variant != variant or owner.after in gone
+        else:
+            refused = owner.account != account
+        if refused:
+            gone.add(blob.digest)
+            # A signature covers the thinking before it, so taking some away changes the text for the rest.
+            changed = changed or blob.kind == "thinking"
+    return gone
+
+
 def _misses_thinking(conv: Conversation, account: Account) -> bool:
-    """With a thinking budget, Claude refuses an open tool loop that does not start with thinking. Adaptive is free."""
+    """Whether Claude would refuse the request: with a thinking budget, an open tool loop must start with thinking."""
     if not is_claude(account) or not conv.in_tool_loop or not asks_for_reasoning(conv.body):
         return False
     if mapping(conv.body.get("thinking")).get("type") in ("adaptive", "disabled"):
@@ -39,6 +78,7 @@ def _misses_thinking(conv: Conversation, account: Account) -> bool:
 
 
 def _open_turn(items: list[Item]) -> list[Item]:
+    """The items since the user's message that started the current tool loop."""
     answered = False
     for index in range(len(items) - 1, -1, -1):
         if answered and items[index].role == "user":

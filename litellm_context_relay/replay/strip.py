@@ -3,7 +3,7 @@
 from collections.abc import Callable, Set
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.replay.marks import id_mark
+from litellm_context_relay.replay.owned import item_id_digest
 from litellm_context_relay.wire import Blob, Conversation, Item
 from litellm_context_relay.wire.opaque import (
     THINKING_TYPES,
@@ -24,6 +24,7 @@ _LISTS: dict[str, Callable[[Json], Blob | None]] = {
 
 
 def strip(conv: Conversation, gone: Set[str]) -> list[Json]:
+    """The history's raw items without the blobs and ids whose digests are in `gone`."""
     if conv.api == "responses":
         return _strip_input(conv.items, gone)
     raws = (_strip_message(item.raw, gone) if _loses_blob(item, gone) else item.raw for item in conv.items)
@@ -39,7 +40,7 @@ def _goes(blob: Blob | None, gone: Set[str]) -> bool:
 
 
 def _strip_message(raw: Json, gone: Set[str]) -> Json | None:
-    """None if the message held nothing else: providers refuse an empty one."""
+    """The message without its refused blobs, or None if nothing else is left: providers refuse an empty one."""
     message = _strip_lists(raw, gone)
     if fields := mapping(raw.get("provider_specific_fields")):
         message["provider_specific_fields"] = _strip_lists(fields, gone)
@@ -67,23 +68,23 @@ def _strip_lists(holder: Json, gone: Set[str]) -> Json:
 
 
 def _strip_call(call: Json, gone: Set[str]) -> Json:
-    """A signature inside the call's id goes when the ids are rewritten, as the result's must change with it."""
+    """The call without a refused signature. One inside its id goes later, when call and result are renamed."""
     return without(call, "provider_specific_fields", "extra_content") if _goes(call_blob(call), gone) else call
 
 
 def _strip_input(items: list[Item], gone: Set[str]) -> list[Json]:
-    """An id makes the provider look for the item's partner, so reasoning and what follows it lose theirs together."""
+    """Strips Responses items. Reasoning and the item after it lose their ids together: providers pair them by id."""
     raws: list[Json] = []
     orphaned = False
     for item in items:
         raw = item.raw
         if raw.get("type") == "reasoning":
-            orphaned = _loses_blob(item, gone) if item.blobs else id_mark(raw) in gone
+            orphaned = _loses_blob(item, gone) if item.blobs else item_id_digest(raw) in gone
             if not orphaned:
                 raws.append(raw)
             continue
         orphaned = orphaned and item.role == "assistant"
-        if "id" in raw and (orphaned or id_mark(raw) in gone) and not _needs_id(item):
+        if "id" in raw and (orphaned or item_id_digest(raw) in gone) and not _needs_id(item):
             raw = without(raw, "id")
             while item.role == "assistant" and raws and raws[-1].get("type") == "reasoning" and "id" in raws[-1]:
                 partner = raws.pop()
@@ -93,7 +94,7 @@ def _strip_input(items: list[Item], gone: Set[str]) -> list[Json]:
 
 
 def _needs_id(item: Item) -> bool:
-    """A reference is nothing but its id, and a few built-in tools pair call and result by it."""
+    """Whether an item is useless without its id: a reference, or a built-in tool's call that is paired by it."""
     pairs_by_id = item.raw["id"] in [call.id for call in item.calls] + [result.call_id for result in item.results]
     is_reference = item.raw.get("type") in (None, "item_reference") and "role" not in item.raw
     return is_reference or (pairs_by_id and "call_id" not in item.raw)

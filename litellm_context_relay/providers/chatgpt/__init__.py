@@ -1,15 +1,18 @@
 """ChatGPT logins: their token files, keeping them fresh, and making new ones."""
 
-from litellm_context_relay.providers.chatgpt.files import TokenFile, Tokens, default_token_file, token_file
+from litellm_context_relay.providers.chatgpt.files import OAuthTokens, TokenFile, default_token_file, token_file
 from litellm_context_relay.providers.chatgpt.issuer import DeadLogin, Issuer, LoginFailed
 from litellm_context_relay.providers.chatgpt.login import Login
 from litellm_context_relay.providers.chatgpt.usage import read_usage
+
+Tokens = OAuthTokens
 
 __all__ = [
     "DeadLogin",
     "Issuer",
     "Login",
     "LoginFailed",
+    "OAuthTokens",
     "TokenFile",
     "Tokens",
     "default_token_file",

@@ -1,4 +1,4 @@
-"""A login on disk: `auth.json` in LiteLLM's format, with a lock and a mark of death beside it."""
+"""A login on disk: `auth.json` in LiteLLM's format, with a lock file and a file that marks it as dead."""
 
 import base64
 import contextlib
@@ -21,7 +21,9 @@ _LOCK_WAIT = 30.0
 
 
 @dataclass(frozen=True, slots=True)
-class Tokens:
+class OAuthTokens:
+    """The credentials of one ChatGPT login."""
+
     access: str = field(repr=False)
     refresh: str | None = field(repr=False)
     identity: str | None = field(repr=False)
@@ -34,19 +36,19 @@ class Tokens:
         return hashlib.sha256(ascii((self.access, self.refresh)).encode()).hexdigest()[:16]
 
 
-def read_tokens(record: Json) -> Tokens | None:
-    """From a token file or from the issuer's reply, which use the same names."""
+def read_tokens(record: Json) -> OAuthTokens | None:
+    """The tokens in a token file or in the issuer's reply, which use the same names."""
     access, refresh, identity = (_token(record.get(name)) for name in ("access_token", "refresh_token", "id_token"))
     if access is None:
         return None
     claims = [_object(_claims(token).get(_AUTH_CLAIM)) for token in (identity, access)]
     ids = [record.get("account_id"), *(claim.get("chatgpt_account_id") for claim in claims)]
     expires_at = number(record.get("expires_at")) or number(_claims(access).get("exp")) or math.inf
-    return Tokens(access, refresh, identity, next(filter(None, map(_token, ids)), None), expires_at)
+    return OAuthTokens(access, refresh, identity, next(filter(None, map(_token, ids)), None), expires_at)
 
 
 def _token(value: object) -> str | None:
-    """It goes into a header, and an HTTP client's complaint about a bad header would quote it."""
+    """`value` if it is valid in a header. An HTTP client's error for a bad header would quote the token."""
     text = value.strip() if isinstance(value, str) else ""
     return text if text and text.isascii() and text.isprintable() else None
 
@@ -63,7 +65,7 @@ def _claims(token: str | None) -> Json:
 
 
 class _JsonFile:
-    """Read again only when it has changed, so that asking costs one `stat`."""
+    """A JSON file that is parsed again only when it has changed, so that a read usually costs one `stat`."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -80,7 +82,7 @@ class _JsonFile:
         return self._cached[1]
 
     def write(self, record: Json) -> None:
-        """For the owner's eyes only, and in one step, so that no reader sees half of it."""
+        """Writes the file with mode 600, and in one step, so that no reader sees half of it."""
         target, text = self.path.resolve(), json.dumps(record, indent=2)
         descriptor, draft = tempfile.mkstemp(dir=target.parent, prefix=f".{target.name}.")
         try:
@@ -98,22 +100,24 @@ class _JsonFile:
 
 
 class TokenFile:
+    """The files of one login. Several processes may share them."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._auth = _JsonFile(path)
-        self._mark = _JsonFile(path.with_name(f"{path.name}.dead"))
-        self._parsed: tuple[Json, Tokens | None] = ({}, None)
-        self._own_mark: Json = {}
+        self._death = _JsonFile(path.with_name(f"{path.name}.dead"))
+        self._parsed: tuple[Json, OAuthTokens | None] = ({}, None)
+        self._unsaved_death: Json = {}
 
-    def read(self) -> Tokens | None:
+    def read(self) -> OAuthTokens | None:
         record = self._auth.read()
         if record is not self._parsed[0]:
             # The Codex CLI keeps the same names one level down.
             self._parsed = (record, read_tokens(_object(record.get("tokens")) or record))
         return self._parsed[1]
 
-    def write(self, tokens: Tokens) -> None:
-        """Call with the lock held."""
+    def write(self, tokens: OAuthTokens) -> None:
+        """Saves new tokens, which ends a mark as dead. Call it with the lock held."""
         old = self._auth.read()
         new: Json = {
             "access_token": tokens.access,
@@ -125,27 +129,27 @@ class TokenFile:
             self._auth.write(old | {"tokens": new})
         else:
             self._auth.write(new | {"expires_at": int(tokens.expires_at) if tokens.expires_at < math.inf else None})
-        self._mark.path.unlink(missing_ok=True)
+        self._death.path.unlink(missing_ok=True)
 
     def lock(self) -> FileLock:
-        """A refresh token works once, so one process at a time may use it."""
+        """The lock for a refresh. A refresh token works once, so one process at a time may use it."""
         return FileLock(f"{self.path}.lock", timeout=_LOCK_WAIT, mode=0o600)
 
-    def mark_dead(self, tokens: Tokens, until: float | None) -> None:
-        """The mark names these tokens, so it stops counting when the file holds others."""
-        mark = {"v": 1, "login": tokens.digest, "until": until}
-        self._own_mark = mark
+    def mark_dead(self, tokens: OAuthTokens, until: float | None) -> None:
+        """Notes that these tokens are refused. The note stops counting when the file holds others."""
+        death = {"v": 1, "login": tokens.digest, "until": until}
+        self._unsaved_death = death
         with contextlib.suppress(OSError):  # in a read-only directory each worker finds out for itself
-            self._mark.write(mark)
-            self._own_mark = {}
+            self._death.write(death)
+            self._unsaved_death = {}
 
-    def usable(self, now: float) -> Tokens | None:
+    def usable(self, now: float) -> OAuthTokens | None:
         """The tokens, unless they are missing, marked dead, or expired with no way to renew them."""
         tokens = self.read()
         if tokens is None or (tokens.refresh is None and tokens.expires_at <= now):
             return None
-        for mark in (self._mark.read(), self._own_mark):
-            if mark and mark.get("login") == tokens.digest and now < (number(mark.get("until")) or math.inf):
+        for death in (self._death.read(), self._unsaved_death):
+            if death and death.get("login") == tokens.digest and now < (number(death.get("until")) or math.inf):
                 return None
         return tokens
 

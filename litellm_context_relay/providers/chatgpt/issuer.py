@@ -9,7 +9,7 @@ from typing import Any
 import httpx
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.providers.chatgpt.files import Tokens, read_tokens
+from litellm_context_relay.providers.chatgpt.files import OAuthTokens, read_tokens
 from litellm_context_relay.providers.fields import number
 
 # The Codex CLI's public client id, which LiteLLM uses too.
@@ -29,6 +29,8 @@ class LoginFailed(Exception):
 
 @dataclass(frozen=True, slots=True)
 class DeviceCode:
+    """A sign-in that waits for a person to enter `user_code` on `page`."""
+
     page: str
     user_code: str
     device_id: str = field(repr=False)
@@ -36,10 +38,12 @@ class DeviceCode:
 
 
 class Issuer:
+    """A client of the sign-in service."""
+
     def __init__(self, base: str = AUTH_BASE) -> None:
         self._base = (os.environ.get("CHATGPT_AUTH_BASE") or base).rstrip("/")
 
-    def refresh(self, old: Tokens) -> Tokens:
+    def refresh(self, old: OAuthTokens) -> OAuthTokens:
         grant = {"grant_type": "refresh_token", "refresh_token": old.refresh, "scope": "openid profile email"}
         status, body = self._post("/oauth/token", json={"client_id": CLIENT_ID, **grant})
         # A 403 that is no JSON comes from a firewall on the way, not from the issuer.
@@ -60,7 +64,7 @@ class Issuer:
             raise LoginFailed(f"the sign-in service gave no device code (HTTP {status})")
         return DeviceCode(f"{self._base}/codex/device", code, device_id, max(number(body.get("interval")) or 5, 1))
 
-    def await_approval(self, code: DeviceCode, sleep: Callable[[float], None] = time.sleep) -> Tokens:
+    def await_approval(self, code: DeviceCode, sleep: Callable[[float], None] = time.sleep) -> OAuthTokens:
         """Poll until the person has entered the code."""
         question = {"device_auth_id": code.device_id, "user_code": code.user_code}
         for _ in range(int(_CODE_LIFE / code.interval) + 1):
@@ -72,7 +76,7 @@ class Issuer:
             sleep(code.interval)
         raise LoginFailed("the code was not entered within 15 minutes")
 
-    def _exchange(self, approval: Json) -> Tokens:
+    def _exchange(self, approval: Json) -> OAuthTokens:
         form = {
             "grant_type": "authorization_code",
             "code": approval["authorization_code"],
@@ -94,7 +98,7 @@ class Issuer:
         return reply.status_code, body if isinstance(body, dict) else {}
 
 
-def _tokens(status: int, body: Json) -> Tokens:
+def _tokens(status: int, body: Json) -> OAuthTokens:
     tokens = read_tokens(body) if status == 200 else None
     if tokens is None:
         raise LoginFailed(f"the sign-in service gave no token (HTTP {status})")

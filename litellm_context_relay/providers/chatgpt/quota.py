@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from litellm_context_relay.core.records import Quota, Window
+from litellm_context_relay.core.records import Quota, QuotaWindow
 from litellm_context_relay.providers.fields import MINUTE, Headers, after, fields_of, is_true, moment, number
 
 _SLOTS = ("primary", "secondary")
@@ -43,7 +43,7 @@ def read_codex_usage(body: object, now: float) -> Quota | None:
     return _quota([*windows], fields.get("credits"))
 
 
-def _window(name: str, raw: object, now: float) -> Window | None:
+def _window(name: str, raw: object, now: float) -> QuotaWindow | None:
     fields = fields_of(raw)
     percent = number(fields.get("used_percent"))
     length = number(fields.get("limit_window_seconds")) or number((number(fields.get("window_minutes")) or 0) * MINUTE)
@@ -51,10 +51,10 @@ def _window(name: str, raw: object, now: float) -> Window | None:
     resets_at = after(fields.get("reset_after_seconds"), now) or moment(fields.get("reset_at"), now)
     if percent is None or not (percent or length or resets_at):
         return None
-    return Window(name, percent / 100, resets_at, length or None)
+    return QuotaWindow(name, percent / 100, resets_at, length or None)
 
 
-def _quota(windows: list[Window | None], raw_credits: object) -> Quota | None:
+def _quota(windows: list[QuotaWindow | None], raw_credits: object) -> Quota | None:
     fields = fields_of(raw_credits)
     funded = is_true(fields.get("has_credits")) and number(fields.get("balance")) != 0
     present = tuple(window for window in windows if window)

@@ -13,7 +13,7 @@ _TIMEOUT = 10.0
 
 
 async def read_usage(api_base: str, headers: Mapping[str, str], clock: Callable[[], float] = time.time) -> Quota | None:
-    """None on any failure. The token goes to the host of `api_base` alone: a redirect is not followed."""
+    """The login's quota, or None on any failure. No redirect is followed, so the token stays with `api_base`."""
     try:
         base = httpx.URL(api_base)
         url = base.copy_with(path=base.path.rstrip("/").removesuffix("/codex") + "/wham/usage")

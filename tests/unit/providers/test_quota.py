@@ -1,7 +1,7 @@
 import pytest
 from pydantic import BaseModel
 
-from litellm_context_relay.core.records import Quota, Window
+from litellm_context_relay.core.records import Quota, QuotaWindow
 from litellm_context_relay.providers import read_codex_event, read_codex_usage, read_quota
 from tests.support.provider_errors import FREE_DAY, HOUR, NOW, UNIFIED, counters
 
@@ -21,7 +21,7 @@ def subscription(span="5h-", **fields):
 
 
 def one(name, used, wait, length=None):
-    return Quota((Window(name, used, wait and NOW + wait, length),))
+    return Quota((QuotaWindow(name, used, wait and NOW + wait, length),))
 
 
 # fmt: off

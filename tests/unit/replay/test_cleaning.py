@@ -7,7 +7,7 @@ import pytest
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.cleaning import clean
-from litellm_context_relay.replay.marks import item_marks
+from litellm_context_relay.replay.owned import digests_in_items
 from litellm_context_relay.wire import read
 from tests.support.histories import APIS, history, problems
 
@@ -20,7 +20,7 @@ each_api = pytest.mark.parametrize("api", APIS)
 
 
 def owned(conv, account, items=None, **more):
-    return dict.fromkeys(item_marks(conv.api, items or conv.items), Owner(account=account, **more))
+    return dict.fromkeys(digests_in_items(conv.api, items or conv.items), Owner(account=account, **more))
 
 
 def cleaned(conv, owners, account=OPENAI, variant="", thorough=False):
@@ -85,7 +85,7 @@ def test_after_a_refusal_unknown_state_goes_or_else_the_accounts_own(api):
     conv = read(api, history(api, 2, thinking=True))
     late = conv.items[conv.cuts()[3] :]
     assert blobs(cleaned(conv, owned(conv, "a", late), thorough=True)) == [b for item in late for b in item.blobs]
-    assert not list(item_marks(api, cleaned(conv, owned(conv, "a"), thorough=True).items))
+    assert not list(digests_in_items(api, cleaned(conv, owned(conv, "a"), thorough=True).items))
 
 
 def test_reasoning_and_its_partner_lose_their_ids_together():

@@ -31,7 +31,9 @@ _QUOTED = re.compile(r"""(?<!\w)(['"`])(?:(?!\1)\S){0,200}\s.*?(?:\1(?!\w)|$)|\u
 
 
 @dataclass(slots=True)
-class Report:
+class ErrorReply:
+    """A provider's error in the parts that the rules look at."""
+
     status: int | None
     headers: dict[str, str]
     codes: set[str] = field(default_factory=set)
@@ -44,67 +46,69 @@ class Report:
     wrapped: bool = False
     """It came as exception text, so the status may be LiteLLM's guess."""
     stated_status: int | None = None
+    """The status that the body or the exception's text gives."""
 
 
-def read_report(status: int | None, body: object, headers: object) -> Report:
-    report = Report(status if _is_error_status(status) else None, plain_headers(headers))
+def read_error(status: int | None, body: object, headers: object) -> ErrorReply:
+    """Reads a body that is parsed JSON, bytes or text, and any bodies nested in it."""
+    reply = ErrorReply(status if _is_error_status(status) else None, plain_headers(headers))
     pending = [(body, 0)]
     for _ in range(_MOST_NODES):
         if not pending:
             break
         node, depth = pending.pop(0)
         if depth < _DEEPEST:
-            pending += [(child, depth + 1) for child in _visit(report, node)]
-    if amazon := report.headers.get("x-amzn-errortype"):
-        report.codes.add(amazon.partition(":")[0].lower())
-    if report.status is None or report.wrapped:
-        report.status = report.stated_status or report.status
-    return report
+            pending += [(child, depth + 1) for child in _visit(reply, node)]
+    if amazon := reply.headers.get("x-amzn-errortype"):
+        reply.codes.add(amazon.partition(":")[0].lower())
+    if reply.status is None or reply.wrapped:
+        reply.status = reply.stated_status or reply.status
+    return reply
 
 
 def _is_error_status(value: object) -> bool:
     return isinstance(value, int) and 400 <= value < 600
 
 
-def _visit(report: Report, node: object) -> list[object]:
+def _visit(reply: ErrorReply, node: object) -> list[object]:
     """Take what `node` itself says, and return its parts."""
     if isinstance(node, bytes | bytearray):
         return [node[:_MOST_TEXT].decode(errors="replace")]
     if isinstance(node, str):
-        return _visit_text(report, node[:_MOST_TEXT])
+        return _visit_text(reply, node[:_MOST_TEXT])
     if isinstance(node, list | tuple):
         return list(node[:20])
     fields = fields_of(node)
     for key, value in fields.items():
         if key in _CODE_KEYS and isinstance(value, str):
-            report.codes.add(value[:200].rpartition("#")[2].lower())
+            reply.codes.add(value[:200].rpartition("#")[2].lower())
         elif key in ("code", "status", "status_code") and _is_error_status(value):
-            report.stated_status = report.stated_status or value
+            reply.stated_status = reply.stated_status or value
         elif key == "quotaId" and isinstance(value, str):
-            report.quota_ids.append(value.lower())
+            reply.quota_ids.append(value.lower())
         elif key == "headers":  # OpenRouter repeats its limit headers in the body
-            report.headers = plain_headers(value) | report.headers
+            reply.headers = plain_headers(value) | reply.headers
         else:
-            report.fields.setdefault(key, value)
+            reply.fields.setdefault(key, value)
     parts = [fields[key] for key in _PART_KEYS if not isinstance(fields.get(key, ""), str)]
     return [*(fields[key] for key in _MESSAGE_KEYS if fields.get(key)), *parts]
 
 
-def _visit_text(report: Report, text: str) -> list[object]:
+def _visit_text(reply: ErrorReply, text: str) -> list[object]:
     start = 0
     while start < _MOST_MESSAGE and (wrapper := _WRAPPER.match(text, start)):
-        start, report.wrapped = wrapper.end(), True
+        start, reply.wrapped = wrapper.end(), True
         if wrapper["name"]:
-            report.codes.add(wrapper["name"].lower())
+            reply.codes.add(wrapper["name"].lower())
         elif _is_error_status(int(wrapper["status"])):
-            report.stated_status = report.stated_status or int(wrapper["status"])
+            reply.stated_status = reply.stated_status or int(wrapper["status"])
     text = re.sub(r"\A(?:event:.*\s*)?data:\s*", "", text[start:].strip())
     # Only a body that starts here counts. One further in is something that the message quotes.
     parsed = _parse(text) if text.startswith(("{", "[", "b'", 'b"')) else None
     if parsed is not None:
         return [parsed]
     if text:
-        report.messages.append(_QUOTED.sub("''", text[:_MOST_MESSAGE]).lower())
+        reply.messages.append(_QUOTED.sub("''", text[:_MOST_MESSAGE]).lower())
     return []
 
 
@@ -122,18 +126,18 @@ def _parse(text: str) -> object:
         return None
 
 
-def read_exception(error: BaseException) -> Report:
+def read_exception(error: BaseException) -> ErrorReply:
     """The provider's own reply where the chain of causes still holds it, since LiteLLM rewrites status and text."""
     chain = list(_causes(error))
     for cause in reversed(chain):
-        if type(cause).__name__.endswith("HTTPStatusError") and (reply := getattr(cause, "response", None)) is not None:
+        if type(cause).__name__.endswith("HTTPStatusError") and (http := getattr(cause, "response", None)) is not None:
             # A streamed reply that nobody read has no content; then only the exceptions' text is left.
-            content = getattr(reply, "_content", None)
-            return read_report(reply.status_code, _bodies(chain) if content is None else content, reply.headers)
+            content = getattr(http, "_content", None)
+            return read_error(http.status_code, _bodies(chain) if content is None else content, http.headers)
     headers = next((found for cause in chain if (found := getattr(cause, "litellm_response_headers", None))), None)
-    report = read_report(getattr(error, "status_code", None), _bodies(chain), headers)
-    report.wrapped = True
-    return report
+    reply = read_error(getattr(error, "status_code", None), _bodies(chain), headers)
+    reply.wrapped = True
+    return reply
 
 
 def _bodies(chain: list[BaseException]) -> list[object]:

@@ -1,0 +1,71 @@
+"""Finds what an account may own in a request or reply: blobs, item ids and odd tool-call ids, each as a digest."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+from litellm_context_relay.core.records import Api, Json
+from litellm_context_relay.providers.dialects import PLAIN_CALL_ID
+from litellm_context_relay.replay.blobs import Owner
+from litellm_context_relay.wire import Blob, Conversation, Item, Reply
+from litellm_context_relay.wire.opaque import open_item_id
+from litellm_context_relay.wire.parameters import stored_things
+from litellm_context_relay.wire.values import digest_of
+
+_UNMOVABLE_ITEMS = {"item_reference": "a stored item", "agent_message": "an encrypted message"}
+
+
+def owner_of(blob: Blob, owners: Mapping[str, Owner]) -> Owner | None:
+    """Who made a blob, by our records or else by the wrapper that LiteLLM put around it."""
+    return owners.get(blob.digest) or (Owner(account=blob.maker) if blob.maker else None)
+
+
+def item_id_digest(raw: Json) -> str | None:
+    """The digest of a Responses item's id: the same as that of a reference to the item."""
+    item_id = raw.get("id")
+    return digest_of(open_item_id(item_id)[1]) if item_id and isinstance(item_id, str) else None
+
+
+def call_id_digest(call_id: str) -> str | None:
+    """The digest of an id that some provider would refuse. Its owner matters, since that account accepts it."""
+    return None if PLAIN_CALL_ID.fullmatch(call_id) else digest_of(f"call {call_id}")
+
+
+def digests_in_items(api: Api, items: Iterable[Item]) -> Iterator[str]:
+    for item in items:
+        for blob in item.blobs:
+            yield blob.digest
+        for call in item.calls:
+            if digest := call_id_digest(call.id):
+                yield digest
+        if api == "responses" and (digest := item_id_digest(item.raw)):
+            yield digest
+
+
+def digests_in_reply(reply: Reply) -> Iterator[str]:
+    yield from (blob.digest for blob in reply.blobs)
+    yield from filter(None, map(call_id_digest, reply.call_ids))
+    yield from filter(None, map(item_id_digest, reply.output))
+
+
+def files_in_items(items: Iterable[Item]) -> dict[Blob, str]:
+    """The stored things that the items refer to and that cannot move, each with a description for messages."""
+    return {
+        blob: _UNMOVABLE_ITEMS.get(str(item.raw.get("type")), "an uploaded file" if item.media else "a stored item")
+        for item in items
+        for blob in item.blobs
+        if blob.kind == "file"
+    }
+
+
+def files_of(conv: Conversation) -> dict[Blob, str]:
+    """`files_in_items`, and the stored things that the request's other fields refer to."""
+    return {blob: what for what, blob in stored_things(conv.body)} | files_in_items(conv.items)
+
+
+def last_compaction(conv: Conversation) -> tuple[int, Blob] | None:
+    """The index and blob of the newest encrypted compaction item, which stands for everything before it."""
+    if conv.api == "responses":
+        for index in range(len(conv.items) - 1, -1, -1):
+            for blob in conv.items[index].blobs:
+                if blob.kind == "compaction":
+                    return index, blob
+    return None
