@@ -1,7 +1,10 @@
-"""Where to cut a history and what to keep of it. Pure: no model and no store is called from here."""
+"""Shortens a history that is too large for an account's window.
 
-from litellm_context_relay.compaction.frame import floor, turn_starts
+`service` is the way in. `ladder` decides what to keep and writes it down as a `Recipe`, which `cache` stores.
+"""
+
 from litellm_context_relay.compaction.ladder import Ladder
 from litellm_context_relay.compaction.recipe import Recipe, Rung
+from litellm_context_relay.compaction.required import floor, turn_starts
 
 __all__ = ["Ladder", "Recipe", "Rung", "floor", "turn_starts"]

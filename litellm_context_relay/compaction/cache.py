@@ -23,7 +23,9 @@ _POINTER = re.compile(r"(\d{1,12}):(\d{1,9}):\w+")
 
 
 @dataclass(slots=True)
-class Entry:
+class CachedRecipe:
+    """A recipe in this worker's memory. A session keeps its `pointer`, to find it again without a search."""
+
     address: Address
     recipe: Recipe
     encoded: str
@@ -41,6 +43,7 @@ class Entry:
 
 
 def address_of(scope: Scope, conv: Conversation, window: int, covers: int) -> Address:
+    """Where the recipe for the first `covers` items of this history is stored."""
     # A window in our tokens shifts with each usage report, so only its three highest bits name it.
     spare = max(0, window.bit_length() - 3)
     root, prefix = conv.prefix(conv.lead + 1), conv.prefix(conv.lead + covers)
@@ -53,86 +56,93 @@ def _candidates(scope: Scope, conv: Conversation, window: int) -> list[Address]:
 
 
 class CompactionCache:
-    """Never raises StoreError. Whatever it returns was made from a prefix of the history that was asked about."""
+    """Finds and stores recipes, and never raises StoreError.
+
+    Whatever it returns was made from a prefix of the history that was asked about.
+    """
 
     def __init__(self, store: CompactionStore, clock: Callable[[], float]) -> None:
         self._store, self._clock = store, clock
-        self._entries: OrderedDict[Address, Entry] = OrderedDict()
+        self._recipes: OrderedDict[Address, CachedRecipe] = OrderedDict()
         self._size = 0
 
-    async def pointed_at(self, scope: Scope, conv: Conversation, pointer: str | None, ttl: float) -> Entry | None:
+    async def pointed_at(
+        self, scope: Scope, conv: Conversation, pointer: str | None, ttl: float
+    ) -> CachedRecipe | None:
         match = _POINTER.fullmatch(pointer or "")
         if not match or int(match[2]) > len(conv.items) - conv.lead:
             return None
         address = address_of(scope, conv, int(match[1]), int(match[2]))
-        if (entry := self._local(address)) and entry.pointer == pointer:
-            return entry
+        if (cached := self._local(address)) and cached.pointer == pointer:
+            return cached
         return await self._first([address], ttl)
 
-    async def longest(self, scope: Scope, conv: Conversation, window: int, ttl: float) -> Entry | None:
+    async def longest(self, scope: Scope, conv: Conversation, window: int, ttl: float) -> CachedRecipe | None:
         """The recipe that covers the most of `conv`."""
         return await self._first(await in_thread(_candidates, scope, conv, window), ttl)
 
-    async def _first(self, addresses: list[Address], ttl: float) -> Entry | None:
+    async def _first(self, addresses: list[Address], ttl: float) -> CachedRecipe | None:
         found, answered = None, False
         if ttl:
             with suppress(StoreError):
                 found, answered = await self._store.first(addresses), True
         for address in addresses:
-            entry = self._local(address)
+            cached = self._local(address)
             if found and address == found[0]:
-                if entry and entry.encoded == found[1]:
-                    return entry
+                if cached and cached.encoded == found[1]:
+                    return cached
                 if recipe := await in_thread(decode, Recipe, found[1]):
-                    return self._add(Entry(address, recipe, found[1], self._clock() + ttl, shared=True))
-            elif entry and not (answered and entry.shared):
-                return entry
+                    return self._add(CachedRecipe(address, recipe, found[1], self._clock() + ttl, shared=True))
+            elif cached and not (answered and cached.shared):
+                return cached
         return None
 
-    async def put(self, scope: Scope, conv: Conversation, recipe: Recipe, ttl: float) -> Entry:
+    async def put(self, scope: Scope, conv: Conversation, recipe: Recipe, ttl: float) -> CachedRecipe:
         address = address_of(scope, conv, recipe.window, recipe.covers)
         encoded = await in_thread(encode, recipe)
-        entry = self._add(Entry(address, recipe, encoded, self._clock() + (ttl or _UNSTORED_SECONDS), shared=False))
-        await self.keep(scope, entry, ttl)
-        return entry
+        cached = self._add(
+            CachedRecipe(address, recipe, encoded, self._clock() + (ttl or _UNSTORED_SECONDS), shared=False)
+        )
+        await self.keep(scope, cached, ttl)
+        return cached
 
-    async def keep(self, scope: Scope, entry: Entry, ttl: float) -> None:
+    async def keep(self, scope: Scope, cached: CachedRecipe, ttl: float) -> None:
         """Notes a use. It writes only for a new session, after a failed write, or when half the life is gone."""
         now = self._clock()
-        if entry.shared and scope.session in entry.sessions and entry.expires_at - now > ttl / 2:
+        if cached.shared and scope.session in cached.sessions and cached.expires_at - now > ttl / 2:
             return
-        entry.expires_at = now + (ttl or _UNSTORED_SECONDS)
-        entry.sessions.add(scope.session)
+        cached.expires_at = now + (ttl or _UNSTORED_SECONDS)
+        cached.sessions.add(scope.session)
         if ttl:
-            entry.shared = False
+            cached.shared = False
             with suppress(StoreError):
-                await self._store.save(scope, entry.address, entry.encoded, ttl)
-                entry.shared = True
+                await self._store.save(scope, cached.address, cached.encoded, ttl)
+                cached.shared = True
 
     def forget(self, session: str) -> None:
-        for entry in [entry for entry in self._entries.values() if session in entry.sessions]:
-            self._drop(entry.address)
+        for cached in [cached for cached in self._recipes.values() if session in cached.sessions]:
+            self._drop(cached.address)
 
-    def _local(self, address: Address) -> Entry | None:
-        entry = self._entries.get(address)
-        if entry is None or entry.expires_at <= self._clock():
+    def _local(self, address: Address) -> CachedRecipe | None:
+        cached = self._recipes.get(address)
+        if cached is None or cached.expires_at <= self._clock():
             self._drop(address)
             return None
-        self._entries.move_to_end(address)
-        entry.used_at = self._clock()
-        return entry
+        self._recipes.move_to_end(address)
+        cached.used_at = self._clock()
+        return cached
 
-    def _add(self, entry: Entry) -> Entry:
-        self._drop(entry.address)
-        entry.used_at = now = self._clock()
-        for address, oldest in list(self._entries.items()):
+    def _add(self, cached: CachedRecipe) -> CachedRecipe:
+        self._drop(cached.address)
+        cached.used_at = now = self._clock()
+        for address, oldest in list(self._recipes.items()):
             idle = oldest.shared and now - oldest.used_at >= IDLE_SECONDS  # Redis can give it back
-            if idle or oldest.expires_at <= now or self._size + len(entry.encoded) > _CAPACITY:
+            if idle or oldest.expires_at <= now or self._size + len(cached.encoded) > _CAPACITY:
                 self._drop(address)
-        self._entries[entry.address] = entry
-        self._size += len(entry.encoded)
-        return entry
+        self._recipes[cached.address] = cached
+        self._size += len(cached.encoded)
+        return cached
 
     def _drop(self, address: Address) -> None:
-        if entry := self._entries.pop(address, None):
-            self._size -= len(entry.encoded)
+        if cached := self._recipes.pop(address, None):
+            self._size -= len(cached.encoded)

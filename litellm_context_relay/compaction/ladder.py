@@ -5,10 +5,10 @@ from functools import cached_property
 
 from litellm_context_relay.compaction import notes
 from litellm_context_relay.compaction.files.excerpts import Excerpts
-from litellm_context_relay.compaction.files.ledger import Ledger
-from litellm_context_relay.compaction.frame import Frame, essential, floor
-from litellm_context_relay.compaction.names import Index
+from litellm_context_relay.compaction.files.tracker import FileTracker
+from litellm_context_relay.compaction.names import NameIndex
 from litellm_context_relay.compaction.recipe import Recipe, Rung
+from litellm_context_relay.compaction.required import RequiredParts, essential, floor
 from litellm_context_relay.compaction.tail import Tail
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.tokens import TokenCounter
@@ -51,43 +51,45 @@ class Ladder:
         if (least := floor(conv, tokens)) > limit:
             raise CannotFit(least)
         self._conv, self._tokens, self._window, self._limit = conv, tokens, window, limit
-        self._frame = Frame(conv, tokens, window, limit)
+        self._required = RequiredParts(conv, tokens, window, limit)
         self.earlier = base.summary if base else None
         self._read_to = conv.lead + (base.summarised if base else 0)
         # The newest turn stays out of the hash where it can, because clients amend it.
-        self._covered = max(self._frame.newest, self._read_to)
+        self._covered = max(self._required.newest, self._read_to)
         if self._covered == conv.lead:
             self._covered = len(conv.items)
 
     @property
     def unread(self) -> list[Item]:
         """What a summary has to add to `earlier`. Empty if there is no room to show one."""
-        return self._conv.items[self._read_to : self._covered] if self._frame.free > 2 * notes.FRAME_TOKENS else []
+        return self._conv.items[self._read_to : self._covered] if self._required.free > 2 * notes.WRAPPER_TOKENS else []
 
-    def masked(self, *, thrifty: bool = False) -> Recipe | None:
-        """Rung 1, which keeps every word that no model has read. `thrifty` gives up file text to succeed."""
-        since = sum(turn > self._read_to for turn in self._frame.turns)
-        thrifty = thrifty or (self.earlier is not None and since <= _FEW_TURNS)
-        keep_from = max(turn for turn in self._frame.turns if turn <= self._read_to)
-        return self._fit("mask", self.earlier, self._read_to, keep_from, thrifty)
+    def masked(self, *, without_files: bool = False) -> Recipe | None:
+        """Rung 1, which keeps every word that no model has read. `without_files` gives up file text to succeed."""
+        since = sum(turn > self._read_to for turn in self._required.turns)
+        without_files = without_files or (self.earlier is not None and since <= _FEW_TURNS)
+        keep_from = max(turn for turn in self._required.turns if turn <= self._read_to)
+        return self._fit("mask", self.earlier, self._read_to, keep_from, without_files)
 
     def summarised(self, summary: Summary) -> Recipe:
         """Rungs 2 and 3, given a summary of `earlier` and `unread`."""
-        recipe = self._fit("summary", summary, self._covered, self._frame.newest, True)
+        recipe = self._fit("summary", summary, self._covered, self._required.newest, True)
         return recipe or self._bare(summary, self._covered)
 
     def continued(self) -> Recipe:
         """Rung 4. The unread items stay unread, so the next summary takes them in."""
-        recipe = self._fit("continuation", self.earlier, self._read_to, self._frame.newest, True)
+        recipe = self._fit("continuation", self.earlier, self._read_to, self._required.newest, True)
         return recipe or self._bare(self.earlier, self._read_to)
 
-    def _fit(self, rung: Rung, summary: Summary | None, read_to: int, keep_from: int, thrifty: bool) -> Recipe | None:
-        free = self._frame.free - notes.FRAME_TOKENS
+    def _fit(
+        self, rung: Rung, summary: Summary | None, read_to: int, keep_from: int, without_files: bool
+    ) -> Recipe | None:
+        free = self._required.free - notes.WRAPPER_TOKENS
         for _ in range(3):  # the parts are counted one by one, and their sum can be a little off
-            tail = Tail(self._conv, self._tokens, self._frame)
+            tail = Tail(self._conv, self._tokens, self._required)
             if not tail.keep_masked(keep_from, max(free, 0)):
                 return None
-            sections = self._sections(rung, summary, tail, free, thrifty)
+            sections = self._sections(rung, summary, tail, free, without_files)
             if sections is None:
                 return None
             recipe = Recipe(
@@ -101,20 +103,22 @@ class Ladder:
                 summary=summary,
                 summarised=read_to - self._conv.lead,
             )
-            if (excess := recipe.apply(self._conv).total(self._tokens) - self._frame.target) <= 0:
+            if (excess := recipe.apply(self._conv).total(self._tokens) - self._required.target) <= 0:
                 return recipe
             if free <= 0:
-                return recipe if self._frame.target + excess <= self._limit else None
+                return recipe if self._required.target + excess <= self._limit else None
             free -= excess + free // 50
         return None
 
-    def _sections(self, rung: Rung, summary: Summary | None, tail: Tail, free: int, thrifty: bool) -> list[str] | None:
+    def _sections(
+        self, rung: Rung, summary: Summary | None, tail: Tail, free: int, without_files: bool
+    ) -> list[str] | None:
         """Spends `free` tokens on the notes and on `tail`. None if the masked items crowd out what matters more."""
         sections = list(self._past(rung, summary, start := tail.start, free))
         left = free - sum(map(self._size, sections))
         if tail.size > max(left, 0):
             return None
-        if not thrifty and self._excerpts.being_edited:
+        if not without_files and self._excerpts.being_edited:
             wanted = self._excerpts.within(min(int(left * _WORKING_SET), _most_file_text(left)))
             if left - tail.size < self._size(wanted):
                 return None
@@ -126,12 +130,12 @@ class Ladder:
     def _past(self, rung: Rung, summary: Summary | None, start: int, free: int) -> Iterator[str]:
         """The sections that stand for the items before `start`."""
         conv, tokens = self._conv, self._tokens
-        dropped = [conv.items[at] for at in range(conv.lead, start) if at not in self._frame.pins]
+        dropped = [conv.items[at] for at in range(conv.lead, start) if at not in self._required.pins]
         yield (section := notes.summary_section(summary, int(free * _SUMMARY), tokens))
         free -= self._size(section)
         yield (section := notes.user_section(dropped, int(free * _USER), tokens))
         free -= self._size(section)
-        if conv.lead < start and conv.lead not in self._frame.pins:
+        if conv.lead < start and conv.lead not in self._required.pins:
             yield (section := notes.setup_section(conv.items[conv.lead], int(free * _SETUP), tokens))
             free -= self._size(section)
         yield (section := notes.plan_section(conv.items[conv.lead : self._covered], int(free * _PLAN), tokens))
@@ -179,8 +183,8 @@ class Ladder:
 
     @cached_property
     def _excerpts(self) -> Excerpts:
-        return Excerpts(Ledger(self._conv.items[: self._covered]), self._tokens)
+        return Excerpts(FileTracker(self._conv.items[: self._covered]), self._tokens)
 
     @cached_property
-    def _index(self) -> Index:
-        return Index(self._conv.items[self._conv.lead : self._covered], self._tokens, self._frame.free)
+    def _index(self) -> NameIndex:
+        return NameIndex(self._conv.items[self._conv.lead : self._covered], self._tokens, self._required.free)

@@ -56,8 +56,11 @@ def _listed(names: Iterable[str], tokens: TokenCounter, budget: int) -> str:
     return " ".join(taken)
 
 
-class Index:
-    """The most recently used first. It reads back only as far as `most` tokens can list."""
+class NameIndex:
+    """The files and identifiers of a history, the most recently used first.
+
+    It reads back only as far as `most` tokens can list.
+    """
 
     def __init__(self, items: Sequence[Item], tokens: TokenCounter, most: int) -> None:
         self._tokens = tokens

@@ -1,8 +1,9 @@
 """The message that stands for what was cut. Each section is given a budget in tokens, and is empty if nothing fits."""
 
+import hashlib
+import re
 from collections.abc import Sequence
 
-from litellm_context_relay.compaction.fence import fence
 from litellm_context_relay.compaction.shrink import level
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary import Summary
@@ -19,10 +20,20 @@ _BETWEEN = "\n--\n"
 _PLAN_TOOLS = ("todowrite", "todo_write", "update_plan")
 _SECTION_TOKENS = 20
 
-FRAME_TOKENS = 90
+WRAPPER_TOKENS = 90
 """A bound on what `wrap` adds."""
 FILES_TOKENS = 50
 INDEX_TOKENS = 25
+
+
+def fence(tag: str, text: str, attributes: str = "") -> str:
+    """Puts `text` in a tag, unescaped, since it must be shown byte for byte.
+
+    Where `text` holds the closing tag, the tag gains a digest of `text`, which `text` cannot also hold.
+    """
+    if re.search(rf"<\s{{0,8}}/\s{{0,8}}{tag}", text, re.I):
+        tag += "-" + hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:16]
+    return f"<{tag}{attributes}>\n{text}\n</{tag}>"
 
 
 def wrap(sections: Sequence[str]) -> str:

@@ -44,6 +44,8 @@ class Rewrite(BaseModel):
 
 
 class Recipe(BaseModel):
+    """How to shorten any history that starts with the same items. `apply` gives the same bytes every time."""
+
     model_config = ConfigDict(frozen=True)
 
     window: int
@@ -61,7 +63,7 @@ class Recipe(BaseModel):
     """A model has read the items before this."""
 
     def suits(self, conv: Conversation) -> bool:
-        """For a history that shares the covered prefix: it may have branched right after it."""
+        """Whether it gives a valid request for `conv`, which may have branched right after the covered items."""
         start, typed = conv.lead + self.start, conv.last_typed
         if typed is not None and typed < start and typed - conv.lead not in self.pinned:
             return False
@@ -90,7 +92,7 @@ class Recipe(BaseModel):
         return conv.with_items(raws)
 
     def variant(self, conv: Conversation) -> str:
-        """Names the changes made to `conv`."""
+        """A digest of the changes that `apply` makes to `conv`."""
         rewrites = [(r.at, r.text, r.arguments, r.results, r.drop_media) for r in self.rewrites if r.matches(conv)]
         changes = json.dumps([self.start, self.pinned, self.notes, rewrites])
         return hashlib.sha256(changes.encode()).hexdigest()[:16]

@@ -13,7 +13,7 @@ from litellm_context_relay.store.keys import Keys
 
 @dataclass(frozen=True, slots=True)
 class Address:
-    """It names no session, so a client that sends no id finds its compaction too."""
+    """Where a recipe is stored. It names no session, so a client that sends no id finds its compaction too."""
 
     combo: str
     caller: str

@@ -3,26 +3,26 @@
 from bisect import bisect_left
 from collections.abc import Iterator
 
-from litellm_context_relay.compaction.frame import Frame
 from litellm_context_relay.compaction.recipe import Rewrite
+from litellm_context_relay.compaction.required import RequiredParts
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.wire import Conversation, Item
 
 
 class Tail:
-    """It starts as the newest turn and grows backwards. `size` is what it takes beyond the frame."""
+    """The end of the history, grown backwards from the newest turn. `size` leaves out the required parts."""
 
-    def __init__(self, conv: Conversation, tokens: TokenCounter, frame: Frame) -> None:
-        self._conv, self._tokens, self._frame = conv, tokens, frame
-        self.start = self._whole_from = frame.newest
+    def __init__(self, conv: Conversation, tokens: TokenCounter, required: RequiredParts) -> None:
+        self._conv, self._tokens, self._required = conv, tokens, required
+        self.start = self._whole_from = required.newest
         self.size = 0
         self._masks: dict[int, Rewrite] = {}
-        self._paid = dict(frame.pins)
+        self._paid = dict(required.pins)
 
     def keep_masked(self, start: int, budget: int) -> bool:
         """Takes in every item from `start`, masked. False if they need more than `budget`."""
         for index in reversed(range(start, self.start)):
-            rewrite, size = self._frame.masked(index)
+            rewrite, size = self._required.masked(index)
             self._pay(index, size)
             if rewrite:
                 self._masks[index] = rewrite
@@ -33,7 +33,7 @@ class Tail:
 
     def restore(self, budget: int) -> int:
         """Makes turns whole, the newest first, while `budget` lasts. Returns what that took."""
-        before, turns = self.size, self._frame.turns
+        before, turns = self.size, self._required.turns
         for turn in reversed(turns[: bisect_left(turns, self._whole_from)]):
             sizes = {at: self._conv.size(self._tokens, at, at + 1) for at in range(turn, self._whole_from)}
             if self.size - before + sum(size - self._paid.get(at, 0) for at, size in sizes.items()) > budget:
@@ -50,15 +50,15 @@ class Tail:
 
     def _pinned(self) -> list[int]:
         """System items go first, so that they follow a user message and part no call from its results."""
-        earlier = (index for index in self._frame.pins if index < self.start)
+        earlier = (index for index in self._required.pins if index < self.start)
         return sorted(earlier, key=lambda index: (self._conv.items[index].role != "system", index))
 
     def pinned(self) -> tuple[int, ...]:
         return tuple(index - self._conv.lead for index in self._pinned())
 
     def rewrites(self) -> tuple[Rewrite, ...]:
-        pinned = (self._frame.masked(index)[0] for index in self._pinned())
-        return (*filter(None, pinned), *self._masks.values(), *self._frame.rewrites)
+        pinned = (self._required.masked(index)[0] for index in self._pinned())
+        return (*filter(None, pinned), *self._masks.values(), *self._required.rewrites)
 
     def items_before(self, stop: int) -> list[Item]:
         return [self._conv.items[index] for index in (*self._pinned(), *range(self.start, stop))]
@@ -66,4 +66,4 @@ class Tail:
     def texts(self) -> Iterator[str]:
         """What is surely in view. The newest turn is left out, as it may be clipped or amended."""
         yield from (item.text for item in self._conv.items[self.start : self._whole_from])
-        yield from self._conv.texts(self._whole_from, self._frame.newest)
+        yield from self._conv.texts(self._whole_from, self._required.newest)

@@ -1,8 +1,9 @@
 """Summaries of a conversation: what a model is asked, how its answer is read, and how it is shown to the next one."""
 
+from litellm_context_relay.summary.job import SummaryLimits
 from litellm_context_relay.summary.model import Answer, Prompt, SummaryModel
 from litellm_context_relay.summary.record import SCHEMA, Summary
 from litellm_context_relay.summary.render import render_handoff
-from litellm_context_relay.summary.summariser import Limits, Summariser
+from litellm_context_relay.summary.summariser import Summariser
 
-__all__ = ["SCHEMA", "Answer", "Limits", "Prompt", "Summariser", "Summary", "SummaryModel", "render_handoff"]
+__all__ = ["SCHEMA", "Answer", "Prompt", "Summariser", "Summary", "SummaryLimits", "SummaryModel", "render_handoff"]

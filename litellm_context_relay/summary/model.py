@@ -1,4 +1,4 @@
-"""The seam between summaries and whatever calls a model."""
+"""What the summariser needs of a model. The relay provides it for each account."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -23,11 +23,15 @@ class Prompt:
 
 @dataclass(frozen=True, slots=True)
 class Answer:
+    """A model's reply to a prompt. `cut_off` says that it ran into the output limit."""
+
     text: str
     cut_off: bool = False
 
 
 class SummaryModel(Protocol):
+    """A model that can write summaries. Its `window` is None where that is unknown."""
+
     @property
     def name(self) -> str: ...
 

@@ -26,7 +26,7 @@ PROMPT_TOKENS = 280
 
 
 def entry(tag: str, text: str) -> str:
-    """One element of the record."""
+    """One entry of a transcript: `text` in a tag, with any of our own tags inside it escaped."""
     pieces, start = [], 0
     while start < len(text):
         stop = text.find("<", start + _SLICE)

@@ -15,7 +15,7 @@ _CHARACTERS = {"summary": 4000, "task_progress": 1500}
 _ENTRIES = {"key_decisions": 12, "active_entities": 30}
 _ENTRY_CHARACTERS = 240
 _LONGEST_REPAIR = 30_000  # repairing is slow, and no answer within the bounds is this long
-_FRAME_TOKENS = 40  # the keys, quotes and brackets
+_JSON_TOKENS = 40  # the keys, quotes and brackets
 _FULL_ANSWER_TOKENS = 2500
 _FIRST_KEY = re.compile(r"""\{\s{0,80}["']?(?:summary|key_?[dD]ecisions|task_?[pP]rogress|active_?[eE]ntities)\b""")
 
@@ -59,7 +59,7 @@ def _bounded(value: object, limit: int) -> str:
 
 def schema_within(max_output: int) -> Json:
     """A schema whose longest answer fits `max_output` tokens. Without bounds, small models repeat until cut off."""
-    scale = min(1.0, max(max_output - _FRAME_TOKENS, _FRAME_TOKENS) / _FULL_ANSWER_TOKENS)
+    scale = min(1.0, max(max_output - _JSON_TOKENS, _JSON_TOKENS) / _FULL_ANSWER_TOKENS)
 
     def text(length: int) -> Json:
         return {"type": "string", "maxLength": length}
@@ -77,7 +77,7 @@ def schema_within(max_output: int) -> Json:
     return {"type": "object", "properties": fields, "required": list(fields), "additionalProperties": False}
 
 
-SCHEMA = schema_within(_FULL_ANSWER_TOKENS + _FRAME_TOKENS)
+SCHEMA = schema_within(_FULL_ANSWER_TOKENS + _JSON_TOKENS)
 
 
 def parse_summary(text: str) -> Summary:

@@ -8,8 +8,8 @@ from contextlib import asynccontextmanager
 from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.core.tokens import TokenCounter
+from litellm_context_relay.summary.job import SummaryJob, SummaryLimits
 from litellm_context_relay.summary.model import SummaryModel
-from litellm_context_relay.summary.panel import Limits, Panel
 from litellm_context_relay.summary.prompts import notes_entry
 from litellm_context_relay.summary.record import Summary
 from litellm_context_relay.summary.touched import touched_files
@@ -23,8 +23,6 @@ from litellm_context_relay.summary.transcript import (
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.view import Item
 
-__all__ = ["Limits", "Summariser"]
-
 _HANDOFF_BUDGET = 24_000  # the account that pays is nearly spent
 _HANDOFF_FILES = 20
 
@@ -37,58 +35,58 @@ class Summariser:
         models: Sequence[SummaryModel],
         tokens: TokenCounter,
         *,
-        limits: Limits | None = None,
+        limits: SummaryLimits | None = None,
         clock: Callable[[], float] = time.time,
     ) -> None:
         self._models, self._tokens, self._clock = models, tokens, clock
-        self.limits = limits or Limits()
+        self.limits = limits or SummaryLimits()
 
     async def handoff(self, conv: Conversation) -> tuple[Summary, str]:
         """A summary from one call on a budget, and the name of the model that wrote it."""
         items = conv.items[conv.lead :]
-        async with self._job() as panel:
+        async with self._job() as job:
             summary = None
             while summary is None:
-                seat = panel.seat()
-                room = min(seat.room, _HANDOFF_BUDGET)
+                state = job.current()
+                room = min(state.room, _HANDOFF_BUDGET)
                 entries = await in_thread(entries_within, items, self._tokens, room)
-                summary = await panel.ask(seat, entries, room)
+                summary = await job.ask(state, entries, room)
         files = (await in_thread(touched_files, items))[:_HANDOFF_FILES]
         fields = summary.model_dump() | {"activeEntities": [*files, *summary.active_entities]}
-        return Summary.model_validate(fields), seat.model.name
+        return Summary.model_validate(fields), state.model.name
 
     async def condense(self, items: Sequence[Item], earlier: Summary | None = None) -> Summary:
         """A summary for which a model has read every word said in `items`, and the summary of what came before."""
-        async with self._job() as panel:
-            entries = await in_thread(self._entries, items, panel.seat().room)
-            return await self._reduce(panel, [notes_entry(earlier), *entries] if earlier else entries)
+        async with self._job() as job:
+            entries = await in_thread(self._entries, items, job.current().room)
+            return await self._reduce(job, [notes_entry(earlier), *entries] if earlier else entries)
 
     @asynccontextmanager
-    async def _job(self) -> AsyncIterator[Panel]:
+    async def _job(self) -> AsyncIterator[SummaryJob]:
         try:
             async with asyncio.timeout(self.limits.deadline):
-                yield Panel(self._models, self.limits, self._clock)
+                yield SummaryJob(self._models, self.limits, self._clock)
         except TimeoutError:
             raise SummaryFailed(f"no summary within {self.limits.deadline:g} s") from None
 
     def _entries(self, items: Sequence[Item], room: int) -> list[str]:
         """Tool traffic is clipped harder where it would take more than two rounds of calls."""
         entries = entries_of(items, TOOL_CHARACTERS)
-        if sum(map(len, entries)) / 4 > 2 * self.limits.side_by_side * room:
+        if sum(map(len, entries)) / 4 > 2 * self.limits.parallel_calls * room:
             return entries_of(items, OLD_TOOL_CHARACTERS)
         return entries
 
-    async def _reduce(self, panel: Panel, entries: Sequence[str], *, merging: bool = False) -> Summary:
+    async def _reduce(self, job: SummaryJob, entries: Sequence[str], *, merging: bool = False) -> Summary:
         while True:
-            seat = panel.seat()
-            room = seat.room
+            state = job.current()
+            room = state.room
             chunks = await in_thread(self._chunks, entries, room, merging)
-            if len(chunks) >= max(2, panel.calls_left):
-                seat.failure = SummaryFailed(f"the summary needs more than {self.limits.calls} calls")
+            if len(chunks) >= max(2, job.calls_left):
+                state.failure = SummaryFailed(f"the summary needs more than {self.limits.calls} calls")
             elif len(chunks) > 1:
-                partial = await self._map(panel, chunks, merging)
+                partial = await self._map(job, chunks, merging)
                 entries, merging = [notes_entry(summary) for summary in partial], True
-            elif summary := await panel.ask(seat, chunks[0], room):
+            elif summary := await job.ask(state, chunks[0], room):
                 return summary
 
     def _chunks(self, entries: Sequence[str], room: int, merging: bool) -> list[list[str]]:
@@ -96,8 +94,8 @@ class Summariser:
             entries = [self._tokens.clip(text, room // 2 - 1) for text in entries]
         return pack(entries, self._tokens, room)
 
-    async def _map(self, panel: Panel, chunks: list[list[str]], merging: bool) -> list[Summary]:
-        tasks = [asyncio.create_task(self._reduce(panel, chunk, merging=merging)) for chunk in chunks]
+    async def _map(self, job: SummaryJob, chunks: list[list[str]], merging: bool) -> list[Summary]:
+        tasks = [asyncio.create_task(self._reduce(job, chunk, merging=merging)) for chunk in chunks]
         try:
             return await asyncio.gather(*tasks)
         finally:

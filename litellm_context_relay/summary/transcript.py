@@ -13,7 +13,7 @@ _GAP = "[turns left out]"
 
 
 def shorten(text: str, characters: int) -> str:
-    """Cut the middle out. Unlike `Tokens.clip`, this costs nothing on a long text."""
+    """Cut the middle out. Unlike `TokenCounter.clip`, this costs nothing on a long text."""
     if len(text) <= characters + 40:
         return text
     half = characters // 2

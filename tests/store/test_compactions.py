@@ -55,8 +55,8 @@ def long(count=20, api="chat", say="Next."):
     return conversation(api, rounds(count), say=say)
 
 
-def facts_kept(fitted):
-    return set(facts_in(in_view(fitted.conversation)))
+def facts_kept(compacted):
+    return set(facts_in(in_view(compacted.conversation)))
 
 
 async def stored(link):
@@ -64,8 +64,8 @@ async def stored(link):
 
 
 async def test_what_fits_is_left_alone(one):
-    fitted = await one.fit(conv := long(2))
-    assert (fitted.conversation, fitted.variant, fitted.rung) == (conv, "", "none")
+    compacted = await one.fit(conv := long(2))
+    assert (compacted.conversation, compacted.variant, compacted.rung) == (conv, "", "none")
 
 
 async def test_masking_and_refusing_call_no_model(one, model):
@@ -103,12 +103,12 @@ async def test_moved_cache_marks_and_an_amended_last_message_change_nothing(one,
 async def test_each_extension_reads_the_last_summary_and_the_new_span_only(one, other, model):
     pointer, variants = None, set()
     for count in range(12, 45):
-        fitted = await (one, other)[count % 2].fit(long(count, say=f"Please do part {count}."), pointer=pointer)
-        assert facts_kept(fitted) == {f"FACT-{n}x" for n in range(count)}
-        assert fitted.fresh == (fitted.variant not in variants)
-        assert fitted.after <= (0.75 * WINDOW if fitted.fresh else WINDOW)
-        pointer = fitted.pointer
-        variants.add(fitted.variant)
+        compacted = await (one, other)[count % 2].fit(long(count, say=f"Please do part {count}."), pointer=pointer)
+        assert facts_kept(compacted) == {f"FACT-{n}x" for n in range(count)}
+        assert compacted.fresh == (compacted.variant not in variants)
+        assert compacted.after <= (0.75 * WINDOW if compacted.fresh else WINDOW)
+        pointer = compacted.pointer
+        variants.add(compacted.variant)
     assert 2 < len(model.prompts) < len(variants)
     assert all(prompt.text.count("<notes>") == 1 for prompt in model.prompts[1:])
     asked = [line for prompt in model.prompts for line in prompt.text.splitlines() if line.startswith("<user>")]
@@ -120,17 +120,17 @@ async def test_each_extension_reads_the_last_summary_and_the_new_span_only(one, 
 async def test_a_growing_history_is_valid_at_every_turn(one, api, seed):
     whole, pointer = read(api, history(api, seed, turns=14, words=150, result_words=900, images=False)), None
     for end in (cut for cut in whole.cuts() if whole.items[cut].role == "assistant"):
-        fitted = await one.fit(whole.with_items(raw_items(api, whole.body)[:end]), pointer=pointer)
-        assert problems(api, fitted.conversation.body) == []
-        assert fitted.conversation.total(TOKENS) == fitted.after <= WINDOW
-        pointer = fitted.pointer
+        compacted = await one.fit(whole.with_items(raw_items(api, whole.body)[:end]), pointer=pointer)
+        assert problems(api, compacted.conversation.body) == []
+        assert compacted.conversation.total(TOKENS) == compacted.after <= WINDOW
+        pointer = compacted.pointer
     assert pointer
 
 
 async def test_a_bridge_made_a_few_turns_early_serves_the_switch_without_a_call(one, other, model):
     bridge = await one.fit(long(say="Please do part 20."), window=WINDOW + 300)
-    fitted = await other.fit(long(25), pointer=bridge.pointer)
-    assert (fitted.fresh, len(model.prompts), len(facts_kept(fitted))) == (True, 1, 25)
+    compacted = await other.fit(long(25), pointer=bridge.pointer)
+    assert (compacted.fresh, len(model.prompts), len(facts_kept(compacted))) == (True, 1, 25)
 
 
 @pytest.mark.parametrize("changed", [1, 21, 39])
@@ -138,8 +138,8 @@ async def test_an_edited_history_gets_no_summary_of_what_it_lacks(one, changed):
     first = await one.fit(long())
     steps = rounds(20)
     steps[changed] = Step("assistant", words(400))
-    fitted = await one.fit(conversation("chat", steps, say="Next."), pointer=first.pointer)
-    assert facts_kept(fitted) == facts_kept(first) - {f"FACT-{changed // 2}x"}
+    compacted = await one.fit(conversation("chat", steps, say="Next."), pointer=first.pointer)
+    assert facts_kept(compacted) == facts_kept(first) - {f"FACT-{changed // 2}x"}
 
 
 async def test_a_rewound_history_gets_no_summary_of_its_future(one):
@@ -153,8 +153,8 @@ async def test_a_branch_with_another_giant_result_shows_its_own(one):
         return conversation("chat", [*rounds(20), Step("user", "Run it."), Step("assistant", "", tools)])
 
     first = await one.fit(ending_in("FACT-left"))
-    fitted = await one.fit(ending_in("FACT-right"), pointer=first.pointer)
-    assert facts_kept(fitted) ^ facts_kept(first) == {"FACT-left", "FACT-right"}
+    compacted = await one.fit(ending_in("FACT-right"), pointer=first.pointer)
+    assert facts_kept(compacted) ^ facts_kept(first) == {"FACT-left", "FACT-right"}
     assert len(one.model.prompts) == 1
 
 
@@ -247,9 +247,9 @@ async def test_a_corrupt_record_is_replaced(one, other, link, value):
 async def test_lone_surrogates_survive_the_store(one, other):
     conv = conversation("chat", [Step("user", "Half an emoji: \ud83d"), *rounds(20)], say="Next.")
     await one.fit(conv)
-    fitted = await other.fit(conv)
-    assert not fitted.fresh
-    assert "Half an emoji: \ud83d" in in_view(fitted.conversation)
+    compacted = await other.fit(conv)
+    assert not compacted.fresh
+    assert "Half an emoji: \ud83d" in in_view(compacted.conversation)
 
 
 @pytest.mark.parametrize(("ttl", "held"), [(3000, 1), (0, 2)], ids=["in Redis", "nowhere else"])
@@ -259,6 +259,6 @@ async def test_a_worker_lets_go_of_an_idle_result_only_if_redis_has_it(link, key
     first = await worker.fit(long(), ttl=ttl)
     now += IDLE_SECONDS
     await worker.fit(long(), scope=Scope("another caller", "coder", "s2"), ttl=ttl)
-    assert len(worker.compactions._shelf._entries) == held
+    assert len(worker.compactions._cache._recipes) == held
     again = await worker.fit(long(), pointer=first.pointer, ttl=ttl)
     assert again.conversation.body == first.conversation.body and not again.fresh

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 
-from litellm_context_relay.compaction.files.events import Seen
+from litellm_context_relay.compaction.files.facts import TextSeen
 
 # Claude Code and `nl`: "  12\ttext" or "  12→text". opencode: "00012| text" or "12: text". Codex: "L12: text".
 _NUMBERED = re.compile(r" {0,8}L?(\d{1,8})(?:\t|→|\| ?|: ?|$)(.*)", re.S)
@@ -27,7 +27,7 @@ _SUCCEEDED = re.compile(r"(?:Exit code:|Process exited with code) 0\n")
 _LONGEST_LINE = 2000  # read tools cut lines here, not always with a mark
 
 
-def numbered(path: str, output: str) -> Iterator[Seen]:
+def numbered(path: str, output: str) -> Iterator[TextSeen]:
     """The consecutively numbered lines that open a listing."""
     opening = _OPENING.match(output)
     first, lines = 0, list[str]()
@@ -40,7 +40,7 @@ def numbered(path: str, output: str) -> Iterator[Seen]:
     return _uncut(path, lines, first, whole=False)
 
 
-def plain(path: str, output: str, line: int, *, to_the_end: bool) -> Iterator[Seen]:
+def plain(path: str, output: str, line: int, *, to_the_end: bool) -> Iterator[TextSeen]:
     """A listing with no numbers, which starts at `line`."""
     if not output or _NOT_TEXT.match(output):
         return iter(())
@@ -49,11 +49,11 @@ def plain(path: str, output: str, line: int, *, to_the_end: bool) -> Iterator[Se
     return _uncut(path, text.split("\n"), line, whole=line == 1 and to_the_end and not notice)
 
 
-def _uncut(path: str, lines: list[str], first: int, *, whole: bool) -> Iterator[Seen]:
+def _uncut(path: str, lines: list[str], first: int, *, whole: bool) -> Iterator[TextSeen]:
     start = 0
     for stop in [*(at for at, line in enumerate(lines) if len(line) >= _LONGEST_LINE), len(lines)]:
         if stop > start:
-            yield Seen(path, "\n".join(lines[start:stop]), first + start, whole and stop - start == len(lines))
+            yield TextSeen(path, "\n".join(lines[start:stop]), first + start, whole and stop - start == len(lines))
         start = stop + 1
 
 

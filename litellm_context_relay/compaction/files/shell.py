@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Iterator
 from itertools import pairwise
 
-from litellm_context_relay.compaction.files.events import Doubted, Event, doubt
+from litellm_context_relay.compaction.files.facts import FileFact, MaybeChanged, maybe_changed
 from litellm_context_relay.compaction.files.listing import numbered, plain, printed
 
 _PATH = r"""['"]?(?P<path>[\w./@+][\w./@+-]*)['"]?"""
@@ -29,12 +29,12 @@ _WORD = re.compile(r"[\w./@+-]+")
 _LONGEST_PARSED = 4000
 
 
-def names_in(text: str) -> Doubted:
+def files_named_in(text: str) -> MaybeChanged:
     """Doubt on every file that `text` mentions."""
-    return doubt(*set(_WORD.findall(text)))
+    return maybe_changed(*set(_WORD.findall(text)))
 
 
-def shell_events(command: str, folder: str, output: str | None) -> Iterator[Event]:
+def shell_facts(command: str, folder: str, output: str | None) -> Iterator[FileFact]:
     """`output` is None when the call failed."""
     command = command.strip()
     if change := _CD.match(command):
@@ -46,26 +46,26 @@ def shell_events(command: str, folder: str, output: str | None) -> Iterator[Even
         else:
             yield from plain(path, text, int(match.groupdict().get("line") or 1), to_the_end=match.re is _WHOLE)
     elif _REWRITES_TREE.search(command):
-        yield Doubted()
+        yield MaybeChanged()
     else:
         yield from _changes(command)
 
 
-def _changes(command: str) -> Iterator[Doubted]:
+def _changes(command: str) -> Iterator[MaybeChanged]:
     steps = None if len(command) > _LONGEST_PARSED or _SCRIPT.search(command) else _steps(command)
     if steps is None:
-        yield names_in(command)
+        yield files_named_in(command)
         return
     for words in steps:
-        yield doubt(*(after for word, after in pairwise(words) if word in (">", ">>", "&>", ">|")))
+        yield maybe_changed(*(after for word, after in pairwise(words) if word in (">", ">>", "&>", ">|")))
         in_place = not {"sed", "perl", "awk"}.isdisjoint(words) and any(map(_IN_PLACE.match, words))
         if in_place and (not {"xargs", "find"}.isdisjoint(words) or any(map(_UNNAMED.search, words))):
-            yield Doubted()
+            yield MaybeChanged()
         elif words[:1] == ["cp"] and len(words) == 3 and posixpath.splitext(words[2])[1]:
-            yield doubt(words[2])
+            yield maybe_changed(words[2])
         elif in_place or not _WRITERS.isdisjoint(words):
             named = filter(None, words)  # BSD's `sed -i ''` has an empty word, which would name the root folder
-            yield doubt(*named, *(posixpath.dirname(word) for word in words if "*" in word), folders=True)
+            yield maybe_changed(*named, *(posixpath.dirname(word) for word in words if "*" in word), folders=True)
 
 
 def _steps(command: str) -> list[list[str]] | None:

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterator
 
-from litellm_context_relay.compaction.files.events import Doubted, Edited, Event, Seen, doubt
+from litellm_context_relay.compaction.files.facts import Edited, FileFact, MaybeChanged, TextSeen, maybe_changed
 from litellm_context_relay.compaction.files.listing import numbered, plain, printed
-from litellm_context_relay.compaction.files.patch import BEGIN, patch_events
-from litellm_context_relay.compaction.files.shell import names_in, shell_events
+from litellm_context_relay.compaction.files.patch import BEGIN, patch_facts
+from litellm_context_relay.compaction.files.shell import files_named_in, shell_facts
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.summary.touched import arguments_of, path_of, strings_of
 from litellm_context_relay.wire.view import Call, Result
@@ -20,14 +20,14 @@ _NOT_AS_ASKED = re.compile(r"\b(?:error|failed|not|unsuccessful\w*|user modified
 _REFUSED = re.compile(r"could not find|not found|found \d+ |found multiple|no changes|not been read|must read", re.I)
 
 
-def events_of(call: Call, result: Result) -> Iterator[Event]:
+def facts_of(call: Call, result: Result) -> Iterator[FileFact]:
     """An unknown tool gives no text, and casts doubt on the files that it names."""
     name, arguments = call.name.lower(), arguments_of(call)
     path = path_of(arguments)
     if len(result.text) > _LONGEST:
         result = Result(result.call_id, "", failed=True)
     if len(call.arguments) > _LONGEST:
-        yield doubt(path) if path else Doubted()
+        yield maybe_changed(path) if path else MaybeChanged()
     elif name in ("read", "read_file") and path:
         yield from () if result.failed else _read(name, path, arguments, result.text)
     elif name in ("edit", "multiedit", "write") and path:
@@ -35,10 +35,10 @@ def events_of(call: Call, result: Result) -> Iterator[Event]:
     elif name in _SHELLS or name in ("apply_patch", "patch"):
         yield from _command(arguments, result)
     elif not _HARMLESS.search(name) or "replace" in name:
-        yield names_in("\n".join(strings_of(arguments)))
+        yield files_named_in("\n".join(strings_of(arguments)))
 
 
-def _read(name: str, path: str, arguments: Json, output: str) -> Iterator[Event]:
+def _read(name: str, path: str, arguments: Json, output: str) -> Iterator[FileFact]:
     if name != "read" or "path" not in arguments:
         return numbered(path, output)
     offset = arguments.get("offset") or 1  # only pi calls it `path`, and it prints no numbers
@@ -47,35 +47,35 @@ def _read(name: str, path: str, arguments: Json, output: str) -> Iterator[Event]
     return plain(path, output, max(1, offset), to_the_end=not arguments.get("limit"))
 
 
-def _change(path: str, arguments: Json, result: Result) -> Iterator[Event]:
+def _change(path: str, arguments: Json, result: Result) -> Iterator[FileFact]:
     # Only one of the three APIs flags a failed call, so the wording decides.
     verdict = result.text.lstrip()[:1000].partition("\n")[0].replace(path, "")
     if result.failed or _NOT_AS_ASKED.search(verdict.partition("(")[0]) or not _DONE.search(verdict):
         if not _REFUSED.search(verdict):
-            yield doubt(path)
+            yield maybe_changed(path)
     elif isinstance(content := arguments.get("content"), str):
-        yield Seen(path, content.removesuffix("\n"), whole=True, written=True)
+        yield TextSeen(path, content.removesuffix("\n"), whole=True, written=True)
     else:
         edits = arguments.get("edits")
         yield from (_edit(path, edit) for edit in (edits if isinstance(edits, list) else [arguments]))
 
 
-def _edit(path: str, edit: object) -> Event:
+def _edit(path: str, edit: object) -> FileFact:
     if isinstance(edit, dict):
         for old, new in _SPELLINGS:
             if edit.get(old) and isinstance(edit[old], str) and isinstance(edit.get(new), str):
                 return Edited(path, edit[old], edit[new], every=bool(edit.get("replace_all") or edit.get("replaceAll")))
-    return doubt(path)
+    return maybe_changed(path)
 
 
-def _command(arguments: Json, result: Result) -> Iterator[Event]:
+def _command(arguments: Json, result: Result) -> Iterator[FileFact]:
     folder = str(arguments.get("workdir") or "")
     output = None if result.failed else result.text
     if patch := next((text for text in strings_of(arguments) if BEGIN in text), None):
         if not patch.lstrip().startswith((BEGIN, "apply_patch")):  # after a `cd`, its paths mean something else
             output = None
-        return patch_events(patch, folder, applied=(printed(output or "") or "").startswith("Success"))
+        return patch_facts(patch, folder, applied=(printed(output or "") or "").startswith("Success"))
     command = arguments.get("command") or arguments.get("cmd") or ""
     if isinstance(command, list):
         command = command[2] if len(command) == 3 and command[1] in ("-c", "-lc") else " ".join(map(str, command))
-    return shell_events(str(command), folder, output)
+    return shell_facts(str(command), folder, output)

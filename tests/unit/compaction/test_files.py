@@ -3,7 +3,7 @@ import random
 import pytest
 
 from litellm_context_relay.compaction.files.excerpts import Excerpts
-from litellm_context_relay.compaction.files.ledger import Ledger
+from litellm_context_relay.compaction.files.tracker import FileTracker
 from litellm_context_relay.core.tokens import load_tokens
 from tests.support.agent_work import AGENTS, ClaudeCode, Pi, source
 from tests.support.summaries import conversation
@@ -13,12 +13,12 @@ TEXT = "one = 1\ntwo = 2\nthree = 3"
 each_agent = pytest.mark.parametrize("kind", AGENTS)
 
 
-def ledger_of(agent):
-    return Ledger(conversation("chat", agent.steps).items)
+def tracker_of(agent):
+    return FileTracker(conversation("chat", agent.steps).items)
 
 
 def known(agent):
-    return {path: [run.text for run in file.runs] for path, file in ledger_of(agent).files.items() if file.runs}
+    return {path: [run.text for run in file.spans] for path, file in tracker_of(agent).files.items() if file.spans}
 
 
 def having_read(kind=Pi, path="src/a.py"):
@@ -52,13 +52,13 @@ def test_whatever_is_known_of_a_file_is_in_it_at_the_stated_line(kind, seed):
     agent, checked = kind({f"src/{name}.py": source(rng, 60) for name in "ab"}), 0
     for _ in range(40):
         act(agent, rng)
-        for path, file in ledger_of(agent).files.items():
-            for run in file.runs:
+        for path, file in tracker_of(agent).files.items():
+            for run in file.spans:
                 checked += 1
                 assert run.text in agent.files[path]
-                assert len(run.touches) == run.text.count("\n") + 1
+                assert len(run.uses) == run.text.count("\n") + 1
                 if run.line:
-                    assert agent.files[path].split("\n")[run.line - 1 :][: len(run.touches)] == run.text.split("\n")
+                    assert agent.files[path].split("\n")[run.line - 1 :][: len(run.uses)] == run.text.split("\n")
     assert checked > 20
 
 
@@ -193,7 +193,7 @@ def test_a_small_budget_goes_to_one_exact_run_round_the_last_edit(kind):
     agent.read("edited.py")
     agent.edit("edited.py", "# mark", "# moved")
     agent.read("read.py")
-    shown = Excerpts(ledger_of(agent), TOKENS).within(600)
+    shown = Excerpts(tracker_of(agent), TOKENS).within(600)
     opening, *lines, _ = shown.split("\n")
     assert 'path="edited.py"' in opening
     assert "# moved" in lines[10:-10]
@@ -205,7 +205,7 @@ def test_more_is_kept_below_an_edit_than_above_it():
     agent = Pi({"plan.md": "".join(f"- [ ] step {n}.\n" for n in range(1000))})
     agent.read("plan.md")
     agent.edit("plan.md", "[ ] step 500.", "[x] step 500.")
-    above, below = Excerpts(ledger_of(agent), TOKENS).within(1500).split("[x] step 500.")
+    above, below = Excerpts(tracker_of(agent), TOKENS).within(1500).split("[x] step 500.")
     assert below.count("step") > 2 * above.count("step") > 20
 
 
@@ -216,6 +216,6 @@ def test_a_part_just_read_outranks_an_edit_that_work_has_moved_on_from():
     for _ in range(8):
         agent.run("pytest")
     agent.read("next.py", 100, 60)
-    shown = Excerpts(ledger_of(agent), TOKENS).within(400)
+    shown = Excerpts(tracker_of(agent), TOKENS).within(400)
     assert "next.py line 120." in shown
     assert "changed" not in shown

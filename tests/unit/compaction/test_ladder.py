@@ -25,7 +25,7 @@ def ladder(conv, window=4000, base=None):
     return Ladder(conv, TOKENS, window=window, limit=window, base=base)
 
 
-def compacted(conv, window=4000):
+def shortened(conv, window=4000):
     rungs = ladder(conv, window)
     return (rungs.masked() or rungs.summarised(SUMMARY)).apply(conv)
 
@@ -80,7 +80,7 @@ def test_masking_is_not_enough_where_it_would_lose_prose():
 
 def test_masked_arguments_keep_their_shape():
     steps = [Step("user", "Go."), calling("upload", {"path": "a.txt", "parts": [words(5000)], "mode": 3}, "ok")]
-    result = compacted(conversation("chat", [*steps, *rounds(1)], say="Next."))
+    result = shortened(conversation("chat", [*steps, *rounds(1)], say="Next."))
     arguments = json.loads(next(item.calls[0].arguments for item in result.items if item.calls))
     assert (arguments["path"], arguments["mode"]) == ("a.txt", 3)
     assert "characters cut" in arguments["parts"][0]
@@ -89,7 +89,7 @@ def test_masked_arguments_keep_their_shape():
 @each_api
 def test_a_giant_newest_result_is_clipped_in_the_middle_and_its_small_sibling_is_not(api):
     tools = (ToolUse("run", {}, f"HEAD {words(30_000)} TAIL"), ToolUse("run", {}, small := words(300, 1)))
-    result = compacted(conversation(api, [Step("user", "Go."), Step("assistant", "", tools)]))
+    result = shortened(conversation(api, [Step("user", "Go."), Step("assistant", "", tools)]))
     giant, sibling = (each.text for item in result.items for each in item.results)
     assert re.fullmatch(r"HEAD .*characters cut.* TAIL", giant, re.S)
     assert sibling == small
@@ -99,27 +99,27 @@ def test_a_giant_newest_result_is_clipped_in_the_middle_and_its_small_sibling_is
 def test_a_clipped_result_lists_the_names_that_were_cut_and_spares_the_users_words():
     asked = [Step("user", words(60, n)) for n in range(20)]
     giant = calling("run", {}, f"{words(9000)} parseHeader {words(9000)}")
-    view = in_view(compacted(conversation("chat", [*asked, *rounds(9), giant])))
+    view = in_view(shortened(conversation("chat", [*asked, *rounds(9), giant])))
     assert all(text in view for text in ("parseHeader", *(step.text for step in asked)))
 
 
 @each_api
 def test_a_large_last_message_stays_whole_through_a_long_tool_loop(api):
     loop = [calling("run", {"n": n}, words(400, n)) for n in range(90)]
-    result = compacted(conversation(api, [*rounds(3), Step("user", task := words(2500, 7)), *loop]))
+    result = shortened(conversation(api, [*rounds(3), Step("user", task := words(2500, 7)), *loop]))
     assert task in [item.text for item in result.items]
     assert result.items[-1].results[0].text == words(400, 89)
 
 
 def test_an_old_giant_message_is_clipped_and_crowds_out_no_other():
     steps = [*rounds(10), Step("user", f"START {words(9000)} END"), *rounds(10, first=10)]
-    view = in_view(compacted(conversation("chat", steps, say="Next.")))
+    view = in_view(shortened(conversation("chat", steps, say="Next.")))
     assert all(text in view for text in ("START", "END", *(f"Please do part {n}." for n in range(20))))
 
 
 def test_when_the_users_words_do_not_all_fit_the_first_and_the_newest_stay():
     steps = [step for n in range(200) for step in (Step("user", f"ASK-{n} {words(40, n)}"), Step("assistant", "Yes."))]
-    kept = [int(n) for n in re.findall(r"ASK-(\d+)", in_view(compacted(conversation("chat", steps, say="Next."))))]
+    kept = [int(n) for n in re.findall(r"ASK-(\d+)", in_view(shortened(conversation("chat", steps, say="Next."))))]
     assert kept == [0, *range(201 - len(kept), 200)]
     assert len(kept) > 30
 
@@ -128,7 +128,7 @@ def test_system_messages_in_the_history_stay_once_each_after_a_user_message():
     items = raw_items("messages", conversation("messages", rounds(20), say="Next.").body)
     for at, text in ((9, "Reminder."), (5, "Reminder."), (1, "The skills are these.")):
         items.insert(at, {"role": "system", "content": text})
-    result = compacted(read("messages", {"messages": items}))
+    result = shortened(read("messages", {"messages": items}))
     assert [item.role for item in result.items[:4]] == ["user", "system", "system", "assistant"]
     assert [item.text for item in result.items[1:3]] == ["The skills are these.", "Reminder."]
 
@@ -136,14 +136,14 @@ def test_system_messages_in_the_history_stay_once_each_after_a_user_message():
 def test_an_encrypted_compaction_item_is_never_dropped():
     blob = {"type": "compaction", "encrypted_content": "gAAAAAsealed"}
     items = raw_items("responses", conversation("responses", rounds(20), say="Next.").body)
-    assert blob in compacted(read("responses", {"input": [items[0], blob, *items[2:]]})).body["input"]
+    assert blob in shortened(read("responses", {"input": [items[0], blob, *items[2:]]})).body["input"]
 
 
 def test_a_tool_loop_still_opens_with_its_thinking():
     loop = [Step("assistant", words(200, n), (ToolUse("run", {}, words(200)),)) for n in range(40)]
     body = conversation("messages", [Step("user", "Go."), *loop]).body
     body["messages"][1]["content"].insert(0, {"type": "thinking", "thinking": "hm", "signature": "c2ln"})
-    result = compacted(read("messages", body))
+    result = shortened(read("messages", body))
     assert problems("messages", result.body) == []
     assert len(result.items) < 30
     assert result.items[result.last_typed + 1].raw["content"][0]["type"] == "thinking"
@@ -153,7 +153,7 @@ def test_words_typed_beside_tool_results_stay_when_the_calls_go():
     loop = [Step("assistant", words(200, n), (ToolUse("run", {}, words(200)),)) for n in range(40)]
     body = conversation("messages", [Step("user", "Go."), *loop]).body
     body["messages"][4]["content"].append({"type": "text", "text": "Use tabs.", "cache_control": {"type": "ephemeral"}})
-    result = compacted(read("messages", body))
+    result = shortened(read("messages", body))
     assert problems("messages", result.body) == []
     assert result.items[result.last_typed].raw == {"role": "user", "content": "Use tabs."}
 
@@ -161,24 +161,24 @@ def test_words_typed_beside_tool_results_stay_when_the_calls_go():
 def test_an_unknown_block_in_a_masked_turn_passes_through():
     body = conversation("messages", rounds(8, prose=20, output=900), say="Next.").body
     body["messages"][1]["content"].insert(0, block := {"type": "novel", "payload": [1, 2]})
-    assert block in next(item.raw["content"] for item in compacted(read("messages", body)).items if item.calls)
+    assert block in next(item.raw["content"] for item in shortened(read("messages", body)).items if item.calls)
 
 
 def test_a_newest_turn_that_cannot_be_clipped_gives_way():
     body = conversation("messages", [Step("user", "Go."), calling("run", {}, "ok")]).body
     body["messages"][1]["content"].insert(0, {"type": "novel", "payload": words(9000)})
-    result = compacted(read("messages", body))
+    result = shortened(read("messages", body))
     assert problems("messages", result.body) == []
     assert result.items[-1].text == "Go."
 
 
 def test_a_continuation_has_the_users_words_the_task_list_and_the_latest_answers():
     plan = calling("TodoWrite", {"todos": [{"content": "Port the lexer", "status": "pending"}]}, "ok")
-    rules = Step("user", "<system-reminder>Project rule: no tabs.</system-reminder>\nNever touch billing.py.")
+    rules = Step("user", "<system-reminder>Project rule: no tabs.</system-reminder>\nNever use billing.py.")
     steps = [rules, plan, *rounds(40, prose=100), Step("assistant", "The parser is next."), *rounds(1, prose=5000)]
     conv = conversation("chat", steps, say="Finish.")
     view = in_view(ladder(conv).continued().apply(conv))
-    expected = ("no tabs", "Never touch billing.py.", "Port the lexer", "The parser is next.", "Finish.")
+    expected = ("no tabs", "Never use billing.py.", "Port the lexer", "The parser is next.", "Finish.")
     assert [text for text in expected if text not in view] == []
 
 
@@ -188,7 +188,7 @@ def test_the_file_being_edited_and_old_names_stay_in_view(kind):
     agent.run("grep -r Handler .", "lib/events.ts: class RetryHandler uses max_retry_count")
     agent.read("src/core.py")
     agent.edit("src/core.py", "return 1", "return 2")
-    view = in_view(compacted(conversation("responses", [*agent.steps, *rounds(20)], say="Next.")))
+    view = in_view(shortened(conversation("responses", [*agent.steps, *rounds(20)], say="Next.")))
     assert agent.files["src/core.py"] in view
     assert all(name in view for name in ("RetryHandler", "max_retry_count", "events.ts"))
     assert "return 1" not in view

@@ -8,7 +8,7 @@ from benchmarks.transcripts import Step, ToolUse
 from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.summary import Answer, Limits, Summariser, Summary
+from litellm_context_relay.summary import Answer, Summariser, Summary, SummaryLimits
 from litellm_context_relay.summary.prompts import PROMPT_TOKENS, prompt_for
 from litellm_context_relay.summary.transcript import pack
 from tests.support.summaries import EchoModel, conversation, facts_in, rounds, words
@@ -17,7 +17,7 @@ TOKENS = load_tokens()
 
 
 def condense(models, steps, earlier=None, **limits):
-    summariser = Summariser(models, TOKENS, limits=Limits(**{"pause": 0.005} | limits))
+    summariser = Summariser(models, TOKENS, limits=SummaryLimits(**{"pause": 0.005} | limits))
     return asyncio.run(summariser.condense(conversation("chat", steps).items, earlier))
 
 
@@ -38,7 +38,7 @@ def test_a_history_that_fits_takes_one_call_with_room_for_reasoning():
 
 def test_chunks_run_side_by_side_within_the_bound_and_none_is_dropped():
     model = EchoModel(4000)
-    assert facts_in(condense([model], rounds(45, prose=1500), side_by_side=3).summary) == facts(45)
+    assert facts_in(condense([model], rounds(45, prose=1500), parallel_calls=3).summary) == facts(45)
     assert (model.most_running, model.refusals) == (3, 0)
 
 
@@ -89,7 +89,7 @@ def test_a_failed_call_goes_to_the_next_model_in_chunks_of_its_size(bad):
 
 def test_one_bad_answer_after_good_ones_is_asked_again():
     model = EchoModel(4000, script=[Answer('{"summary": "FACT-0x"}'), Answer("No.")])
-    assert sorted(facts_in(condense([model], rounds(4, prose=2000), side_by_side=1).summary)) == facts(4)
+    assert sorted(facts_in(condense([model], rounds(4, prose=2000), parallel_calls=1).summary)) == facts(4)
 
 
 def test_a_model_that_hangs_is_passed_over():

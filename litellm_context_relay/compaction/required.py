@@ -21,7 +21,7 @@ def floor(conv: Conversation, tokens: TokenCounter) -> int:
 
 
 def essential(conv: Conversation) -> list[int]:
-    """An encrypted compaction item is the only copy of what came before it, and no model of ours can read it."""
+    """The indices of the last typed message, and of encrypted compaction items: the only copy of what came before."""
     return [
         index
         for index, item in enumerate(conv.items)
@@ -39,8 +39,11 @@ def turn_starts(conv: Conversation) -> list[int]:
     return [cut for cut in conv.cuts() if conv.items[cut].role == "assistant" or is_typed(conv.items[cut])]
 
 
-class Frame:
-    """Indices are those of `conv.items`."""
+class RequiredParts:
+    """The items that every rung keeps, the size to aim for (`target`), and the tokens left for the rest (`free`).
+
+    Indices are those of `conv.items`.
+    """
 
     def __init__(self, conv: Conversation, tokens: TokenCounter, window: int, limit: int) -> None:
         self._conv, self._tokens = conv, tokens

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True, slots=True)
-class Seen:
+class TextSeen:
     """A stretch of a file was read or written."""
 
     path: str
@@ -16,6 +16,8 @@ class Seen:
 
 @dataclass(frozen=True, slots=True)
 class Edited:
+    """`old` was replaced by `new`: once, or with `every`, wherever it occurs."""
+
     path: str
     old: str
     new: str
@@ -25,7 +27,7 @@ class Edited:
 
 
 @dataclass(frozen=True, slots=True)
-class Doubted:
+class MaybeChanged:
     """Files may have changed in ways that the history does not show."""
 
     names: frozenset[str] | None = None
@@ -34,8 +36,8 @@ class Doubted:
     """A name may be that of a folder, and then stands for all that is in it."""
 
 
-Event = Seen | Edited | Doubted
+FileFact = TextSeen | Edited | MaybeChanged
 
 
-def doubt(*paths: str, folders: bool = False) -> Doubted:
-    return Doubted(frozenset(path.rstrip("/").rpartition("/")[2] for path in paths), folders)
+def maybe_changed(*paths: str, folders: bool = False) -> MaybeChanged:
+    return MaybeChanged(frozenset(path.rstrip("/").rpartition("/")[2] for path in paths), folders)
