@@ -23,6 +23,8 @@ _SCAN_STEP, _STEPS_PER_PAGE = 1000, 50
 
 
 class Listings:
+    """Reads that span sessions. Each is bounded, so none holds Redis or the event loop for long."""
+
     def __init__(self, redis: RedisClient, keys: Keys) -> None:
         self._redis, self._keys = redis, keys
         self._events, self._orders = EventStore(keys), OrderStore(keys)
@@ -30,15 +32,15 @@ class Listings:
     async def events(
         self, limit: int, cursor: str | None = None, combo: str | None = None, session: str | None = None
     ) -> tuple[list[Event], str | None]:
-        """Newest first, with the next page's cursor. It names an event, since positions shift with each new one."""
+        """A page of events, newest first, and the next cursor. That names an event, since positions keep shifting."""
         found: list[Event] = []
         last = ""
         async for raw in self._raw_events():
             if cursor:
-                cursor = None if _mark(raw) == cursor else cursor
+                cursor = None if _cursor_of(raw) == cursor else cursor
             elif event := _matching(raw, combo, session):
                 if len(found) == limit:
-                    return found, _mark(last)
+                    return found, _cursor_of(last)
                 found.append(event)
                 last = raw
         return found, None
@@ -46,15 +48,15 @@ class Listings:
     async def handoffs(
         self, limit: int, cursor: str | None = None, combo: str | None = None
     ) -> tuple[list[Handoff], str | None]:
-        """In no set order. A page may be short, or empty, and still have a cursor."""
+        """A page of handoffs in no set order, and the next cursor. A short or empty page may still have one."""
         step, _, after = (cursor or "0").partition("-")
         position, chosen = int(step), list[str]()
         for _ in range(_STEPS_PER_PAGE):
             following, keys = await self._redis.scan(self._handoff_pattern(combo), position, _SCAN_STEP)
-            fresh = sorted((key for key in keys if _mark(key) > after), key=_mark)
+            fresh = sorted((key for key in keys if _cursor_of(key) > after), key=_cursor_of)
             if len(chosen) + len(fresh) > limit:  # the next page repeats this step, and skips what was given
                 chosen += fresh[: limit - len(chosen)]
-                return await self._read_handoffs(chosen), f"{position}-{_mark(chosen[-1])}"
+                return await self._read_handoffs(chosen), f"{position}-{_cursor_of(chosen[-1])}"
             chosen += fresh
             position, after = following, ""
             if position == 0 or len(chosen) == limit:
@@ -62,7 +64,7 @@ class Listings:
         return await self._read_handoffs(chosen), str(position) if position else None
 
     async def session(self, session: str) -> tuple[Event | None, dict[str, str]]:
-        """Its last decision, and by combo the account that an operator prefers for it."""
+        """A session's last decision, and by combo the account that an operator prefers for it."""
         batch = Batch()
         decision = batch.add("GET", self._events.decision_key(session))
         orders = batch.add("HGETALL", self._orders.session_key(session))
@@ -95,7 +97,7 @@ class Listings:
         return deleted + sum(int(slot.value) for slot in batch.slots)
 
     async def _raw_events(self) -> AsyncIterator[str]:
-        """Read in chunks, so that decoding them never holds the event loop for long."""
+        """The stored events, read in chunks so that decoding them never holds the event loop for long."""
         seen: set[str] = set()  # a new event pushes the end of one chunk into the next
         start = 0
         while True:
@@ -126,9 +128,9 @@ def _matching(raw: str, combo: str | None, session: str | None) -> Event | None:
 
 
 def _field(name: str, value: str) -> str:
-    """As it stands in an encoded event. Quotes inside a value are escaped, so no other field can look like it."""
+    """A field as an encoded event spells it. Quotes in values are escaped, so no other field can look like it."""
     return f'"{name}":{json.dumps(value)}'
 
 
-def _mark(text: str) -> str:
+def _cursor_of(text: str) -> str:
     return hashlib.sha256(as_bytes(text)).hexdigest()[:16]

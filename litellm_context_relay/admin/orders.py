@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from litellm_context_relay.accounts.orders import Mode, Orders
 from litellm_context_relay.admin.listings import Listings
-from litellm_context_relay.admin.names import Combos, Refused, find_account, find_combo, unknown_session
+from litellm_context_relay.admin.lookup import Combos, InvalidRequest, find_account, find_combo, unknown_session
 from litellm_context_relay.admin.views import Done, Forgotten
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.events.event import Event
@@ -21,11 +21,13 @@ _KNOWN_BY_HISTORY = re.compile(r"~[0-9a-f]{16}")
 
 
 class Order(BaseModel):
+    """The body of a POST route."""
+
     # A misspelt "session" or "combo" would otherwise widen the order to everything.
     model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
 
 
-class Use(Order):
+class UseOrder(Order):
     combo: Name
     account: Name | None
     """Null undoes the order."""
@@ -33,33 +35,33 @@ class Use(Order):
     """Only this session, for every caller that sends its id."""
 
 
-class AboutAccount(Order):
+class AccountOrder(Order):
     account: Name
 
 
-class SetMode(Order):
+class ModeOrder(Order):
     mode: Annotated[Mode | None, BeforeValidator(lambda mode: mode.lower() if isinstance(mode, str) else mode)]
     """Null goes back to the config."""
     combo: Name | None = None
     """Without it, the order holds for every combo, and replaces those for single ones."""
 
 
-class Forget(Order):
+class ForgetOrder(Order):
     session: Name
 
 
 class OrderService:
-    """Every method raises Refused, or StoreError when the order could not be stored."""
+    """Checks and stores orders. Each method raises InvalidRequest, or StoreError if Redis did not confirm."""
 
     def __init__(self, services: Services, combos: Combos) -> None:
         self._services, self._combos = services, combos
         self._listings = Listings(services.redis, services.keys)
 
-    async def use(self, order: Use) -> Done:
+    async def use(self, order: UseOrder) -> Done:
         combo, account = order.combo, order.account
         if account is not None:
             find_account(self._combos, account, combo)
-        elif combo not in (await self._standing()).use:  # an order can outlive its combo
+        elif combo not in (await self._read_orders()).use:  # an order can outlive its combo
             find_combo(self._combos, combo)
         session = None if order.session is None else await self._steerable(order.session)
         batch = Batch()
@@ -70,34 +72,34 @@ class OrderService:
             message = f"{who} has no preferred account of its own now"
         elif await self._observing([combo]):
             message = f"{who} will prefer {account} once the combo leaves observe mode"
-        return await self._give(batch, message, combo=combo, session=session, account=account)
+        return await self._store(batch, message, combo=combo, session=session, account=account)
 
-    async def reset(self, order: AboutAccount) -> Done:
+    async def reset(self, order: AccountOrder) -> Done:
         route, batch = find_account(self._combos, order.account), Batch()
-        disabled = order.account in (await self._standing()).disabled  # and with Redis down, nothing is changed
+        disabled = order.account in (await self._read_orders()).disabled  # and with Redis down, nothing is changed
         self._services.tracker.reset(batch, route)
         self._services.accounts.extend_claim(batch, "recheck", route.name, 0)
         message = f"{order.account} is reset: its cooldown and quota reading are cleared"
-        return await self._give(batch, message + ", but it is still disabled" * disabled, account=order.account)
+        return await self._store(batch, message + ", but it is still disabled" * disabled, account=order.account)
 
-    async def disable(self, order: AboutAccount) -> Done:
+    async def disable(self, order: AccountOrder) -> Done:
         find_account(self._combos, order.account)
         batch, message = Batch(), f"{order.account} is disabled until it is enabled"
         own = [name for name, routes in self._combos.items() if any(r.account.id == order.account for r in routes)]
         if observing := await self._observing(own):
             message += f", but {observing[0]} is in observe mode, where LiteLLM still routes to it"
         self._services.orders.disable(batch, order.account, True)
-        return await self._give(batch, message, account=order.account)
+        return await self._store(batch, message, account=order.account)
 
-    async def enable(self, order: AboutAccount) -> Done:
-        if order.account not in (await self._standing()).disabled:  # an order can outlive its account
+    async def enable(self, order: AccountOrder) -> Done:
+        if order.account not in (await self._read_orders()).disabled:  # an order can outlive its account
             find_account(self._combos, order.account)
         batch = Batch()
         self._services.orders.disable(batch, order.account, False)
-        return await self._give(batch, f"{order.account} is enabled", account=order.account)
+        return await self._store(batch, f"{order.account} is enabled", account=order.account)
 
-    async def mode(self, order: SetMode) -> Done:
-        modes, batch = (await self._standing()).modes, Batch()
+    async def mode(self, order: ModeOrder) -> Done:
+        modes, batch = (await self._read_orders()).modes, Batch()
         if order.combo is not None and (order.mode or order.combo not in modes):
             find_combo(self._combos, order.combo)
         self._services.orders.set_mode(batch, order.combo, order.mode)
@@ -108,9 +110,9 @@ class OrderService:
         message = f"{who} is in mode {order.mode}" if order.mode else f"{who} is in the mode of the config"
         if order.mode is None and order.combo and None in modes:
             message = f"{who} follows the order for every combo, which is mode {modes[None]}"
-        return await self._give(batch, message, combo=order.combo)
+        return await self._store(batch, message, combo=order.combo)
 
-    async def forget(self, order: Forget) -> Forgotten:
+    async def forget(self, order: ForgetOrder) -> Forgotten:
         session = stored_name(order.session.strip())
         accounts = {route.account.id for routes in self._combos.values() for route in routes}
         self._services.compactions.forget(session)
@@ -119,13 +121,13 @@ class OrderService:
             raise await unknown_session(self._listings, session)
         # Its event does not name the session, or that would be stored again.
         outcome = f"is forgotten: {deleted} keys and entries are deleted"
-        await self._give(Batch(), f"a session {outcome}")
+        await self._store(Batch(), f"a session {outcome}")
         return Forgotten(message=f"session {session} {outcome}", deleted=deleted)
 
     async def _steerable(self, given: str) -> str:
         session = stored_name(given.strip())
         if _KNOWN_BY_HISTORY.fullmatch(session):
-            raise Refused(
+            raise InvalidRequest(
                 f"Session {session} sends no id and is known only by its history, so it cannot be steered alone. "
                 "Steer its whole combo, or have the client send x-context-relay-session."
             )
@@ -134,17 +136,17 @@ class OrderService:
         return session
 
     async def _observing(self, combos: list[str]) -> list[str]:
-        orders, settings = await self._standing(), self._services.settings
+        orders, settings = await self._read_orders(), self._services.settings
         return [combo for combo in combos if orders.mode(combo, settings.for_combo(combo).mode) == "observe"]
 
-    async def _standing(self) -> Orders:
+    async def _read_orders(self) -> Orders:
         batch = Batch()
         orders = self._services.orders.read(batch)
         await self._services.redis.send(batch)
         return orders()
 
-    async def _give(self, batch: Batch, message: str, **about: str | None) -> Done:
-        """An order is reported only once it is stored."""
+    async def _store(self, batch: Batch, message: str, **about: str | None) -> Done:
+        """Sends the order in `batch`, and reports it once it is stored."""
         services, report = self._services, Batch()
         orders = services.orders.read(batch)
         await services.redis.send(batch)

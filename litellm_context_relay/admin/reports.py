@@ -1,8 +1,8 @@
 """What has happened: one session's last decision, recent events and live handoffs. All raise StoreError."""
 
 from litellm_context_relay.admin.listings import Listings
-from litellm_context_relay.admin.names import Combos, find_combo, unknown_session
-from litellm_context_relay.admin.views import EventPage, EventView, Explanation, HandoffPage, moment
+from litellm_context_relay.admin.lookup import Combos, find_combo, unknown_session
+from litellm_context_relay.admin.views import EventPage, EventView, Explanation, HandoffPage, to_datetime
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.sessions.identity import stored_name
 
@@ -10,6 +10,8 @@ LONGEST_PAGE = 200
 
 
 class Reports:
+    """The answers of the GET routes that need Redis."""
+
     def __init__(self, services: Services, combos: Combos) -> None:
         self._combos, self._clock = combos, services.clock
         self._listings = Listings(services.redis, services.keys)
@@ -32,7 +34,9 @@ class Reports:
         events, following = await self._listings.events(limit, cursor, combo, name)
         if name is not None and not (events or cursor or await self._listings.knows(name)):
             raise await unknown_session(self._listings, name)
-        return EventPage(now=moment(self._clock()), next=following, events=list(map(EventView.model_validate, events)))
+        return EventPage(
+            now=to_datetime(self._clock()), next=following, events=list(map(EventView.model_validate, events))
+        )
 
     async def handoffs(
         self, limit: int, cursor: str | None = None, combo: str | None = None, session: str | None = None
@@ -47,4 +51,4 @@ class Reports:
                 raise await unknown_session(self._listings, name)
             found, following = await self._listings.session_handoffs(name, limit, combo), None
         found.sort(key=lambda handoff: handoff.generated_at, reverse=True)
-        return HandoffPage(now=moment(self._clock()), next=following, handoffs=found)
+        return HandoffPage(now=to_datetime(self._clock()), next=following, handoffs=found)

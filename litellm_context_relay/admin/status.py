@@ -1,7 +1,7 @@
 """Every account's state, from the same records and rules that route a request."""
 
 from litellm_context_relay.accounts import health
-from litellm_context_relay.admin.names import Combos, find_combo
+from litellm_context_relay.admin.lookup import Combos, find_combo
 from litellm_context_relay.admin.views import (
     AccountView,
     ComboView,
@@ -9,7 +9,7 @@ from litellm_context_relay.admin.views import (
     StoreView,
     Thresholds,
     WindowView,
-    moment,
+    to_datetime,
 )
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.errors import StoreError
@@ -22,7 +22,7 @@ from litellm_context_relay.store.batch import Batch
 
 
 async def status(services: Services, combos: Combos, only: str | None = None) -> StatusView:
-    """With Redis down, this gives the worker's last knowledge."""
+    """The store and the combos, or `only` one of them. With Redis down, accounts are as this worker last knew them."""
     if only is not None:
         combos = {only: find_combo(combos, only)}
     routes = {route.account.id: route for group in combos.values() for route in group}
@@ -39,7 +39,7 @@ async def status(services: Services, combos: Combos, only: str | None = None) ->
         store = StoreView(kind=redis.kind, description=redis.describe(), healthy=True, problem=redis.problem)
     now, too_large = services.clock(), {account: slot.value for account, slot in counts.items()}
     return StatusView(
-        now=moment(now), store=store, combos=[_combo(services, combos, n, too_large, now) for n in combos]
+        now=to_datetime(now), store=store, combos=[_combo(services, combos, n, too_large, now) for n in combos]
     )
 
 
@@ -70,18 +70,18 @@ def _serving(decision: Decision, preferred: str | None) -> list[str]:
 
 
 def _account(verdict: Verdict, settings: ComboSettings, too_large: int | None, now: float) -> AccountView:
-    candidate, standing = verdict.candidate, verdict.health
+    candidate, account_health = verdict.candidate, verdict.health
     reading, reason = candidate.state.reading, verdict.reason
     reported = [w for w in reading.windows if health.reset_time(w, reading.at) > now] if reading else []
     counted = [window for window in candidate.state.counted if (window.resets_at or 0) > now]
-    resets_at = standing.outage.until if standing.outage else standing.resets_at
+    resets_at = account_health.outage.until if account_health.outage else account_health.resets_at
     if too_large:
         reason += f"; {TOO_LARGE} in {too_large} session{'s' * (too_large > 1)}"
     return AccountView(
         id=verdict.id,
-        state=health.status(standing, settings, disabled=candidate.disabled, signed_in=candidate.signed_in),
-        used=standing.used,
-        resets_at=None if resets_at is None else moment(resets_at),
+        state=health.status(account_health, settings, disabled=candidate.disabled, signed_in=candidate.signed_in),
+        used=account_health.used,
+        resets_at=None if resets_at is None else to_datetime(resets_at),
         reason=reason,
         model=candidate.account.model,
         window=verdict.room.window if verdict.room else None,

@@ -13,12 +13,12 @@ from litellm_context_relay.handoff.record import Handoff
 _LAST_SECOND = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
 
 
-def moment(seconds: float) -> datetime:
-    """A provider may state any reset time at all, and that must not break a report."""
+def to_datetime(seconds: float) -> datetime:
+    """Epoch seconds as a date that can be printed, whatever reset time a provider has stated."""
     return datetime.fromtimestamp(round(min(max(seconds, 0), _LAST_SECOND), 3), UTC)
 
 
-Time = Annotated[datetime, BeforeValidator(lambda value: value if isinstance(value, datetime) else moment(value))]
+Time = Annotated[datetime, BeforeValidator(lambda value: value if isinstance(value, datetime) else to_datetime(value))]
 
 
 class View(BaseModel):
@@ -83,7 +83,7 @@ class StatusView(View):
     combos: list[ComboView]
 
 
-class RemarkView(View):
+class VerdictView(View):
     id: str
     eligible: bool
     reason: str
@@ -100,7 +100,7 @@ class EventView(View):
     """The account that the session moved from."""
     actions: list[Action]
     reason: str
-    accounts: list[RemarkView]
+    accounts: list[VerdictView]
     retry_at: Time | None
     tokens_before: int | None
     tokens_after: int | None

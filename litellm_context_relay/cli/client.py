@@ -1,4 +1,4 @@
-"""Asks the proxy over HTTP. It uses the standard library, which loads several times faster than httpx."""
+"""The command's HTTP client. It uses the standard library, which loads several times faster than httpx."""
 
 import functools
 import json
@@ -12,7 +12,7 @@ from urllib.request import HTTPRedirectHandler, Request, build_opener
 
 import click
 
-from litellm_context_relay.cli.words import harmless
+from litellm_context_relay.cli.terminal import printable
 from litellm_context_relay.core.records import Json
 
 URL_VARIABLE, KEY_VARIABLE = "LITELLM_PROXY_URL", "LITELLM_PROXY_API_KEY"
@@ -21,29 +21,31 @@ _LONGEST_PAGE = 200
 _SET_URL, _SET_KEY = f"--url or {URL_VARIABLE}", f"--key or {KEY_VARIABLE}"
 
 
-class Problem(click.ClickException):
-    """Printed as one line, with exit status 1."""
+class ProxyError(click.ClickException):
+    """The proxy cannot be reached, or refuses. Click prints it as one line, and exits with status 1."""
 
     def __init__(self, message: str) -> None:
-        super().__init__(harmless(message))
+        super().__init__(printable(message))
 
 
 class _NoRedirects(HTTPRedirectHandler):
     def redirect_request(self, *args: object, **kwargs: object) -> None:
-        """Following one would hand the key to whichever host it names."""
+        """Follows no redirect, since that would hand the key to whichever host it names."""
 
 
 @dataclass(frozen=True, slots=True)
 class Proxy:
+    """The relay's routes on one proxy, called with one key."""
+
     url: str
     key: str = field(repr=False)
 
     def get(self, route: str, **query: object) -> Json:
         given = urlencode({name: value for name, value in query.items() if value is not None}, errors="replace")
-        return self._ask(f"{route}?{given}" if given else route, None)
+        return self._request(f"{route}?{given}" if given else route, None)
 
     def post(self, route: str, **order: str | None) -> Json:
-        return self._ask(route, json.dumps(order).encode())
+        return self._request(route, json.dumps(order).encode())
 
     def listing(self, route: str, limit: int, **query: object) -> Json:
         """Up to `limit` entries, over as many pages as that takes."""
@@ -56,7 +58,7 @@ class Proxy:
             if cursor is None or len(entries) >= limit:
                 return page | {route: entries}
 
-    def _ask(self, path: str, body: bytes | None) -> Json:
+    def _request(self, path: str, body: bytes | None) -> Json:
         headers = {"content-type": "application/json"} | ({"authorization": f"Bearer {self.key}"} if self.key else {})
         request = Request(f"{self.url}/context-relay/{path}", body, headers)
         try:
@@ -65,13 +67,13 @@ class Proxy:
                     answer = _parsed(reply.read())
             except HTTPError as refusal:
                 with refusal:
-                    raise Problem(self._explain(refusal.code, _parsed(refusal.read()))) from None
+                    raise ProxyError(self._explain(refusal.code, _parsed(refusal.read()))) from None
         except (OSError, HTTPException, UnicodeError) as error:
             cause = getattr(error, "reason", error)
             why = getattr(cause, "strerror", None) or cause
-            raise Problem(f"Cannot reach {self.url}: {why}. Is the proxy running? Check {_SET_URL}.") from None
+            raise ProxyError(f"Cannot reach {self.url}: {why}. Is the proxy running? Check {_SET_URL}.") from None
         if not answer.keys() & {"now", "message"}:
-            raise Problem(f"What answers at {self.url} is not a LiteLLM proxy with the relay. Check {_SET_URL}.")
+            raise ProxyError(f"What answers at {self.url} is not a LiteLLM proxy with the relay. Check {_SET_URL}.")
         return answer
 
     def _explain(self, code: int, body: Json) -> str:
@@ -95,7 +97,7 @@ class Proxy:
         return detail if isinstance(detail, str) else f"The proxy answered with HTTP {code}. Its log may say why."
 
 
-def asks_the_proxy(command: Callable[..., None]) -> Callable[..., None]:
+def proxy_options(command: Callable[..., None]) -> Callable[..., None]:
     """Adds --url, --key and --json. The command gets `proxy` and `as_json`."""
 
     @click.option(
@@ -112,7 +114,7 @@ def asks_the_proxy(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def with_proxy(url: str, key: str, **arguments: Any) -> None:
         if not (key.strip().isascii() and key.strip().isprintable()):
-            raise Problem(f"The key holds characters that no key has. Check {_SET_KEY}.")
+            raise ProxyError(f"The key holds characters that no key has. Check {_SET_KEY}.")
         command(proxy=Proxy(_base(url), key.strip()), **arguments)
 
     return with_proxy
@@ -126,7 +128,7 @@ def _base(typed: str) -> str:
     except ValueError:
         usable = False
     if not usable:
-        raise Problem(f"The proxy's address must look like http://localhost:4000. Check {_SET_URL}.")
+        raise ProxyError(f"The proxy's address must look like http://localhost:4000. Check {_SET_URL}.")
     path = url.path.rstrip("/").removesuffix("/v1").removesuffix("/context-relay/ui")
     return f"{url.scheme}://{url.netloc}{path}"
 

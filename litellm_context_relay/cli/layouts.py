@@ -2,8 +2,7 @@
 
 import re
 
-from litellm_context_relay.cli.screen import Block, Cell, Table
-from litellm_context_relay.cli.words import ago, until
+from litellm_context_relay.cli.terminal import Block, Cell, Table, ago, until
 from litellm_context_relay.core.records import Json
 
 _STATE_STYLES = {
@@ -14,7 +13,13 @@ _STATE_STYLES = {
     "missing_credentials": "magenta",
     "disabled": "dim",
 }
-_KIND_STYLES = {"error": "red", "handoff_failed": "red", "order": "magenta", "turn": "cyan"}
+_KIND_STYLES = {
+    "error": "red",
+    "handoff_failed": "red",
+    "internal_error": "bold red",
+    "order": "magenta",
+    "turn": "cyan",
+}
 _IN_OTHER_COLUMNS = re.compile(r"^(ready|\d+% of quota used|missing credentials)$|, back in .*")
 _BLANK = Cell("")
 
@@ -49,7 +54,7 @@ def explain(decision: Json) -> list[Block]:
         *(Cell(f"Order: prefers {preferred} in {combo}") for combo, preferred in decision["preferred"].items()),
         *([Cell("A handoff is waiting for the next account.")] if decision["handoffs"] else []),
     ]
-    rows = [_remark(remark, decision) for remark in decision["accounts"]]
+    rows = [_verdict(verdict, decision) for verdict in decision["accounts"]]
     return [*lines, _BLANK, Table(("ACCOUNT", "VERDICT", "BACK", "REASON THEN"), rows)]
 
 
@@ -100,15 +105,15 @@ def _account(account: Json, now: str) -> list[Cell]:
     ]
 
 
-def _remark(remark: Json, decision: Json) -> list[Cell]:
-    verdict = Cell("eligible") if remark["eligible"] else Cell("ineligible", "red")
-    if decision["kind"] == "turn" and remark["id"] == decision["account"]:
-        verdict = Cell("served, compacted" if decision["tokens_after"] else "served", "green")
+def _verdict(verdict: Json, decision: Json) -> list[Cell]:
+    outcome = Cell("eligible") if verdict["eligible"] else Cell("ineligible", "red")
+    if decision["kind"] == "turn" and verdict["id"] == decision["account"]:
+        outcome = Cell("served, compacted" if decision["tokens_after"] else "served", "green")
     return [
-        Cell(remark["id"], "bold"),
-        verdict,
-        Cell(until(remark["retry_at"], decision["now"]) if remark["retry_at"] else "-"),
-        Cell(remark["reason"]),
+        Cell(verdict["id"], "bold"),
+        outcome,
+        Cell(until(verdict["retry_at"], decision["now"]) if verdict["retry_at"] else "-"),
+        Cell(verdict["reason"]),
     ]
 
 

@@ -4,8 +4,8 @@ import json
 
 import click
 
-from litellm_context_relay.cli.client import Proxy, asks_the_proxy
-from litellm_context_relay.cli.screen import Cell, show
+from litellm_context_relay.cli.client import Proxy, proxy_options
+from litellm_context_relay.cli.terminal import Cell, show
 from litellm_context_relay.core.records import Json
 
 
@@ -14,7 +14,7 @@ from litellm_context_relay.core.records import Json
 @click.argument("account", required=False)
 @click.option("--session", metavar="ID", help="Move only this session.")
 @click.option("--undo", is_flag=True, help="Withdraw the order. Give no ACCOUNT.")
-@asks_the_proxy
+@proxy_options
 def use(proxy: Proxy, as_json: bool, combo: str, account: str | None, session: str | None, undo: bool) -> None:
     """Move a combo, or one session of it, to an account.
 
@@ -27,7 +27,7 @@ def use(proxy: Proxy, as_json: bool, combo: str, account: str | None, session: s
 
 @click.command()
 @click.argument("account")
-@asks_the_proxy
+@proxy_options
 def reset(proxy: Proxy, as_json: bool, account: str) -> None:
     """Clear an account's cooldown and quota reading."""
     _confirm(proxy.post("reset", account=account), as_json)
@@ -35,7 +35,7 @@ def reset(proxy: Proxy, as_json: bool, account: str) -> None:
 
 @click.command()
 @click.argument("account")
-@asks_the_proxy
+@proxy_options
 def disable(proxy: Proxy, as_json: bool, account: str) -> None:
     """Send an account nothing until it is enabled."""
     _confirm(proxy.post("disable", account=account), as_json)
@@ -43,7 +43,7 @@ def disable(proxy: Proxy, as_json: bool, account: str) -> None:
 
 @click.command()
 @click.argument("account")
-@asks_the_proxy
+@proxy_options
 def enable(proxy: Proxy, as_json: bool, account: str) -> None:
     """Let a disabled account serve again."""
     _confirm(proxy.post("enable", account=account), as_json)
@@ -52,7 +52,7 @@ def enable(proxy: Proxy, as_json: bool, account: str) -> None:
 @click.command()
 @click.argument("name", type=click.Choice(["on", "observe", "config"], case_sensitive=False))
 @click.option("--combo", metavar="NAME", help="Only this combo. Without it, all, whatever was ordered for each.")
-@asks_the_proxy
+@proxy_options
 def mode(proxy: Proxy, as_json: bool, name: str, combo: str | None) -> None:
     """Switch between relaying and only observing.
 
@@ -63,7 +63,7 @@ def mode(proxy: Proxy, as_json: bool, name: str, combo: str | None) -> None:
 
 @click.command()
 @click.argument("session")
-@asks_the_proxy
+@proxy_options
 def forget(proxy: Proxy, as_json: bool, session: str) -> None:
     """Delete all that is stored about a session.
 

@@ -8,8 +8,8 @@ from contextlib import suppress
 import click
 
 from litellm_context_relay.cli import layouts
-from litellm_context_relay.cli.client import Problem, Proxy, asks_the_proxy
-from litellm_context_relay.cli.screen import Block, Cell, drawn, on_terminal, show
+from litellm_context_relay.cli.client import Proxy, ProxyError, proxy_options
+from litellm_context_relay.cli.terminal import Block, Cell, on_terminal, render, show
 from litellm_context_relay.core.records import Json
 
 _WATCH_EVERY = 2
@@ -24,7 +24,7 @@ _limit = click.option(
 @click.command()
 @_combo
 @click.option("--watch", "-w", is_flag=True, help=f"Repeat every {_WATCH_EVERY} seconds, until Ctrl-C.")
-@asks_the_proxy
+@proxy_options
 def status(proxy: Proxy, as_json: bool, combo: str | None, watch: bool) -> None:
     """Show each account's state, quota and reset time."""
     first = proxy.get("status", combo=combo)
@@ -37,7 +37,7 @@ def status(proxy: Proxy, as_json: bool, combo: str | None, watch: bool) -> None:
 
 @click.command()
 @click.argument("session")
-@asks_the_proxy
+@proxy_options
 def explain(proxy: Proxy, as_json: bool, session: str) -> None:
     """Show why a session's last request went where it did.
 
@@ -50,7 +50,7 @@ def explain(proxy: Proxy, as_json: bool, session: str) -> None:
 @_combo
 @_session
 @_limit
-@asks_the_proxy
+@proxy_options
 def events(proxy: Proxy, as_json: bool, limit: int, combo: str | None, session: str | None) -> None:
     """List recent moves, handoffs, compactions, errors and orders.
 
@@ -63,7 +63,7 @@ def events(proxy: Proxy, as_json: bool, limit: int, combo: str | None, session: 
 @_combo
 @_session
 @_limit
-@asks_the_proxy
+@proxy_options
 def handoffs(proxy: Proxy, as_json: bool, limit: int, combo: str | None, session: str | None) -> None:
     """List the handoffs that wait for a move.
 
@@ -82,14 +82,14 @@ def _print(answer: Json, layout: Callable[[Json], list[Block]], as_json: bool) -
         show(layout(answer))
 
 
-def _polled(first: Json, ask: Callable[[], Json]) -> Iterator[Json]:
-    """A watch outlives a restart of the proxy."""
+def _polled(first: Json, fetch: Callable[[], Json]) -> Iterator[Json]:
+    """An answer every few seconds. An error is one more answer, so that a watch outlives a restart of the proxy."""
     yield first
     while True:
         time.sleep(_WATCH_EVERY)
         try:
-            yield ask()
-        except Problem as problem:
+            yield fetch()
+        except ProxyError as problem:
             yield {"error": problem.message}
 
 
@@ -108,4 +108,4 @@ def _watch(answers: Iterator[Json], as_json: bool) -> None:
 
         with Live(auto_refresh=False) as live:
             for answer in answers:
-                live.update(drawn(layout(answer), live.console.width), refresh=True)
+                live.update(render(layout(answer), live.console.width), refresh=True)

@@ -9,8 +9,8 @@ Kind = Literal["turn", "error", "handoff", "handoff_failed", "compaction", "summ
 """`handoff` is one written, and `compaction` one made in the background. A turn's own are in its actions."""
 
 
-class Remark(BaseModel, frozen=True):
-    """Why one account did or did not serve."""
+class AccountVerdict(BaseModel, frozen=True):
+    """Whether one account could serve a request, and why."""
 
     id: str
     eligible: bool
@@ -19,6 +19,8 @@ class Remark(BaseModel, frozen=True):
 
 
 class Event(BaseModel, frozen=True):
+    """Something that the relay did: a request, background work or an operator's order."""
+
     at: float
     kind: Kind
     combo: str | None = None
@@ -28,12 +30,12 @@ class Event(BaseModel, frozen=True):
     """The account that the session moved from."""
     actions: tuple[Action, ...] = ()
     reason: str = ""
-    accounts: tuple[Remark, ...] = ()
+    accounts: tuple[AccountVerdict, ...] = ()
     retry_at: float | None = None
     tokens_before: int | None = None
     tokens_after: int | None = None
     rung: str | None = None
-    """Set when a compaction was made just now, not reused."""
+    """The method of a compaction that was made just now. None for one that was reused."""
     would_use: str | None = None
     """In observe mode, the account that the relay would have taken."""
     used: float | None = None

@@ -13,7 +13,7 @@ _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30
 
 
 def watch(reporter: Reporter) -> None:
-    """Does nothing unless prometheus-client is installed."""
+    """Counts the reporter's events in the metrics, if prometheus-client is installed."""
     if find_spec("prometheus_client"):
         reporter.listeners.append(_metrics().record)
 
@@ -60,9 +60,11 @@ class _Metrics:
 
     def _record_request(self, event: Event, combo: str, account: str) -> None:
         self._requests.labels(combo, account, "served" if event.kind == "turn" else "error").inc()
-        for remark in event.accounts:  # a spent account serves nothing, so its last reading would stand until its reset
-            if remark.reason.startswith(Fault.SPENT):
-                self._used.labels(combo, self._label(remark.id)).set(1)
+        for (
+            verdict
+        ) in event.accounts:  # a spent account serves nothing, so its last reading would stand until its reset
+            if verdict.reason.startswith(Fault.SPENT):
+                self._used.labels(combo, self._label(verdict.id)).set(1)
         if event.used is not None:
             self._used.labels(combo, account).set(event.used)
         if event.overhead is not None:

@@ -9,6 +9,8 @@ DECISION_LIFE = 24 * 3600
 
 
 class EventStore:
+    """The Redis keys of events, and the commands that write them."""
+
     def __init__(self, keys: Keys) -> None:
         self._keys = keys
         self.key = keys.key("events")
@@ -19,5 +21,5 @@ class EventStore:
     def append(self, batch: Batch, encoded: str) -> None:
         batch.script(__package__, "event_append", [self.key], [encoded, KEPT_EVENTS, EVENTS_LIFE])
 
-    def decide(self, batch: Batch, session: str, encoded: str) -> None:
+    def set_decision(self, batch: Batch, session: str, encoded: str) -> None:
         batch.add("SET", self.decision_key(session), encoded, "EX", DECISION_LIFE)

@@ -11,7 +11,7 @@ from pydantic_core import to_jsonable_python
 
 from litellm_context_relay.admin import orders, ui, views
 from litellm_context_relay.admin.listings import EVENT_CURSOR, HANDOFF_CURSOR
-from litellm_context_relay.admin.names import Combos, Refused, Unknown
+from litellm_context_relay.admin.lookup import Combos, InvalidRequest, NotFound
 from litellm_context_relay.admin.reports import LONGEST_PAGE, Reports
 from litellm_context_relay.admin.status import status as read_status
 from litellm_context_relay.core.errors import StoreError
@@ -24,7 +24,7 @@ Filter = Annotated[str | None, Query(min_length=1)]
 
 
 def add_routes(services: Callable[[], Services], combos: Callable[[], Combos]) -> None:
-    """Both are asked on each request, since neither exists yet when the proxy loads its callbacks."""
+    """Adds the routes. Both arguments are called on each request, as their results do not exist yet at start."""
     from litellm.proxy.proxy_server import app  # half imported until the proxy starts
 
     admin = APIRouter(prefix=PREFIX, tags=["context relay"], dependencies=[Depends(_admins_only)])
@@ -82,36 +82,36 @@ def _add_reports(router: APIRouter, services: Callable[[], Services], combos: Ca
         return await _answer(Reports(services(), combos()).handoffs(limit, cursor, combo, session))
 
 
-def _add_orders(router: APIRouter, desk: Callable[[], orders.OrderService]) -> None:
+def _add_orders(router: APIRouter, service: Callable[[], orders.OrderService]) -> None:
     @router.post("/use", response_model=views.Done)
-    async def use(order: orders.Use) -> Response:
+    async def use(order: orders.UseOrder) -> Response:
         """Prefer an account while it can serve. A history that is too large for it is compacted first."""
-        return await _answer(desk().use(order), _NOT_CONFIRMED)
+        return await _answer(service().use(order), _NOT_CONFIRMED)
 
     @router.post("/reset", response_model=views.Done)
-    async def reset(order: orders.AboutAccount) -> Response:
+    async def reset(order: orders.AccountOrder) -> Response:
         """Clear an account's cooldown, quota reading and declared-quota count."""
-        return await _answer(desk().reset(order), _NOT_CONFIRMED)
+        return await _answer(service().reset(order), _NOT_CONFIRMED)
 
     @router.post("/disable", response_model=views.Done)
-    async def disable(order: orders.AboutAccount) -> Response:
+    async def disable(order: orders.AccountOrder) -> Response:
         """Send an account nothing until it is enabled."""
-        return await _answer(desk().disable(order), _NOT_CONFIRMED)
+        return await _answer(service().disable(order), _NOT_CONFIRMED)
 
     @router.post("/enable", response_model=views.Done)
-    async def enable(order: orders.AboutAccount) -> Response:
+    async def enable(order: orders.AccountOrder) -> Response:
         """Undo `disable`."""
-        return await _answer(desk().enable(order), _NOT_CONFIRMED)
+        return await _answer(service().enable(order), _NOT_CONFIRMED)
 
     @router.post("/mode", response_model=views.Done)
-    async def mode(order: orders.SetMode) -> Response:
+    async def mode(order: orders.ModeOrder) -> Response:
         """Switch every worker between relaying and only observing."""
-        return await _answer(desk().mode(order), _NOT_CONFIRMED)
+        return await _answer(service().mode(order), _NOT_CONFIRMED)
 
     @router.post("/forget", response_model=views.Forgotten)
-    async def forget(order: orders.Forget) -> Response:
+    async def forget(order: orders.ForgetOrder) -> Response:
         """Delete all that is stored about a session, for every caller and combo."""
-        return await _answer(desk().forget(order), _NOT_CONFIRMED)
+        return await _answer(service().forget(order), _NOT_CONFIRMED)
 
 
 _NOT_CONFIRMED = "The order is not confirmed; give it again when Redis is back."
@@ -120,8 +120,8 @@ _NOT_CONFIRMED = "The order is not confirmed; give it again when Redis is back."
 async def _answer(work: Awaitable[BaseModel], without_redis: str = "Only status can be read without it.") -> Response:
     try:
         code, body = 200, (await work).model_dump()
-    except Refused as refusal:
-        code, body = 404 if isinstance(refusal, Unknown) else 400, {"detail": str(refusal)}
+    except InvalidRequest as refusal:
+        code, body = 404 if isinstance(refusal, NotFound) else 400, {"detail": str(refusal)}
     except StoreError as error:
         code, body = 503, {"detail": f"{str(error).rstrip('.')}. {without_redis}"}
     # ASCII, because FastAPI's own encoder fails on the lone surrogates that real text can hold.

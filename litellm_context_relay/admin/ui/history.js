@@ -16,6 +16,7 @@ function summarise({ kind, actions, account, previous, rung }) {
     handoff_failed: ["failure", `Handoff failed on ${account}`],
     compaction: ["compaction", "Compacted ahead of a move"],
     order: ["quiet", "Order"],
+    internal_error: ["failure", "Internal error, see the proxy's log"],
   }[kind] ?? ["quiet", kind];
 }
 
@@ -61,7 +62,7 @@ function explanation(decision) {
   return [
     el("p", {}, el("strong", {}, title), el("span.soft", {}, ` · ${combo} · `, clock(decision.at, "ago"))),
     el("p.text", {}, decision.reason || "It was the first choice."),
-    el("ul", {}, decision.accounts.map((remark) => verdictRow(decision, remark))),
+    el("ul", {}, decision.accounts.map((verdict) => verdictRow(decision, verdict))),
     forgetButton(session),
   ];
 }

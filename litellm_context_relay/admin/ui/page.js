@@ -13,7 +13,7 @@ let lastScan = { at: 0, newest: null };
 let shownSession = null;
 let pollTimer, noticeTimer;
 
-class Refusal extends Error {
+class HttpError extends Error {
   constructor(status, body) {
     const ours = typeof body?.detail === "string";
     super(ours ? body.detail : `The proxy answered with HTTP ${status}.`);
@@ -24,21 +24,21 @@ class Refusal extends Error {
 }
 
 /** Routes are relative to this page, so they work under any root path. */
-async function ask(route, body) {
+async function request(route, body) {
   const headers = { authorization: `Bearer ${key}`, "content-type": "application/json" };
   const options = { method: body ? "POST" : "GET", body: body && JSON.stringify(body), headers, redirect: "error" };
   const reply = await fetch(route, { ...options, signal: AbortSignal.timeout(15000) }).catch(() => {
     throw new Error("The proxy does not answer.");
   });
   const answer = await reply.json().catch(() => null);
-  if (!reply.ok || !answer) throw new Refusal(reply.status, answer);
+  if (!reply.ok || !answer) throw new HttpError(reply.status, answer);
   return answer;
 }
 
 async function listing(route) {
   const whole = { [route]: [], next: null };
   for (let n = 0; n < pages[route] && (n === 0 || whole.next); n++) {
-    const page = await ask(`${route}?limit=${PAGE}${whole.next ? `&cursor=${whole.next}` : ""}`);
+    const page = await request(`${route}?limit=${PAGE}${whole.next ? `&cursor=${whole.next}` : ""}`);
     whole[route].push(...page[route]);
     whole.next = page.next;
   }
@@ -49,7 +49,7 @@ async function refresh() {
   clearTimeout(pollTimer);
   const mine = ++round;
   try {
-    const status = await ask("status");
+    const status = await request("status");
     if (mine !== round) return;
     showStatus(status);
     if (status.store.healthy) await showHistory(mine);
@@ -94,7 +94,7 @@ async function showHistory(mine) {
 
 async function showSession(session) {
   shownSession = session;
-  const body = await ask(`explain?${new URLSearchParams({ session })}`).then(explanation, (error) => [
+  const body = await request(`explain?${new URLSearchParams({ session })}`).then(explanation, (error) => [
     el("p.error", {}, error.message),
     error.status === 404 && forgetButton(session), // its events outlive its last decision
   ]);
@@ -111,7 +111,7 @@ async function give({ route, body, question }) {
   if (question && !(await confirmed(question))) return;
   let message;
   try {
-    message = `Done: ${(await ask(route, body)).message}.`;
+    message = `Done: ${(await request(route, body)).message}.`;
     if (route === "forget") byId("session").close();
   } catch (error) {
     message = `Not done. ${error.message}`;

@@ -6,11 +6,11 @@ import pytest
 
 from litellm_context_relay.accounts.account import Account, Route
 from litellm_context_relay.accounts.orders import Orders
-from litellm_context_relay.admin.names import Unknown
-from litellm_context_relay.admin.orders import AboutAccount, OrderService, SetMode, Use
+from litellm_context_relay.admin.lookup import NotFound
+from litellm_context_relay.admin.orders import AccountOrder, ModeOrder, OrderService, UseOrder
 from litellm_context_relay.admin.status import status
 from litellm_context_relay.config import read_settings
-from litellm_context_relay.core.records import Quota, Window
+from litellm_context_relay.core.records import Quota, QuotaWindow
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.store.batch import Batch
@@ -40,8 +40,10 @@ def test_accounts_come_by_priority_and_those_that_share_new_sessions_all_serve(s
 def test_a_window_that_has_reset_is_left_out_and_an_absurd_reset_time_breaks_nothing(services):
     async def report():
         batch, now = Batch(), services.clock()
-        services.tracker.served(batch, route("work"), now, Quota((Window("old", 1, now - 1), Window("far", 0.5, 1e13))))
-        await services.link.send(batch)
+        services.tracker.served(
+            batch, route("work"), now, Quota((QuotaWindow("old", 1, now - 1), QuotaWindow("far", 0.5, 1e13)))
+        )
+        await services.redis.send(batch)
         return await status(services, {"coder": [route("work")]})
 
     (account,) = asyncio.run(report()).combos[0].accounts
@@ -52,14 +54,14 @@ def test_a_window_that_has_reset_is_left_out_and_an_absurd_reset_time_breaks_not
 def test_orders_that_outlived_their_combo_and_account_can_be_withdrawn(services):
     async def story():
         before, after = OrderService(services, {"coder": [route("work")]}), OrderService(services, {})
-        await before.disable(AboutAccount(account="work"))
-        await before.use(Use(combo="coder", account="work"))
-        await before.mode(SetMode(mode="observe", combo="coder"))
-        await after.enable(AboutAccount(account="work"))
-        await after.use(Use(combo="coder", account=None))
-        await after.mode(SetMode(mode=None, combo="coder"))
-        with pytest.raises(Unknown, match="There are no accounts"):
-            await after.enable(AboutAccount(account="work"))
+        await before.disable(AccountOrder(account="work"))
+        await before.use(UseOrder(combo="coder", account="work"))
+        await before.mode(ModeOrder(mode="observe", combo="coder"))
+        await after.enable(AccountOrder(account="work"))
+        await after.use(UseOrder(combo="coder", account=None))
+        await after.mode(ModeOrder(mode=None, combo="coder"))
+        with pytest.raises(NotFound, match="There are no accounts"):
+            await after.enable(AccountOrder(account="work"))
 
     asyncio.run(story())
     assert services.tracker.orders == Orders()

@@ -9,17 +9,17 @@ from litellm_context_relay.config.names import nearest
 Combos = Mapping[str, Sequence[Route]]
 
 
-class Refused(Exception):
-    """The request cannot be met as it stands. The message names the cause and the fix."""
+class InvalidRequest(Exception):
+    """An admin request that cannot be carried out. The message names the cause and the fix."""
 
 
-class Unknown(Refused):
-    """It names something that does not exist."""
+class NotFound(InvalidRequest):
+    """The request names a combo, account or session that does not exist."""
 
 
 def find_combo(combos: Combos, name: str) -> Sequence[Route]:
     if name not in combos:
-        raise Unknown(f"There is no combo {_quoted(name)}. {_hint(name, combos, 'This proxy has no combos.')}")
+        raise NotFound(f"There is no combo {_quoted(name)}. {_hint(name, combos, 'This proxy has no combos.')}")
     return combos[name]
 
 
@@ -28,17 +28,17 @@ def find_account(combos: Combos, account: str, combo: str | None = None) -> Rout
     routes = {route.account.id: route for group in groups for route in group}
     if account not in routes:
         lack = "There is no" if combo is None else f"Combo {_quoted(combo)} has no"
-        raise Unknown(f"{lack} account {_quoted(account)}. {_hint(account, routes, 'There are no accounts.')}")
+        raise NotFound(f"{lack} account {_quoted(account)}. {_hint(account, routes, 'There are no accounts.')}")
     return routes[account]
 
 
-async def unknown_session(listings: Listings, session: str) -> Unknown:
-    """`session` is a stored name, so an id that looks like a key is not repeated."""
+async def unknown_session(listings: Listings, session: str) -> NotFound:
+    """The error for a session of which nothing is stored. Pass its stored name: a raw id may be a key."""
     recent = await listings.recent_sessions()
     if session in recent:
-        return Unknown(f"Session {_quoted(session)} has been silent too long: only its events are left.")
+        return NotFound(f"Session {_quoted(session)} has been silent too long: only its events are left.")
     hint = _hint(session, recent, "No session has been seen lately.")
-    return Unknown(f"Nothing is stored about session {_quoted(session)}. {hint}")
+    return NotFound(f"Nothing is stored about session {_quoted(session)}. {hint}")
 
 
 def _hint(name: str, valid: Iterable[str], otherwise: str) -> str:

@@ -1,19 +1,22 @@
 """Prints a report: with colours and bars on a terminal, and as plain text in a pipe."""
 
+import re
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import TYPE_CHECKING
 
 import click
 
-from litellm_context_relay.cli.words import harmless
+from litellm_context_relay.core.durations import describe
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
 _BAR_WIDTH = 12
 _WIDE = 130
+_ESCAPES = re.compile(r"(?:\x1b\[|\x9b)[0-?]*[ -/]*[@-~]|(?:\x1b\]|\x9d)[^\x07\x1b\x9c]*(?:\x07|\x1b\\|\x9c)")
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +31,8 @@ class Cell:
 
 @dataclass(frozen=True, slots=True)
 class Table:
+    """Rows of cells under column heads."""
+
     heads: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     wide_only: Sequence[str] = ()
@@ -46,7 +51,7 @@ def show(blocks: Sequence[Block]) -> None:
         from rich.console import Console
 
         console = Console()
-        console.print(drawn(blocks, console.width))
+        console.print(render(blocks, console.width))
     else:
         encoding = sys.stdout.encoding or "utf-8"
         click.echo(plain(blocks).encode(encoding, "replace").decode(encoding))
@@ -56,23 +61,23 @@ def plain(blocks: Sequence[Block]) -> str:
     lines = []
     for block in blocks:
         if isinstance(block, Cell):
-            lines.append(harmless(block.text))
+            lines.append(printable(block.text))
             continue
-        rows = [list(block.heads), *([harmless(cell.text) for cell in row] for row in block.rows)]
+        rows = [list(block.heads), *([printable(cell.text) for cell in row] for row in block.rows)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join(lines)
 
 
-def drawn(blocks: Sequence[Block], width: int) -> "RenderableType":
-    """Everything goes in as Text, so that rich reads no markup in it."""
+def render(blocks: Sequence[Block], width: int) -> "RenderableType":
+    """The blocks as rich draws them. Everything goes in as Text, so that rich reads no markup in it."""
     from rich.console import Group
     from rich.table import Column
     from rich.table import Table as RichTable
     from rich.text import Text
 
     def text(cell: Cell) -> Text:
-        words = Text(harmless(cell.text), cell.style)
+        words = Text(printable(cell.text), cell.style)
         if cell.share is None:
             return words
         filled = min(round(cell.share * _BAR_WIDTH), _BAR_WIDTH)
@@ -87,3 +92,25 @@ def drawn(blocks: Sequence[Block], width: int) -> "RenderableType":
         return result
 
     return Group(*(text(block) if isinstance(block, Cell) else table(block) for block in blocks))
+
+
+def printable(text: str) -> str:
+    """`text` as one line that cannot move the cursor, set a colour or reverse the text after it."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else " " if c.isspace() else "" for c in _ESCAPES.sub("", text))
+
+
+def until(time: str, now: str) -> str:
+    """A wait, such as `in 2h 14m`. `now` is the proxy's time, so a wrong clock on this machine does no harm."""
+    seconds = _between(now, time)
+    return f"in {describe(seconds)}" if seconds > 0 else "now"
+
+
+def ago(time: str, now: str) -> str:
+    seconds = _between(time, now)
+    return f"{describe(int(seconds))} ago" if seconds >= 1 else "just now"
+
+
+def _between(start: str, end: str) -> float:
+    return (datetime.fromisoformat(end) - datetime.fromisoformat(start)).total_seconds()

@@ -1,6 +1,6 @@
 import random
 
-from litellm_context_relay.cli.words import ago, harmless, until
+from litellm_context_relay.cli.terminal import ago, printable, until
 
 NOW = "2030-01-01T12:00:00Z"
 
@@ -13,7 +13,7 @@ def test_times_read_as_people_say_them():
 
 
 def test_escapes_go_and_words_in_any_script_stay():
-    assert harmless("\x1b[31mGrüße\x1b[0m\t\x1b]8;;link\x1b\\世界\u202e") == "Grüße 世界"
+    assert printable("\x1b[31mGrüße\x1b[0m\t\x1b]8;;link\x1b\\世界\u202e") == "Grüße 世界"
 
 
 def test_no_mix_of_control_characters_survives():
@@ -36,4 +36,4 @@ def test_no_mix_of_control_characters_survives():
         "\\",
     ]
     for _ in range(2000):
-        assert harmless("".join(chance.choices(pieces, k=12))).isprintable()
+        assert printable("".join(chance.choices(pieces, k=12))).isprintable()
