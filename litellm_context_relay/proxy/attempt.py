@@ -1,4 +1,7 @@
-"""One call to one deployment, with LiteLLM's own choice, retries, fallbacks and cooldown switched off."""
+"""The attempt under way: one call to one deployment, with LiteLLM's own choice, retries and fallbacks switched off.
+
+It is kept in a context variable, where our patches on the Router and on the HTTP client find it.
+"""
 
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -12,28 +15,43 @@ from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy.internals import wrap
 
 Stock = Callable[..., Awaitable[Any]]
+"""The function of LiteLLM's that a patch replaces."""
 
 PAST_EVERY_ORDER = 10**9
-"""As `_target_order`, it keeps LiteLLM from walking the group's `order` levels after us."""
-_MARK = "context_relay_attempt"
+"""As `_target_order`, it keeps LiteLLM from trying the group's other `order` levels after us."""
+_PIN_MARK = "context_relay_attempt"
 _PROVIDER_PREFIX = "llm_provider-"
 
 
 @dataclass(slots=True)
 class Attempt:
     deployment: Json | None
-    """The pin, until LiteLLM has taken it."""
+    """The deployment that the Router must pick. None once it has."""
     alone: bool = True
-    """False in observe mode, where LiteLLM keeps all of its own ways."""
+    """LiteLLM makes no retry or fallback of its own. False in observe mode."""
     open: bool = True
+    """False once the attempt is over. Tasks that were started during it still hold this object."""
     headers: Mapping[str, str] | None = None
+    """The headers of the provider's reply, where our patches saw them."""
 
 
 _current: ContextVar[Attempt | None] = ContextVar("context_relay_attempt", default=None)
 
 
 def install() -> None:
-    wrap(AsyncHTTPHandler, "post", _tapped)
+    wrap(AsyncHTTPHandler, "post", note_headers)
+
+
+@contextmanager
+def within(attempt: Attempt | None) -> Iterator[None]:
+    """Makes `attempt` the current one. With None, calls inside run as if no attempt were under way."""
+    token = _current.set(attempt)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+        if attempt:
+            attempt.open = False
 
 
 def current() -> Attempt | None:
@@ -42,36 +60,27 @@ def current() -> Attempt | None:
 
 
 def is_alone() -> bool:
+    """Whether LiteLLM's own retries and fallbacks must stay off for the call under way."""
     attempt = current()
     return attempt is not None and attempt.alone
 
 
 def take_pin() -> Json | None:
+    """The deployment that the Router must pick, marked for `was_pinned`. It is given out only once."""
     attempt = current()
     if attempt is None or attempt.deployment is None:
         return None
     deployment, attempt.deployment = attempt.deployment, None
-    return {**deployment, "model_info": {**deployment["model_info"], _MARK: True}}
+    return {**deployment, "model_info": {**deployment["model_info"], _PIN_MARK: True}}
 
 
 def was_pinned(params: Mapping[str, Any] | None) -> bool:
-    """`params` is anything in which LiteLLM has put a call's `model_info`."""
-    return bool(((params or {}).get("model_info") or {}).get(_MARK))
-
-
-@contextmanager
-def within(attempt: Attempt | None) -> Iterator[None]:
-    token = _current.set(attempt)
-    try:
-        yield
-    finally:
-        _current.reset(token)
-        if attempt:
-            attempt.open = False  # tasks that were started inside still see it
+    """Whether a call was an attempt of ours. `params` is any mapping in which LiteLLM has put its `model_info`."""
+    return bool(((params or {}).get("model_info") or {}).get(_PIN_MARK))
 
 
 def provider_headers(attempt: Attempt, response: object) -> Mapping[str, str]:
-    """No one place has them for every provider and bridge."""
+    """The headers of the provider's reply. Where LiteLLM keeps them depends on the provider and the bridge."""
     if found := attempt.headers or getattr(response, "_response_headers", None):
         return found
     hidden = response.get("_hidden_params") if isinstance(response, dict) else getattr(response, "_hidden_params", None)
@@ -80,7 +89,8 @@ def provider_headers(attempt: Attempt, response: object) -> Mapping[str, str]:
     return {name: value for name, value in (added or {}).items() if name.startswith(_PROVIDER_PREFIX)}
 
 
-async def _tapped(stock: Stock, /, *args: Any, **kwargs: Any) -> Any:
+async def note_headers(stock: Stock, /, *args: Any, **kwargs: Any) -> Any:
+    """Patches LiteLLM's HTTP client, to keep the headers that its bridges drop."""
     response = await stock(*args, **kwargs)
     attempt = current()
     # Guardrails and loggers post from the same context, but only a model call brings its logging object.

@@ -1,40 +1,47 @@
-"""The HTTP side of a request: our headers, our error bodies, and the moment at which a reply has been delivered."""
+"""The HTTP side of a request: adds our headers and error bodies, and notices when a reply has been delivered."""
 
 import json
-import logging
 import math
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from typing import Any
-from urllib.parse import parse_qs
 
 import anyio
 import litellm
 from litellm.integrations.custom_guardrail import CustomGuardrail
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
-from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from litellm_context_relay.core.errors import trace
+from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.events import lines
 from litellm_context_relay.events.event import Event
+from litellm_context_relay.proxy import websocket
 from litellm_context_relay.relay.ports import AllOut, Refusal, TooLong
 from litellm_context_relay.relay.turn import Turn
 
-log = logging.getLogger(__name__)
-
 _LAST_EVENTS = (b"data: [DONE]", b'"response.completed"', b'"response.incomplete"', b'"message_stop"')
 _ERROR_EVENTS = (b'data: {"error"', b"event: error", b'"response.failed"', b'data: {"type":"error"')
-_HTTP_ONLY = "context-relay serves this model over HTTP only."
 _REPLACED = frozenset({b"content-length", b"content-type", b"content-encoding", b"retry-after"})
 
-current: ContextVar["Exchange | None"] = ContextVar("context_relay_exchange", default=None)
+current: ContextVar["HttpExchange | None"] = ContextVar("context_relay_exchange", default=None)
 
 
-class Exchange:
-    __slots__ = ("_awaits_verdict", "_body", "_ok", "_receive", "_scope", "_send", "api", "event", "refusal", "turn")
+class HttpExchange:
+    """One HTTP request and its reply. It stands between the proxy and the server, so it sees what the client gets."""
+
+    __slots__ = (
+        "_body",
+        "_complete",
+        "_from_account",
+        "_receive",
+        "_scope",
+        "_send",
+        "api",
+        "event",
+        "refusal",
+        "turn",
+    )
 
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._scope, self._receive, self._send = scope, receive, send
@@ -44,7 +51,7 @@ class Exchange:
         self.refusal: Refusal | None = None
         self.api: Api | None = None
         self._body: bytes | None = None
-        self._ok = self._awaits_verdict = False
+        self._from_account = self._complete = False
 
     def headers(self) -> dict[str, str]:
         return {
@@ -52,7 +59,7 @@ class Exchange:
         }
 
     async def client_gone(self) -> bool:
-        """The body has been read by now, so all that can arrive is the news of a disconnect."""
+        """Whether the client has disconnected. The body has been read by now, so no other message can arrive."""
         with anyio.CancelScope() as without_waiting:
             without_waiting.cancel()
             return bool((await self._receive())["type"] == "http.disconnect")
@@ -65,19 +72,24 @@ class Exchange:
                     message = await self._start(message)
                 elif self._body is not None:
                     message = {**message, "body": b"" if message.get("more_body") else self._body}
-                elif self._ok and self.turn and self.turn.finished:
+                elif self._from_account and self.turn and self.turn.finished:
                     await self._watch_for_end(message)
             except Exception as error:  # the reply goes out whatever we got wrong
-                log.error("context-relay: could not finish a reply: %s", trace(error))
+                report_internal_error("sending a reply", error)
         await self._send(message)
 
     async def _start(self, message: Message) -> Message:
         status, headers, turn = message["status"], list(message.get("headers", ())), self.turn
         given = dict(headers)
         # A guardrail may answer in the model's place with a 200, which then names no deployment.
-        self._ok = status == 200 and b"x-litellm-model-id" in given
-        if self._ok and turn and turn.finished and not given.get(b"content-type", b"").startswith(b"text/event-stream"):
-            self._ok, self._awaits_verdict = False, not await self.client_gone()
+        self._from_account = status == 200 and b"x-litellm-model-id" in given
+        if (
+            self._from_account
+            and turn
+            and turn.finished
+            and not given.get(b"content-type", b"").startswith(b"text/event-stream")
+        ):
+            self._from_account, self._complete = False, not await self.client_gone()
             await self._deliver()
         ours = lines.headers(event) if (event := (turn and turn.event) or self.event) else {}
         if status == 200 and (answered := given.get(b"x-litellm-model-id")):
@@ -95,39 +107,48 @@ class Exchange:
         await self._deliver()
         turn, self.turn = self.turn, None  # it refers back to us, and the cycle would keep the whole history alive
         if turn:
-            with anyio.CancelScope(shield=True):
-                await turn.close()
+            await _to_the_end(turn.close, "closing a turn")
 
     async def _deliver(self) -> None:
-        if self._awaits_verdict and self.turn:
-            self._ok = self._awaits_verdict = False
-            with anyio.CancelScope(shield=True):
-                await self.turn.delivered()
+        if self._complete and self.turn:
+            self._from_account = self._complete = False
+            await _to_the_end(self.turn.delivered, "noting that a reply was delivered")
 
     async def _watch_for_end(self, message: Message) -> None:
         """Looks only at what follows the provider's last event, since a guardrail can still turn that into an error."""
         chunk = message.get("body", b"")
         if any(mark in chunk for mark in _ERROR_EVENTS):
-            self._ok = self._awaits_verdict = False
+            self._from_account = self._complete = False
         elif any(mark in chunk for mark in _LAST_EVENTS):
-            self._awaits_verdict = not await self.client_gone()
+            self._complete = not await self.client_gone()
         # A guardrail looks at a stream once more after its last event.
         if not message.get("more_body") or not any(isinstance(each, CustomGuardrail) for each in litellm.callbacks):
             await self._deliver()
 
 
+async def _to_the_end(step: Callable[[], Awaitable[None]], doing: str) -> None:
+    """Runs a last step of a turn, even if the request is being cancelled."""
+    try:
+        with anyio.CancelScope(shield=True):
+            await step()
+    except Exception as error:
+        report_internal_error(doing, error)
+
+
 def wrap_app(app: ASGIApp, refuses_websocket: Callable[[str | None], bool]) -> ASGIApp:
+    """The proxy's app, with an `HttpExchange` around every POST."""
+
     async def wrapped(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http" and scope["method"] == "POST":
-            exchange = Exchange(scope, receive, send)
+            exchange = HttpExchange(scope, receive, send)
             token = current.set(exchange)
             try:
                 await app(scope, receive, exchange.send)
             finally:
                 current.reset(token)
                 await exchange.close()
-        elif _is_responses_socket(scope) and refuses_websocket(_model_in_query(scope)):
-            await _refuse_socket(scope, send)
+        elif websocket.is_responses_socket(scope) and refuses_websocket(websocket.model_in_query(scope)):
+            await websocket.refuse_handshake(scope, send)
         else:
             await app(scope, receive, send)
 
@@ -135,7 +156,7 @@ def wrap_app(app: ASGIApp, refuses_websocket: Callable[[str | None], bool]) -> A
 
 
 def _refusal_reply(refusal: AllOut | TooLong, api: Api | None, now: float) -> tuple[int, Json, dict[str, str]]:
-    """In the shape that each API's clients act on."""
+    """The status, body and headers of a refusal, in the shape that the API's clients act on."""
     error: dict[str, Any] = {"message": str(refusal), "type": "rate_limit_error"}
     status, code, headers = 429, "rate_limit_exceeded", {}
     if isinstance(refusal, TooLong):
@@ -150,26 +171,5 @@ def _refusal_reply(refusal: AllOut | TooLong, api: Api | None, now: float) -> tu
     return status, {"error": error | {"param": None, "code": code}}, headers
 
 
-def _is_responses_socket(scope: Scope) -> bool:
-    return bool(scope["type"] == "websocket" and scope["path"].rstrip("/").endswith("/responses"))
-
-
-def _model_in_query(scope: Scope) -> str | None:
-    return next(iter(parse_qs(scope.get("query_string", b"").decode("latin-1")).get("model", ())), None)
-
-
-async def turn_away(socket: WebSocket) -> None:
-    """For a socket whose first frame named a combo. Codex gives up on a 400, and goes over to HTTP on a 426."""
-    error = {"type": "invalid_request_error", "code": "http_only", "message": _HTTP_ONLY}
-    with suppress(WebSocketDisconnect):
-        await socket.send_json({"type": "error", "status": 426, "error": error})
-        await socket.close(code=1008)
-
-
-async def _refuse_socket(scope: Scope, send: Send) -> None:
-    """Codex takes a 426 as the sign to use HTTP, where each turn can be routed."""
-    if "websocket.http.response" not in (scope.get("extensions") or {}):
-        await send({"type": "websocket.close", "code": 1008})
-        return
-    await send({"type": "websocket.http.response.start", "status": 426, "headers": [(b"content-type", b"text/plain")]})
-    await send({"type": "websocket.http.response.body", "body": _HTTP_ONLY.encode()})
+Exchange = HttpExchange
+turn_away = websocket.refuse_open_socket

@@ -1,4 +1,4 @@
-"""LiteLLM's exceptions as our failures, and our refusals as its exceptions."""
+"""Turns LiteLLM's exceptions into our failures, and our refusals into its exceptions."""
 
 import json
 from collections.abc import Mapping
@@ -29,7 +29,7 @@ def attempt_failed(error: Exception, route: Route, request: Json, now: float, *,
     headers = response_headers(error)
     quota = read_quota(headers, account.provider, now) if headers else None
     failure = _failure(error, route, request, now)
-    if failure.fault is Fault.SERVER and not sent and _is_slip(error):
+    if failure.fault is Fault.SERVER and not sent and _is_translation_error(error):
         failure = replace(failure, fault=Fault.UNSUPPORTED)
     return AttemptFailed(error, failure, quota)
 
@@ -39,7 +39,7 @@ def response_headers(error: Exception) -> Mapping[str, str] | None:
 
 
 def failed_in_stream(event: Json | None, route: Route, now: float) -> AttemptFailed:
-    """For a reply with status 200 that held an error event, or nothing."""
+    """The failure of a reply with status 200 that held an error event, or nothing at all."""
     account = route.account
     failure = classify(None, event, {}, account.provider, now) if event else Failure(Fault.SERVER)
     message = json.dumps(event, default=str) if event else "The provider ended its stream without an answer."
@@ -70,7 +70,7 @@ def _failure(error: Exception, route: Route, request: Json, now: float) -> Failu
         return Failure(Fault.LOCAL_LIMIT, status)
     if isinstance(error, litellm.UnsupportedParamsError):
         return Failure(Fault.UNSUPPORTED, status)
-    if _is_own_fault(error, request):
+    if _is_fault_of_request(error, request):
         return Failure(Fault.REQUEST, status)
     failure = classify_exception(error, route.account.provider, now)
     if route.wildcard and failure.fault is Fault.AUTH and (failure.status == 404 or "model" in str(error).lower()):
@@ -78,14 +78,14 @@ def _failure(error: Exception, route: Route, request: Json, now: float) -> Failu
     return failure
 
 
-def _is_slip(error: BaseException) -> bool:
-    """LiteLLM reports its own stumble over a malformed request as a connection error."""
+def _is_translation_error(error: BaseException) -> bool:
+    """Whether LiteLLM's own code raised this while translating a request. It reports that as a connection error."""
     for _ in range(_DEEPEST_CAUSE):
         error = error.__cause__ or error.__context__ or error
     return type(error) is Exception or isinstance(error, AttributeError | LookupError | TypeError | ValueError)
 
 
-def _is_own_fault(error: Exception, request: Json) -> bool:
+def _is_fault_of_request(error: Exception, request: Json) -> bool:
     if is_guardrail_intervention(error) or isinstance(error, HTTPException | litellm.ContentPolicyViolationError):
         return True
     if isinstance(error, litellm.Timeout):

@@ -1,4 +1,4 @@
-"""Holds a stream back until its first content, and reads it on its way to the client."""
+"""Holds a provider's stream back until its first content, and reads it on its way to the client."""
 
 import time
 from collections import deque
@@ -7,84 +7,108 @@ from typing import Any
 
 import anyio
 
+from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Api, Failure, Fault, Json
 from litellm_context_relay.relay.ports import Served
-from litellm_context_relay.wire import ReplyReader
+from litellm_context_relay.wire import reply_reader
 
 _LONGEST_HOLD = 15
 """After this many seconds, pings and opening events are let through, so that no connection looks idle."""
 
+Classifier = Callable[[Exception | Json], Failure]
+"""Says what an exception from a stream, or an error event in it, means."""
+
 
 def is_readable(response: object) -> bool:
-    """The Router's stream wrappers of all three APIs draw from this one attribute."""
+    """Whether `response` is one of the Router's stream wrappers. Those of all three APIs read from one attribute."""
     return hasattr(response, "_async_generator")
 
 
-class Tee:
-    """Takes the place of a stream wrapper's source. The wrapper itself stays, since the proxy bills through it."""
+def replace_source(wrapper: Any, source: object) -> Any:
+    """Makes a stream wrapper read from `source`, and returns what it read from before.
 
-    def __init__(
-        self, stream: Any, api: Api, reader: ReplyReader, served: Served, explain: Callable[[Exception | Json], Failure]
-    ) -> None:
-        self._source, self._reader, self._served, self._explain = stream._async_generator, reader, served, explain
+    The wrapper itself must stay, since the proxy takes its headers from it and bills through it.
+    """
+    before, wrapper._async_generator = wrapper._async_generator, source
+    if getattr(wrapper, "completion_stream", None) is before:
+        wrapper.completion_stream = source
+    return before
+
+
+class WatchedStream:
+    """The source of a served stream. It passes each chunk on unchanged, and notes in `served` what it held."""
+
+    def __init__(self, served: Served, api: Api, classify: Classifier, combo: str) -> None:
+        self._served, self._classify, self._combo = served, classify, combo
+        self._reader = reply_reader(api)
         self._held: deque[object] = deque()
         # Chat sends its usage after the finish, and its clients read on to `[DONE]`. The others close at once.
         self._ends_at_finish = api != "chat"
         self._exhausted = self._ended = False
-        if getattr(stream, "completion_stream", None) is self._source:
-            stream.completion_stream = self
-        stream._async_generator = self
+        self.unread = False
+        """Our reader has failed, so the stream goes to the client with no judgement of ours."""
+        self._source = replace_source(served.response, self)
+        served.reply, served.streaming = self._reader.reply, True
 
-    async def prime(self) -> bool:
-        """Reads on to the first content or error. False if the answer ended without either."""
+    async def wait_for_content(self) -> bool:
+        """Reads ahead to the first content or error event. False if the answer ended without either."""
         reply, give_up = self._reader.reply, time.monotonic() + _LONGEST_HOLD
-        while not (reply.started or reply.error or time.monotonic() > give_up):
+        while not (reply.started or reply.error or self.unread or time.monotonic() > give_up):
             if reply.finished and self._ends_at_finish:
                 return False
             try:
-                chunk = await self._source.__anext__()
+                self._held.append(await self._read_next())
             except StopAsyncIteration:
-                self._exhausted = True
                 return False
-            self._reader.feed(chunk)
-            self._held.append(chunk)
         return True
 
-    def __aiter__(self) -> "Tee":
+    def __aiter__(self) -> "WatchedStream":
         return self
 
     async def __anext__(self) -> object:
-        reply = self._reader.reply
         try:
-            if self._held:
-                chunk = self._held.popleft()
-            else:
-                chunk = await self._source.__anext__()
-                self._reader.feed(chunk)
+            chunk = self._held.popleft() if self._held else await self._read_next()
         except BaseException as error:
-            if isinstance(error, StopAsyncIteration):
-                self._exhausted = True
-            elif isinstance(error, Exception):
-                self._served.failure = self._explain(error)
-            await self._end()
+            await self._end(error if isinstance(error, Exception) and not self._exhausted else None)
             raise
+        reply = self._reader.reply
         if (reply.error or (reply.finished and self._ends_at_finish)) and not self._held:
             await self._end()
         return chunk
 
     async def aclose(self) -> None:
         with anyio.CancelScope(shield=True):
-            await self._source.aclose()
-            await self._end()
+            try:
+                await self._source.aclose()
+            finally:
+                await self._end()
 
-    async def _end(self) -> None:
+    async def _read_next(self) -> object:
+        try:
+            chunk = await self._source.__anext__()
+        except StopAsyncIteration:
+            self._exhausted = True
+            raise
+        if not self.unread:
+            try:
+                self._reader.feed(chunk)
+            except Exception as error:
+                self.unread = True
+                report_internal_error("reading a stream", error, self._combo)
+        return chunk
+
+    async def _end(self, raised: Exception | None = None) -> None:
+        """Tells the relay, once, how the stream has ended."""
         served, reply = self._served, self._reader.reply
         if self._ended or served.on_end is None:
             return
         self._ended = True
-        if reply.error:
-            served.failure = self._explain(reply.error)
-        elif self._exhausted and not reply.finished:
-            served.failure = Failure(Fault.SERVER)
-        with anyio.CancelScope(shield=True):
-            await served.on_end()
+        try:
+            if cause := reply.error or raised:
+                served.failure = self._classify(cause)
+            elif self._exhausted and not (reply.finished or self.unread):
+                served.failure = Failure(Fault.SERVER)
+            with anyio.CancelScope(shield=True):
+                await served.on_end()
+        except Exception as error:
+            report_internal_error("ending a stream", error, self._combo)

@@ -1,4 +1,4 @@
-"""What the relay needs done for one request, done through LiteLLM's Router."""
+"""The relay's `Upstream` for one request: attempts, fallbacks and summary calls through LiteLLM's Router."""
 
 import functools
 import time
@@ -9,12 +9,14 @@ from typing import Any
 from litellm.utils import calculate_retry_after
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Failure, Fault, Json, Quota
 from litellm_context_relay.providers import read_quota
 from litellm_context_relay.proxy import attempt, chatgpt, streams
 from litellm_context_relay.proxy.attempt import Attempt
 from litellm_context_relay.proxy.calls import Call
 from litellm_context_relay.proxy.failures import as_litellm_error, attempt_failed, failed_in_stream, response_headers
+from litellm_context_relay.proxy.streams import WatchedStream
 from litellm_context_relay.proxy.summary_call import SummaryCalls, guardrails_of
 from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Served, Summarised, TooLong
 from litellm_context_relay.summary import Prompt
@@ -27,7 +29,7 @@ given_up: ContextVar[frozenset[str]] = ContextVar("context_relay_given_up", defa
 
 
 class _Zero(int):
-    """For embeddings LiteLLM takes `max_retries or 2`, and the provider's SDK would retry a spent account."""
+    """A zero that counts as true. For embeddings LiteLLM takes `max_retries or 2`, which would undo a plain zero."""
 
     def __bool__(self) -> bool:
         return True
@@ -40,7 +42,7 @@ class RouterUpstream:
         offered: dict[str, tuple[Route, Json]],
         client_gone: Callable[[], Awaitable[bool]],
     ) -> None:
-        """`offered` has each account's deployment."""
+        """`offered` has the route and the deployment of each account, by its id."""
         self._call, self._offered, self._client_gone = call, offered, client_gone
         self._router, self._kwargs = call.entry.router, call.kwargs
         metadata = call.metadata | {"tags": list(call.metadata.get("tags") or ())}
@@ -72,8 +74,11 @@ class RouterUpstream:
                 last.append((route, started))
                 return
             watching.headers = None
-            if route:
-                await on_failure(route, started, attempt_failed(error, route, self._kwargs, time.time()))
+            try:
+                if route:
+                    await on_failure(route, started, attempt_failed(error, route, self._kwargs, time.time()))
+            except Exception as ours:  # LiteLLM would take it for the account's error
+                report_internal_error("noting a failed attempt", ours, self._call.combo)
 
         try:
             with attempt.within(watching):
@@ -120,54 +125,63 @@ class RouterUpstream:
         return functools.partial(chatgpt.fetch_usage, route.account) if polled else None
 
     async def _attempt(self, route: Route, body: Json) -> Served:
-        pinned, tee, whole = Attempt(self._offered[route.account.id][1]), None, True
+        """Only LiteLLM's call and its stream can raise in here, so no error of ours is blamed on the account."""
+        pinned, stream = Attempt(self._offered[route.account.id][1]), None
         last_sent = self._last_sent()
         try:
             with attempt.within(pinned):
                 async with chatgpt.signed_in(route.account):
-                    response = await self._call.entry.send(body | self._once())
-                    served, tee = self._read(route, response, pinned)
-                    whole = await tee.prime() if tee else True
-        except Exception as error:
-            if tee:
-                await tee.aclose()
+                    response = await self._call.entry.send(body | self._no_retries())
+                    served, stream = self._read(route, response, pinned)
+                    has_content = await stream.wait_for_content() if stream else True
+        except BaseException as error:
+            if stream:
+                await stream.aclose()
+            if not isinstance(error, Exception):
+                raise
             sent = self._last_sent() is not last_sent
             raise attempt_failed(error, route, self._kwargs, time.time(), sent=sent) from None
-        if served.reply.error or (not whole and _was_empty(served)):
+        if served.reply.error or (not has_content and _was_empty(served)):
             failed = failed_in_stream(served.reply.error, route, time.time())
             if failed.failure.fault is not Fault.REQUEST:
-                if tee:
-                    await tee.aclose()
+                if stream:
+                    await stream.aclose()
                 failed.quota = served.quota
                 raise failed
         return served
 
     def _last_sent(self) -> object:
+        """A value that changes whenever LiteLLM sends something to a provider for this request."""
         details = getattr(self._kwargs.get("litellm_logging_obj"), "model_call_details", None)
         return details.get("api_call_start_time") if details else object()
 
-    def _once(self) -> Json:
+    def _no_retries(self) -> Json:
         return {"num_retries": 0, "max_retries": _Zero()} if "embedding" in self._call.name else {"num_retries": 0}
 
-    def _read(self, route: Route, response: object, made: Attempt) -> tuple[Served, streams.Tee | None]:
-        cached = (getattr(self._kwargs.get("litellm_logging_obj"), "caching_details", None) or {}).get("cache_hit")
-        quota = read_quota(attempt.provider_headers(made, response), route.account.provider, time.time())
-        served, api = Served(response, route, quota=quota, cached=bool(cached)), self._call.api
-        if api is None or (hasattr(response, "__aiter__") and not streams.is_readable(response)):
-            return served, None
-        reader = reply_reader(api)
-        served.reply = reader.reply
-        if not streams.is_readable(response):
-            reader.whole(response)
-            return served, None
+    def _read(self, route: Route, response: object, made: Attempt) -> tuple[Served, WatchedStream | None]:
+        """Reads a reply, or begins to watch a stream. The provider has answered, so this never raises."""
+        served, api = Served(response, route), self._call.api
+        try:
+            caching = getattr(self._kwargs.get("litellm_logging_obj"), "caching_details", None) or {}
+            served.cached = bool(caching.get("cache_hit"))
+            served.quota = read_quota(attempt.provider_headers(made, response), route.account.provider, time.time())
+        except Exception as error:
+            report_internal_error("reading a reply's headers", error, self._call.combo)
+        try:
+            if api and streams.is_readable(response):
+                return served, WatchedStream(served, api, functools.partial(self._classify, route), self._call.combo)
+            if api and not hasattr(response, "__aiter__"):
+                reader = reply_reader(api)
+                reader.whole(response)
+                served.reply = reader.reply
+        except Exception as error:
+            report_internal_error("reading a reply", error, self._call.combo)
+        return served, None
 
-        def explain(cause: Exception | Json) -> Failure:
-            if isinstance(cause, Exception):
-                return attempt_failed(cause, route, self._kwargs, time.time()).failure
-            return failed_in_stream(cause, route, time.time()).failure
-
-        served.streaming = True
-        return served, streams.Tee(response, api, reader, served, explain)
+    def _classify(self, route: Route, cause: Exception | Json) -> Failure:
+        if isinstance(cause, Exception):
+            return attempt_failed(cause, route, self._kwargs, time.time()).failure
+        return failed_in_stream(cause, route, time.time()).failure
 
     async def _fall_back(self, cause: AttemptFailed | Refusal, lists: dict[str, Any]) -> Served | None:
         if self._kwargs.get("disable_fallbacks") is True or not any(lists.values()):
@@ -189,6 +203,9 @@ class RouterUpstream:
 
 
 def _was_empty(served: Served) -> bool:
-    """LiteLLM invents a normal end for a chat or bridged stream that held nothing. A real one has chunks or usage."""
+    """Whether the provider sent nothing at all, as opposed to an answer without content.
+
+    LiteLLM makes up a normal end for a chat or bridged stream that held nothing. A real one has chunks or usage.
+    """
     reply = served.reply
     return not reply.finished or not (reply.output_tokens or getattr(served.response, "chunks", None))

@@ -10,24 +10,25 @@ from litellm_context_relay.wire.edits import (
     user_item,
     without_thinking,
 )
+from litellm_context_relay.wire.history import is_typed, typed_text
 from litellm_context_relay.wire.reader import ReplyReader
 from litellm_context_relay.wire.replies import reply_reader
-from litellm_context_relay.wire.turns import is_typed, typed_text
 from litellm_context_relay.wire.values import MAX_CHARACTERS, MAX_ITEMS, MAX_NESTING
-from litellm_context_relay.wire.view import Blob, Call, Item, Reply, Result, Role
+from litellm_context_relay.wire.view import Blob, Item, Reply, Role, ToolCall, ToolResult
 
 __all__ = [
     "MAX_CHARACTERS",
     "MAX_ITEMS",
     "MAX_NESTING",
     "Blob",
-    "Call",
     "Conversation",
     "Item",
     "Reply",
     "ReplyReader",
     "Result",
     "Role",
+    "ToolCall",
+    "ToolResult",
     "add_system_text",
     "assistant_item",
     "is_typed",
@@ -40,3 +41,5 @@ __all__ = [
     "without_cache_marks",
     "without_thinking",
 ]
+
+Result = ToolResult

@@ -7,7 +7,7 @@ from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.opaque import THINKING_TYPES, encrypted_blob, handle_blob, thinking_blob
 from litellm_context_relay.wire.values import MAX_NESTING, as_text, digest_of, mapping, string, too_deep, without
-from litellm_context_relay.wire.view import Blob, Call, Item, Result, Role
+from litellm_context_relay.wire.view import Blob, Item, Role, ToolCall, ToolResult
 
 TEXT_FIELDS = {
     "text": "text",
@@ -35,24 +35,24 @@ _PAYLOAD_FIELDS = ("data", "url", "image_url", "file_data", "file_url", "file_id
 _UNREAD_FIELDS = frozenset(
     {"id", "call_id", "tool_use_id", "status", "cache_control", "signature", "encrypted_content", "encrypted_index"}
 )
-_SEALED = ("gAAAA", "litellm_enc:")
+_ENCRYPTED_PREFIXES = ("gAAAA", "litellm_enc:")
 _GEMINI_FILES = "https://generativelanguage.googleapis.com/"
 
 
-class Parts:
-    """Gathers what one item holds."""
+class ItemBuilder:
+    """Collects the tool calls, results, media and blobs in one item's content, and builds the `Item`."""
 
     __slots__ = ("blobs", "calls", "extra", "marks_cache", "media", "results")
 
     def __init__(self) -> None:
-        self.calls: list[Call] = []
-        self.results: list[Result] = []
+        self.calls: list[ToolCall] = []
+        self.results: list[ToolResult] = []
         self.extra: list[str] = []
         self.media: list[str] = []
         self.blobs: list[Blob] = []
         self.marks_cache = False
 
-    def item(self, raw: Json, role: Role, text: str = "") -> Item:
+    def build(self, raw: Json, role: Role, text: str = "") -> Item:
         return Item(
             raw,
             "tool" if self.results else role,
@@ -74,7 +74,7 @@ class Parts:
             self.extra.append(as_text(text))
 
     def read(self, content: object, depth: int = 0, *, in_result: bool = False) -> str:
-        """Returns the text of `content`, and gathers all else. In a tool result, unknown blocks are text too."""
+        """Returns the text of `content`, and collects the rest. In a tool result, unknown blocks count as text."""
         if isinstance(content, str):
             return content
         if content is None:
@@ -103,25 +103,25 @@ class Parts:
         if kind in MEDIA_KINDS:
             self._media(block, kind, depth)
         elif in_result:
-            return self.unknown(block)
+            return self.read_unknown(block)
         elif kind == "tool_use":
-            self.calls.append(Call(string(block.get("id")), string(block.get("name")), as_text(block.get("input"))))
+            self.calls.append(ToolCall(string(block.get("id")), string(block.get("name")), as_text(block.get("input"))))
         elif kind == "tool_result":
             text = self.read(block.get("content"), depth + 1, in_result=True)
-            self.results.append(Result(string(block.get("tool_use_id")), text, block.get("is_error") is True))
+            self.results.append(ToolResult(string(block.get("tool_use_id")), text, block.get("is_error") is True))
         elif kind in THINKING_TYPES:
             self.add_extra(block.get("thinking"))
             self.add_blob(thinking_blob(block))
         elif kind == "encrypted_content":
-            return self._sealed(block)
+            return self._encrypted_task(block)
         else:
-            self.extra.append(self.unknown(block))
+            self.extra.append(self.read_unknown(block))
         return ""
 
-    def _sealed(self, block: Json) -> str:
-        """A sub-agent's task. Unlike reasoning it cannot be left out, and from most back ends it is plain text."""
+    def _encrypted_task(self, block: Json) -> str:
+        """Reads a sub-agent's task, which may be encrypted. Unlike reasoning, it cannot be left out on a move."""
         content = string(block.get("encrypted_content"))
-        if content.startswith(_SEALED) and (blob := encrypted_blob(block)):
+        if content.startswith(_ENCRYPTED_PREFIXES) and (blob := encrypted_blob(block)):
             self.blobs.append(Blob("file", blob.digest, blob.maker))
         else:
             self.add_extra(content)
@@ -138,8 +138,8 @@ class Parts:
         if payload.startswith(_GEMINI_FILES) or (source.get("file_id") and "://" not in payload):
             self.add_blob(handle_blob(payload))
 
-    def unknown(self, value: object) -> str:
-        """Something of a type that we do not know, as the JSON that a model might read of it."""
+    def read_unknown(self, value: object) -> str:
+        """Returns a block of an unknown type as JSON, without the ids and binary data that no model reads."""
         return as_text(self._readable(value, 0))
 
     def _readable(self, value: object, depth: int) -> object:
@@ -171,7 +171,7 @@ def _is_text(block: object) -> bool:
 
 
 def _replace_blocks(content: list[Any], goes: Callable[[object], bool], text: str, text_type: str) -> list[Any]:
-    """One text block takes the place of the first block that goes, and inherits a cache mark."""
+    """Replaces the blocks that `goes` picks with one text block, which takes the first one's place and cache mark."""
     gone = [block for block in content if goes(block)]
     new: Json = {"type": text_type, "text": text}
     if gone and _kind(gone[0]) == text_type:

@@ -7,8 +7,9 @@ from functools import cached_property
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.core.tokens import TokenCounter
-from litellm_context_relay.wire import parameters, turns
-from litellm_context_relay.wire.content import Parts
+from litellm_context_relay.wire import parameters
+from litellm_context_relay.wire.content import ItemBuilder
+from litellm_context_relay.wire.history import count_lead, ends_in_results, find_cuts, is_typed
 from litellm_context_relay.wire.messages import read_message
 from litellm_context_relay.wire.parameters import HISTORY_FIELD, OUTPUT_FIELDS, SYSTEM_FIELD
 from litellm_context_relay.wire.responses import read_input_item
@@ -16,7 +17,7 @@ from litellm_context_relay.wire.values import MAX_CHARACTERS, MAX_ITEMS, as_text
 from litellm_context_relay.wire.view import Item
 
 ITEM_TOKENS = 4
-"""The framing of a message, a call or a result."""
+"""The tokens that a provider adds around each message, tool call and tool result."""
 MEDIA_TOKENS = {"images": 1600, "audio": 2000, "files": 3000}
 """Flat allowances. The usage that a provider reports corrects them from the second turn on."""
 
@@ -56,16 +57,19 @@ def _characters(item: Item) -> int:
     return count
 
 
-def _said(item: Item) -> str:
-    """An item's meaning as one text. The lengths keep text from passing for a border between its parts."""
-    said = f"{item.role} {len(item.text)} {len(item.extra)} {item.text}{item.extra}"
+def _canonical_text(item: Item) -> str:
+    """An item as the text that is hashed. Each part is preceded by its length, so no two items give the same text.
+
+    Stored state is found by these hashes, so this format must never change.
+    """
+    text = f"{item.role} {len(item.text)} {len(item.extra)} {item.text}{item.extra}"
     for call in item.calls:
-        said += f"call {len(call.name)} {len(call.arguments)} {call.name}{call.arguments}"
+        text += f"call {len(call.name)} {len(call.arguments)} {call.name}{call.arguments}"
     for result in item.results:
-        said += f"{'failed' if result.failed else 'result'} {len(result.text)} {result.text}"
+        text += f"{'failed' if result.failed else 'result'} {len(result.text)} {result.text}"
     if item.media or item.blobs:
-        said += "".join([*item.media, *(blob.digest for blob in item.blobs if blob.kind in ("compaction", "file"))])
-    return f"{said};"
+        text += "".join([*item.media, *(blob.digest for blob in item.blobs if blob.kind in ("compaction", "file"))])
+    return f"{text};"
 
 
 class Conversation:
@@ -75,29 +79,29 @@ class Conversation:
         self.api: Api = api
         self.body = body
         self.items = items
-        self.lead = turns.count_lead(items)
+        self.lead = count_lead(items)
         """How many leading items always stay: system text, and Codex's tools and environment."""
-        self._system = Parts().read(body.get(SYSTEM_FIELD[api]), in_result=True) if api in SYSTEM_FIELD else ""
+        self._system = ItemBuilder().read(body.get(SYSTEM_FIELD[api]), in_result=True) if api in SYSTEM_FIELD else ""
         outside = (self._system, as_text(parameters.tools_of(body)), as_text(parameters.schema_of(body)))
         self.fixed = tuple(filter(None, outside))
-        """What the model reads outside the items."""
+        """The texts that the model reads besides the items: the system field, the tools and the output schema."""
 
     @cached_property
     def system_digest(self) -> str:
-        """Of the leading system text. Claude Code's billing line is left out, as it changes within a session."""
+        """A digest of the leading system text, without Claude Code's billing line, which changes within a session."""
         texts = (self._system, *(item.text for item in self.items[: self.lead] if item.role == "system"))
         texts = tuple(text.partition("\n")[2] if text.startswith(_BILLING_LINE) else text for text in texts)
         return digest_of("\n".join(filter(None, texts))) if any(texts) else ""
 
     def digest(self, index: int) -> str:
-        """Of what one item says. Cache marks, ids, reasoning blobs and the form of its content do not count."""
+        """A digest of one item. It ignores cache marks, ids, reasoning blobs, and whether text comes in blocks."""
         item = self.items[index]
         if not item.digest:
-            item.digest = digest_of(_said(item))
+            item.digest = digest_of(_canonical_text(item))
         return item.digest
 
     def prefix(self, count: int) -> str:
-        """A digest of what `items[lead:count]` say; empty where that is."""
+        """A digest of `items[lead:count]`, or an empty string if there are none."""
         count = min(count, len(self.items)) - self.lead
         return self._running_hashes[count - 1].hexdigest()[:32] if count > 0 else ""
 
@@ -105,7 +109,7 @@ class Conversation:
     def _running_hashes(self) -> list["hashlib._Hash"]:
         running, after_each = hashlib.sha256(), []
         for item in self.items[self.lead :]:
-            running.update(_said(item).encode("utf-8", "surrogatepass"))
+            running.update(_canonical_text(item).encode("utf-8", "surrogatepass"))
             after_each.append(running.copy())
         return after_each
 
@@ -113,18 +117,19 @@ class Conversation:
     def last_typed(self) -> int | None:
         """The index of the user's last typed message, which may share an item with tool results."""
         newest_first = range(len(self.items) - 1, self.lead - 1, -1)
-        return next((index for index in newest_first if turns.is_typed(self.items[index])), None)
+        return next((index for index in newest_first if is_typed(self.items[index])), None)
 
     @property
     def in_tool_loop(self) -> bool:
-        return turns.ends_in_results(self.items)
+        return ends_in_results(self.items)
 
     def cuts(self) -> list[int]:
-        """The indices after `lead` at which a valid, non-empty tail starts."""
-        return turns.find_cuts(self.items, self.lead)
+        """The indices at which the history can be cut, so that what follows is still a valid conversation."""
+        return find_cuts(self.items, self.lead)
 
     @cached_property
     def needs(self) -> frozenset[str]:
+        """The abilities that an account must have: images, audio, files, tools, schema or reasoning."""
         needs = {media.partition(":")[0] for item in self.items for media in item.media}
         leading = (item.raw.get("type") for item in self.items[: self.lead])
         if parameters.tools_of(self.body) or "additional_tools" in leading:
@@ -163,6 +168,7 @@ class Conversation:
                 yield result.text
 
     def size(self, tokens: TokenCounter, start: int = 0, stop: int | None = None) -> int:
+        """The estimated tokens of `items[start:stop]`."""
         size = sum(map(tokens.count, self.texts(start, stop)))
         for item in self.items[start:stop]:
             size += ITEM_TOKENS * (1 + len(item.calls) + len(item.results))
@@ -171,6 +177,7 @@ class Conversation:
         return size
 
     def total(self, tokens: TokenCounter) -> int:
+        """The estimated tokens of the whole request."""
         return sum(map(tokens.count, self.fixed)) + self.size(tokens)
 
     def with_items(self, raws: list[Json]) -> "Conversation":

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.wire.content import Parts, with_result, with_text, without_media
+from litellm_context_relay.wire.content import ItemBuilder, with_result, with_text, without_media
 from litellm_context_relay.wire.opaque import SIGNATURE_IN_ID, handle_blob, message_blobs
 from litellm_context_relay.wire.values import as_text, mapping, objects, string
-from litellm_context_relay.wire.view import Call, Item, Result, Role
+from litellm_context_relay.wire.view import Item, Role, ToolCall, ToolResult
 
 ROLES: dict[str, Role] = {
     "system": "system",
@@ -27,56 +27,62 @@ def read_message(raw: Json) -> Item:
     content = raw.get("content")
     if isinstance(content, str):
         if role == "tool":
-            return Item(raw, role, "", (), (Result(_answered(raw), content),), marks_cache="cache_control" in raw)
+            return Item(
+                raw, role, "", (), (ToolResult(_answered_call_id(raw), content),), marks_cache="cache_control" in raw
+            )
         if len(raw) == 2:
             return Item(raw, role, content)
     if role == "assistant" and (calls := _plain_calls(raw)):
         return Item(raw, role, content or "", calls)
-    parts = Parts()
+    builder = ItemBuilder()
     if role == "tool":
-        parts.results.append(Result(_answered(raw), parts.read(content, in_result=True)))
-        return parts.item(raw, role)
-    text = parts.read(content)
+        builder.results.append(ToolResult(_answered_call_id(raw), builder.read(content, in_result=True)))
+        return builder.build(raw, role)
+    text = builder.read(content)
     if role == "assistant" and (len(raw) > 2 or "content" not in raw):
-        _read_chat_fields(raw, parts)
-    return parts.item(raw, role, text)
+        _read_chat_fields(raw, builder)
+    return builder.build(raw, role, text)
 
 
-def _plain_calls(raw: Json) -> tuple[Call, ...]:
-    """The calls of a message that has nothing else but text, as most of an agent's have. A short cut, for speed."""
+def _plain_calls(raw: Json) -> tuple[ToolCall, ...]:
+    """The tool calls of a message that holds only text and plain calls, else none. A fast path for the usual case."""
     calls = []
     if len(raw) == 3 and isinstance(raw.get("content", 0), str | None):
         for call in objects(raw.get("tool_calls")):
             function = call.get("function")
             if len(call) != 3 or call.get("type") != "function" or not isinstance(function, dict):
                 return ()
-            calls.append(Call(string(call.get("id")), string(function.get("name")), as_text(function.get("arguments"))))
+            calls.append(
+                ToolCall(string(call.get("id")), string(function.get("name")), as_text(function.get("arguments")))
+            )
             if "id" not in call or SIGNATURE_IN_ID in calls[-1].id:
                 return ()
     return tuple(calls)
 
 
-def _answered(raw: Json) -> str:
-    """The call that a tool message answers. The legacy form has no ids, so the function's name stands in."""
+def _answered_call_id(raw: Json) -> str:
+    """The id of the call that a tool message answers. The legacy form has no ids, so the name stands in."""
     return string(raw.get("tool_call_id") or raw.get("name"))
 
 
-def _read_chat_fields(raw: Json, parts: Parts) -> None:
+def _read_chat_fields(raw: Json, builder: ItemBuilder) -> None:
     for call in objects(raw.get("tool_calls")):
         holder, field = _argument_place(call)
         function = mapping(call.get(holder))
-        parts.calls.append(Call(string(call.get("id")), string(function.get("name")), as_text(function.get(field))))
+        builder.calls.append(
+            ToolCall(string(call.get("id")), string(function.get("name")), as_text(function.get(field)))
+        )
     if legacy := mapping(raw.get("function_call")):
         name = string(legacy.get("name"))
-        parts.calls.append(Call(name, name, as_text(legacy.get("arguments"))))
+        builder.calls.append(ToolCall(name, name, as_text(legacy.get("arguments"))))
     if thought := raw.get("reasoning_content"):
-        parts.add_extra(thought)
+        builder.add_extra(thought)
     else:
         for block in objects(raw.get("thinking_blocks")):
-            parts.add_extra(block.get("thinking"))
-    parts.add_extra(raw.get("refusal"))
-    parts.add_blob(handle_blob(mapping(raw.get("audio")).get("id")))
-    parts.blobs += dict.fromkeys(message_blobs(raw))
+            builder.add_extra(block.get("thinking"))
+    builder.add_extra(raw.get("refusal"))
+    builder.add_blob(handle_blob(mapping(raw.get("audio")).get("id")))
+    builder.blobs += dict.fromkeys(message_blobs(raw))
 
 
 def _argument_place(call: Json) -> tuple[str, str]:
@@ -88,7 +94,7 @@ def rewrite_message(
 ) -> Json:
     raw = dict(item.raw)
     if raw["role"] in ("tool", "function"):
-        if (result := results.get(_answered(raw))) is not None:
+        if (result := results.get(_answered_call_id(raw))) is not None:
             raw["content"] = with_result(raw.get("content"), result, "text")
     else:
         if text is not None:

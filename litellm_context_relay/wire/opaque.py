@@ -1,4 +1,7 @@
-"""Finds what only one account can read, and looks inside the wrappers that LiteLLM puts around it."""
+"""Finds blobs: the encrypted reasoning, signatures and ids that only the account that made them accepts.
+
+LiteLLM wraps some of them in an encoding of its own, which names that account. Those are unwrapped here.
+"""
 
 import base64
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""What a request's fields beside the history ask of an account."""
+"""Reads the fields of a request other than its history: tools, output format, reasoning and stored objects."""
 
 from collections.abc import Iterator
 
@@ -48,7 +48,7 @@ def marks_cache(body: Json) -> bool:
 
 
 def stored_things(body: Json) -> Iterator[tuple[str, Blob]]:
-    """What the fields name that is kept at one account, each with the words for it."""
+    """The objects stored at one account that the request refers to, each with a description for error messages."""
     for what, handle in _handles(body):
         if blob := handle_blob(handle.get("id") if isinstance(handle, dict) else handle):
             yield what, blob

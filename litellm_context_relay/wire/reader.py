@@ -1,4 +1,4 @@
-"""What the three reply readers share: LiteLLM hands over models, dicts or server-sent events."""
+"""The base of the three APIs' reply readers. LiteLLM gives replies as pydantic models, dicts or server-sent events."""
 
 import json
 from abc import ABC, abstractmethod

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.wire.content import Parts, with_result, with_text, without_media
+from litellm_context_relay.wire.content import ItemBuilder, with_result, with_text, without_media
 from litellm_context_relay.wire.messages import ROLES, json_arguments, read_message, rewrite_message
 from litellm_context_relay.wire.opaque import COMPACTION_TYPES, SIGNATURE_IN_ID, call_blob, encrypted_blob, handle_blob
 from litellm_context_relay.wire.values import as_text, digest_of, objects, string, without
-from litellm_context_relay.wire.view import Call, Item, Result
+from litellm_context_relay.wire.view import Item, ToolCall, ToolResult
 
 _ARGUMENT_FIELDS = {"function_call": "arguments", "custom_tool_call": "input"}
 _PLAIN_OUTPUTS = ("function_call_output", "custom_tool_call_output", "local_shell_call_output")
@@ -25,11 +25,11 @@ def read_input_item(raw: Json) -> Item:
     if kind == "message":
         return read_message(raw)
     if field := _ARGUMENT_FIELDS.get(kind):
-        call = Call(_call_id(raw), string(raw.get("name")), as_text(raw.get(field)))
+        call = ToolCall(_call_id(raw), string(raw.get("name")), as_text(raw.get(field)))
         blob = call_blob(raw) if SIGNATURE_IN_ID in call.id or "provider_specific_fields" in raw else None
         return Item(raw, "assistant", "", (call,), blobs=(blob,) if blob else ())
     if kind in _PLAIN_OUTPUTS and isinstance(output := raw.get("output"), str):
-        return Item(raw, "tool", "", (), (Result(_call_id(raw), output),))
+        return Item(raw, "tool", "", (), (ToolResult(_call_id(raw), output),))
     if kind == "reasoning" or kind in COMPACTION_TYPES:
         thoughts = [string(part.get("text")) for key in ("summary", "content") for part in objects(raw.get(key))]
         blob = encrypted_blob(raw)
@@ -40,25 +40,27 @@ def read_input_item(raw: Json) -> Item:
 
 
 def _read_rare_item(raw: Json, kind: str) -> Item:
-    parts = Parts()
+    builder = ItemBuilder()
     if kind == "agent_message":
-        return parts.item(raw, "user", parts.read(raw.get("content")))
+        return builder.build(raw, "user", builder.read(raw.get("content")))
     if kind in ("additional_tools", "compaction_trigger"):
         return Item(raw, "system", extra=as_text(raw.get("tools")))
     if kind == "item_reference":
-        parts.add_blob(handle_blob(raw.get("id")))
-        parts.add_extra(raw.get("id"))
+        builder.add_blob(handle_blob(raw.get("id")))
+        builder.add_extra(raw.get("id"))
     elif kind == "image_generation_call":
-        parts.media.append(f"images:{digest_of(as_text(raw.get('result')))}")
+        builder.media.append(f"images:{digest_of(as_text(raw.get('result')))}")
     elif kind.endswith("_output") or kind == "mcp_approval_response":
-        text = parts.read(raw["output"], in_result=True) if "output" in raw else parts.unknown(raw)
-        parts.results.append(Result(_call_id(raw), text))
+        text = builder.read(raw["output"], in_result=True) if "output" in raw else builder.read_unknown(raw)
+        builder.results.append(ToolResult(_call_id(raw), text))
     elif (kind.endswith("_call") and raw.get("call_id")) or kind == "mcp_approval_request":
-        parts.calls.append(Call(_call_id(raw), string(raw.get("name")) or kind, parts.unknown(without(raw, "type"))))
+        builder.calls.append(
+            ToolCall(_call_id(raw), string(raw.get("name")) or kind, builder.read_unknown(without(raw, "type")))
+        )
     else:
-        parts.add_extra(parts.unknown(raw))
+        builder.add_extra(builder.read_unknown(raw))
     role = ROLES.get(string(raw.get("role")), "assistant")
-    return parts.item(raw, "assistant" if role == "tool" else role)
+    return builder.build(raw, "assistant" if role == "tool" else role)
 
 
 def _call_id(raw: Json) -> str:

@@ -11,9 +11,9 @@ from litellm_context_relay.core.records import Json
 
 MAX_ITEMS = 100_000
 MAX_CHARACTERS = 64_000_000
-"""Of text in one history: about 16 million tokens. Images, sounds and files do not count."""
+"""The most text in one history: about 16 million tokens. Images, sounds and files do not count."""
 MAX_NESTING = 200
-"""Levels of lists and objects inside one block, tool list or set of arguments."""
+"""The most levels of lists and objects inside one block, tool list or set of arguments."""
 
 
 def digest_of(text: str) -> str:

@@ -10,7 +10,9 @@ Role = Literal["system", "user", "assistant", "tool"]
 
 
 @dataclass(slots=True)
-class Call:
+class ToolCall:
+    """A model's call of a tool."""
+
     id: str
     name: str
     arguments: str
@@ -18,7 +20,9 @@ class Call:
 
 
 @dataclass(slots=True)
-class Result:
+class ToolResult:
+    """The client's answer to a tool call."""
+
     call_id: str
     text: str
     failed: bool = False
@@ -26,7 +30,7 @@ class Result:
 
 @dataclass(frozen=True, slots=True)
 class Blob:
-    """Something that only the account that made it can read."""
+    """Encrypted reasoning, a signature or a stored object's id, which only the account that made it accepts."""
 
     kind: Literal["reasoning", "thinking", "compaction", "file"]
     """`thinking` is also bound to the text before it. `compaction` is the history. `file` cannot move."""
@@ -37,14 +41,14 @@ class Blob:
 
 @dataclass(slots=True)
 class Item:
-    """One entry of `messages` or `input`. It and its parts are not frozen only because a request builds thousands."""
+    """One entry of `messages` or `input`. Read-only, but not frozen: frozen classes are slower to build."""
 
     raw: Json
     role: Role
     text: str = ""
     """What was typed or said, without tool arguments and results."""
-    calls: tuple[Call, ...] = ()
-    results: tuple[Result, ...] = ()
+    calls: tuple[ToolCall, ...] = ()
+    results: tuple[ToolResult, ...] = ()
     extra: str = ""
     """Other text that the model reads: thinking, and unknown blocks as JSON."""
     media: tuple[str, ...] = ()
@@ -77,3 +81,7 @@ class Reply:
     """The answer's visible text, in pieces."""
     rate_limits: Json | None = None
     """The last `codex.rate_limits` event."""
+
+
+Call = ToolCall
+Result = ToolResult

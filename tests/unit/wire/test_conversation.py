@@ -5,7 +5,7 @@ import pytest
 
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.wire import MAX_CHARACTERS, MAX_ITEMS, Call, Result, read, user_item
+from litellm_context_relay.wire import MAX_CHARACTERS, MAX_ITEMS, ToolCall, ToolResult, read, user_item
 from tests.support.histories import APIS, history, problems, raw_items
 
 each_api = pytest.mark.parametrize("api", APIS)
@@ -82,7 +82,7 @@ def test_codex_items_are_understood():
         {"type": "compaction_trigger"},
     )
     assert (conv.lead, conv.last_typed, conv.in_tool_loop, conv.needs) == (3, 3, True, {"tools"})
-    assert conv.items[4].calls == (Call("c", "exec", "ls"),) and conv.items[5].results == (Result("c", "a.py"),)
+    assert conv.items[4].calls == (ToolCall("c", "exec", "ls"),) and conv.items[5].results == (ToolResult("c", "a.py"),)
 
 
 @pytest.mark.parametrize(("words", "typed"), [("<system-reminder>Note.</system-reminder>\n", 0), ("Stop that.", 2)])
@@ -90,7 +90,7 @@ def test_text_beside_tool_results_is_typed_unless_it_is_a_clients_notice(words, 
     call = {"role": "assistant", "content": [{"type": "tool_use", "id": "t", "name": "run", "input": {}}]}
     result = {"type": "tool_result", "tool_use_id": "t", "content": "No.", "is_error": True}
     conv = of("messages", user("Go."), call, user([result, text(words)]), {"role": "system", "content": "Later."})
-    assert (conv.last_typed, conv.in_tool_loop, conv.items[2].results) == (typed, True, (Result("t", "No.", True),))
+    assert (conv.last_typed, conv.in_tool_loop, conv.items[2].results) == (typed, True, (ToolResult("t", "No.", True),))
 
 
 def test_legacy_function_calls_stay_with_their_results():

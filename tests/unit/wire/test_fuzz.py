@@ -10,7 +10,7 @@ from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.replay.cleaning import clean
-from litellm_context_relay.replay.marks import files_of
+from litellm_context_relay.replay.owned import files_of
 from litellm_context_relay.wire.content import MEDIA_KINDS, TEXT_FIELDS
 from tests.support.histories import APIS, history
 from tests.unit.wire.test_replies import STREAMS

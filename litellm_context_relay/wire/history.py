@@ -11,6 +11,7 @@ _NOTICE = re.compile(r"\s*<(system-reminder|environment_context|turn_aborted|sub
 
 
 def count_lead(items: list[Item]) -> int:
+    """The number of leading items that hold system text, or Codex's description of its environment."""
     for index, item in enumerate(items):
         # A history needs one message of its own, so the last one is never taken for the environment.
         describes = item.role == "user" and index + 1 < len(items) and _is_environment(item)
@@ -39,6 +40,7 @@ def typed_text(item: Item) -> str:
 
 
 def is_typed(item: Item) -> bool:
+    """Whether an item holds something that the user typed or attached."""
     return bool(typed_text(item)) or (item.role == "user" and bool(item.media or item.blobs or item.extra))
 
 
@@ -50,7 +52,10 @@ def ends_in_results(items: list[Item]) -> bool:
 
 
 def find_cuts(items: list[Item], lead: int) -> list[int]:
-    """Where a tail may start. One answer's items stay together: reasoning needs its partner, a server tool its end."""
+    """The indices before which a history can be cut without parting a tool call from its result.
+
+    The items of one answer also stay together, since providers refuse a reasoning item without the item after it.
+    """
     answered_at = list(range(len(items)))
     asked_at: dict[str, int] = {}
     for index, item in enumerate(items):
