@@ -27,6 +27,8 @@ class DeclaredQuota:
 
 @dataclass(frozen=True, slots=True)
 class AccountSettings:
+    """The settings of one account, checked and in their final form."""
+
     quota: tuple[DeclaredQuota, ...] = ()
     paid_overage: bool = True
     token_dir: str | None = None

@@ -29,7 +29,7 @@ def nearest(name: object, valid: Iterable[str]) -> str | None:
 
 
 def shown(value: object) -> str:
-    """`value` as it may appear in a message."""
+    """Describes `value` for a message, without quoting anything that could be a secret."""
     if isinstance(value, Mapping):
         return "a mapping"
     if isinstance(value, list | tuple | set):
@@ -58,7 +58,10 @@ def find_section(parent: object, where: str = "callback_settings") -> object:
 
 
 def named(raw: object, valid: Collection[str], where: str, elsewhere: Mapping[str, str] = {}) -> dict[str, object]:
-    """`raw` under our names, without its empty values. `elsewhere` says where a misplaced name belongs."""
+    """The mapping `raw` with each key in our spelling, and without its empty values.
+
+    An unknown key is refused. `elsewhere` says, for a key that is valid in another section, where it belongs.
+    """
     if raw is None:
         return {}
     if not isinstance(raw, Mapping):

@@ -19,7 +19,7 @@ DurationOrZero = Annotated[float, BeforeValidator(values.duration(0))]
 
 
 class ComboSettings(BaseModel):
-    """What applies to one combo. Durations are seconds, and shares are fractions of 1."""
+    """The settings of one combo. Durations are seconds, and shares are fractions of 1."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -64,6 +64,8 @@ class StoreSettings(BaseModel):
 
 @dataclass(frozen=True, slots=True)
 class Settings:
+    """All that is under `callback_settings.context_relay`, checked and in its final form."""
+
     redis_url: str | None = field(repr=False)
     key_prefix: str
     defaults: ComboSettings
@@ -103,5 +105,5 @@ def _combo(typed: Mapping[str, object], where: str, providers: Collection[str] |
         if fold(name) not in known:
             hint = nearest(name, [*providers, "codex"])
             raise ConfigError(f"{where}.handoff_providers: unknown provider {shown(name)}; did you mean {hint}?")
-    spelled = frozenset(known[fold(name)] for name in settings.handoff_providers)
-    return settings.model_copy(update={"handoff_providers": spelled})
+    spelled = [known[fold(name)] for name in settings.handoff_providers]
+    return build(ComboSettings, {**typed, "handoff_providers": spelled}, where)

@@ -1,4 +1,4 @@
-"""Readers for each kind of value. Each raises ValueError with what it got and what would do."""
+"""A reader for each kind of setting. Each raises a ValueError that says what it got and what to write."""
 
 import math
 import re
@@ -27,7 +27,7 @@ def _word(value: object) -> str:
 
 
 def _number(text: str) -> float:
-    """NaN where it is no number, which fails every range check."""
+    """The number in `text`, or NaN, which fails every range check."""
     text = text.strip()
     try:
         return float(text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text)
@@ -128,7 +128,7 @@ def key_prefix(value: object) -> str:
 
 
 def providers(value: object) -> frozenset[str] | None:
-    """None stands for all."""
+    """The provider names in a list or a text. None stands for all."""
     listed = value if isinstance(value, list | tuple | set | frozenset) else [value]
     if not all(isinstance(item, str | bool) for item in listed):
         raise _refuse(value, "write provider names, such as [openai, codex]")
@@ -139,7 +139,7 @@ def providers(value: object) -> frozenset[str] | None:
 
 
 def redis_url(value: object) -> str:
-    """The messages never quote the URL, which may hold a password."""
+    """A Redis URL. The messages never quote it, because it may hold a password."""
     text = value.strip() if isinstance(value, str) else ""
     scheme, separator, rest = text.partition("://")
     if not separator or scheme.lower() not in _REDIS_SCHEMES:

@@ -10,15 +10,17 @@ from litellm_context_relay.demo import story
 
 
 @dataclass(frozen=True)
-class Exchange:
-    """What the proxy said of one request."""
+class RelayHeaders:
+    """The `x-context-relay-*` headers of one reply."""
 
     account: str
     actions: frozenset[str]
     reason: str
 
 
-class Client:
+class CodingClient:
+    """Keeps a history, and answers the model's `read_file` calls."""
+
     def __init__(self, proxy_url: str, key: str) -> None:
         self._sdk = openai.OpenAI(
             base_url=f"{proxy_url}/v1",
@@ -31,16 +33,16 @@ class Client:
         self._messages: list[Any] = [{"role": "system", "content": story.SYSTEM}]
         self._tools: list[Any] = [story.READ_FILE]
 
-    def ask(self, text: str) -> list[Exchange]:
+    def ask(self, text: str) -> list[RelayHeaders]:
         """One user turn, with the tool calls that it leads to."""
         self._messages.append({"role": "user", "content": text})
-        exchanges = []
+        replies = []
         while self._messages[-1]["role"] != "assistant":
             raw = self._sdk.chat.completions.with_raw_response.create(
                 model=story.COMBO, messages=self._messages, tools=self._tools
             )
             account, action, reason = (raw.headers[f"x-context-relay-{n}"] for n in ("account", "action", "reason"))
-            exchanges.append(Exchange(account, frozenset(action.replace(" ", "").split(",")) - {"none"}, reason))
+            replies.append(RelayHeaders(account, frozenset(action.replace(" ", "").split(",")) - {"none"}, reason))
             message = (
                 raw.parse().choices[0].message.model_dump(include={"role", "content", "tool_calls"}, exclude_none=True)
             )
@@ -48,4 +50,4 @@ class Client:
             for call in message.get("tool_calls", []):
                 content = story.file_text(json.loads(call["function"]["arguments"])["path"])
                 self._messages.append({"role": "tool", "tool_call_id": call["id"], "content": content})
-        return exchanges
+        return replies

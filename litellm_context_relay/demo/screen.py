@@ -13,7 +13,9 @@ BAR = 10
 ASK_WIDTH = 28
 
 
-class Screen:
+class DemoScreen:
+    """Prints the demo's lines to the terminal."""
+
     def __init__(self) -> None:
         self.console = Console(highlight=False, markup=False, emoji=False)
         self.console.width = min(self.console.width, WIDTH) if self.console.is_terminal else WIDTH

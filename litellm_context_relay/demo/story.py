@@ -17,7 +17,7 @@ READ_FILE: Json = {
 
 
 @dataclass(frozen=True)
-class Seat:
+class DemoAccount:
     """An account of the combo, and how the simulator starts it."""
 
     id: str
@@ -34,17 +34,17 @@ class Seat:
         }
 
 
-WORK = Seat("work", "openai/gpt-5.1", 272_000, {"quota": 400_000, "used": 0.745, "resets_in": 8100})
-PERSONAL = Seat(
+WORK = DemoAccount("work", "openai/gpt-5.1", 272_000, {"quota": 400_000, "used": 0.745, "resets_in": 8100})
+PERSONAL = DemoAccount(
     "personal", "anthropic/claude-sonnet-4-5", 200_000, {"quota": 400_000, "used": 0.2, "resets_in": 12_000}
 )
-LOCAL = Seat("local", "hosted_vllm/qwen3-coder", 16_000, {"dialect": "silent"})
-SEATS = (WORK, PERSONAL, LOCAL)
+LOCAL = DemoAccount("local", "hosted_vllm/qwen3-coder", 16_000, {"dialect": "silent"})
+ACCOUNTS = (WORK, PERSONAL, LOCAL)
 
 
 @dataclass(frozen=True)
 class Step:
-    """The user asks, and the model reads one file and answers."""
+    """One user turn: the user asks, and the model reads one file and answers."""
 
     ask: str
     path: str

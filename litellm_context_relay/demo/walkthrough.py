@@ -1,4 +1,4 @@
-"""Sets the stage for the demo, plays it, and clears up."""
+"""Starts the simulator and a proxy, runs the demo, and stops them."""
 
 import secrets
 import signal
@@ -11,26 +11,26 @@ import openai
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo import story
-from litellm_context_relay.demo.acts import Lost, Play
-from litellm_context_relay.demo.client import Client
+from litellm_context_relay.demo.acts import Demo, DemoFailed
+from litellm_context_relay.demo.client import CodingClient
 from litellm_context_relay.demo.processes import Server, StartError, start_proxy, start_simulator
-from litellm_context_relay.demo.screen import Screen
+from litellm_context_relay.demo.screen import DemoScreen
 from litellm_context_relay.demo.simulator.control import Control
 
 INTERRUPTED = 130
 
 
 def walk_through(keep: bool, redis_url: str | None) -> int:
-    screen = Screen()
+    screen = DemoScreen()
     status = INTERRUPTED
     try:
         with ExitStack() as stack:
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
             key = f"sk-demo-{secrets.token_hex(16)}"
             provider, proxy = _start(stack, screen, key, redis_url)
-            play = Play(Client(proxy.url, key), provider, screen)
-            play.planned_handoff()
-            play.smaller_window()
+            demo = Demo(CodingClient(proxy.url, key), provider, screen)
+            demo.planned_handoff()
+            demo.smaller_window()
             screen.say("\nOne conversation, three accounts, and no error reached the client.", "bold green")
             status = 0
             if keep:
@@ -40,15 +40,15 @@ def walk_through(keep: bool, redis_url: str | None) -> int:
     except StartError as error:
         screen.say(str(error), "red")
         return 1
-    except (Lost, openai.APIError, httpx.HTTPError) as error:
+    except (DemoFailed, openai.APIError, httpx.HTTPError) as error:
         screen.say(f"\nThe demo failed: {error}", "bold red")
         return 1
     return status
 
 
-def _start(stack: ExitStack, screen: Screen, key: str, redis_url: str | None) -> tuple[Control, Server]:
+def _start(stack: ExitStack, screen: DemoScreen, key: str, redis_url: str | None) -> tuple[Control, Server]:
     screen.say("A real LiteLLM proxy and the OpenAI SDK. The accounts and their replies are simulated.", "bold")
-    screen.say("Accounts in order, with windows: " + ", ".join(f"{s.id} {s.window // 1000}k" for s in story.SEATS))
+    screen.say("Accounts in order, with windows: " + ", ".join(f"{s.id} {s.window // 1000}k" for s in story.ACCOUNTS))
     settings = {}
     if redis_url:
         # A prefix of its own keeps this run apart from earlier ones, and from a real proxy on the same Redis.
@@ -60,14 +60,14 @@ def _start(stack: ExitStack, screen: Screen, key: str, redis_url: str | None) ->
         proxy = stack.enter_context(start_proxy(folder, _config(simulator.url, key, settings)))
         provider = stack.enter_context(closing(Control(simulator.wait().url)))
         proxy.wait()
-    for seat in story.SEATS:
-        provider.set(seat.id, window=seat.window, **seat.state)
+    for account in story.ACCOUNTS:
+        provider.set(account.id, window=account.window, **account.state)
     return provider, proxy
 
 
 def _config(simulator_url: str, key: str, settings: Json) -> Json:
     return {
-        "model_list": [seat.deployment(simulator_url) for seat in story.SEATS],
+        "model_list": [account.deployment(simulator_url) for account in story.ACCOUNTS],
         "router_settings": {"routing_strategy": "context-relay"},
         "litellm_settings": {"callbacks": ["litellm_context_relay.handler"]},
         "callback_settings": {"context_relay": settings},
@@ -75,7 +75,7 @@ def _config(simulator_url: str, key: str, settings: Json) -> Json:
     }
 
 
-def _keep_running(screen: Screen, provider: Control, proxy: Server, key: str) -> None:
+def _keep_running(screen: DemoScreen, provider: Control, proxy: Server, key: str) -> None:
     # A coding client's own prompt would nearly fill the small window, so give it a large one to start on.
     provider.set(story.WORK.id, used=0.0)
     with httpx.Client(base_url=proxy.url, headers={"authorization": f"Bearer {key}"}, trust_env=False) as http:
@@ -85,4 +85,4 @@ def _keep_running(screen: Screen, provider: Control, proxy: Server, key: str) ->
         [("proxy", proxy.url), ("key", key), ("model", story.COMBO), ("page", f"{proxy.url}/context-relay/ui")]
     )
     proxy.process.wait()
-    raise Lost(f"the proxy stopped. Its output ends:\n{proxy.output()[-2000:]}")
+    raise DemoFailed(f"the proxy stopped. Its output ends:\n{proxy.output()[-2000:]}")

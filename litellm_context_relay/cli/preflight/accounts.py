@@ -28,7 +28,7 @@ _SILENT = frozenset({"gemini", "vertex_ai", "bedrock", "deepseek", "openrouter",
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class ModelListEntry:
     """One item of `model_list`."""
 
     position: int
@@ -41,7 +41,7 @@ class Entry:
         return str(self.resolved["model_name"])
 
 
-def read_entries(typed: Json, resolved: Json, findings: Findings) -> list[Entry]:
+def read_entries(typed: Json, resolved: Json, findings: Findings) -> list[ModelListEntry]:
     listed = resolved.get("model_list") or []
     if not isinstance(listed, list):
         findings.error("model_list must be a list: start each entry with `- model_name:`")
@@ -56,12 +56,12 @@ def read_entries(typed: Json, resolved: Json, findings: Findings) -> list[Entry]
         elif not isinstance(item.get("model_info", {}), dict):
             findings.error(f"{where}: model_info must hold `name: value` lines; fill it or remove it")
         else:
-            entries.append(Entry(position, typed["model_list"][position], item))
+            entries.append(ModelListEntry(position, typed["model_list"][position], item))
     return entries
 
 
 def review_accounts(
-    entries: list[Entry], litellm: InstalledLiteLLM, environment: Mapping[str, str], findings: Findings
+    entries: list[ModelListEntry], litellm: InstalledLiteLLM, environment: Mapping[str, str], findings: Findings
 ) -> list[Account]:
     """The accounts of `entries`, which are all in combos."""
     accounts = []
@@ -87,7 +87,7 @@ def review_accounts(
     return accounts
 
 
-def _review_placement(entry: Entry, account: Account, findings: Findings) -> None:
+def _review_placement(entry: ModelListEntry, account: Account, findings: Findings) -> None:
     where = f"account {account.id}"
     if find_section(entry.resolved["litellm_params"], where) is not None:
         findings.error(f"{where}: context_relay belongs under model_info; litellm_params are sent to the provider")
@@ -95,7 +95,7 @@ def _review_placement(entry: Entry, account: Account, findings: Findings) -> Non
         findings.error(f"{where}: context_relay belongs under model_info; where it is, it is ignored")
 
 
-def _gaps(entry: Entry, account: Account, litellm: InstalledLiteLLM) -> list[str]:
+def _gaps(entry: ModelListEntry, account: Account, litellm: InstalledLiteLLM) -> list[str]:
     info, gaps = part(entry.resolved, "model_info"), []
     if info.get("id") is None:
         gaps.append("it has no model_info.id, so its name is a hash that changes whenever its key does")
@@ -110,7 +110,7 @@ def _gaps(entry: Entry, account: Account, litellm: InstalledLiteLLM) -> list[str
     return gaps
 
 
-def _sign_in_gaps(entry: Entry, account: Account, environment: Mapping[str, str]) -> list[str]:
+def _sign_in_gaps(entry: ModelListEntry, account: Account, environment: Mapping[str, str]) -> list[str]:
     if not account.has_credentials:
         params = part(entry.typed, "litellm_params").values()
         names = [value.removeprefix(FROM_ENVIRONMENT) for value in params if str(value).startswith(FROM_ENVIRONMENT)]
@@ -127,7 +127,7 @@ def _sign_in_gaps(entry: Entry, account: Account, environment: Mapping[str, str]
 
 
 def shown_variable(name: str) -> str:
-    """People do paste the key itself after os.environ/."""
+    """A variable's name for a message. It is hidden if it looks like a key, which people paste after `os.environ/`."""
     return name if name.isidentifier() and (name.isupper() or len(name) < 20) else "its variable"
 
 

@@ -48,7 +48,7 @@ def _merge(config: Json, included: Json, path: Path, findings: Findings) -> None
 
 
 def resolve(section: Json, environment: Mapping[str, str], depth: int = 0) -> Json:
-    """An unset variable gives None. A string that is directly in a list is left as it is."""
+    """Fills in the `os.environ/` values. As in LiteLLM, an unset variable gives None, and list items are not filled."""
     if depth > _DEEPEST:
         raise ConfigError("the config is nested too deeply, or one of its anchors holds itself")
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 @dataclass(slots=True)
 class Findings:
+    """Errors and warnings, each a line of text, without repeats."""
+
     errors: list[str] = field(default_factory=list)
     """The proxy would not start, or a combo would not work."""
     warnings: list[str] = field(default_factory=list)

@@ -14,6 +14,8 @@ from litellm_context_relay.core.records import Json
 
 
 class InstalledLiteLLM:
+    """The providers, routing strategies and model catalogue of the LiteLLM beside this command."""
+
     def __init__(self) -> None:
         spec = find_spec("litellm")
         if spec is None or spec.origin is None:
@@ -42,7 +44,7 @@ class InstalledLiteLLM:
         return frozenset(re.findall(r'^ +\w+ = \(?\s*"([^"]+)"', body, re.MULTILINE))
 
     def provider_of(self, params: Json) -> str:
-        """Empty where it is not known."""
+        """The provider that LiteLLM would call for these `litellm_params`, or an empty string if it is not known."""
         model = str(params.get("model"))
         prefix = model.partition("/")[0]
         if named := params.get("custom_llm_provider") or (prefix in self.providers and prefix):

@@ -23,6 +23,8 @@ _REDIS_VARIABLES = ("REDIS_URL", "REDIS_HOST", "REDIS_CLUSTER_NODES", "REDIS_SEN
 
 @dataclass(slots=True)
 class Review:
+    """What the check found out about a config."""
+
     findings: Findings = field(default_factory=Findings)
     combos: dict[str, list[Account]] = field(default_factory=dict)
     """Each with its accounts in order of priority."""

@@ -8,7 +8,7 @@ It listens on 127.0.0.1 and serves, streamed or not:
 The key `sk-sim-NAME` (or `sk-ant-oat01-NAME`, or the header `chatgpt-account-id: NAME`) is the account NAME, which
 exists from its first use. Controls:
 
-    POST /control/accounts   {"NAME": {field: value}}: changes the named fields of `accounts.Settings`
+    POST /control/accounts   {"NAME": {field: value}}: changes the named fields of `accounts.SimulatorSettings`
     GET  /control/accounts   every account's settings, and the calls and tokens that it has served
     POST /control/script     {"accounts": [NAME], "replies": [`accounts.ScriptedReply`]}: one queue for them all
     GET  /control/calls      ?prefix=NAME&after=NUMBER: the `provider.Call` log, oldest first

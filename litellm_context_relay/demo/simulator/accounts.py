@@ -1,4 +1,4 @@
-"""A simulated account: what it is set to do, and what it has spent."""
+"""A simulated account: how it is set to behave, and what it has spent."""
 
 import asyncio
 from collections.abc import Callable
@@ -13,17 +13,23 @@ CallFault = Literal["early", "empty", "cut", "late", "stall", "hang"]
 SummaryFault = Literal["hang", "throttle", "rubbish", "cut_off"]
 
 
-class Strict(BaseModel):
+class StrictModel(BaseModel):
+    """Input to a control route. An unknown field is an error, so that a typo in a test is noticed."""
+
     model_config = ConfigDict(extra="forbid")
 
 
-class CannedError(Strict):
+class CannedError(StrictModel):
+    """An HTTP reply that is sent exactly as given."""
+
     status: int = Field(ge=400, le=599)
     body: Any = None
     headers: dict[str, str] = {}
 
 
-class ToolCall(Strict):
+class ToolCall(StrictModel):
+    """A call of one of the client's tools."""
+
     name: str
     arguments: Json | str = {}
     """A string makes a Responses `custom_tool_call`."""
@@ -31,8 +37,8 @@ class ToolCall(Strict):
     namespace: str | None = None
 
 
-class ScriptedReply(Strict):
-    """A request takes the first reply in its account's queue that it matches. Summary calls take none."""
+class ScriptedReply(StrictModel):
+    """A reply that the model is to give. A request takes the first one in the queue that it matches."""
 
     text: str = ""
     tool_calls: list[ToolCall] = []
@@ -44,7 +50,9 @@ class ScriptedReply(Strict):
     """Changes to the account that gives this reply, made once the reply has begun."""
 
 
-class Settings(Strict):
+class SimulatorSettings(StrictModel):
+    """How one simulated account behaves."""
+
     dialect: Dialect | None = None
     """Whose quota headers and errors to send. Unset: `subscription` on /v1/messages, else `codex`.
 
@@ -96,10 +104,12 @@ class Settings(Strict):
     summary_times: int | None = None
 
 
-class Account:
+class SimulatedAccount:
+    """The settings, the scripted replies and the counters of one account."""
+
     def __init__(self, name: str, clock: Callable[[], float]) -> None:
         self.name = name
-        self.settings = Settings()
+        self.settings = SimulatorSettings()
         self.script: list[ScriptedReply] = []
         self.calls = 0
         self.tokens = 0
@@ -109,17 +119,18 @@ class Account:
 
     def change(self, fields: Json) -> None:
         self.refill()
-        self.settings = Settings.model_validate(self.settings.model_dump() | fields)
+        self.settings = SimulatorSettings.model_validate(self.settings.model_dump() | fields)
         if "resets_in" in fields:
             self._resets_at = self._clock() + self.settings.resets_in
         self._changed.set()
         self._changed = asyncio.Event()
 
-    async def wait_while(self, held: Callable[[Settings], bool]) -> None:
+    async def wait_while(self, held: Callable[[SimulatorSettings], bool]) -> None:
         while held(self.settings):
             await self._changed.wait()
 
     def refill(self) -> None:
+        """Resets the quota if its time has come."""
         while self._resets_at <= self._clock():
             self._resets_at += self.settings.period
             self.settings.used = 0.0
@@ -142,15 +153,16 @@ class Account:
         if self.settings.quota:
             self.settings.used += tokens / self.settings.quota
 
-    def take_trouble(self) -> tuple[CannedError | None, CallFault | None]:
+    def take_failure(self) -> tuple[CannedError | None, CallFault | None]:
+        """The error and the fault that the next call is to get. Each use counts against `times`."""
         settings = self.settings
-        trouble = settings.error, settings.fault
-        if any(trouble) and settings.times is not None:
+        failure = settings.error, settings.fault
+        if any(failure) and settings.times is not None:
             if settings.times <= 0:
                 settings.error = settings.fault = settings.times = None
                 return None, None
             settings.times -= 1
-        return trouble
+        return failure
 
     def take_summary_fault(self) -> SummaryFault | None:
         settings = self.settings

@@ -4,23 +4,24 @@ import json
 import time
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.simulator import seals
-from litellm_context_relay.demo.simulator.exchange import Answer, Prompt, Refusal, Stream
+from litellm_context_relay.demo.simulator import ownership
+from litellm_context_relay.demo.simulator.errors import ProviderError
+from litellm_context_relay.demo.simulator.model import ModelInput, ModelOutput, StreamEvents
 
 MAX_CALL_ID = 40
 
 
-def read(body: Json) -> Prompt:
+def read(body: Json) -> ModelInput:
     limit = body.get("max_completion_tokens") or body.get("max_tokens")
-    prompt = Prompt(tools=body.get("tools") or [], output_limit=limit)
+    prompt = ModelInput(tools=body.get("tools") or [], output_limit=limit)
     if not body["messages"]:
-        raise Refusal(400, "Invalid 'messages': empty array.", code="empty_array")
+        raise ProviderError(400, "Invalid 'messages': empty array.", code="empty_array")
     waiting: set[str] = set()
     leading = True
     for message in body["messages"]:
         system = message["role"] in ("system", "developer")
         if message["role"] == "system" and not leading:
-            raise Refusal(400, "System message must be at the beginning.")
+            raise ProviderError(400, "System message must be at the beginning.")
         leading = leading and system
         _pair(message, waiting)
         prompt.add(message.get("content"), system=leading)
@@ -33,14 +34,16 @@ def read(body: Json) -> Prompt:
 def _pair(message: Json, waiting: set[str]) -> None:
     if message["role"] == "tool":
         if message["tool_call_id"] not in waiting:
-            raise Refusal(400, "Messages with role 'tool' must be a response to a preceding message with 'tool_calls'.")
+            raise ProviderError(
+                400, "Messages with role 'tool' must be a response to a preceding message with 'tool_calls'."
+            )
         waiting.remove(message["tool_call_id"])
         return
     _none_waiting(waiting)
     for call in message.get("tool_calls") or []:
         if len(call["id"]) > MAX_CALL_ID:
             expected = f"Expected a string with maximum length {MAX_CALL_ID}, but got length {len(call['id'])}."
-            raise Refusal(
+            raise ProviderError(
                 400, f"Invalid 'tool_calls[].id': string too long. {expected}", code="string_above_max_length"
             )
         waiting.add(call["id"])
@@ -49,15 +52,15 @@ def _pair(message: Json, waiting: set[str]) -> None:
 def _none_waiting(waiting: set[str]) -> None:
     if waiting:
         rule = "An assistant message with 'tool_calls' must be followed by tool messages responding to each of them"
-        raise Refusal(400, f"{rule}. Without a response: {', '.join(sorted(waiting))}")
+        raise ProviderError(400, f"{rule}. Without a response: {', '.join(sorted(waiting))}")
 
 
-def whole(body: Json, answer: Answer) -> Json:
+def whole(body: Json, answer: ModelOutput) -> Json:
     message: Json = {"role": "assistant", "content": answer.text or None}
     if answer.tool_calls:
         message["tool_calls"] = [
             {
-                "id": call.id or f"call_{seals.new_turn()}",
+                "id": call.id or f"call_{ownership.new_turn()}",
                 "type": "function",
                 "function": {"name": call.name, "arguments": json.dumps(call.arguments)},
             }
@@ -65,7 +68,7 @@ def whole(body: Json, answer: Answer) -> Json:
         ]
     finish = "length" if answer.cut_off else "tool_calls" if answer.tool_calls else "stop"
     return {
-        "id": f"chatcmpl-{seals.new_turn()}",
+        "id": f"chatcmpl-{ownership.new_turn()}",
         "object": "chat.completion",
         "created": int(time.time()),
         "model": body.get("model"),
@@ -78,7 +81,7 @@ def whole(body: Json, answer: Answer) -> Json:
     }
 
 
-def stream(body: Json, reply: Json, answer: Answer) -> Stream:
+def stream(body: Json, reply: Json, answer: ModelOutput) -> StreamEvents:
     base = {name: reply[name] for name in ("id", "created", "model")} | {"object": "chat.completion.chunk"}
     choice = reply["choices"][0]
 
@@ -93,4 +96,4 @@ def stream(body: Json, reply: Json, answer: Answer) -> Stream:
     events.append(chunk({}, choice["finish_reason"]))
     if (body.get("stream_options") or {}).get("include_usage"):
         events.append(base | {"choices": [], "usage": reply["usage"]})
-    return Stream([chunk({"role": "assistant", "content": ""})], events[:1], events[1:])
+    return StreamEvents([chunk({"role": "assistant", "content": ""})], events[:1], events[1:])

@@ -14,12 +14,14 @@ def key_for(account: str) -> str:
 
 
 class Control:
+    """Changes a running simulator's accounts, and reads its log."""
+
     def __init__(self, url: str) -> None:
         self.url = url
         self._http = httpx.Client(base_url=f"{url}/control", trust_env=False, timeout=60)
 
     def set(self, account: str, **fields: Any) -> None:
-        """Changes the named fields of `accounts.Settings`."""
+        """Changes the named fields of `accounts.SimulatorSettings`."""
         self._send("POST", "/accounts", json={account: fields})
 
     def script(self, accounts: Sequence[str], replies: Sequence[Json]) -> None:

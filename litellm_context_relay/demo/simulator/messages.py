@@ -4,9 +4,10 @@ import json
 import re
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.simulator import seals
-from litellm_context_relay.demo.simulator.accounts import Account
-from litellm_context_relay.demo.simulator.exchange import Answer, Prompt, Refusal, Stream
+from litellm_context_relay.demo.simulator import ownership
+from litellm_context_relay.demo.simulator.accounts import SimulatedAccount
+from litellm_context_relay.demo.simulator.errors import ProviderError
+from litellm_context_relay.demo.simulator.model import ModelInput, ModelOutput, StreamEvents
 
 CALL_ID = re.compile(r"[a-zA-Z0-9_-]+")
 THINKING = ("thinking", "redacted_thinking")
@@ -14,23 +15,25 @@ BILLING_LINE = "x-anthropic-billing-header"
 MAX_CACHE_MARKS = 4
 
 
-def read(body: Json, account: Account) -> Prompt:
+def read(body: Json, account: SimulatedAccount) -> ModelInput:
     thinking = body.get("thinking") or {}
     thinks = thinking.get("type") in ("enabled", "adaptive")
-    prompt = Prompt(tools=body.get("tools") or [], output_limit=body["max_tokens"], thinks=thinks)
+    prompt = ModelInput(tools=body.get("tools") or [], output_limit=body["max_tokens"], thinks=thinks)
     if thinking.get("type") == "enabled" and not 1024 <= thinking["budget_tokens"] < body["max_tokens"]:
-        raise Refusal(400, "`max_tokens` must be greater than `thinking.budget_tokens`, which must be at least 1024")
+        raise ProviderError(
+            400, "`max_tokens` must be greater than `thinking.budget_tokens`, which must be at least 1024"
+        )
     turns = _turns(body["messages"])
     _check_order(turns)
     _check_cache_marks(body, turns)
     prompt.add(body.get("system"), system=True)
     signed = [text for text in prompt.system if not text.startswith(BILLING_LINE)]
-    prompt.digest = seals.digest(json.dumps([signed, [tool.get("name") for tool in prompt.tools]]))
+    prompt.digest = ownership.digest(json.dumps([signed, [tool.get("name") for tool in prompt.tools]]))
     for position, (_, blocks) in enumerate(turns):
         start = len(prompt.turns)
         for index, block in enumerate(blocks):
             _read_block(block, f"messages.{position}.content.{index}", account, prompt)
-        prompt.digest = seals.digest("\n".join([prompt.digest, *prompt.turns[start:]]))
+        prompt.digest = ownership.digest("\n".join([prompt.digest, *prompt.turns[start:]]))
     if thinks and account.settings.thinking_leads_tools:
         _check_thinking_leads(turns)
     return prompt
@@ -42,7 +45,7 @@ def _turns(messages: list[Json]) -> list[tuple[str, list[Json]]]:
     for position, message in enumerate(messages):
         content = message["content"]
         if not content:
-            raise Refusal(400, f"messages.{position}: all messages must have non-empty content")
+            raise ProviderError(400, f"messages.{position}: all messages must have non-empty content")
         if not turns or turns[-1][0] != message["role"]:
             turns.append((message["role"], []))
         turns[-1][1].extend([{"type": "text", "text": content}] if isinstance(content, str) else content)
@@ -51,16 +54,16 @@ def _turns(messages: list[Json]) -> list[tuple[str, list[Json]]]:
 
 def _check_order(turns: list[tuple[str, list[Json]]]) -> None:
     if not turns or turns[0][0] != "user":
-        raise Refusal(400, 'messages: the first message must use the "user" role; system text goes in `system`')
+        raise ProviderError(400, 'messages: the first message must use the "user" role; system text goes in `system`')
     waiting: set[str] = set()
     for position, (_, blocks) in enumerate([*turns, ("user", [])]):
         results = {block["tool_use_id"] for block in blocks if block["type"] == "tool_result"}
         if results - waiting:
             found = f"unexpected `tool_use_id` found in `tool_result` blocks: {', '.join(results - waiting)}"
-            raise Refusal(400, f"messages.{position}: {found}")
+            raise ProviderError(400, f"messages.{position}: {found}")
         if waiting - results or any(block["type"] != "tool_result" for block in blocks[: len(waiting)]):
             found = f"`tool_use` ids were found without `tool_result` blocks immediately after: {', '.join(waiting)}"
-            raise Refusal(400, f"messages.{position - 1}: {found}")
+            raise ProviderError(400, f"messages.{position - 1}: {found}")
         waiting = {block["id"] for block in blocks if block["type"] == "tool_use"}
 
 
@@ -68,23 +71,25 @@ def _check_cache_marks(body: Json, turns: list[tuple[str, list[Json]]]) -> None:
     system = body["system"] if isinstance(body.get("system"), list) else []
     blocks = [*system, *(body.get("tools") or []), *(block for _, blocks in turns for block in blocks)]
     if (marks := sum(bool(block.get("cache_control")) for block in blocks)) > MAX_CACHE_MARKS:
-        raise Refusal(400, f"A maximum of {MAX_CACHE_MARKS} blocks with cache_control may be provided. Found {marks}.")
+        raise ProviderError(
+            400, f"A maximum of {MAX_CACHE_MARKS} blocks with cache_control may be provided. Found {marks}."
+        )
 
 
-def _read_block(block: Json, where: str, account: Account, prompt: Prompt) -> None:
+def _read_block(block: Json, where: str, account: SimulatedAccount, prompt: ModelInput) -> None:
     if block["type"] in THINKING:
-        signed_over = seals.unseal(account.name, block.get("signature") or block.get("data"))
+        signed_over = ownership.unseal(account.name, block.get("signature") or block.get("data"))
         invalid = f"{where}: Invalid `signature` in `thinking` block"
         if signed_over is None:
-            raise Refusal(400, invalid)
+            raise ProviderError(400, invalid)
         if account.settings.binds_thinking and signed_over != prompt.digest:
-            raise Refusal(400, f"{invalid}. The block is bound to a different conversation.")
+            raise ProviderError(400, f"{invalid}. The block is bound to a different conversation.")
     elif block["type"] == "tool_use":
         if not CALL_ID.fullmatch(block["id"]):
-            raise Refusal(400, f"{where}.tool_use.id: String should match pattern '^{CALL_ID.pattern}$'")
+            raise ProviderError(400, f"{where}.tool_use.id: String should match pattern '^{CALL_ID.pattern}$'")
         prompt.add([block["name"], json.dumps(block["input"], ensure_ascii=False, sort_keys=True)])
     elif block["type"] == "text" and not block["text"]:
-        raise Refusal(400, f"{where}: text content blocks must be non-empty")
+        raise ProviderError(400, f"{where}: text content blocks must be non-empty")
     else:
         prompt.add(block)
 
@@ -92,21 +97,23 @@ def _read_block(block: Json, where: str, account: Account, prompt: Prompt) -> No
 def _check_thinking_leads(turns: list[tuple[str, list[Json]]]) -> None:
     spoken = [blocks for role, blocks in turns if role != "system"]
     if spoken[-1][0]["type"] == "tool_result" and spoken[-2][0]["type"] not in THINKING:
-        raise Refusal(400, "When `thinking` is enabled, a final `assistant` message must start with a thinking block.")
+        raise ProviderError(
+            400, "When `thinking` is enabled, a final `assistant` message must start with a thinking block."
+        )
 
 
-def whole(body: Json, prompt: Prompt, answer: Answer) -> Json:
+def whole(body: Json, prompt: ModelInput, answer: ModelOutput) -> Json:
     content: list[Json] = []
     if prompt.thinks:
-        signature = seals.seal(answer.account, prompt.digest)
+        signature = ownership.seal(answer.account, prompt.digest)
         content.append({"type": "thinking", "thinking": "Working out the next step.", "signature": signature})
     if answer.text:
         content.append({"type": "text", "text": answer.text})
     for call in answer.tool_calls:
-        call_id = call.id or f"toolu_{seals.new_turn()}"
+        call_id = call.id or f"toolu_{ownership.new_turn()}"
         content.append({"type": "tool_use", "id": call_id, "name": call.name, "input": call.arguments})
     return {
-        "id": f"msg_{seals.new_turn()}",
+        "id": f"msg_{ownership.new_turn()}",
         "type": "message",
         "role": "assistant",
         "model": body.get("model"),
@@ -122,7 +129,7 @@ def whole(body: Json, prompt: Prompt, answer: Answer) -> Json:
     }
 
 
-def stream(reply: Json, answer: Answer) -> Stream:
+def stream(reply: Json, answer: ModelOutput) -> StreamEvents:
     start: Json = reply | {"content": [], "stop_reason": None, "usage": reply["usage"] | {"output_tokens": 1}}
     events: list[Json] = []
     for index, block in enumerate(reply["content"]):
@@ -133,10 +140,10 @@ def stream(reply: Json, answer: Answer) -> Stream:
     stop = {"stop_reason": reply["stop_reason"], "stop_sequence": None}
     events.append({"type": "message_delta", "delta": stop, "usage": {"output_tokens": answer.output_tokens}})
     events.append({"type": "message_stop"})
-    return Stream([{"type": "message_start", "message": start}, {"type": "ping"}], events[:2], events[2:])
+    return StreamEvents([{"type": "message_start", "message": start}, {"type": "ping"}], events[:2], events[2:])
 
 
-def _deltas(block: Json, answer: Answer) -> tuple[Json, list[Json]]:
+def _deltas(block: Json, answer: ModelOutput) -> tuple[Json, list[Json]]:
     """The fields that are blank when a block starts, and the deltas that fill them."""
     if block["type"] == "thinking":
         deltas = [{"type": f"{name}_delta", name: block[name]} for name in ("thinking", "signature")]

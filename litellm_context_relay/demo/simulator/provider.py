@@ -8,9 +8,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from litellm_context_relay.core.records import Api, Json
-from litellm_context_relay.demo.simulator import chat, dialects, messages, responses, responses_reply, summaries
-from litellm_context_relay.demo.simulator.accounts import Account, CallFault, ToolCall
-from litellm_context_relay.demo.simulator.exchange import Answer, Prompt, Refusal, Stream
+from litellm_context_relay.demo.simulator import (
+    chat,
+    errors,
+    limits,
+    messages,
+    quotas,
+    responses,
+    responses_reply,
+    summaries,
+)
+from litellm_context_relay.demo.simulator.accounts import CallFault, SimulatedAccount, ToolCall
+from litellm_context_relay.demo.simulator.errors import ProviderError
+from litellm_context_relay.demo.simulator.model import ModelInput, ModelOutput, StreamEvents
 
 MEDIA_TOKENS = 800
 TOKENS_PER_TEXT = 3
@@ -45,25 +55,29 @@ class Call:
 
 
 @dataclass
-class Served:
+class PreparedReply:
+    """A successful reply that is ready to send, and the fault that is to befall it on the wire."""
+
     reply: Json
-    stream: Stream | None
+    stream: StreamEvents | None
     headers: dict[str, str]
     fault: CallFault | None
 
 
 class Provider:
+    """All the simulated accounts, the log of their calls, and the responses that they have stored."""
+
     def __init__(self, count: Callable[[str], int], log_limit: int, clock: Callable[[], float] = time.time) -> None:
-        self.accounts: dict[str, Account] = {}
+        self.accounts: dict[str, SimulatedAccount] = {}
         self.log: deque[Call] = deque(maxlen=log_limit)
         self.count = count
         self._clock = clock
         self._arrived = 0
         self._chains: OrderedDict[tuple[str, str], list[Json]] = OrderedDict()
 
-    def account(self, name: str) -> Account:
+    def account(self, name: str) -> SimulatedAccount:
         if name not in self.accounts:
-            self.accounts[name] = Account(name, self._clock)
+            self.accounts[name] = SimulatedAccount(name, self._clock)
         self.accounts[name].refill()
         return self.accounts[name]
 
@@ -73,18 +87,19 @@ class Provider:
         self.log.append(call)
 
     def admit(self, call: Call) -> CallFault | None:
-        """Refuses a call that its account cannot take now, else gives the fault that it is to suffer."""
+        """Raises ProviderError if the account cannot take the call now. Returns the fault that the call is to get."""
         account = self.account(call.account)
-        error, fault = account.take_trouble()
+        error, fault = account.take_failure()
         if error:
-            raise Refusal(error.status, json.dumps(error.body), headers=error.headers, body=error.body)
+            raise ProviderError(error.status, json.dumps(error.body), headers=error.headers, body=error.body)
         if account.spent:
-            raise dialects.spent(account, call.api)
+            raise quotas.spent(account, call.api)
         if fault in ("early", "empty", "cut", "late") and not call.body.get("stream"):
-            raise dialects.server_error(call.api)
+            raise errors.server_error(call.api)
         return fault
 
-    def read(self, call: Call) -> Prompt:
+    def read(self, call: Call) -> ModelInput:
+        """Parses the request and counts its tokens. Raises ProviderError if it is malformed."""
         account = self.account(call.account)
         try:
             if call.api == "chat":
@@ -95,7 +110,7 @@ class Provider:
                 prompt = responses.read(call.body, account.name, self._chains, chatgpt=call.chatgpt)
             call.summary = summaries.asks_for_summary(prompt)
         except (KeyError, TypeError, AttributeError) as error:
-            raise Refusal(400, f"The request is malformed: {error!r}") from error
+            raise ProviderError(400, f"The request is malformed: {error!r}") from error
         prompt.compacts |= call.path.endswith("/compact")
         texts = prompt.system + prompt.turns + ([json.dumps(prompt.tools)] if prompt.tools else [])
         tokens = sum(self.count(text) + TOKENS_PER_TEXT for text in texts) + prompt.media * MEDIA_TOKENS
@@ -103,16 +118,16 @@ class Provider:
         call.system, call.text = "\n".join(prompt.system), prompt.text
         return prompt
 
-    async def serve(self, call: Call) -> Served:
-        """Raises Refusal."""
+    async def serve(self, call: Call) -> PreparedReply:
+        """Checks a call, and makes its reply. Raises ProviderError."""
         try:
             prompt = self.read(call)
-        except Refusal:
+        except ProviderError:
             self.admit(call)  # A provider looks at the account before it looks at the request.
             raise
         fault = self.admit(call)
         account = self.account(call.account)
-        dialects.check_size(account, call.api, call.tokens, prompt.output_limit)
+        limits.check_size(account, call.api, call.tokens, prompt.output_limit)
         if delay := account.settings.summary_delay if call.summary else account.settings.delay:
             await asyncio.sleep(delay)
         if fault == "hang":
@@ -122,41 +137,41 @@ class Provider:
         answer.output_tokens = self.count(answer.text + "".join(str(c.arguments) for c in answer.tool_calls)) + 1
         account.spend(answer.input_tokens + answer.output_tokens)
         reply, stream = self._write(call, prompt, answer)
-        served = Served(reply, stream, dialects.quota_headers(account, call.api), fault)
+        served = PreparedReply(reply, stream, quotas.quota_headers(account, call.api), fault)
         if stream and call.api == "responses" and account.settings.quota_event:
-            stream.opening.insert(0, dialects.codex_event(account))
+            stream.opening.insert(0, quotas.codex_event(account))
             served.headers = {}
         if changes:
             account.change(changes)
         return served
 
-    def _answer(self, account: Account, prompt: Prompt) -> tuple[Answer, Json]:
+    def _answer(self, account: SimulatedAccount, prompt: ModelInput) -> tuple[ModelOutput, Json]:
         if prompt.compacts:
-            return Answer(account.name, summaries.summarise(prompt)["summary"]), {}
+            return ModelOutput(account.name, summaries.summarise(prompt)["summary"]), {}
         if scripted := account.take_reply(prompt.text, bool(prompt.tools)):
-            return Answer(account.name, scripted.text, scripted.tool_calls), scripted.then
-        return Answer(account.name, f"Answered by {account.name}."), {}
+            return ModelOutput(account.name, scripted.text, scripted.tool_calls), scripted.then
+        return ModelOutput(account.name, f"Answered by {account.name}."), {}
 
-    async def _summary(self, call: Call, prompt: Prompt) -> Answer:
+    async def _summary(self, call: Call, prompt: ModelInput) -> ModelOutput:
         account = self.account(call.account)
         fault = account.take_summary_fault()
         if fault == "throttle":
-            raise dialects.throttled(call.api)
+            raise errors.throttled(call.api)
         if fault == "rubbish":
-            return Answer(account.name, "I am sorry, but I cannot summarise this.")
+            return ModelOutput(account.name, "I am sorry, but I cannot summarise this.")
         if fault == "hang":
             await account.wait_while(lambda settings: settings.summary_fault == "hang")
         if account.settings.summary is not None:
-            return Answer(account.name, account.settings.summary)
+            return ModelOutput(account.name, account.settings.summary)
         summary = summaries.summarise(prompt)
         text = json.dumps(summary)
         if fault == "cut_off":
-            return Answer(account.name, text[: len(text) * 2 // 3], cut_off=True)
+            return ModelOutput(account.name, text[: len(text) * 2 // 3], cut_off=True)
         if prompt.tools:
-            return Answer(account.name, "", [ToolCall(name=summaries.SCHEMA_TOOL, arguments=summary)])
-        return Answer(account.name, text)
+            return ModelOutput(account.name, "", [ToolCall(name=summaries.SCHEMA_TOOL, arguments=summary)])
+        return ModelOutput(account.name, text)
 
-    def _write(self, call: Call, prompt: Prompt, answer: Answer) -> tuple[Json, Stream | None]:
+    def _write(self, call: Call, prompt: ModelInput, answer: ModelOutput) -> tuple[Json, StreamEvents | None]:
         body, streams = call.body, call.body.get("stream")
         if call.api == "chat":
             reply = chat.whole(body, answer)

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.simulator import seals
-from litellm_context_relay.demo.simulator.exchange import Prompt, Refusal
+from litellm_context_relay.demo.simulator import ownership
+from litellm_context_relay.demo.simulator.errors import ProviderError
+from litellm_context_relay.demo.simulator.model import ModelInput
 
 Chains = Mapping[tuple[str, str], list[Json]]
 """All the items of each stored response, by account and response id."""
@@ -15,13 +16,13 @@ ID_PREFIXES = {"message": "msg", "function_call": "fc", "custom_tool_call": "ctc
 MAX_ID = 64
 
 
-def read(body: Json, account: str, chains: Chains, *, chatgpt: bool) -> Prompt:
+def read(body: Json, account: str, chains: Chains, *, chatgpt: bool) -> ModelInput:
     given = body.get("input") or []
     items: list[Json] = [{"role": "user", "content": given}] if isinstance(given, str) else given
     if chatgpt:
         _check_chatgpt(body, items)
     _check_ids(items, account, stored=body.get("store") is not False)
-    prompt = Prompt(
+    prompt = ModelInput(
         tools=list(body.get("tools") or []),
         output_limit=body.get("max_output_tokens"),
         thinks=bool(body.get("reasoning")) or "reasoning.encrypted_content" in (body.get("include") or []),
@@ -43,7 +44,9 @@ def _earlier(body: Json, account: str, chains: Chains) -> list[Json]:
     if not (previous := body.get("previous_response_id")):
         return []
     if (account, previous) not in chains:
-        raise Refusal(400, f"Previous response with id '{previous}' not found.", code="previous_response_not_found")
+        raise ProviderError(
+            400, f"Previous response with id '{previous}' not found.", code="previous_response_not_found"
+        )
     return chains[account, previous]
 
 
@@ -56,7 +59,7 @@ def _check_chatgpt(body: Json, items: list[Json]) -> None:
     }
     for complaint, applies in complaints.items():
         if applies:
-            raise Refusal(400, complaint, body={"detail": complaint})
+            raise ProviderError(400, complaint, body={"detail": complaint})
 
 
 def _check_ids(items: list[Json], account: str, *, stored: bool) -> None:
@@ -66,25 +69,25 @@ def _check_ids(items: list[Json], account: str, *, stored: bool) -> None:
         for name in ("id", "call_id"):
             if len(item.get(name) or "") > MAX_ID:
                 message = f"Invalid 'input[{position}].{name}': string too long. Expected maximum length {MAX_ID}."
-                raise Refusal(400, message, code="string_above_max_length")
+                raise ProviderError(400, message, code="string_above_max_length")
         if item.get("encrypted_content"):
             _open(item["encrypted_content"], account)
         if not item_id:
             continue
         if not item_id.startswith(prefix := ID_PREFIXES.get(kind, "")):
             message = f"Invalid 'input[{position}].id': '{item_id}'. Expected an ID that begins with '{prefix}'."
-            raise Refusal(400, message, code="invalid_value")
-        issued = seals.ISSUED.fullmatch(item_id)
+            raise ProviderError(400, message, code="invalid_value")
+        issued = ownership.ISSUED.fullmatch(item_id)
         by_reference = kind == "item_reference" or (kind == "reasoning" and not item.get("encrypted_content"))
-        if (issued and issued["owner"] != seals.owner_tag(account)) or (by_reference and not (issued and stored)):
-            raise Refusal(404, f"Item with id '{item_id}' not found.")
+        if (issued and issued["owner"] != ownership.owner_tag(account)) or (by_reference and not (issued and stored)):
+            raise ProviderError(404, f"Item with id '{item_id}' not found.")
         provided = f"Item '{item_id}' of type '{kind}' was provided without its required"
         if kind == "reasoning":
             if any(after.get("role") == "user" or _kind(after) in RESULTS for after in items[position + 1 :][:1]):
-                raise Refusal(400, f"{provided} following item.")
+                raise ProviderError(400, f"{provided} following item.")
             reasoned.add(issued["turn"] if issued else "")
         elif issued and issued["paired"] == "1" and issued["turn"] not in reasoned:
-            raise Refusal(400, f"{provided} 'reasoning' item.")
+            raise ProviderError(400, f"{provided} 'reasoning' item.")
 
 
 def _check_pairs(items: list[Json]) -> None:
@@ -94,21 +97,21 @@ def _check_pairs(items: list[Json]) -> None:
             waiting.add(item["call_id"])
         elif _kind(item) in RESULTS:
             if item["call_id"] not in waiting:
-                raise Refusal(400, f"No tool call found for function call output with call_id {item['call_id']}.")
+                raise ProviderError(400, f"No tool call found for function call output with call_id {item['call_id']}.")
             waiting.remove(item["call_id"])
     if waiting:
-        raise Refusal(400, f"No tool output found for function call {min(waiting)}.")
+        raise ProviderError(400, f"No tool output found for function call {min(waiting)}.")
 
 
 def _open(blob: str, account: str) -> str:
-    text = seals.unseal(account, blob)
+    text = ownership.unseal(account, blob)
     if text is None:
         message = f"The encrypted content {blob[:4]}...{blob[-4:]} could not be verified."
-        raise Refusal(400, message, code="invalid_encrypted_content")
+        raise ProviderError(400, message, code="invalid_encrypted_content")
     return text
 
 
-def _read_item(item: Json, account: str, prompt: Prompt) -> None:
+def _read_item(item: Json, account: str, prompt: ModelInput) -> None:
     kind = _kind(item)
     if kind == "additional_tools":
         prompt.tools += item.get("tools") or []

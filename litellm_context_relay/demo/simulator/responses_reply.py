@@ -4,15 +4,15 @@ import json
 import time
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.simulator import seals
+from litellm_context_relay.demo.simulator import ownership
 from litellm_context_relay.demo.simulator.accounts import ToolCall
-from litellm_context_relay.demo.simulator.exchange import Answer, Prompt, Stream
+from litellm_context_relay.demo.simulator.model import ModelInput, ModelOutput, StreamEvents
 
 
-def whole(body: Json, prompt: Prompt, answer: Answer) -> Json:
-    turn = seals.new_turn()
+def whole(body: Json, prompt: ModelInput, answer: ModelOutput) -> Json:
+    turn = ownership.new_turn()
     return {
-        "id": seals.issue_id("resp", answer.account, turn),
+        "id": ownership.issue_id("resp", answer.account, turn),
         "object": "response",
         "created_at": int(time.time()),
         "model": body.get("model"),
@@ -35,20 +35,20 @@ def whole(body: Json, prompt: Prompt, answer: Answer) -> Json:
     }
 
 
-def _output(body: Json, prompt: Prompt, answer: Answer, turn: str) -> list[Json]:
+def _output(body: Json, prompt: ModelInput, answer: ModelOutput, turn: str) -> list[Json]:
     output: list[Json] = []
 
     def add(prefix: str, item: Json) -> None:
         paired = bool(output) and prompt.thinks
-        output.append({"id": seals.issue_id(prefix, answer.account, turn, len(output), paired=paired), **item})
+        output.append({"id": ownership.issue_id(prefix, answer.account, turn, len(output), paired=paired), **item})
 
     if prompt.compacts:
-        add("cmp", {"type": "compaction", "encrypted_content": seals.seal(answer.account, answer.text)})
+        add("cmp", {"type": "compaction", "encrypted_content": ownership.seal(answer.account, answer.text)})
         return output
     if prompt.thinks:
         add("rs", {"type": "reasoning", "summary": []})
         if "reasoning.encrypted_content" in (body.get("include") or []):
-            output[0]["encrypted_content"] = seals.seal(answer.account, "")
+            output[0]["encrypted_content"] = ownership.seal(answer.account, "")
     if answer.text:
         part = {"type": "output_text", "text": answer.text, "annotations": []}
         add("msg", {"type": "message", "role": "assistant", "status": "completed", "content": [part]})
@@ -58,7 +58,7 @@ def _output(body: Json, prompt: Prompt, answer: Answer, turn: str) -> list[Json]
 
 
 def _call_item(call: ToolCall) -> Json:
-    item: Json = {"call_id": call.id or f"call_{seals.new_turn()}", "name": call.name, "status": "completed"}
+    item: Json = {"call_id": call.id or f"call_{ownership.new_turn()}", "name": call.name, "status": "completed"}
     if call.namespace:
         item["namespace"] = call.namespace
     if isinstance(call.arguments, str):
@@ -66,7 +66,7 @@ def _call_item(call: ToolCall) -> Json:
     return item | {"type": "function_call", "arguments": json.dumps(call.arguments)}
 
 
-def stream(reply: Json, answer: Answer) -> Stream:
+def stream(reply: Json, answer: ModelOutput) -> StreamEvents:
     begun: Json = reply | {"status": "in_progress", "output": [], "usage": None, "incomplete_details": None}
     opening: list[Json] = [{"type": f"response.{stage}", "response": begun} for stage in ("created", "in_progress")]
     events: list[Json] = []
@@ -79,10 +79,10 @@ def stream(reply: Json, answer: Answer) -> Stream:
     for number, event in enumerate(opening + events):
         event["sequence_number"] = number
     first = next((n + 1 for n, event in enumerate(events) if event["type"].endswith(".delta")), len(events) - 1)
-    return Stream(opening, events[:first], events[first:])
+    return StreamEvents(opening, events[:first], events[first:])
 
 
-def _item_events(item: Json, answer: Answer) -> tuple[Json, list[Json]]:
+def _item_events(item: Json, answer: ModelOutput) -> tuple[Json, list[Json]]:
     """The fields that are blank when an item is added, and the events that fill them."""
     if item["type"] == "message":
         part = item["content"][0]

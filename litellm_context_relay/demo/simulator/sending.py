@@ -6,16 +6,19 @@ import json
 from aiohttp import web
 
 from litellm_context_relay.core.records import Api, Json
-from litellm_context_relay.demo.simulator import dialects, seals
-from litellm_context_relay.demo.simulator.accounts import Account
-from litellm_context_relay.demo.simulator.exchange import Refusal, Stream
-from litellm_context_relay.demo.simulator.provider import Call, Served
+from litellm_context_relay.demo.simulator import errors, ownership, quotas
+from litellm_context_relay.demo.simulator.accounts import SimulatedAccount
+from litellm_context_relay.demo.simulator.errors import ProviderError
+from litellm_context_relay.demo.simulator.model import StreamEvents
+from litellm_context_relay.demo.simulator.provider import Call, PreparedReply
 
 BREAK_AFTER = 0.2
 """Seconds between the first content and a break. A reader that gets both at once may report only the break."""
 
 
-async def send_reply(request: web.Request, call: Call, account: Account, served: Served) -> web.StreamResponse:
+async def send_reply(
+    request: web.Request, call: Call, account: SimulatedAccount, served: PreparedReply
+) -> web.StreamResponse:
     if served.stream is not None:
         return await _send_stream(request, call, account, served, served.stream)
     if served.fault == "stall":
@@ -24,14 +27,16 @@ async def send_reply(request: web.Request, call: Call, account: Account, served:
     return web.json_response(served.reply, headers=served.headers)
 
 
-async def send_refusal(request: web.Request, call: Call, account: Account, refusal: Refusal) -> web.StreamResponse:
+async def send_error(
+    request: web.Request, call: Call, account: SimulatedAccount, refusal: ProviderError
+) -> web.StreamResponse:
     call.status, call.refusal = refusal.status, str(refusal)
     late = call.api == "responses" and call.body.get("stream") and (call.chatgpt or account.settings.overflow_in_stream)
     if late and refusal.code == "context_length_exceeded":
-        begun: Json = {"id": seals.issue_id("resp", account.name, seals.new_turn()), "object": "response"}
+        begun: Json = {"id": ownership.issue_id("resp", account.name, ownership.new_turn()), "object": "response"}
         begun |= {"created_at": 0, "model": call.body.get("model"), "status": "in_progress", "output": []}
         opening = [{"type": "response.created", "sequence_number": 0, "response": begun}]
-        response = await _open(request, dialects.quota_headers(account, call.api))
+        response = await _open(request, quotas.quota_headers(account, call.api))
         await response.write(_frames(call.api, [*opening, _error_event(call.api, refusal, opening)]))
         return response
     body = refusal.body(call.api)
@@ -41,7 +46,7 @@ async def send_refusal(request: web.Request, call: Call, account: Account, refus
 
 
 async def _send_stream(
-    request: web.Request, call: Call, account: Account, served: Served, stream: Stream
+    request: web.Request, call: Call, account: SimulatedAccount, served: PreparedReply, stream: StreamEvents
 ) -> web.StreamResponse:
     call.status = 200
     response = await _open(request, served.headers)
@@ -51,7 +56,7 @@ async def _send_stream(
     if served.fault in ("cut", "late"):
         await asyncio.sleep(BREAK_AFTER)
     if served.fault in ("early", "late"):
-        error = dialects.server_error(call.api)
+        error = errors.server_error(call.api)
         call.status, call.refusal = error.status, str(error)
         await response.write(_frames(call.api, [_error_event(call.api, error, stream.opening)]))
     elif served.fault == "cut" and request.transport:
@@ -69,7 +74,7 @@ async def _open(request: web.Request, headers: dict[str, str]) -> web.StreamResp
     return response
 
 
-def _error_event(api: Api, error: Refusal, opening: list[Json]) -> Json:
+def _error_event(api: Api, error: ProviderError, opening: list[Json]) -> Json:
     if api != "responses":
         return dict(error.body(api))
     failed = opening[-1]["response"] | {"status": "failed", "error": {"code": error.code, "message": str(error)}}

@@ -8,11 +8,11 @@ from aiohttp import web
 from pydantic import TypeAdapter
 
 from litellm_context_relay.core.records import Api, Json
-from litellm_context_relay.demo.simulator import dialects, seals
-from litellm_context_relay.demo.simulator.accounts import ScriptedReply, Strict
-from litellm_context_relay.demo.simulator.exchange import Refusal
+from litellm_context_relay.demo.simulator import ownership, quotas
+from litellm_context_relay.demo.simulator.accounts import ScriptedReply, StrictModel
+from litellm_context_relay.demo.simulator.errors import ProviderError
 from litellm_context_relay.demo.simulator.provider import Call, Provider
-from litellm_context_relay.demo.simulator.sending import send_refusal, send_reply
+from litellm_context_relay.demo.simulator.sending import send_error, send_reply
 
 PROVIDER = web.AppKey("provider", Provider)
 KEY_PREFIX = re.compile(r"^(Bearer\s*)?(sk-sim-|sk-ant-oat01-)?")
@@ -27,7 +27,7 @@ PATHS: dict[str, Api] = {
 }
 
 
-class Script(Strict):
+class Script(StrictModel):
     accounts: list[str]
     replies: list[ScriptedReply]
 
@@ -58,24 +58,24 @@ async def _explain_bad_input(
 ) -> web.StreamResponse:
     try:
         return await handler(request)
-    except Refusal as refusal:
+    except ProviderError as refusal:
         return web.json_response(refusal.body("chat"), status=refusal.status)
     except ValueError as error:
-        return web.json_response(Refusal(400, str(error)).body("chat"), status=400)
+        return web.json_response(ProviderError(400, str(error)).body("chat"), status=400)
 
 
 def _account_name(request: web.Request) -> str:
     headers = request.headers
     key = KEY_PREFIX.sub("", headers.get("x-api-key") or headers.get("authorization", ""))
     if not key:
-        raise Refusal(401, "No API key was provided.", "authentication_error", "invalid_api_key")
+        raise ProviderError(401, "No API key was provided.", "authentication_error", "invalid_api_key")
     return headers.get("chatgpt-account-id") or key
 
 
 async def _arrival(request: web.Request, api: Api) -> Call:
     body = await request.json()
     if not isinstance(body, dict):
-        raise Refusal(400, "The body must be a JSON object.")
+        raise ProviderError(400, "The body must be a JSON object.")
     headers = {name.lower(): value for name, value in request.headers.items()}
     return Call(_account_name(request), api, request.path, headers, body)
 
@@ -86,8 +86,8 @@ async def _complete(api: Api, request: web.Request) -> web.StreamResponse:
     account = provider.account(call.account)
     try:
         return await send_reply(request, call, account, await provider.serve(call))
-    except Refusal as refusal:
-        return await send_refusal(request, call, account, refusal)
+    except ProviderError as refusal:
+        return await send_error(request, call, account, refusal)
     finally:
         call.ended = True
 
@@ -100,18 +100,18 @@ async def _embed(request: web.Request) -> web.StreamResponse:
     call.text, call.tokens, call.ended = "\n".join(texts), sum(map(provider.count, texts)), True
     try:
         provider.admit(call)
-    except Refusal as refusal:
-        return await send_refusal(request, call, account, refusal)
+    except ProviderError as refusal:
+        return await send_error(request, call, account, refusal)
     call.status = 200
     account.spend(call.tokens)
-    vectors = [[byte / 255 for byte in bytes.fromhex(seals.digest(text))[:8]] for text in texts]
+    vectors = [[byte / 255 for byte in bytes.fromhex(ownership.digest(text))[:8]] for text in texts]
     reply = {
         "object": "list",
         "model": call.body.get("model"),
         "data": [{"object": "embedding", "index": n, "embedding": vector} for n, vector in enumerate(vectors)],
         "usage": {"prompt_tokens": call.tokens, "total_tokens": call.tokens},
     }
-    return web.json_response(reply, headers=dialects.quota_headers(account, "chat"))
+    return web.json_response(reply, headers=quotas.quota_headers(account, "chat"))
 
 
 async def _count_tokens(api: Api, request: web.Request) -> web.Response:
@@ -126,7 +126,7 @@ async def _models(request: web.Request) -> web.Response:
 
 
 async def _usage(request: web.Request) -> web.Response:
-    return web.json_response(dialects.codex_usage(request.app[PROVIDER].account(_account_name(request))))
+    return web.json_response(quotas.codex_usage(request.app[PROVIDER].account(_account_name(request))))
 
 
 async def _accounts(request: web.Request) -> web.Response:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.simulator.exchange import Prompt
+from litellm_context_relay.demo.simulator.model import ModelInput
 
 SCHEMA_TOOL = "json_tool_call"
 """The tool that LiteLLM turns a JSON schema into, for models without structured output."""
@@ -17,13 +17,13 @@ PROGRESS = re.compile(r"\b(?:next|done|remains?)\b", re.IGNORECASE)
 FILE = re.compile(r"(?<![\w/.-])[\w/-]{1,80}\.(?:py|ts|js|go|rs|md|sql|toml|yaml)\b")
 
 
-def asks_for_summary(prompt: Prompt) -> bool:
+def asks_for_summary(prompt: ModelInput) -> bool:
     if not prompt.tools:
         return "keyDecisions" in prompt.text
     return [tool.get("name") for tool in prompt.tools] == [SCHEMA_TOOL] and "keyDecisions" in prompt.text
 
 
-def summarise(prompt: Prompt) -> Json:
+def summarise(prompt: ModelInput) -> Json:
     text = "\n".join(prompt.turns)
     sentences = _distinct(SENTENCE.findall(text))
     markers = _distinct(MARKER.findall(text))

@@ -3,9 +3,9 @@
 import pytest
 
 from litellm_context_relay.demo import story
-from litellm_context_relay.demo.acts import Lost, Play
-from litellm_context_relay.demo.client import Exchange
-from litellm_context_relay.demo.screen import Screen
+from litellm_context_relay.demo.acts import Demo, DemoFailed
+from litellm_context_relay.demo.client import RelayHeaders
+from litellm_context_relay.demo.screen import DemoScreen
 from litellm_context_relay.demo.simulator.control import key_for
 from tests.support.conversation import Conversation
 
@@ -18,15 +18,15 @@ class Forgetful:
 
     def ask(self, _text):
         Conversation(self._url, key_for(self._account), "some-model").say("Hello.")
-        return [Exchange(self._account, frozenset({"switched", "handoff", "compacted"}), "")]
+        return [RelayHeaders(self._account, frozenset({"switched", "handoff", "compacted"}), "")]
 
 
 def test_a_handoff_that_never_arrived_fails_the_first_act(simulator):
     simulator.set(story.PERSONAL.id, used=0)
-    with pytest.raises(Lost, match="received no handoff"):
-        Play(Forgetful(simulator, story.PERSONAL.id), simulator, Screen()).planned_handoff()
+    with pytest.raises(DemoFailed, match="received no handoff"):
+        Demo(Forgetful(simulator, story.PERSONAL.id), simulator, DemoScreen()).planned_handoff()
 
 
 def test_lost_words_of_the_user_fail_the_second_act(simulator):
-    with pytest.raises(Lost, match="was not shown"):
-        Play(Forgetful(simulator, story.LOCAL.id), simulator, Screen()).smaller_window()
+    with pytest.raises(DemoFailed, match="was not shown"):
+        Demo(Forgetful(simulator, story.LOCAL.id), simulator, DemoScreen()).smaller_window()

@@ -1,21 +1,21 @@
-"""How each kind of provider reports quota, and words the errors that concern an account."""
+"""How each kind of provider reports its quota, and says that it is spent."""
 
 import math
 from datetime import UTC, datetime
 
 from litellm_context_relay.core.records import Api, Json
-from litellm_context_relay.demo.simulator.accounts import Account, Dialect
-from litellm_context_relay.demo.simulator.exchange import Refusal
+from litellm_context_relay.demo.simulator.accounts import Dialect, SimulatedAccount
+from litellm_context_relay.demo.simulator.errors import ProviderError
 
 WEEK = 7 * 86400
 NOMINAL_LIMIT = 1_000_000
 
 
-def dialect_of(account: Account, api: Api) -> Dialect:
+def dialect_of(account: SimulatedAccount, api: Api) -> Dialect:
     return account.settings.dialect or ("subscription" if api == "messages" else "codex")
 
 
-def quota_headers(account: Account, api: Api) -> dict[str, str]:
+def quota_headers(account: SimulatedAccount, api: Api) -> dict[str, str]:
     if account.settings.headers is not None:
         return account.settings.headers
     match dialect_of(account, api):
@@ -34,7 +34,7 @@ def quota_headers(account: Account, api: Api) -> dict[str, str]:
             return {}
 
 
-def _windows(account: Account) -> list[tuple[float, float, int]]:
+def _windows(account: SimulatedAccount) -> list[tuple[float, float, int]]:
     """Share used, length and reset of the short window and, if there is one, the weekly."""
     settings = account.settings
     windows = [(settings.used, settings.period, math.ceil(account.resets_at))]
@@ -47,7 +47,7 @@ def _percent(share: float) -> float:
     return min(100.0, round(share * 100, 2))
 
 
-def _codex_headers(account: Account) -> dict[str, str]:
+def _codex_headers(account: SimulatedAccount) -> dict[str, str]:
     headers = {"x-codex-credits-has-credits": str(account.settings.credits), "x-codex-credits-unlimited": "False"}
     for name, (used, length, reset) in zip(("primary", "secondary"), _windows(account), strict=False):
         headers[f"x-codex-{name}-used-percent"] = f"{_percent(used):g}"
@@ -56,7 +56,7 @@ def _codex_headers(account: Account) -> dict[str, str]:
     return headers
 
 
-def _subscription_headers(account: Account) -> dict[str, str]:
+def _subscription_headers(account: SimulatedAccount) -> dict[str, str]:
     fields = {
         "status": "rejected" if account.spent else "allowed",
         "overage-status": "allowed" if account.settings.credits else "rejected",
@@ -68,14 +68,15 @@ def _subscription_headers(account: Account) -> dict[str, str]:
     return {f"anthropic-ratelimit-unified-{name}": value for name, value in fields.items()}
 
 
-def _bucket(account: Account, pattern: str, reset: str) -> dict[str, str]:
+def _bucket(account: SimulatedAccount, pattern: str, reset: str) -> dict[str, str]:
     limit = account.settings.quota or NOMINAL_LIMIT
     remaining = max(0, round(limit * (1 - account.settings.used)))
     values = {"limit": str(limit), "remaining": str(remaining), "reset": reset}
     return {pattern.format(name): value for name, value in values.items()}
 
 
-def codex_event(account: Account) -> Json:
+def codex_event(account: SimulatedAccount) -> Json:
+    """The stream event in which the ChatGPT back end reports its quota."""
     limits = {
         name: {"used_percent": _percent(used), "window_minutes": math.ceil(length / 60), "reset_at": reset}
         for name, (used, length, reset) in zip(("primary", "secondary"), _windows(account), strict=False)
@@ -84,7 +85,8 @@ def codex_event(account: Account) -> Json:
     return {"type": "codex.rate_limits", "plan_type": "plus", "rate_limits": limits, "credits": credits}
 
 
-def codex_usage(account: Account) -> Json:
+def codex_usage(account: SimulatedAccount) -> Json:
+    """The body of the ChatGPT back end's usage page."""
     limits: Json = {"limit_reached": account.spent, "secondary_window": None}
     for name, (used, length, reset) in zip(("primary_window", "secondary_window"), _windows(account), strict=False):
         limits[name] = {"used_percent": _percent(used), "limit_window_seconds": int(length), "reset_at": reset}
@@ -92,59 +94,25 @@ def codex_usage(account: Account) -> Json:
     return {"plan_type": "plus", "rate_limit": limits, "credits": credits}
 
 
-def spent(account: Account, api: Api) -> Refusal:
+def spent(account: SimulatedAccount, api: Api) -> ProviderError:
+    """The error for a call to an account whose quota is used up."""
     headers = quota_headers(account, api)
     reset = max(reset for used, _, reset in _windows(account) if used >= 1)
     left = math.ceil(account.seconds_left) + reset - math.ceil(account.resets_at)
     match dialect_of(account, api):
         case "codex":
             fields: Json = {"plan_type": "plus", "resets_at": reset, "resets_in_seconds": left}
-            return Refusal(429, "The usage limit has been reached", "usage_limit_reached", headers=headers, **fields)
+            return ProviderError(
+                429, "The usage limit has been reached", "usage_limit_reached", headers=headers, **fields
+            )
         case "subscription":
             message = "This request would exceed your account's rate limit. Please try again later."
-            return Refusal(429, message, "rate_limit_error", headers=headers | {"retry-after": str(left)})
+            return ProviderError(429, message, "rate_limit_error", headers=headers | {"retry-after": str(left)})
         case "anthropic":
-            return Refusal(400, "Your credit balance is too low to access the Anthropic API.")
+            return ProviderError(400, "Your credit balance is too low to access the Anthropic API.")
         case "daily":
             message = "Tokens per day limit exceeded - too many tokens processed."
             flat = {"message": message, "type": "too_many_tokens_error", "code": "token_quota_exceeded"}
-            return Refusal(429, message, headers=headers, body=flat)
+            return ProviderError(429, message, headers=headers, body=flat)
         case "openai" | "silent":
-            return Refusal(429, "You exceeded your current quota.", "insufficient_quota", "insufficient_quota")
-
-
-def throttled(api: Api) -> Refusal:
-    headers = {"retry-after": "1"}
-    if api == "messages":
-        message = "This request would exceed your organization's rate limit of 400,000 input tokens per minute."
-        return Refusal(429, message, "rate_limit_error", headers=headers)
-    return Refusal(429, "Rate limit reached. Please try again in 1s.", "tokens", "rate_limit_exceeded", headers=headers)
-
-
-def server_error(api: Api) -> Refusal:
-    if api == "messages":
-        return Refusal(500, "Overloaded", "overloaded_error")
-    return Refusal(500, "The server had an error while processing your request.", "server_error", "server_error")
-
-
-def check_size(account: Account, api: Api, tokens: int, output: int | None) -> None:
-    window, most = account.settings.window, account.settings.max_output
-    if window is not None and tokens > window:
-        messages = {
-            "chat": f"This model's maximum context length is {window} tokens. However, you requested {tokens} tokens.",
-            "responses": "Your input exceeds the context window of this model. Please adjust your input.",
-            "messages": f"prompt is too long: {tokens} tokens > {window} maximum",
-        }
-        raise Refusal(400, messages[api], code="context_length_exceeded")
-    if output is None:
-        return
-    if most is not None and output > most:
-        if api == "messages":
-            raise Refusal(400, f"max_tokens: {output} > {most}, which is the maximum allowed number of output tokens")
-        limit = f"This model supports at most {most} completion tokens, whereas you provided {output}."
-        raise Refusal(400, f"max_tokens is too large: {output}. {limit}", code="invalid_value")
-    if window is not None and account.settings.shared_window and tokens + output > window:
-        if api == "messages":
-            raise Refusal(400, f"input length and `max_tokens` exceed context limit: {tokens} + {output} > {window}")
-        limit = f"This model's maximum context length is {window} tokens and your request has {tokens} input tokens"
-        raise Refusal(400, f"'max_tokens' or 'max_completion_tokens' is too large: {output}. {limit}")
+            return ProviderError(429, "You exceeded your current quota.", "insufficient_quota", "insufficient_quota")
