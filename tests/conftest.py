@@ -3,6 +3,8 @@ import signal
 
 import pytest
 
+from tests.support.fleet import SHARED, setup_of, uses_rig
+
 # Importing LiteLLM must fetch nothing.
 os.environ.setdefault("LITELLM_LOCAL_MODEL_COST_MAP", "True")
 
@@ -14,13 +16,12 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "proxy: a ProxySetup to use in place of the shared proxies (tests.support.rig)")
 
 
-# These start proxies of their own, so they lose little by running beside the tests that share two.
-APART = ("test_chatgpt", "test_demo", "test_routing_groups", "test_startup", "test_store_setups")
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`make test` runs two lanes of about the same length."""
+    """Groups the tests for xdist, so that no proxy is started twice and a free worker can take any other file."""
+    groups = {SHARED: "shared"}
     for item in items:
-        shares_proxies = item.path.parent.name == "e2e" and not item.path.stem.startswith(APART)
-        item.add_marker(pytest.mark.xdist_group("shared" if shares_proxies else "apart"))
+        group = f"{item.path.parent.name}.{item.path.stem}"
+        if uses_rig(item):
+            group = groups.setdefault(setup_of(item), f"{group}.{len(groups)}")
+        item.add_marker(pytest.mark.xdist_group(group))

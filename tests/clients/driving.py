@@ -15,9 +15,7 @@ from tests.support.rig import ALICE, ProxySetup
 
 PATIENCE = 150
 """Seconds after which a client counts as hung."""
-ONLY_COMBOS = ProxySetup(
-    env={"CHATGPT_API_BASE": "{simulator}/backend-api/codex", "CHATGPT_AUTH_BASE": "{simulator}"},
-)
+ONLY_COMBOS = ProxySetup()
 TASK = "Rename the config loader. FACT-task"
 SMALL_WINDOW = 24_000
 

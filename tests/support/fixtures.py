@@ -7,18 +7,13 @@ import pytest
 
 from litellm_context_relay.demo.processes import start_simulator
 from litellm_context_relay.demo.simulator.control import Control
-from tests.support.fleet import SHARED, Account, Combo, Fleet
+from tests.support.fleet import Account, Combo, Fleet, setup_of, uses_rig
 from tests.support.redis_servers import require_redis
 from tests.support.rig import Rig
 
 
 def parameters(item):
     return item.callspec.params if hasattr(item, "callspec") else {}
-
-
-def setup_of(item):
-    mark = item.get_closest_marker("proxy")
-    return mark.args[0] if mark else SHARED
 
 
 def combo_of(item, name):
@@ -33,9 +28,10 @@ class Fleets:
     """A proxy reads its config once, so each starts with the combos of all the selected tests that will use it."""
 
     def __init__(self, items, simulator_url, folders, stack):
-        self._items = [item for item in items if "rig" in getattr(item, "fixturenames", ())]
+        self._items = [item for item in items if uses_rig(item)]
         self.combos = {item: combo_of(item, f"combo{n:04}") for n, item in enumerate(self._items)}
         self._url, self._folders, self._stack = simulator_url, folders, stack
+        self._last = {setup_of(item): item for item in self._items}
         self._running = {}
 
     def ready(self, setup):
@@ -48,6 +44,11 @@ class Fleets:
         for server in self._running[setup].proxies[: setup.count]:
             server.wait()
         return self._running[setup]
+
+    def done(self, item):
+        """Stops the proxies of `item` if it was the last test to need them. Idle ones still take memory and time."""
+        if item is self._last[setup_of(item)]:
+            self._running.pop(setup_of(item)).stop()
 
 
 @pytest.fixture(scope="session")
@@ -89,3 +90,4 @@ def rig(request, fleets, simulator, api, stream):
     # Shown by pytest only when the test has failed.
     for server, start in zip(fleet.proxies, printed, strict=False):
         print(server.output()[start:][-4000:])
+    fleets.done(request.node)

@@ -12,6 +12,11 @@ from tests.support.redis_servers import RedisServer
 
 ADMIN, ALICE, BOB, CAROL = "sk-test-admin", "sk-test-alice", "sk-test-bob", "sk-test-carol"
 KEYS = {ADMIN: {"user_role": "proxy_admin"}, ALICE: {}, BOB: {}, CAROL: {}}
+ENV = {
+    "PYTHONPATH": str(Path(__file__).with_name("proxy_site")),
+    "CHATGPT_API_BASE": "{simulator}/backend-api/codex",
+    "CHATGPT_AUTH_BASE": "{simulator}",
+}
 MODELS = {
     "chat": "openai/gpt-4.1",
     "responses": "openai/gpt-5.1",
@@ -78,6 +83,16 @@ class ProxySetup:
 
 
 SHARED = ProxySetup(count=2)
+
+
+def uses_rig(item):
+    return "rig" in getattr(item, "fixturenames", ())
+
+
+def setup_of(item):
+    """The ProxySetup that a test runs on."""
+    mark = item.get_closest_marker("proxy")
+    return mark.args[0] if mark else SHARED
 
 
 def merge(base, extra):
@@ -148,7 +163,7 @@ class Fleet:
             self.redis = self._stack.enter_context(RedisServer(folder))
         names = {"simulator": simulator_url, "folder": str(folder), "redis_port": self.redis and self.redis.port}
         self.config = fill(build_config(setup, combos, self.redis and self.redis.url), **names)
-        self._env = fill(setup.env, **names)
+        self._env = fill(ENV | setup.env, **names)
         keys = KEYS | {key: fields for c in combos for key, fields in fill(c.keys, combo=c.name).items()}
         files = {"keys.json": json.dumps(keys), "auth.py": Path(__file__).with_name("auth.py").read_text()}
         for name, text in (files | fill(setup.files, **names)).items():
