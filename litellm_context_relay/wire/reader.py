@@ -1,6 +1,5 @@
 """The base of the three APIs' reply readers. LiteLLM gives replies as pydantic models, dicts or server-sent events."""
 
-import json
 from abc import ABC, abstractmethod
 from contextlib import suppress
 from enum import Enum
@@ -9,6 +8,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.wire.sse import EventParser
 from litellm_context_relay.wire.values import mapping
 from litellm_context_relay.wire.view import Blob, Reply
 
@@ -39,7 +39,7 @@ class ReplyReader(ABC):
 
     def __init__(self) -> None:
         self.reply = Reply()
-        self._line: list[bytes] = []
+        self._parser = EventParser()
 
     def whole(self, response: object) -> None:
         """Reads a reply that was not streamed."""
@@ -52,23 +52,10 @@ class ReplyReader(ABC):
             chunk = chunk.encode("utf-8", "surrogatepass")
         with suppress(RecursionError):
             if isinstance(chunk, bytes | bytearray):
-                self._read_lines(bytes(chunk))
+                for event in self._parser.feed(bytes(chunk)):
+                    self._read_event(event)
             else:
                 self._read_event(chunk)
-
-    def _read_lines(self, chunk: bytes) -> None:
-        if b"\n" not in chunk:
-            self._line.append(chunk)
-            return
-        *lines, rest = b"".join([*self._line, chunk]).split(b"\n")
-        self._line = [rest]
-        for line in lines:
-            if line.startswith(b"data:"):
-                try:
-                    event = json.loads(line[5:])
-                except (ValueError, RecursionError):
-                    continue
-                self._read_event(event)
 
     def _add_blob(self, blob: Blob | None) -> None:
         if blob and blob not in self.reply.blobs:
