@@ -11,6 +11,5 @@ handler: object
 def __getattr__(name: str) -> object:
     # Importing LiteLLM takes seconds, and the command must not pay for it.
     if name == "handler":
-        adapter = import_module("litellm_context_relay.proxy.routers").installed()
-        return import_module("litellm_context_relay.proxy.plugin").load(adapter)
+        return import_module("litellm_context_relay.proxy").load_plugin()
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

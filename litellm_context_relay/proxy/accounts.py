@@ -1,4 +1,4 @@
-"""LiteLLM's deployments as routes."""
+"""Reads LiteLLM's deployments as accounts, and as the routes of one request."""
 
 import json
 import logging
@@ -14,7 +14,7 @@ from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import chatgpt
-from litellm_context_relay.proxy.routers.seam import Router
+from litellm_context_relay.proxy.routers.base import Router
 
 log = logging.getLogger(__name__)
 
@@ -26,32 +26,32 @@ _catalogue: dict[str, Json] = {}
 _unset_keys: set[str] = set()
 _positions: dict[str, int] = {}
 """In the order first seen, since the Router moves a deployment that is edited to the end of its list."""
-_read: LRUCache[tuple[object, ...], tuple[Json, Route]] = LRUCache(10_000)
+_routes: LRUCache[tuple[object, ...], tuple[Json, Route]] = LRUCache(10_000)
 
 
-def install() -> None:
-    """Call before the Router is built, which writes each deployment's `model_info` into the shared model map."""
+def copy_catalogue() -> None:
+    """Copies LiteLLM's model map before the Router writes each deployment's `model_info` into it."""
     _catalogue.update({name: dict(entry) for name, entry in litellm.model_cost.items() if isinstance(entry, dict)})
 
 
 def note_declared(deployment: Any, params: Json) -> None:
-    """`params` are as the config gave them. The Router drops one that is None, and with it the sign of an unset key."""
+    """Notes a deployment's place, and whether its key is unset: the Router drops a parameter that is None."""
     if deployment is not None:
         _positions.setdefault(deployment.model_info.id, len(_positions))
         (_unset_keys.add if has_unset_key(params) else _unset_keys.discard)(deployment.model_info.id)
 
 
 def route_of(router: Router, deployment: Json, request: Json | None = None) -> Route:
-    """With `request`, its own provider credential is taken into account."""
+    """The route to a deployment. A provider credential in `request` makes it the caller's own route."""
     params, name = deployment["litellm_params"], deployment["model_info"]["id"]
     # A changed deployment is a new dict in the model list, whereas `deployment` may be a fresh copy every time.
     source = router.deployments[router.positions.get(name, -1)]
     key = name, params["model"], params.get("order")
-    known = _read.get(key)
+    known = _routes.get(key)
     if known is None or known[0] is not source:
         account = _lenient_account(deployment)
         wildcard = "*" in source["litellm_params"]["model"]
-        known = _read[key] = source, Route(account, account.has_credentials, wildcard=wildcard)
+        known = _routes[key] = source, Route(account, account.has_credentials, wildcard=wildcard)
     route = known[1]
     if request and (credential := _own_credential(request, route.account.provider)):
         return Route(route.account, credential=credential, wildcard=route.wildcard)
@@ -63,7 +63,7 @@ def may_bring_credential(request: Json) -> bool:
 
 
 def _lenient_account(deployment: Json) -> Account:
-    """A mistake in an account that is added to a running proxy must not take its combo down."""
+    """The account, on default settings if its own are mistyped: it was added to a running proxy."""
     try:
         return account_of(deployment)
     except ConfigError as error:
@@ -73,7 +73,7 @@ def _lenient_account(deployment: Json) -> Account:
 
 
 def account_of(deployment: Json) -> Account:
-    """Raises ConfigError."""
+    """The account that a deployment describes. Raises ConfigError for a mistyped setting."""
     params, info = deployment["litellm_params"], deployment["model_info"]
     provider = _provider(params)
     model = str(info.get("base_model") or params.get("base_model") or params["model"])

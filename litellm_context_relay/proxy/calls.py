@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from litellm_context_relay.core.records import Api, Json
-from litellm_context_relay.proxy.routers.seam import Entry
+from litellm_context_relay.proxy.routers.base import RouterCall
 
 _APIS: dict[str, Api] = {
     "acompletion": "chat",
@@ -20,21 +20,28 @@ WEBSOCKET = "_aresponses_websocket"
 
 
 def is_routed(name: str, kwargs: Json) -> bool:
+    """Whether the relay chooses the account for a call of the LiteLLM function `name`."""
     return bool(name in _APIS or _STATELESS.search(name)) and not kwargs.get("specific_deployment")
 
 
 @dataclass(frozen=True, slots=True)
-class Call:
-    entry: Entry
+class ComboCall:
+    """A call to the Router whose model is a combo."""
+
+    router_call: RouterCall
     combo: str
 
     @property
+    def entry(self) -> RouterCall:
+        return self.router_call
+
+    @property
     def kwargs(self) -> Json:
-        return self.entry.kwargs
+        return self.router_call.kwargs
 
     @property
     def name(self) -> str:
-        return self.entry.name
+        return self.router_call.name
 
     @property
     def api(self) -> Api | None:
@@ -42,13 +49,17 @@ class Call:
 
     @property
     def modes(self) -> frozenset[str] | None:
+        """The values of `model_info.mode` that can serve this call, or None for any."""
         return _TEXT_MODES if self.api else _EMBEDDING_MODES if "embedding" in self.name else None
 
     @property
     def metadata(self) -> Json:
-        return self.kwargs.get(self.entry.metadata_field) or {}
+        return self.kwargs.get(self.router_call.metadata_field) or {}
 
     @property
     def is_from_client(self) -> bool:
         """False for a call that a guardrail or a hook makes on the way."""
         return "url" in (self.kwargs.get("proxy_server_request") or ())
+
+
+Call = ComboCall

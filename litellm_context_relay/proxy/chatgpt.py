@@ -15,9 +15,6 @@ from typing import Any, TypeVar
 import litellm
 from litellm.integrations.custom_logger import CustomLogger
 from litellm.llms.chatgpt import authenticator, common_utils
-from litellm.llms.chatgpt.chat.transformation import ChatGPTConfig
-from litellm.llms.chatgpt.responses.transformation import ChatGPTResponsesAPIConfig
-from litellm.proxy import health_check
 
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.config import find_section, read_account_settings
@@ -28,25 +25,24 @@ from litellm_context_relay.providers.chatgpt import (
     Issuer,
     Login,
     LoginFailed,
-    Tokens,
+    OAuthTokens,
     default_token_file,
     read_usage,
     token_file,
 )
-from litellm_context_relay.proxy.internals import wrap
 
 T = TypeVar("T")
 
 PROVIDER = "chatgpt"
 # LiteLLM asks for a token even to look up a provider's name. With none, it would fall back on OPENAI_API_KEY.
-_NO_TOKENS = Tokens("not-signed-in", None, None, None, 0.0)
+_NO_TOKENS = OAuthTokens("not-signed-in", None, None, None, 0.0)
 
-_bound: ContextVar[Tokens | None] = ContextVar("chatgpt_tokens", default=None)
+_bound: ContextVar[OAuthTokens | None] = ContextVar("chatgpt_tokens", default=None)
 # The deployment that the relay has signed in for, in this context.
 _signed_in_for: ContextVar[str | None] = ContextVar("chatgpt_account", default=None)
 # What this request last sent, and what it was given after a 401. Both outlive `signed_in`.
-_sent: ContextVar[tuple[Login, Tokens] | None] = ContextVar("chatgpt_sent", default=None)
-_second_try: ContextVar[Tokens | None] = ContextVar("chatgpt_second_try", default=None)
+_sent: ContextVar[tuple[Login, OAuthTokens] | None] = ContextVar("chatgpt_sent", default=None)
+_second_try: ContextVar[OAuthTokens | None] = ContextVar("chatgpt_second_try", default=None)
 # A deployment with no login of its own is being added or called.
 _as_stock: ContextVar[bool] = ContextVar("chatgpt_as_stock", default=False)
 
@@ -59,7 +55,7 @@ def alive(account: Account) -> bool:
 
 @contextlib.asynccontextmanager
 async def signed_in(account: Account) -> AsyncIterator[None]:
-    """Round an upstream call. Raises DeadLogin, or LiteLLM's 503 if the login cannot be refreshed just now."""
+    """Binds the account's tokens for one upstream call. Raises DeadLogin, or a 503 if a refresh fails just now."""
     if account.provider != PROVIDER:
         yield
         return
@@ -67,7 +63,7 @@ async def signed_in(account: Account) -> AsyncIterator[None]:
     tokens = await _fresh_tokens(login, account.model)
     _sent.set((login, tokens))
     try:
-        with _holding(_bound, tokens), _holding(_signed_in_for, account.id):
+        with _set_for_now(_bound, tokens), _set_for_now(_signed_in_for, account.id):
             yield
     except Exception as error:
         if getattr(error, "status_code", None) == 401 and _second_try.get() == tokens:
@@ -103,7 +99,7 @@ async def fetch_usage(account: Account) -> Quota | None:
 
 
 def callers_token(request: Json) -> str | None:
-    """From 1.109 on, LiteLLM sends a ChatGPT token that the caller forwards in the place of the account's."""
+    """The ChatGPT token that the caller forwards, which LiteLLM sends in place of the account's from 1.109 on."""
     find = getattr(common_utils, "get_chatgpt_request_credential", None)
     credential = find(request) if find else None
     return credential.access_token if credential else None
@@ -123,7 +119,7 @@ def _login_at(path: Path) -> Login:
     return Login(path, Issuer(authenticator.CHATGPT_OAUTH_TOKEN_URL.removesuffix("/oauth/token")))
 
 
-async def _fresh_tokens(login: Login, model: str) -> Tokens:
+async def _fresh_tokens(login: Login, model: str) -> OAuthTokens:
     try:
         return await login.tokens()
     except LoginFailed as failure:
@@ -136,7 +132,7 @@ def _is_chatgpt(params: Any) -> bool:
 
 
 @contextlib.contextmanager
-def _holding(variable: ContextVar[T], value: T) -> Iterator[None]:
+def _set_for_now(variable: ContextVar[T], value: T) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -145,7 +141,7 @@ def _holding(variable: ContextVar[T], value: T) -> Iterator[None]:
 
 
 async def _bind_outside_the_relay(deployment: str | None, model: str) -> None:
-    """For calls that the relay does not make: observe mode, plain groups, health checks, calls by deployment id."""
+    """Binds a login for a call that is not ours: observe mode, a plain group, a health check, a deployment id."""
     if deployment is not None and deployment != _signed_in_for.get():
         _bound.set(None)  # a fallback must not inherit the last attempt's login
         if login := _own_logins.get(deployment):
@@ -167,20 +163,8 @@ class _LoginBinder(CustomLogger):  # type: ignore[misc]
         return kwargs | {"api_key": None} if _bound.get() and kwargs.get("api_key") else None
 
 
-@functools.cache
-def install() -> None:
-    """Call before the Router is built."""
-    wrap(health_check, "_run_model_health_check", _health_check)
-    wrap(ChatGPTConfig, "_get_openai_compatible_provider_info", _provider_info)
-    wrap(ChatGPTConfig, "post_stream_processing", _as_a_plain_stream)
-    wrap(ChatGPTResponsesAPIConfig, "transform_responses_api_request", _as_the_back_end_takes_it)
-    wrap(authenticator.Authenticator, "get_access_token", _access_token)
-    wrap(authenticator.Authenticator, "get_account_id", _account_id)
-    wrap(authenticator.Authenticator, "_ensure_token_dir", _ensure_token_dir)
-
-
 def add_deployment(stock: Callable[..., T], router: object, deployment: Any, *args: Any, **kwargs: Any) -> T:
-    """Stock drops a `chatgpt/` deployment unless the default login works. One with a login of its own stays."""
+    """Keeps a `chatgpt/` deployment that has its own login. Stock drops it unless the default login works."""
     params, info = deployment.litellm_params, deployment.model_info
     _own_logins.pop(info.id, None)
     if not _is_chatgpt(params):
@@ -194,27 +178,27 @@ def add_deployment(stock: Callable[..., T], router: object, deployment: Any, *ar
         elif file := params.get("chatgpt_auth_file"):  # LiteLLM's own setting, from 1.109 on
             _own_logins[info.id] = _login_at(Path(os.path.abspath(os.path.expanduser(file))))
         else:
-            with _holding(_as_stock, True):
+            with _set_for_now(_as_stock, True):
                 return stock(router, deployment, *args, **kwargs)
-    with _holding(_bound, _NO_TOKENS):
+    with _set_for_now(_bound, _NO_TOKENS):
         return stock(router, deployment, *args, **kwargs)
 
 
-async def _health_check(stock: Callable[..., Any], model: Json, *args: Any, **kwargs: Any) -> Any:
-    with _holding(_bound, None):
+async def sign_in_for_health_check(stock: Callable[..., Any], model: Json, *args: Any, **kwargs: Any) -> Any:
+    with _set_for_now(_bound, None):
         await _bind_outside_the_relay((model.get("model_info") or {}).get("id"), str(model.get("model_name")))
         return await stock(model, *args, **kwargs)
 
 
-def _provider_info(stock: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-    """Outside a call this is only a look-up, which must not need the default login, nor refresh it."""
+def look_up_without_login(stock: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    """Lets LiteLLM look the provider up outside a call, without needing or refreshing the default login."""
     look_up = bool(_own_logins) and _bound.get() is None and not _as_stock.get()
-    with _holding(_bound, _NO_TOKENS if look_up else _bound.get()):
+    with _set_for_now(_bound, _NO_TOKENS if look_up else _bound.get()):
         return stock(*args, **kwargs)
 
 
-def _as_the_back_end_takes_it(stock: Callable[..., Json], *args: Any, **kwargs: Any) -> Json:
-    """It refuses an output limit, and `system` items. A `developer` item has their standing, and keeps its place."""
+def fit_request_to_back_end(stock: Callable[..., Json], *args: Any, **kwargs: Any) -> Json:
+    """Drops the output limit and turns `system` items into `developer` items, since the back end refuses both."""
     request = stock(*args, **kwargs)
     if _bound.get() is None:
         return request
@@ -227,38 +211,38 @@ def _as_the_back_end_takes_it(stock: Callable[..., Json], *args: Any, **kwargs: 
     return request
 
 
-class _MendedStream(litellm.CustomStreamWrapper):  # type: ignore[misc]
+class _NormalisedStream(litellm.CustomStreamWrapper):  # type: ignore[misc]
     """Mends the back end's tool-call chunks with stock's normaliser, which returns None for one to drop."""
 
-    mend: Callable[[Any], Any]
+    normalise: Callable[[Any], Any]
 
     async def __anext__(self) -> Any:
         while True:
-            if (chunk := self.mend(await super().__anext__())) is not None:
+            if (chunk := self.normalise(await super().__anext__())) is not None:
                 return chunk
 
 
-def _as_a_plain_stream(stock: Callable[[object, Any], Any], config: object, stream: Any) -> Any:
-    """Stock hides a chat stream inside its normaliser, where neither the Router nor the relay knows it for one."""
+def keep_stream_type(stock: Callable[[object, Any], Any], config: object, stream: Any) -> Any:
+    """Keeps a chat stream recognisable. Stock hides it in a normaliser, which the Router takes for no stream."""
     normaliser = stock(config, stream)
     if _signed_in_for.get() is None or type(stream) is not litellm.CustomStreamWrapper:
         return normaliser
-    stream.__class__, stream.mend = _MendedStream, normaliser._normalize
+    stream.__class__, stream.normalise = _NormalisedStream, normaliser._normalize
     return stream
 
 
-def _access_token(stock: Callable[[object], str], self: object) -> str:
+def bound_access_token(stock: Callable[[object], str], self: object) -> str:
     tokens = _bound.get()
     return tokens.access if tokens else stock(self)
 
 
-def _account_id(stock: Callable[..., str | None], self: object, *args: Any) -> str | None:
-    """From 1.109 on, LiteLLM may name the access token that it asks about."""
+def bound_account_id(stock: Callable[..., str | None], self: object, *args: Any) -> str | None:
+    """The bound login's account id. From 1.109 on, LiteLLM may pass the access token that it asks about."""
     tokens = _bound.get()
     return tokens.account_id if tokens else stock(self, *args)
 
 
-def _ensure_token_dir(stock: Callable[[object], None], self: object) -> None:
-    """Logins of their own need no default directory, and the home directory may be read-only."""
+def allow_read_only_home(stock: Callable[[object], None], self: object) -> None:
+    """Tolerates a default token directory that cannot be made, where accounts have logins of their own."""
     with contextlib.suppress(*((OSError,) if _own_logins else ())):
         stock(self)

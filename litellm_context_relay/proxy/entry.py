@@ -1,77 +1,74 @@
 """Where a call to the Router becomes a turn of the relay, or goes on as stock."""
 
-import logging
 import time
 from collections.abc import Callable
 from typing import Any
 
 from litellm_context_relay.config.values import switch
-from litellm_context_relay.core.errors import trace
+from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import ANONYMOUS, Json
 from litellm_context_relay.events.event import Action, Event
-from litellm_context_relay.proxy import attempt, exchange, strategy
+from litellm_context_relay.proxy import attempt, exchange, listing, strategy, websocket
 from litellm_context_relay.proxy.accounts import may_bring_credential, route_of
 from litellm_context_relay.proxy.caller import caller_of
-from litellm_context_relay.proxy.calls import WEBSOCKET, Call, is_routed
-from litellm_context_relay.proxy.exchange import Exchange
+from litellm_context_relay.proxy.calls import WEBSOCKET, ComboCall, is_routed
+from litellm_context_relay.proxy.exchange import HttpExchange
 from litellm_context_relay.proxy.failures import as_litellm_error
-from litellm_context_relay.proxy.routers.seam import Entry, Router
+from litellm_context_relay.proxy.routers.base import Router, RouterCall
 from litellm_context_relay.proxy.upstream import RouterUpstream, given_up
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.relay.turn import Turn
 from litellm_context_relay.store.budget import time_budget
 
-log = logging.getLogger(__name__)
+_LEFT_TO_STOCK = object()
+"""What `_relay` returns in place of a response when LiteLLM is to route the call."""
 
 
-async def enter(services: Callable[[], Services], entry: Entry) -> Any:
+async def handle(services: Callable[[], Services], router_call: RouterCall) -> Any:
+    """Serves one call to the Router. After an error in our own code, LiteLLM routes it as it would without us."""
     if running := attempt.current():
         if running.deployment is not None or not running.alone:  # a summary call, or observe mode
-            return await entry.send(entry.kwargs)
+            return await router_call.send(router_call.kwargs)
         with attempt.within(None):  # a hook's own call in the middle of ours
-            return await enter(services, entry)
-    combo = strategy.relayed_combo(entry.router, entry.kwargs.get("model"), entry.kwargs)
-    return await (entry.send(entry.kwargs) if combo is None else _serve(Call(entry, combo), services))
-
-
-async def _serve(call: Call, services: Callable[[], Services]) -> Any:
-    entry, kwargs, model = call.entry, call.kwargs, call.kwargs["model"]
-    if call.name == WEBSOCKET and _is_on(services(), call.combo):
-        return await exchange.turn_away(kwargs["websocket"])
-    if not is_routed(call.name, kwargs):
-        return await entry.send(kwargs)
-    if call.combo in given_up.get():
-        raise as_litellm_error(AllOut(f"{call.combo} has been tried already", None, spent=False), model)
-    http = exchange.current.get() if call.is_from_client else None
+            return await handle(services, router_call)
+    call, failure = None, None
     try:
-        deployments = await entry.allowed()
-    except (AttributeError, LookupError, TypeError) as error:  # no refusal, but a Router that has changed
-        log.error("context-relay: routing as stock, after %s", trace(error))
-        deployments = []
-    except Exception:  # LiteLLM allows none, and will say so again below in its own words
-        deployments = []
-    if not deployments:
-        _tell(http, call, "LiteLLM's own rules leave no account to choose from")
-        return await entry.send(kwargs)
-    failed = None
-    try:
-        return await _run_turn(call, deployments, services(), http)
+        kwargs = router_call.kwargs
+        if combo := strategy.relayed_combo(router_call.router, kwargs.get("model"), kwargs):
+            call = ComboCall(router_call, combo)
+            if (response := await _relay(call, services())) is not _LEFT_TO_STOCK:
+                return response
     except (AttemptFailed, Refusal) as cause:
-        if http:
-            http.refusal = cause if isinstance(cause, Refusal) else None
-        failed = as_litellm_error(cause, model)
-    except Exception as error:  # a fault of ours must not fail a request that an account could serve
-        log.error("context-relay: routing as stock, after %s", trace(error))
-    if failed:
-        raise failed  # out here it keeps its own causes, from which the proxy takes the status
-    _tell(http, call, "routed by LiteLLM after a fault in the relay", "degraded")
-    return await entry.send(kwargs)
+        failure = as_litellm_error(cause, router_call.kwargs["model"])
+    except Exception as error:
+        report_internal_error("routing a request", error, call.combo if call else None)
+        if call:
+            _explain_stock_routing(call, "routed by LiteLLM after a fault in the relay", "degraded")
+    if failure:
+        raise failure  # out here it keeps its own causes, from which the proxy takes the status
+    return await router_call.send(router_call.kwargs)
 
 
-async def _run_turn(call: Call, deployments: list[Json], services: Services, http: Exchange | None) -> Any:
+async def _relay(call: ComboCall, services: Services) -> Any:
+    if call.name == WEBSOCKET and _is_on(services, call.combo):
+        return await websocket.refuse_open_socket(call.kwargs["websocket"])
+    if not is_routed(call.name, call.kwargs):
+        return _LEFT_TO_STOCK
+    if call.combo in given_up.get():
+        raise AllOut(f"{call.combo} has been tried already", None, spent=False)
+    deployments = await listing.none_if_refused(call.router_call.allowed())
+    if not deployments:  # LiteLLM will say why, in its own words
+        _explain_stock_routing(call, "LiteLLM's own rules leave no account to choose from")
+        return _LEFT_TO_STOCK
+    http = _exchange_of(call)
+    turn = _new_turn(call, deployments, services, http)
+    return await (turn.run() if http is None else _run_for_client(turn, call, http))
+
+
+def _new_turn(call: ComboCall, deployments: list[Json], services: Services, http: HttpExchange | None) -> Turn:
     own = call.kwargs if may_bring_credential(call.kwargs) else None
-    routes = [route_of(call.entry.router, deployment, own) for deployment in deployments]
+    routes = [route_of(call.router_call.router, deployment, own) for deployment in deployments]
     offered = {route.account.id: (route, each) for route, each in zip(routes, deployments, strict=True)}
     headers = http.headers() if http else {}
     upstream = RouterUpstream(call, offered, http.client_gone if http else _never)
@@ -86,31 +83,44 @@ async def _run_turn(call: Call, deployments: list[Json], services: Services, htt
         verbatim=_is_off(headers.get("x-context-relay-rewrite")),
         unguarded=upstream.text_is_unguarded,
     )
-    turn = Turn(services, request, upstream, time_budget())
-    if http is None:
-        return await turn.run()
+    return Turn(services, request, upstream, time_budget())
+
+
+async def _run_for_client(turn: Turn, call: ComboCall, http: HttpExchange) -> Any:
+    """Runs a turn whose outcome decides the headers and the error body of the client's reply."""
     outer, http.turn, http.api, http.refusal = http.turn, turn, call.api, None
     try:
         return await turn.run()
-    except Exception:
+    except Exception as error:
+        http.refusal = error if isinstance(error, Refusal) else None
         if outer and given_up.get():
             http.turn = outer  # this was a fallback, and the combo that tried it has the last word
         raise
 
 
 def note_early_error(router: Router | None, model: object) -> None:
-    """A request that a guardrail or a limit stops before routing still gets our headers."""
+    """Gives our headers to a request that a guardrail or a limit has stopped before routing."""
     http = exchange.current.get()
     if http and not (http.turn or http.event) and router and (combo := strategy.combo_of(router, model)):
         http.event = Event(at=time.time(), kind="error", combo=combo, reason="the proxy refused it before routing")
 
 
-def _tell(http: Exchange | None, call: Call, reason: str, *actions: Action) -> None:
-    if http and not given_up.get():
-        http.turn, http.event = (
-            None,
-            Event(at=time.time(), kind="turn", combo=call.combo, reason=reason, actions=actions),
-        )
+def refuses_websocket(router: Router, services: Services, model: str | None) -> bool:
+    """Whether a socket is for a combo, which could not move it. With no model named, every group must be a combo."""
+    models = [model] if model else list(router.groups)
+    combos = [strategy.combo_of(router, name) for name in models]
+    return bool(combos) and all(combo and _is_on(services, combo) for combo in combos)
+
+
+def _explain_stock_routing(call: ComboCall, reason: str, *actions: Action) -> None:
+    """Says in the reply's headers why LiteLLM routes this call of a combo."""
+    if (http := _exchange_of(call)) and not given_up.get():
+        http.turn = None
+        http.event = Event(at=time.time(), kind="turn", combo=call.combo, reason=reason, actions=actions)
+
+
+def _exchange_of(call: ComboCall) -> HttpExchange | None:
+    return exchange.current.get() if call.is_from_client else None
 
 
 def _is_on(services: Services, combo: str) -> bool:
@@ -122,13 +132,6 @@ def _is_off(header: str | None) -> bool:
         return header is not None and not switch(header)
     except ValueError:
         return False
-
-
-def refuses_websocket(router: Router, services: Services, model: str | None) -> bool:
-    """A socket stays on one account. Without a model in its address, it is refused only if every group is a combo."""
-    models = [model] if model else list(router.groups)
-    combos = [strategy.combo_of(router, name) for name in models]
-    return bool(combos) and all(combo and _is_on(services, combo) for combo in combos)
 
 
 async def _never() -> bool:

@@ -1,31 +1,25 @@
-"""While we ask LiteLLM which deployments the operator's rules allow, the choices that are ours to make stay open.
+"""Asking LiteLLM which deployments the operator's rules allow.
 
-Those are the order; the cooldown, since one left from observe mode would hide an account that `reset` could not
-bring back; the size check, whose place the fit gate takes; and affinity.
+While we ask, the filters that make our own choices for us are switched off. Those are the order; the cooldown, since
+one left from observe mode would hide an account that `reset` could not bring back; the size check; and affinity.
 """
 
-from collections.abc import Iterator
+from collections.abc import Awaitable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from litellm.router_utils.pre_call_checks.deployment_affinity_check import DeploymentAffinityCheck
-from litellm.router_utils.pre_call_checks.encrypted_content_affinity_check import EncryptedContentAffinityCheck
-from litellm.router_utils.pre_call_checks.prompt_caching_deployment_check import PromptCachingDeploymentCheck
-
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy.attempt import Stock
-from litellm_context_relay.proxy.internals import wrap
+
+CODING_ERRORS = (AssertionError, AttributeError, ImportError, LookupError, NameError, TypeError)
+"""LiteLLM never answers with these. One means a mistake of ours, or a Router that has changed."""
 
 _listing: ContextVar[bool] = ContextVar("context_relay_listing", default=False)
 
 
-def install() -> None:
-    for check in (DeploymentAffinityCheck, EncryptedContentAffinityCheck, PromptCachingDeploymentCheck):
-        wrap(check, "async_filter_deployments", _no_affinity)
-
-
 @contextmanager
-def choices_left_open() -> Iterator[None]:
+def only_operators_rules() -> Iterator[None]:
     token = _listing.set(True)
     try:
         yield
@@ -37,6 +31,16 @@ def is_under_way() -> bool:
     return _listing.get()
 
 
-async def _no_affinity(stock: Stock, check: Any, /, **kwargs: Any) -> Any:
-    """These narrow the list to one account, which may be the one that is out."""
+async def none_if_refused(allowed: Awaitable[list[Json]]) -> list[Json]:
+    """The deployments, or none where LiteLLM refuses. It does so with errors of many types, a bare ValueError too."""
+    try:
+        return await allowed
+    except CODING_ERRORS:
+        raise
+    except Exception:
+        return []
+
+
+async def skip_affinity(stock: Stock, check: Any, /, **kwargs: Any) -> Any:
+    """Keeps an affinity check from narrowing the list to one account, which may be the one that is out."""
     return kwargs["healthy_deployments"] if _listing.get() else await stock(check, **kwargs)

@@ -1,56 +1,55 @@
-"""The name `context-relay` as a routing strategy: we note who asked for it, and tell LiteLLM `simple-shuffle`."""
+"""The name `context-relay` as a routing strategy: we note where it is chosen, and tell LiteLLM `simple-shuffle`."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from importlib import import_module
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from litellm_context_relay.config.names import fold
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy.internals import ROUTING_GROUPS
-from litellm_context_relay.proxy.routers.seam import Router
+from litellm_context_relay.proxy.routers.base import Router
 
 NAME = "context-relay"
 _STAND_IN = "simple-shuffle"
 
 
 @dataclass(slots=True)
-class Asked:
+class Choice:
+    """Where the operator has chosen our strategy in one Router."""
+
     whole_router: bool = False
     groups: set[str] = field(default_factory=set)
     updating: bool = False
 
 
-_asked: WeakKeyDictionary[Any, Asked] = WeakKeyDictionary()
+_choices: WeakKeyDictionary[Any, Choice] = WeakKeyDictionary()
 
 
-def install() -> None:
-    """The proxy checks routing groups by itself before it gives them to the Router."""
-    groups: Any = import_module(ROUTING_GROUPS)
-    groups.VALID_ROUTING_STRATEGIES = (*groups.VALID_ROUTING_STRATEGIES, NAME)
+def with_our_name(strategies: Sequence[str]) -> tuple[str, ...]:
+    """The names that the proxy accepts in a routing group, which it checks before the Router sees them."""
+    return (*strategies, NAME)
 
 
 def combo_of(router: Router, model: object, kwargs: Json | None = None) -> str | None:
     """The combo that a request for `model` goes to: a model group, a routing group, or a wildcard pattern."""
-    asked = _asked.get(router.core)
-    if asked is None or not isinstance(model, str):
+    choice = _choices.get(router.core)
+    if choice is None or not isinstance(model, str):
         return None
     override = kwargs.get("routing_strategy") if kwargs else None
-    if not (asked.whole_router or asked.groups or _is_ours(override)):
+    if not (choice.whole_router or choice.groups or _is_ours(override)):
         return None
     if override and not _is_ours(override) and router.takes_override(override):
         return None
     name, routing_groups = router.alias_target(model) or model, router.routing_groups
     if not router.groups.get(name):
         if name in routing_groups:
-            return name if _is_ours(override) or name in asked.groups else None
+            return name if _is_ours(override) or name in choice.groups else None
         if name in router.positions:
             return None
         name = next((match["model_name"] for match in router.wildcard_matches(name)), name)
     group = _routing_group_of(name, routing_groups)
-    return name if _is_ours(override) or (asked.whole_router if group is None else group in asked.groups) else None
+    return name if _is_ours(override) or (choice.whole_router if group is None else group in choice.groups) else None
 
 
 def relayed_combo(router: Router, model: object, kwargs: Json | None = None) -> str | None:
@@ -69,50 +68,50 @@ def combo_names(router: Router) -> list[str]:
     return [name for name in names if relayed_combo(router, name) == name]
 
 
-def translate(given: Mapping[str, Any], before: Asked | None = None) -> tuple[Json, Asked]:
-    """The settings as LiteLLM can take them, and who asks for us once they hold."""
-    settings, asked = dict(given), Asked(before.whole_router, before.groups) if before else Asked()
+def translate(given: Mapping[str, Any], before: Choice | None = None) -> tuple[Json, Choice]:
+    """The settings as LiteLLM can take them, and where they choose our strategy."""
+    settings, choice = dict(given), Choice(before.whole_router, before.groups) if before else Choice()
     if "routing_strategy" in settings:
-        asked.whole_router = _is_ours(settings["routing_strategy"])
-        if asked.whole_router:
+        choice.whole_router = _is_ours(settings["routing_strategy"])
+        if choice.whole_router:
             settings["routing_strategy"] = _STAND_IN
     if "routing_groups" in settings:
         groups = [dict(group) for group in settings["routing_groups"] or ()]
         ours = [group for group in groups if _is_ours(group.get("routing_strategy"))]
-        asked.groups = {str(group.get("group_name")) for group in ours}
+        choice.groups = {str(group.get("group_name")) for group in ours}
         for group in ours:
             group["routing_strategy"] = _STAND_IN
         if ours:
             settings["routing_groups"] = groups
-    return settings, asked
+    return settings, choice
 
 
-def remember(core: Any, asked: Asked) -> None:
-    _asked[core] = asked
+def remember(core: Any, choice: Choice) -> None:
+    _choices[core] = choice
 
 
 @contextmanager
 def updating(core: Any, given: Mapping[str, Any]) -> Iterator[Json]:
-    """Round a change of settings. If LiteLLM refuses it, the combos stay as they were."""
-    before = _asked.get(core) or Asked()
-    settings, asked = translate(given, before)
-    _asked[core], asked.updating = asked, True
+    """Translates a change of settings. If LiteLLM refuses it, the combos stay as they were."""
+    before = _choices.get(core) or Choice()
+    settings, choice = translate(given, before)
+    _choices[core], choice.updating = choice, True
     try:
         yield settings
     except Exception:
-        _asked[core] = before
+        _choices[core] = before
         raise
-    asked.updating = False
+    choice.updating = False
 
 
 def show_our_name(stock: Callable[[Any], Mapping[str, Any]], core: Any) -> Json:
-    """Round the Router's report of its settings. The admin page saves what it was shown."""
-    settings, asked = dict(stock(core)), _asked.get(core)
-    if asked and not asked.updating:
-        if asked.whole_router:
+    """Puts our name back into the Router's report of its settings, since the dashboard saves what it was shown."""
+    settings, choice = dict(stock(core)), _choices.get(core)
+    if choice and not choice.updating:
+        if choice.whole_router:
             settings["routing_strategy"] = NAME
         for group in settings.get("routing_groups") or ():
-            if group["group_name"] in asked.groups:
+            if group["group_name"] in choice.groups:
                 group["routing_strategy"] = NAME
     return settings
 
@@ -122,6 +121,6 @@ def _is_ours(strategy: object) -> bool:
 
 
 def _routing_group_of(name: str, groups: Mapping[str, Any]) -> str | None:
-    """A `priority` group gives its members no strategy."""
+    """The routing group that gives a model group its strategy. A `priority` group gives none."""
     owners = (key for key, group in groups.items() if name in group.models and group.routing_strategy != "priority")
     return next(owners, None)

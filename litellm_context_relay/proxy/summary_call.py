@@ -9,12 +9,13 @@ from litellm.llms.anthropic.pass_through.caller_model_checks import caller_model
 from litellm.llms.anthropic.pass_through.utils import proxy_sub_call_logging_kwargs, proxy_sub_call_metadata
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Fault, Json
 from litellm_context_relay.providers import read_quota
-from litellm_context_relay.proxy import attempt, chatgpt
+from litellm_context_relay.proxy import attempt, chatgpt, listing
 from litellm_context_relay.proxy.accounts import CREDENTIAL_FIELDS, HEADER_FIELDS, route_of
 from litellm_context_relay.proxy.failures import attempt_failed
-from litellm_context_relay.proxy.routers.seam import Router
+from litellm_context_relay.proxy.routers.base import Router
 from litellm_context_relay.relay.ports import AttemptFailed, Summarised
 from litellm_context_relay.summary import Answer, Prompt
 
@@ -30,6 +31,8 @@ def guardrails_of(deployment: Json) -> Sequence[str]:
 
 
 class SummaryCalls:
+    """The summary calls that are made for one request."""
+
     def __init__(self, router: Router, request: Json, metadata: Json, guardrails: Sequence[str]) -> None:
         """`metadata` is the proxy's, as it was before an attempt added its deployment's tags.
 
@@ -40,16 +43,15 @@ class SummaryCalls:
         self._found: dict[str, tuple[str, Json]] = {}
 
     async def reachable(self, group: str | None) -> list[Route]:
+        """The routes that the caller could reach now in `group`, or else in the request's own group."""
         request, own = self._request, group in (None, self._request["model"])
         model: str = group or request["model"]
         kwargs = {field: request[field] for field in _FOR_ROUTING if field in request}
         kwargs |= {"model": model, "messages": _ANY_HISTORY, "metadata": self._metadata | {"model_group": model}}
         try:
-            caller = self._metadata.get("user_api_key_auth")
-            if not own and await caller_model_verdict(caller, model, self._router.public, self._metadata) != "allowed":
-                return []
-            deployments = await self._router.allowed_for_chat(kwargs)
-        except Exception:  # LiteLLM says "none" in many ways, among them a bare ValueError for a spent budget
+            deployments = await listing.none_if_refused(self._allowed(kwargs, own))
+        except Exception as error:
+            report_internal_error("looking for a summary model", error, self._request["model"])
             return []
         self._found |= {deployment["model_info"]["id"]: (model, deployment) for deployment in deployments}
         return [route_of(self._router, deployment, self._credentials(model)) for deployment in deployments]
@@ -59,13 +61,20 @@ class SummaryCalls:
         if account.json_schema and account.provider in _TAKE_SCHEMA:
             schema = {"type": "json_schema", "json_schema": {"name": "handoff", "schema": prompt.schema}}
             try:
-                return await self._apart(route, prompt, {"response_format": schema})
+                return await self._call_in_own_context(route, prompt, {"response_format": schema})
             except AttemptFailed as failed:
                 if failed.failure.fault not in (Fault.REQUEST, Fault.UNSUPPORTED):
                     raise
-        return await self._apart(route, prompt, {})
+        return await self._call_in_own_context(route, prompt, {})
 
-    async def _apart(self, route: Route, prompt: Prompt, options: Json) -> Summarised:
+    async def _allowed(self, kwargs: Json, own_group: bool) -> list[Json]:
+        if not own_group:
+            caller, router = self._metadata.get("user_api_key_auth"), self._router.public
+            if await caller_model_verdict(caller, kwargs["model"], router, self._metadata) != "allowed":
+                return []
+        return await self._router.allowed_for_chat(kwargs)
+
+    async def _call_in_own_context(self, route: Route, prompt: Prompt, options: Json) -> Summarised:
         """LiteLLM keeps a request's reservations and spans in context variables, which this call must not share."""
         return await asyncio.create_task(self._call(route, prompt, options), context=Context())
 
@@ -81,6 +90,8 @@ class SummaryCalls:
                 async with chatgpt.signed_in(route.account):
                     response = await self._router.core.acompletion(model=model, messages=messages, **kwargs)
         except Exception as error:
+            if isinstance(error, listing.CODING_ERRORS):
+                report_internal_error("calling a summary model", error, self._request["model"])
             raise attempt_failed(error, route, {}, time.time()) from None
         choice = response.choices[0] if response.choices else None
         answer = Answer(choice.message.content or "", choice.finish_reason == "length") if choice else Answer("")
@@ -103,6 +114,6 @@ class SummaryCalls:
         }
 
     def _credentials(self, model: str) -> Json:
-        """A key in the body is for the group that the caller named. A forwarded token names its own provider."""
+        """The caller's own credentials for a group. A key in the body is only for the group that the caller named."""
         fields = (*CREDENTIAL_FIELDS, *HEADER_FIELDS) if model == self._request["model"] else ()
         return {f: self._request[f] for f in (*fields, "provider_specific_header") if self._request.get(f)}

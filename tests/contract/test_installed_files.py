@@ -14,7 +14,7 @@ from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.cli.preflight.installed import InstalledLiteLLM
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.providers.chatgpt import default_token_file, issuer
-from litellm_context_relay.proxy.internals import ROUTING_GROUPS
+from litellm_context_relay.proxy.releases import routing_groups_module
 
 TEXT = "include: [more.yaml]\nlist: [os.environ/SET, {a: os.environ/SET}]\nmap:\n  b: os.environ/UNSET\nlost: {c: 1}\n"
 FILES = {
@@ -31,7 +31,9 @@ FILES = {
 def test_provider_and_strategy_names():
     installed = InstalledLiteLLM()
     assert {getattr(name, "value", name) for name in litellm.provider_list} <= installed.providers
-    assert installed.strategies == set(import_module(ROUTING_GROUPS).VALID_ROUTING_STRATEGIES) - {"context-relay"}
+    assert installed.strategies == set(import_module(routing_groups_module()).VALID_ROUTING_STRATEGIES) - {
+        "context-relay"
+    }
 
 
 def test_the_sign_in_service_and_the_default_login(tmp_path, monkeypatch):

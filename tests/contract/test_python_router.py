@@ -6,11 +6,11 @@ from importlib import import_module
 
 import pytest
 
-from litellm_context_relay.proxy.routers.relied_on import has_rust_core, python_class, python_name
+from litellm_context_relay.proxy.releases import has_rust_router, python_router, python_router_method
 
-pytestmark = pytest.mark.skipif(has_rust_core(), reason="this LiteLLM has the other Router")
+pytestmark = pytest.mark.skipif(has_rust_router(), reason="this LiteLLM has the other Router")
 
-MODULE, CLASS = python_class()
+MODULE, CLASS = python_router()
 AWAITED = {
     "async_function_with_fallbacks": [],
     "async_function_with_fallbacks_common_utils": ["e", "disable_fallbacks", "fallbacks"],
@@ -48,7 +48,7 @@ def router():
 @pytest.mark.parametrize("method", AWAITED | CALLED)
 def test_a_router_method_takes_the_arguments_that_we_give_or_read(method):
     owner = getattr(import_module(MODULE), CLASS)
-    function, expected = getattr(owner, python_name(method)), (AWAITED | CALLED)[method]
+    function, expected = getattr(owner, python_router_method(method)), (AWAITED | CALLED)[method]
     assert inspect.iscoroutinefunction(function) == (method in AWAITED)
     assert list(inspect.signature(function).parameters)[1 : len(expected) + 1] == expected
 
@@ -82,6 +82,6 @@ def test_a_call_passes_through_our_entry_and_takes_the_deployment_that_we_pin(ro
         return "".join([chunk.choices[0].delta.content or "" async for chunk in stream._async_generator])
 
     monkeypatch.setattr(router, "async_function_with_fallbacks", enter)
-    pick = python_name("async_get_available_deployment")
+    pick = python_router_method("async_get_available_deployment")
     monkeypatch.setattr(router, pick, lambda **_: asyncio.sleep(0, router.model_list[1]))
     assert asyncio.run(ask()) == "b" and entered == ["_acompletion"]

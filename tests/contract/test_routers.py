@@ -5,10 +5,8 @@ from litellm.llms.chatgpt import common_utils
 
 from litellm_context_relay.proxy import chatgpt
 from tests.support.issuer import claims_of, jwt, write_login
-from tests.support.rig import Account, ProxySetup, combo, every_api, on, provider_error, proxy, streamed
+from tests.support.rig import Account, combo, every_api, on, provider_error, streamed
 
-ENV = {"CHATGPT_API_BASE": "{simulator}/backend-api/codex", "CHATGPT_AUTH_BASE": "{simulator}"}
-pytestmark = proxy(ProxySetup(env=ENV))
 from_1_109 = pytest.mark.skipif(
     not hasattr(common_utils, "get_chatgpt_request_credential"), reason="this LiteLLM knows one ChatGPT login"
 )

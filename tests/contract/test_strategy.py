@@ -4,20 +4,29 @@ from importlib import import_module
 
 import pytest
 
-from litellm_context_relay.proxy import internals, strategy
-from litellm_context_relay.proxy.routers import installed
-from litellm_context_relay.proxy.routers.seam import Hooks
+from litellm_context_relay.config import read_settings
+from litellm_context_relay.proxy import releases, strategy
+from litellm_context_relay.proxy.patches import rows, table
+from litellm_context_relay.proxy.routers import installed_router
+from litellm_context_relay.proxy.worker import Worker
+
+
+class IdleWorker(Worker):
+    """It connects to no store, and serves no HTTP."""
+
+    def router_built(self, router):
+        pass
+
+    def wrap_app(self, stack):
+        return stack
 
 
 @pytest.fixture
 def view(monkeypatch):
-    """The adapter, installed for one test."""
-    adapter, groups = installed(), import_module(internals.ROUTING_GROUPS)
-    monkeypatch.setattr(internals, "setattr", monkeypatch.setattr, raising=False)  # so that each wrapper is undone
-    monkeypatch.setattr(groups, "VALID_ROUTING_STRATEGIES", groups.VALID_ROUTING_STRATEGIES)
-    strategy.install()
-    adapter.install(Hooks(built=lambda router: None, enter=lambda entry: entry.send(entry.kwargs)))
-    return adapter
+    """The Router's adapter, with the patches installed for one test."""
+    monkeypatch.setattr(rows, "setattr", monkeypatch.setattr, raising=False)  # so that each patch is undone
+    rows.install(table.all_rows(IdleWorker(read_settings(None))))
+    return installed_router()
 
 
 @pytest.fixture
@@ -110,5 +119,7 @@ def test_groups_are_added_and_removed_and_a_refused_change_leaves_them(view, bui
 
 
 def test_the_proxys_own_validation_of_groups_accepts_the_name(view):
-    (parsed,) = import_module(internals.ROUTING_GROUPS).parse_routing_groups([group("ours", "coder", "context-relay")])
+    (parsed,) = import_module(releases.routing_groups_module()).parse_routing_groups(
+        [group("ours", "coder", "context-relay")]
+    )
     assert parsed.routing_strategy == "context-relay"

@@ -23,7 +23,7 @@ ESTABLISHED = ProxySetup(
             guardrail("post", "Block", "post_call"),
         ],
         "litellm_settings": {
-            "callbacks": ["operator_code.accountant"],
+            "callbacks": ["operator_code.accountant", "prometheus"],
             "cache": True,
             "cache_params": {"type": "redis", "host": "127.0.0.1", "port": "{redis_port}"},
             "enable_post_custom_auth_checks": True,

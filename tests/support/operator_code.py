@@ -11,7 +11,10 @@ from litellm.integrations.custom_logger import CustomLogger
 from litellm.proxy import proxy_server
 from litellm.types.router import Deployment
 
+from litellm_context_relay.proxy import entry, strategy
+
 PAYLOADS = Path(__file__).with_name("payloads.jsonl")
+A_PROMPT = "secret-text"
 
 
 class Mask(CustomGuardrail):
@@ -49,5 +52,23 @@ async def change_router(request: Request):
         getattr(proxy_server.llm_router, method)(**arguments)
 
 
+class Mistake(Exception):
+    """Stands for a bug in the plugin."""
+
+
+def break_for_some_requests(module, name):
+    """Makes a function of the plugin raise if one of its arguments holds BREAK-`name`."""
+    working = getattr(module, name)
+
+    def broken(*args, **kwargs):
+        if any(isinstance(arg, dict) and f"BREAK-{name}" in str(arg.get("user")) for arg in args):
+            raise Mistake(A_PROMPT)
+        return working(*args, **kwargs)
+
+    setattr(module, name, broken)
+
+
+break_for_some_requests(strategy, "relayed_combo")
+break_for_some_requests(entry, "may_bring_credential")
 accountant = Accountant()
 proxy_server.app.add_api_route("/change-router", change_router, methods=["POST"])

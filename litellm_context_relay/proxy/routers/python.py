@@ -1,44 +1,18 @@
-"""The Router that is written in Python, up to LiteLLM 1.109."""
+"""The adapter for the Router that is written in Python, up to LiteLLM 1.109, and its wrappers."""
 
 import functools
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import nullcontext
-from importlib import import_module
 from typing import Any
 
-import litellm
-
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import accounts, attempt, chatgpt, listing, strategy
+from litellm_context_relay.proxy import accounts, attempt, listing, strategy
 from litellm_context_relay.proxy.attempt import Stock
-from litellm_context_relay.proxy.internals import wrap
-from litellm_context_relay.proxy.routers.relied_on import python_class, python_name
-from litellm_context_relay.proxy.routers.seam import Entry, Hooks, Router, Watcher
+from litellm_context_relay.proxy.routers.base import AttemptWatcher, Router, RouterCall
 
 
-class Adapter(Router):
-    @staticmethod
-    def install(hooks: Hooks) -> None:
-        def build(stock: Callable[..., None], core: Any, /, *args: Any, **kwargs: Any) -> None:
-            settings, asked = strategy.translate(kwargs)
-            stock(core, *args, **settings)
-            strategy.remember(core, asked)
-            hooks.built(Adapter(core))
-
-        async def enter(stock: Stock, core: Any, /, *args: Any, **kwargs: Any) -> Any:
-            return await (stock(core, *args, **kwargs) if args else hooks.enter(_Entry(stock, core, kwargs)))
-
-        module_name, class_name = python_class()
-        module = import_module(module_name)
-        owner = getattr(module, class_name)
-        wrap(owner, "__init__", build)
-        wrap(owner, "async_function_with_fallbacks", enter)
-        for name, around in _WRAPPERS.items():
-            wrap(owner, python_name(name), around)
-        wrap(module, "async_get_cooldown_deployments", _no_cooldowns)
-        wrap(litellm.utils, "get_order_filtered_deployments", _every_order)
-
+class PythonRouter(Router):
     @property
     def public(self) -> Any:
         return self.core
@@ -82,10 +56,10 @@ class Adapter(Router):
         return await _allowed(self.core, kwargs, None)
 
 
-class _Entry(Entry):
+class _PythonCall(RouterCall):
     def __init__(self, stock: Stock, core: Any, kwargs: Json) -> None:
         """`stock` is the Router's own `async_function_with_fallbacks`."""
-        self._stock, self.router, self.kwargs = stock, Adapter(core), kwargs
+        self._stock, self.router, self.kwargs = stock, PythonRouter(core), kwargs
         self._generic = getattr(kwargs.get("original_generic_function"), "__name__", None)
         self.name = self._generic or getattr(kwargs.get("original_function"), "__name__", "").removeprefix("_")
         self.metadata_field = "litellm_metadata" if self._generic else "metadata"
@@ -96,7 +70,7 @@ class _Entry(Entry):
     async def send(self, kwargs: Json) -> Any:
         return await self._stock(self.router.core, **kwargs)
 
-    async def send_watched(self, watcher: Watcher) -> Any:
+    async def send_watched(self, watcher: AttemptWatcher) -> Any:
         stock_call = self.kwargs["original_function"]
 
         @functools.wraps(stock_call)
@@ -128,32 +102,50 @@ class _Entry(Entry):
 
 
 async def _allowed(core: Any, kwargs: Json, call_type: str | None) -> list[Json]:
-    asked = {"model": kwargs["model"], "messages": kwargs.get("messages"), "input": kwargs.get("input")}
+    request = {"model": kwargs["model"], "messages": kwargs.get("messages"), "input": kwargs.get("input")}
     # Early 1.108 releases do not yet filter by what each deployment can serve.
-    with listing.choices_left_open(), getattr(core, "_route_capability_pin", nullcontext)(call_type):
-        if await core.async_pre_routing_hook(request_kwargs=kwargs, **asked) is not None:
+    with listing.only_operators_rules(), getattr(core, "_route_capability_pin", nullcontext)(call_type):
+        if await core.async_pre_routing_hook(request_kwargs=kwargs, **request) is not None:
             return []
-        found = await core.async_get_healthy_deployments(request_kwargs=kwargs, **asked)
+        found = await core.async_get_healthy_deployments(request_kwargs=kwargs, **request)
     return found if isinstance(found, list) else []
 
 
-def _every_order(stock: Callable[..., Any], deployments: list[Json], *args: Any, **kwargs: Any) -> Any:
+def build(built: Callable[[Router], None], stock: Callable[..., None], core: Any, /, *args: Any, **kwargs: Any) -> None:
+    """Builds a Router whose settings may name our strategy, and tells `built` of it."""
+    settings, choice = strategy.translate(kwargs)
+    stock(core, *args, **settings)
+    strategy.remember(core, choice)
+    built(PythonRouter(core))
+
+
+async def intercept(
+    handle: Callable[[RouterCall], Awaitable[Any]], stock: Stock, core: Any, /, *args: Any, **kwargs: Any
+) -> Any:
+    """Gives `handle` every call to the Router, each fallback included, before a deployment is picked."""
+    return await (stock(core, *args, **kwargs) if args else handle(_PythonCall(stock, core, kwargs)))
+
+
+def keep_every_order(stock: Callable[..., Any], deployments: list[Json], *args: Any, **kwargs: Any) -> Any:
+    """Lists the deployments of every `order`, where stock lists only the lowest."""
     return deployments if listing.is_under_way() else stock(deployments, *args, **kwargs)
 
 
-async def _no_cooldowns(stock: Stock, *args: Any, **kwargs: Any) -> Any:
+async def ignore_cooldowns(stock: Stock, *args: Any, **kwargs: Any) -> Any:
     return [] if listing.is_under_way() else await stock(*args, **kwargs)
 
 
-async def _no_size_check(stock: Stock, *args: Any, **kwargs: Any) -> Any:
+async def skip_size_check(stock: Stock, *args: Any, **kwargs: Any) -> Any:
     return 0 if listing.is_under_way() else await stock(*args, **kwargs)
 
 
-async def _pinned(stock: Stock, core: Any, /, *args: Any, **kwargs: Any) -> Any:
+async def pick_pinned(stock: Stock, core: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """Answers the Router's pick with the deployment of our attempt."""
     return attempt.take_pin() or await stock(core, *args, **kwargs)
 
 
-async def _no_fallbacks(stock: Stock, core: Any, /, *args: Any, **kwargs: Any) -> Any:
+async def skip_fallbacks(stock: Stock, core: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """Returns an attempt's error to the relay, which decides when the operator's fallbacks are due."""
     if attempt.is_alone():
         raise args[0] if args else kwargs["e"]
     request = kwargs.get("kwargs") or {}
@@ -163,38 +155,27 @@ async def _no_fallbacks(stock: Stock, core: Any, /, *args: Any, **kwargs: Any) -
     return await stock(core, *args, **kwargs)
 
 
-async def _no_stream_retry(stock: Stock, core: Any, error: Exception, /, *args: Any, **kwargs: Any) -> Any:
+async def skip_stream_retry(stock: Stock, core: Any, error: Exception, /, *args: Any, **kwargs: Any) -> Any:
+    """Returns the error of a stream that broke early to the relay, where stock would retry it."""
     if attempt.is_alone():
         raise getattr(error, "original_exception", None) or error
     return await stock(core, error, *args, **kwargs)
 
 
-def _no_cooldown(stock: Callable[..., bool], core: Any, /, *args: Any, **kwargs: Any) -> bool:
-    """It would hide the account after a request's own fault, and it writes to Redis on the event loop."""
+def skip_cooldown(stock: Callable[..., bool], core: Any, /, *args: Any, **kwargs: Any) -> bool:
+    """Keeps LiteLLM's cooldown off our accounts. It would hide one after a bad request, and blocks on Redis."""
     call = args[0] if args else kwargs["kwargs"]
     return False if attempt.was_pinned(call.get("litellm_params")) else stock(core, *args, **kwargs)
 
 
-def _update_settings(stock: Callable[..., None], core: Any, /, **settings: Any) -> None:
+def update_settings(stock: Callable[..., None], core: Any, /, **settings: Any) -> None:
     with strategy.updating(core, settings) as translated:
         stock(core, **translated)
 
 
-def _note_unset_key(stock: Callable[..., Any], core: Any, /, *args: Any, **kwargs: Any) -> Any:
+def note_deployment(stock: Callable[..., Any], core: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """Shows us a deployment's parameters as they were declared."""
     params = kwargs.get("_litellm_params") or (args[2] if len(args) > 2 else {})
     deployment = stock(core, *args, **kwargs)
     accounts.note_declared(deployment, params)
     return deployment
-
-
-_WRAPPERS: dict[str, Callable[..., Any]] = {
-    "update_settings": _update_settings,
-    "get_settings": strategy.show_our_name,
-    "_create_deployment": _note_unset_key,
-    "_add_deployment": chatgpt.add_deployment,
-    "_acount_pre_call_check_tokens": _no_size_check,
-    "async_get_available_deployment": _pinned,
-    "async_function_with_fallbacks_common_utils": _no_fallbacks,
-    "_astream_retry_same_group": _no_stream_retry,
-    "deployment_callback_on_failure": _no_cooldown,
-}

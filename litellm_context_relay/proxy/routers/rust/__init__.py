@@ -4,7 +4,3 @@ The core is a state machine. It decides, and hands each step (filter these, call
 some of them. Its public entry points serve for reading and for settings. They cannot list more than one `order`
 level, nor stop a retry or a cooldown for one call, so for those we use its Python side.
 """
-
-from litellm_context_relay.proxy.routers.rust.adapter import Adapter
-
-__all__ = ["Adapter"]

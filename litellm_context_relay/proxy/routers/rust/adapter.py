@@ -1,48 +1,23 @@
-"""The Rust-cored Router behind the seam."""
+"""The adapter for the Router with a Rust core, and the wrappers that build it and take its calls."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
-from litellm.router_rust.core import RustCore
 from litellm.router_rust.invoke.endpoints import plan_for
 from litellm.router_rust.steps.selection import SELECTOR_ATTRIBUTES
-from litellm.router_rust.surface.registry import HostRegistry
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import accounts, attempt, chatgpt, strategy
+from litellm_context_relay.proxy import accounts, attempt, strategy
 from litellm_context_relay.proxy.attempt import Stock
-from litellm_context_relay.proxy.internals import wrap
-from litellm_context_relay.proxy.routers.rust import hops, pinning
+from litellm_context_relay.proxy.routers.base import AttemptWatcher, Router, RouterCall
+from litellm_context_relay.proxy.routers.rust import pinning
 from litellm_context_relay.proxy.routers.rust.filters import allowed
-from litellm_context_relay.proxy.routers.seam import Entry, Hooks, Router, Watcher
 
 
-class Adapter(Router):
-    @staticmethod
-    def install(hooks: Hooks) -> None:
-        def build(stock: Callable[..., Any], config: Any, host: Any) -> Any:
-            settings, asked = strategy.translate(config.arguments)
-            core = stock(dataclasses.replace(config, arguments=MappingProxyType(settings)), host)
-            strategy.remember(core, asked)
-            hooks.built(Adapter(core))
-            return core
-
-        async def enter(stock: Stock, core: Any, plan: Any, request: Json, overrides: Any = None, **how: Any) -> Any:
-            drive = functools.partial(stock, core, plan, overrides=overrides, **how)
-            return await hooks.enter(_Entry(drive, core, plan, dict(request)))
-
-        wrap(RustCore, "build", build)
-        wrap(RustCore, "_drive", enter)
-        wrap(RustCore, "apply", _apply)
-        wrap(RustCore, "settings_dict", strategy.show_our_name)
-        wrap(HostRegistry, "_validated_deployment", _note_unset_key)
-        wrap(HostRegistry, "_register_deployment", chatgpt.add_deployment)
-        hops.install(Adapter)
-        pinning.install()
-
+class RustRouter(Router):
     @property
     def public(self) -> Any:
         return self.core._port.public
@@ -86,10 +61,10 @@ class Adapter(Router):
         return await allowed(self.core, plan_for("acompletion"), kwargs)
 
 
-class _Entry(Entry):
+class _RustCall(RouterCall):
     def __init__(self, drive: Stock, core: Any, plan: Any, kwargs: Json) -> None:
         """`drive` is the core's own `_drive`, short of its request. `plan` describes the endpoint."""
-        self._drive, self._plan, self.router, self.kwargs = drive, plan, Adapter(core), kwargs
+        self._drive, self._plan, self.router, self.kwargs = drive, plan, RustRouter(core), kwargs
         self.name, self.metadata_field = plan.handler, plan.prepare_field or "metadata"
 
     async def allowed(self) -> list[Json]:
@@ -101,12 +76,12 @@ class _Entry(Entry):
     async def send(self, kwargs: Json) -> Any:
         return await self._drive(kwargs)
 
-    async def send_watched(self, watcher: Watcher) -> Any:
+    async def send_watched(self, watcher: AttemptWatcher) -> Any:
         with pinning.watched_by(watcher):
             return await self._drive(self.kwargs)
 
     async def fall_back(self, error: Exception, lists: Json) -> Any:
-        """The core has one way to begin a walk with an error, which it made for broken streams."""
+        """Enters the fallbacks as a broken stream would, since that is the core's one way to start from an error."""
         request: Json = self.kwargs | {name: [] for name, entries in lists.items() if not entries}
         origin = {
             "group": request["model"],
@@ -118,12 +93,36 @@ class _Entry(Entry):
         return await self.router.core.recover_stream("fallback", self._plan.endpoint, request, origin, error)
 
 
-def _apply(stock: Callable[..., Any], core: Any, changes: Any) -> Any:
+def build(built: Callable[[Router], None], stock: Callable[..., Any], config: Any, host: Any) -> Any:
+    """Builds a Router whose settings may name our strategy, and tells `built` of it."""
+    settings, choice = strategy.translate(config.arguments)
+    core = stock(dataclasses.replace(config, arguments=MappingProxyType(settings)), host)
+    strategy.remember(core, choice)
+    built(RustRouter(core))
+    return core
+
+
+async def intercept(
+    handle: Callable[[RouterCall], Awaitable[Any]],
+    stock: Stock,
+    core: Any,
+    plan: Any,
+    request: Json,
+    overrides: Any = None,
+    **options: Any,
+) -> Any:
+    """Gives `handle` every call to the Router, before a deployment is picked. Fallbacks come through `hops`."""
+    drive = functools.partial(stock, core, plan, overrides=overrides, **options)
+    return await handle(_RustCall(drive, core, plan, dict(request)))
+
+
+def apply_settings(stock: Callable[..., Any], core: Any, changes: Any) -> Any:
     with strategy.updating(core, changes.assign) as assign, strategy.updating(core, changes.settings) as settings:
         return stock(core, dataclasses.replace(changes, assign=assign, settings=settings))
 
 
-def _note_unset_key(stock: Callable[..., Any], registry: Any, entry: Any, /, **kwargs: Any) -> Any:
+def note_deployment(stock: Callable[..., Any], registry: Any, entry: Any, /, **kwargs: Any) -> Any:
+    """Shows us a deployment's parameters as they were declared."""
     deployment = stock(registry, entry, **kwargs)
     accounts.note_declared(deployment, entry.litellm_params)
     return deployment

@@ -14,7 +14,7 @@ _LAST_STAGE = "embedding_batch"
 
 async def allowed(core: Any, plan: Any, request: Json) -> list[Json]:
     model = request["model"]
-    with listing.choices_left_open():
+    with listing.only_operators_rules():
         if await core._core_async_pre_routing_hook(model, request, *plan.pick_input(request)) is not None:
             return []
         step = await _run_filters(core, plan, request)

@@ -1,7 +1,7 @@
 """Fallbacks that lead to a combo.
 
-The core walks a request's fallbacks by itself, so a hop never comes in by the front. We answer its pick with a
-stand-in deployment, and make the attempt on that stand-in a new call to the Router, which the relay then serves.
+A hop is one step from a group to its fallback. The core makes it inside the same call, where we would not see it.
+So we answer its pick with a stand-in deployment, and turn the attempt on that stand-in into a new call to the Router.
 """
 
 from collections.abc import Callable
@@ -9,13 +9,11 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-from litellm.router_rust.core import RustCore, _Driver
-
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import attempt, calls, strategy
 from litellm_context_relay.proxy.attempt import Stock
-from litellm_context_relay.proxy.internals import wrap
-from litellm_context_relay.proxy.routers.seam import Router
+from litellm_context_relay.proxy.routers.base import Router
+from litellm_context_relay.proxy.routers.rust.adapter import RustRouter
 
 _STAND_IN = "context-relay-hop"
 _FROM_THE_WALK = ("fallback_depth", "max_fallbacks", "attempted_targets")
@@ -25,7 +23,7 @@ _FINAL = {"kind": "BadRequestError", "classes": ["BadRequestError"], "status": 4
 
 @dataclass(slots=True)
 class _Walks:
-    """A combo walks its own fallbacks, apart from the walk that led to it. Between them, a group is tried once."""
+    """The groups that a request has tried. A combo walks its own fallbacks, and shares this with the outer walk."""
 
     tried_by: dict[str, object] = field(default_factory=dict)
     errors: dict[str, Exception] = field(default_factory=dict)
@@ -34,28 +32,23 @@ class _Walks:
 _walks: ContextVar[_Walks | None] = ContextVar("context_relay_walks", default=None)
 
 
-def install(view: Callable[[Any], Router]) -> None:
-    async def pick(stock: Stock, driver: Any, step: Json) -> Any:
-        if not _leads_to_combo(view(driver._core), driver, step):
-            # Stock does no pre-routing when it recovers a broken stream.
-            return None if driver._cut_deployment else await stock(driver, step)
-        model = step["model"]
-        return {"model_name": model, "litellm_params": {"model": model}, "model_info": {"id": _STAND_IN}}
-
-    wrap(RustCore, "_selection_fields", _ask_before_each_pick)
-    wrap(_Driver, "pre_route", pick)
-    wrap(_Driver, "attempt", _attempt)
-    wrap(_Driver, "allow_fallback", _once_each)
+async def pick_stand_in(stock: Stock, driver: Any, step: Json) -> Any:
+    """Answers the core's pick with the stand-in deployment, if this fallback leads to a combo."""
+    if not _leads_to_combo(RustRouter(driver._core), driver, step):
+        # Stock does no pre-routing when it recovers a broken stream.
+        return None if driver._cut_deployment else await stock(driver, step)
+    model = step["model"]
+    return {"model_name": model, "litellm_params": {"model": model}, "model_info": {"id": _STAND_IN}}
 
 
-def _ask_before_each_pick(stock: Callable[..., Json], core: Any, plan: Any, request: Json) -> Json:
-    """A walk that begins with an error would not."""
+def ask_before_each_pick(stock: Callable[..., Json], core: Any, plan: Any, request: Json) -> Json:
+    """Makes the core ask Python before each pick. It would skip that step when it starts from an error."""
     fields = stock(core, plan, request)
     return fields if plan.sync else {**fields, "pre_routes": True}
 
 
 def _leads_to_combo(router: Router, driver: Any, step: Json) -> bool:
-    """A hop within the request's own group is LiteLLM's walk of the `order` levels, after we left it the request."""
+    """Whether this step enters another group that is a combo, and not just the next `order` of its own."""
     model, request = step["model"], driver._request
     if not step["fallback_depth"] or model == request.get("model") or attempt.current():
         return False
@@ -63,7 +56,8 @@ def _leads_to_combo(router: Router, driver: Any, step: Json) -> bool:
     return routed and strategy.relayed_combo(router, model, request) is not None and bool(router.members(model))
 
 
-async def _attempt(stock: Stock, driver: Any, step: Json) -> Any:
+async def call_combo(stock: Stock, driver: Any, step: Json) -> Any:
+    """Turns the attempt on the stand-in into a call to the combo."""
     if step.get("deployment_id") != _STAND_IN:
         return await stock(driver, step)
     model, walks = step["model"], _walks_of(driver) or _Walks({driver._request["model"]: driver._walk})
@@ -83,16 +77,17 @@ async def _attempt(stock: Stock, driver: Any, step: Json) -> Any:
 
 
 def _request(driver: Any, step: Json) -> Json:
-    """LiteLLM keeps a caller's own key from other providers. If one account may not have it, none gets it."""
+    """The request for the combo. It keeps the caller's own key only if LiteLLM would give it to every account."""
     model, hop = step["model"], driver._walk.hop_kwargs(step)
     members = driver._core.registry().deployments(model)
     inherited = (driver._inherited_request(step, member, step["shape"], model) for member in members)
-    barest = min(inherited, key=lambda request: (len(request), len(request.get("headers") or ())))
+    with_least = min(inherited, key=lambda request: (len(request), len(request.get("headers") or ())))
     stamps = {name: hop[name] for name in (*_FROM_THE_WALK, driver._plan.metadata_field) if name in hop}
-    return {**driver._attempt_request(step, barest), **stamps, "model": model}
+    return {**driver._attempt_request(step, with_least), **stamps, "model": model}
 
 
-async def _once_each(stock: Stock, driver: Any, target: str) -> Any:
+async def try_each_group_once(stock: Stock, driver: Any, target: str) -> Any:
+    """Refuses a fallback that another walk of this request has tried."""
     walks = _walks_of(driver)
     if walks and walks.tried_by.setdefault(target, driver._walk) is not driver._walk:
         return False

@@ -6,33 +6,18 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from litellm.llms.anthropic.messages.adapters import handler as bridge_handler
-from litellm.llms.custom_httpx import llm_http_handler
-from litellm.router_rust.core import RustCore, _document, _Driver
-from litellm.router_rust.invoke.streaming import StreamAttempt
+from litellm.router_rust.core import _document
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import attempt
 from litellm_context_relay.proxy.attempt import Stock
-from litellm_context_relay.proxy.internals import wrap
-from litellm_context_relay.proxy.routers.seam import Watcher
+from litellm_context_relay.proxy.routers.base import AttemptWatcher
 
-_watcher: ContextVar[Watcher | None] = ContextVar("context_relay_watcher", default=None)
-
-
-def install() -> None:
-    wrap(_Driver, "pre_route", _pinned)
-    wrap(_Driver, "attempt", _attempt)
-    wrap(_Driver, "allow_fallback", _no_fallbacks)
-    wrap(StreamAttempt, "retry", _no_stream_retry)
-    wrap(StreamAttempt, "fallback", _no_stream_fallbacks)
-    wrap(RustCore, "failure_exits", _no_cooldown)
-    for sender in (llm_http_handler, bridge_handler):
-        wrap(sender, "rejects_encrypted_reasoning", _no_resend)
+_watcher: ContextVar[AttemptWatcher | None] = ContextVar("context_relay_watcher", default=None)
 
 
 @contextmanager
-def watched_by(watcher: Watcher) -> Iterator[None]:
+def watched_by(watcher: AttemptWatcher) -> Iterator[None]:
     token = _watcher.set(watcher)
     try:
         yield
@@ -40,14 +25,15 @@ def watched_by(watcher: Watcher) -> Iterator[None]:
         _watcher.reset(token)
 
 
-async def _pinned(stock: Stock, driver: Any, step: Json) -> Any:
-    """The core takes a deployment in answer to this step as the pick, and runs no filters."""
+async def pick_pinned(stock: Stock, driver: Any, step: Json) -> Any:
+    """Answers the core's pick with the deployment of our attempt, so that it runs no filters."""
     if deployment := attempt.take_pin():
         return _document(deployment)
-    return await _no_fallbacks(stock, driver, step)
+    return await skip_fallbacks(stock, driver, step)
 
 
-async def _attempt(stock: Stock, driver: Any, step: Json) -> Any:
+async def watch_attempt(stock: Stock, driver: Any, step: Json) -> Any:
+    """Notes an attempt's headers, and takes its error to the relay before the core can act on it."""
     running = attempt.current()
     if running is None:
         return await stock(driver, step)
@@ -64,25 +50,25 @@ async def _attempt(stock: Stock, driver: Any, step: Json) -> Any:
 
 
 def _logged_headers(driver: Any) -> Any:
-    """Native Messages calls are sent from Rust, past the HTTP client that we tap."""
+    """The provider's headers as LiteLLM logged them. Native Messages calls bypass the HTTP client that we wrap."""
     details = getattr(driver._request.get("litellm_logging_obj"), "model_call_details", None)
     return details.get("response_headers") if details else None
 
 
-async def _no_fallbacks(stock: Stock, driver: Any, /, *args: Any) -> Any:
-    """An attempt gets this far when the core turns a reply that a content filter blocked into an error."""
+async def skip_fallbacks(stock: Stock, driver: Any, /, *args: Any) -> Any:
+    """Returns to the relay the error that the core makes of a reply that a content filter blocked."""
     if attempt.is_alone() and driver.last_error:
         raise driver.last_error
     return await stock(driver, *args)
 
 
-async def _no_stream_retry(stock: Stock, stream: Any, error: Exception) -> Any:
+async def skip_stream_retry(stock: Stock, stream: Any, error: Exception) -> Any:
     if attempt.is_alone():
         raise error
     return await stock(stream, error)
 
 
-async def _no_stream_fallbacks(stock: Stock, stream: Any, error: Exception, /, *args: Any) -> Any:
+async def skip_stream_fallbacks(stock: Stock, stream: Any, error: Exception, /, *args: Any) -> Any:
     if attempt.is_alone():
         raise error
     if attempt.was_pinned(stream.kwargs):
@@ -91,12 +77,12 @@ async def _no_stream_fallbacks(stock: Stock, stream: Any, error: Exception, /, *
     return await stock(stream, error, *args)
 
 
-def _no_resend(stock: Callable[..., bool], /, *args: Any) -> bool:
-    """LiteLLM would send again without the refused reasoning. The relay must hear of it, or every turn pays twice."""
+def skip_resend(stock: Callable[..., bool], /, *args: Any) -> bool:
+    """Stops LiteLLM from resending without refused reasoning. The relay must learn of it, or each turn pays twice."""
     return not attempt.is_alone() and stock(*args)
 
 
-def _no_cooldown(stock: Callable[..., Json], core: Any, error: object, logged: Json, /, *args: Any) -> Json:
-    """A stream reports its own failure. One that is outside the deployment cools nothing."""
+def skip_cooldown(stock: Callable[..., Json], core: Any, error: object, logged: Json, /, *args: Any) -> Json:
+    """Keeps LiteLLM's cooldown off our accounts when a stream fails, by saying that the cause lay elsewhere."""
     exits = stock(core, error, logged, *args)
     return {**exits, "outside_deployment": True} if attempt.was_pinned(logged.get("litellm_params")) else exits

@@ -1,21 +1,13 @@
-"""What the rest of the proxy layer may ask of a Router, and of a call that has reached one."""
+"""The interface that both Routers' adapters give to the rest of the proxy layer."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from litellm_context_relay.core.records import Json
 
-Watcher = Callable[[object, float, Exception | None], Awaitable[None]]
+AttemptWatcher = Callable[[object, float, Exception | None], Awaitable[None]]
 """Hears of each attempt that LiteLLM makes: the deployment's id, when it began, and its error if it failed."""
-
-
-@dataclass(frozen=True, slots=True)
-class Hooks:
-    built: Callable[["Router"], None]
-    enter: Callable[["Entry"], Awaitable[Any]]
-    """Gets every call, and every fallback that leads to a combo."""
 
 
 class Router(ABC):
@@ -23,12 +15,7 @@ class Router(ABC):
 
     def __init__(self, router: Any) -> None:
         self.core = getattr(router, "_core", router)
-        """From 1.109 on, `litellm.Router` is a front for this object."""
-
-    @staticmethod
-    @abstractmethod
-    def install(hooks: Hooks) -> None:
-        """Call before a Router is built."""
+        """The object that does the routing. From 1.109 on, `litellm.Router` only forwards to it."""
 
     @property
     @abstractmethod
@@ -77,16 +64,16 @@ class Router(ABC):
 
     @abstractmethod
     async def allowed_for_chat(self, kwargs: Json) -> list[Json]:
-        """As `Entry.allowed`, for a chat call that has yet to be made."""
+        """As `RouterCall.allowed`, for a chat call that has yet to be made."""
 
 
-class Entry(ABC):
+class RouterCall(ABC):
     """A call that has reached the Router, before any deployment is picked."""
 
     router: Router
     kwargs: Json
     name: str
-    """That of the LiteLLM function that will serve it, such as `aresponses`."""
+    """The name of the LiteLLM function that will serve it, such as `aresponses`."""
     metadata_field: str
     """Where the proxy's metadata is. On Responses and Messages, `metadata` is the client's own."""
 
@@ -99,11 +86,12 @@ class Entry(ABC):
 
     @abstractmethod
     async def send(self, kwargs: Json) -> Any:
-        """Goes on as stock, or as the current `attempt.Attempt` says."""
+        """Hands the call to LiteLLM, which routes it as stock unless an `attempt.Attempt` pins a deployment."""
 
     @abstractmethod
-    async def send_watched(self, watcher: Watcher) -> Any: ...
+    async def send_watched(self, watcher: AttemptWatcher) -> Any:
+        """As `send`, and tells `watcher` of each attempt."""
 
     @abstractmethod
     async def fall_back(self, error: Exception, lists: Json) -> Any:
-        """Walks these fallback lists, and no more of the group itself. Raises if none answers."""
+        """Tries the groups on these fallback lists, but not the call's own group. Raises if none answers."""

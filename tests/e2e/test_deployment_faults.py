@@ -1,0 +1,34 @@
+"""An error in the plugin's own code fails no request, and the operator hears of it."""
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.support.deployment import ESTABLISHED, UNCACHED
+from tests.support.rig import ADMIN, Account, combo, eventually, proxy
+
+pytestmark = proxy(ESTABLISHED)
+
+
+def degraded_requests(rig):
+    reply = rig.http.get(f"{rig.url()}/metrics/", headers={"authorization": f"Bearer {ADMIN}"})
+    samples = [s for family in text_string_to_metric_families(reply.raise_for_status().text) for s in family.samples]
+    return sum(sample.value for sample in samples if sample.name == "context_relay_degraded_requests_total")
+
+
+def internal_errors(rig):
+    events = rig.admin("events?limit=200").raise_for_status().json()["events"]
+    return [event for event in events if event["kind"] == "internal_error"]
+
+
+@combo(a=Account())
+@pytest.mark.parametrize(("function", "knows_combo"), [("relayed_combo", False), ("may_bring_credential", True)])
+def test_the_request_is_served_once_and_the_error_is_logged_listed_and_counted(rig, function, knows_combo):
+    counted, listed, printed = degraded_requests(rig), internal_errors(rig), len(rig.output())
+    reply = rig.conversation(user=f"BREAK-{function}", **UNCACHED).say()
+    assert reply.finished and rig.tried() == "a"
+    assert not knows_combo or reply.actions == {"degraded"}
+    (event,) = eventually(lambda: [event for event in internal_errors(rig) if event not in listed])
+    assert event["reason"].startswith("Mistake") and event["combo"] == (rig.name if knows_combo else None)
+    assert degraded_requests(rig) == counted + 1
+    log = rig.output()[printed:]
+    assert "Mistake in the relay" in log and "operator_code.py" in log and "secret-text" not in log
