@@ -5,10 +5,14 @@ from pathlib import Path
 
 from benchmarks.soak.findings import Check
 from benchmarks.soak.stage import until
-from litellm_context_relay.store.pool import MAX_CONNECTIONS
+from litellm_context_relay.store.sender import MAX_PIPELINES
 
 _PLUGIN = "litellm_context_relay"
-_RESIDENT = {f"{_PLUGIN}.store.pool:Pool._work": MAX_CONNECTIONS, f"{_PLUGIN}.store.client:RedisClient._keep_up": 1}
+_RESIDENT = {
+    f"{_PLUGIN}.store.sender:Sender._work": MAX_PIPELINES,
+    f"{_PLUGIN}.store.sender:Sender._run": 1,
+    f"{_PLUGIN}.store.backends:Backend.watch": 1,
+}
 """The tasks that the plugin keeps on purpose."""
 _SLACK = 5
 """LiteLLM's periodic jobs come and go."""
@@ -60,7 +64,7 @@ async def _left(stage):
     if calls := sum(not call.ended for call in stage.provider.open_calls):
         yield Check.CONNECTIONS, f"{calls} calls are open at the provider"
     to_redis = sum(client["name"] != "soak" for client in await stage.redis.client_list())
-    if to_redis > MAX_CONNECTIONS * len(stage.workers):
+    if to_redis > (MAX_PIPELINES + 1) * len(stage.workers):
         yield Check.CONNECTIONS, f"{to_redis} to Redis"
 
 

@@ -4,17 +4,17 @@ import asyncio
 from contextvars import ContextVar
 from dataclasses import dataclass
 from time import monotonic
-from typing import Any, Self, TypeVar
+from types import TracebackType
+from typing import Self
 
 REQUEST_SECONDS = 0.8
+"""The time budget of one request."""
 
 _TICK = 0.01
 _LATE = 0.016
 """A tick that takes longer than this was held up by the loop, and counts as no more."""
-_LAST_LOOKS = 3
-"""Turns of the loop that a reply already in the socket needs to reach its future."""
-
-T = TypeVar("T")
+_GRACE_TURNS = 5
+"""Turns of the loop that a reply already in the socket needs to reach its caller."""
 
 
 class TimeBudget:
@@ -30,54 +30,60 @@ class TimeBudget:
 
     def __exit__(self, *_: object) -> None:
         entry = _entry.get()
-        if entry is not None and entry.time_budget is self:
-            entry.time_budget = None
+        if entry is not None and entry.budget is self:
+            entry.budget = None
             _entry.set(entry.outer)
 
 
 @dataclass(slots=True)
 class _Entry:
-    """One `with` block. It is emptied on exit, so that a task started inside outlives the request's limit."""
+    """One `with` block. It is emptied on exit, which frees a task started inside from the request's budget."""
 
-    time_budget: TimeBudget | None
+    budget: TimeBudget | None
     outer: "_Entry | None"
 
 
-_entry: ContextVar[_Entry | None] = ContextVar("context_relay_patience", default=None)
+_entry: ContextVar[_Entry | None] = ContextVar("context_relay_time_budget", default=None)
 
 
 def time_budget(seconds: float = REQUEST_SECONDS) -> TimeBudget:
-    """`with patience() as p:` bounds all sends inside; `p.degraded` says that one of them failed."""
+    """`with time_budget() as budget:` bounds all sends inside; `budget.degraded` says that one of them failed."""
     return TimeBudget(seconds)
 
 
 def current_budget() -> TimeBudget | None:
     entry = _entry.get()
-    return entry.time_budget if entry else None
+    return entry.budget if entry else None
 
 
 class Deadline:
-    """The limit of one send. It advances in short ticks, so a blocked or saturated loop uses little of it."""
+    """`asyncio.timeout` for one send. It advances in short ticks, so a blocked or saturated loop uses little of it."""
 
-    __slots__ = ("_limit", "_looks", "_since", "_timer", "counted", "idle")
+    __slots__ = ("_grace", "_limit", "_since", "_timeout", "_timer", "counted", "idle")
     _timer: asyncio.TimerHandle
 
     def __init__(self, seconds: float) -> None:
         self._limit = seconds
-        self._looks = _LAST_LOOKS
+        self._grace = _GRACE_TURNS
         self._since = 0.0
+        self._timeout = asyncio.timeout(None)
         self.counted = 0.0  # late ticks count a little, or a busy loop would never notice a frozen Redis
         self.idle = 0.0  # punctual ticks only: the delay that was surely Redis's doing
 
-    async def wait(self, future: asyncio.Future[T]) -> T:
-        """The result of `future`, which is failed with TimeoutError when time runs out."""
+    async def __aenter__(self) -> None:
+        await self._timeout.__aenter__()
         self._since = monotonic()
-        self._timer = future.get_loop().call_later(_TICK, self._tick, future)
+        self._timer = asyncio.get_running_loop().call_later(_TICK, self._tick)
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self._timer.cancel()
+        self._count()
         try:
-            return await future
-        finally:
-            self._timer.cancel()
-            self._count()
+            await self._timeout.__aexit__(kind, error, traceback)
+        except TimeoutError:
+            raise TimeoutError(f"no reply in {self._limit:.1f} s") from None
 
     def _count(self) -> None:
         now = monotonic()
@@ -86,14 +92,13 @@ class Deadline:
         if elapsed <= _LATE:
             self.idle += elapsed
 
-    def _tick(self, future: asyncio.Future[Any]) -> None:
-        if future.done():
-            return
+    def _tick(self) -> None:
+        loop = asyncio.get_running_loop()
         self._count()
         if self.counted < self._limit:
-            self._timer = future.get_loop().call_later(_TICK, self._tick, future)
-        elif self._looks:
-            self._looks -= 1
-            self._timer = future.get_loop().call_later(0.001, self._tick, future)
+            self._timer = loop.call_later(_TICK, self._tick)
+        elif self._grace:
+            self._grace -= 1
+            self._timer = loop.call_later(0.001, self._tick)
         else:
-            future.set_exception(TimeoutError(f"no reply in {self._limit:.1f} s"))
+            self._timeout.reschedule(0)

@@ -1,4 +1,4 @@
-"""Settings -> a Link. Nothing connects until the first send."""
+"""Chooses the Redis to use, and makes its client. Nothing connects until the first send."""
 
 import os
 from collections.abc import Mapping
@@ -6,24 +6,20 @@ from typing import Any
 
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.store import options
-from litellm_context_relay.store.backend import Backend
+from litellm_context_relay.store.backends import Backend, Cluster, Embedded, Sentinel, Server
 from litellm_context_relay.store.client import RedisClient
-from litellm_context_relay.store.cluster import Cluster
-from litellm_context_relay.store.dialer import show
-from litellm_context_relay.store.direct import Direct
-from litellm_context_relay.store.sentinel import Sentinel
 
 _PROXY = "the proxy's Redis"
 
 
 def connect(redis_url: str | None, proxy_redis: Mapping[str, Any] | None = None) -> RedisClient:
-    """A link to `redis_url`, else to the proxy's own Redis, else to an embedded store. Raises ConfigError.
+    """A client of `redis_url`, else of the proxy's own Redis, else of an embedded store. Raises ConfigError.
 
     `proxy_redis` holds the keyword arguments of LiteLLM's RedisCache, with the environment merged in.
     """
     if redis_url is not None:
         settings = options.read_url(redis_url, "redis_url")
-        return RedisClient(_direct(settings, "redis_url"), options.read_secrets(settings))
+        return RedisClient(_server(settings, "redis_url"), options.read_secrets(settings))
     if proxy_redis is None:
         return RedisClient(_embedded())
     # The same order of precedence as LiteLLM's.
@@ -31,26 +27,25 @@ def connect(redis_url: str | None, proxy_redis: Mapping[str, Any] | None = None)
     backend: Backend
     if settings.get("startup_nodes"):
         seeds = options.read_nodes(settings["startup_nodes"], "startup_nodes")
-        backend = Cluster(options.read_dialer(settings | {"db": 0}, _PROXY), seeds)
+        backend = Cluster(options.read_connection(settings | {"db": 0}, _PROXY), seeds)
     elif settings.get("url"):
         settings |= options.read_url(settings["url"], "The proxy's Redis URL")
-        backend = _direct(settings, _PROXY)
+        backend = _server(settings, _PROXY)
     elif settings.get("sentinel_nodes"):
         backend = _sentinel(settings)
     else:
-        backend = _direct(settings, _PROXY)
+        backend = _server(settings, _PROXY)
     return RedisClient(backend, options.read_secrets(settings))
 
 
-def _direct(settings: Mapping[str, Any], source: str) -> Backend:
-    dialer = options.read_dialer(settings, source)
-    database = options.read_number(settings, "db", 0, source)
-    if path := settings.get("unix_socket_path"):
-        return Direct(dialer, None, f"{path}, database {database}")
+def _server(settings: Mapping[str, Any], source: str) -> Backend:
+    connection = options.read_connection(settings, source)
+    if settings.get("unix_socket_path"):
+        return Server(connection, None)
     if not settings.get("host"):
         raise ConfigError(f"No host is set for {source}")
-    node = str(settings["host"]), options.read_number(settings, "port", options.DEFAULT_PORT, source)
-    return Direct(dialer.at(node), node, f"{show(node)}/{database}")
+    port = options.read_number(settings, "port", options.DEFAULT_PORT, source)
+    return Server(connection, (str(settings["host"]), port))
 
 
 def _sentinel(settings: Mapping[str, Any]) -> Backend:
@@ -65,8 +60,8 @@ def _sentinel(settings: Mapping[str, Any]) -> Backend:
         "username": password and settings.get("username"),
     }
     return Sentinel(
-        options.read_dialer(settings, _PROXY),
-        options.read_dialer({**settings, **own}, _PROXY),
+        options.read_connection(settings, _PROXY),
+        options.read_connection({**settings, **own}, _PROXY),
         options.read_nodes(settings["sentinel_nodes"], "sentinel_nodes"),
         str(settings["service_name"]),
     )
@@ -79,6 +74,4 @@ def _embedded() -> Backend:
             f"The proxy runs {workers} workers and has no Redis, so they could not share handoffs, locks or quotas. "
             "Set redis_url, or run one worker."
         )
-    from litellm_context_relay.store.embedded import Embedded  # fakeredis is slow to load, and rarely wanted
-
     return Embedded()

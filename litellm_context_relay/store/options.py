@@ -1,22 +1,24 @@
-"""Reads Redis URLs and LiteLLM's Redis settings. No message here repeats a value, which may be a password."""
+"""Turns Redis URLs and LiteLLM's Redis settings into the options of a redis-py connection.
 
+No message here repeats a value, which may be a password.
+"""
+
+import codecs
 import inspect
+import socket
 from collections.abc import Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
-from redis.asyncio.connection import (
-    URL_QUERY_ARGUMENT_PARSERS,
-    AbstractConnection,
-    Connection,
-    SSLConnection,
-    UnixDomainSocketConnection,
-    parse_url,
-)
+from redis.asyncio.connection import URL_QUERY_ARGUMENT_PARSERS, AbstractConnection, SSLConnection, parse_url
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
 from redis.exceptions import RedisError
 
 from litellm_context_relay.core.errors import ConfigError
-from litellm_context_relay.store.dialer import KEEPALIVE, Address, Dialer
+
+Address = tuple[str, int]
+Options = dict[str, Any]
 
 DEFAULT_PORT = 6379
 
@@ -26,6 +28,37 @@ _IN_URL = frozenset(
     | inspect.signature(AbstractConnection.__init__).parameters.keys()
 )
 _ESCAPE = "Percent-encode any / ? # [ or ] in the password."
+
+
+def _decode_odd_bytes(error: Any) -> tuple[str | bytes, int]:
+    """Lone surrogates come back as they were stored, and a damaged value spoils no other reply."""
+    try:
+        return codecs.lookup_error("surrogatepass")(error)
+    except UnicodeError:
+        return codecs.replace_errors(error)
+
+
+codecs.register_error("context_relay_text", _decode_odd_bytes)
+
+FIXED: Options = {
+    "protocol": 2,  # the same reply shapes from every server and redis-py version
+    "decode_responses": True,
+    "encoding_errors": "context_relay_text",
+    "retry": Retry(NoBackoff(), 0),  # a batch whose reply was lost may have run, and +100 must not count as 200
+    "socket_timeout": None,  # a wall-clock limit would mistake a busy loop for a dead Redis; see budget.py
+    "socket_connect_timeout": 60,
+}
+"""The options of every connection, whatever the operator set for the proxy's own client."""
+
+# Load balancers drop quiet connections without a word.
+_KEEPALIVE: Options = {
+    "socket_keepalive": True,
+    "socket_keepalive_options": {
+        getattr(socket, name): value
+        for name, value in {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3}.items()
+        if hasattr(socket, name)
+    },
+}
 
 
 def read_url(url: str, source: str) -> dict[str, Any]:
@@ -71,9 +104,9 @@ def read_number(settings: Mapping[str, Any], name: str, default: int, source: st
         raise ConfigError(f"The {name} of {source} must be a number") from None
 
 
-def read_dialer(settings: Mapping[str, Any], source: str) -> Dialer:
-    """Takes who we are and how to encrypt. Timeouts, retries and pool sizes suit the proxy's client, not ours."""
-    options: dict[str, Any] = {"db": read_number(settings, "db", 0, source)}
+def read_connection(settings: Mapping[str, Any], source: str) -> Options:
+    """The database, credentials and TLS options. Timeouts, retries and pool sizes suit the proxy's client, not ours."""
+    options: Options = FIXED | {"db": read_number(settings, "db", 0, source)}
     if settings.get("credential_provider") is not None:
         options["credential_provider"] = settings["credential_provider"]
     else:
@@ -81,17 +114,15 @@ def read_dialer(settings: Mapping[str, Any], source: str) -> Dialer:
     if settings.get("client_name"):
         options["client_name"] = settings["client_name"]
     if path := settings.get("unix_socket_path"):
-        return Dialer(UnixDomainSocketConnection, options | {"path": path})
+        return options | {"unix_socket_path": path}
     if str(settings.get("ssl")).lower() not in ("true", "1", "yes"):
-        return Dialer(Connection, {**options, **KEEPALIVE})
-    dialer = Dialer(SSLConnection, {**options, **KEEPALIVE, **{n: settings[n] for n in _TLS if n in settings}})
+        return options | _KEEPALIVE
+    tls = {name: settings[name] for name in _TLS if name in settings}
     try:
-        connection = dialer.build()
-        assert isinstance(connection, SSLConnection)
-        connection.ssl_context.get()  # reads the certificate files now, not during a request
+        SSLConnection(**tls).ssl_context.get()  # reads the certificate files now, not during a request
     except (OSError, ValueError, TypeError, RedisError) as error:
         raise ConfigError(f"The TLS options of {source} cannot be used: {error}") from None
-    return dialer
+    return options | _KEEPALIVE | tls | {"ssl": True}
 
 
 def read_secrets(settings: Mapping[str, Any]) -> list[str]:

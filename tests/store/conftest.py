@@ -1,4 +1,4 @@
-"""`link` is an empty store, once embedded and once on a real server.
+"""`redis` is an empty store, once embedded and once on a real server.
 
 It works under `asyncio.run` and in tests marked `pytest.mark.anyio`.
 """
@@ -22,13 +22,18 @@ def redis_server(tmp_path_factory):
 
 
 @pytest.fixture(params=["embedded", "redis"])
-def link(request):
+def redis(request):
     """Its connections close with the test's event loop."""
     if request.param == "embedded":
         return connect(None, None)
     server = request.getfixturevalue("redis_server")
     server.client.flushall()
     return connect(server.url, None)
+
+
+@pytest.fixture
+def link(redis):
+    return redis
 
 
 @pytest.fixture

@@ -40,18 +40,18 @@ def said(conv):
     return [item.text for item in conv.items]
 
 
-class OrderService:
-    def __init__(self, link, keys):
-        self.link, self.keys, self.now, self.shared = link, keys, 1000.0, None
+class Workers:
+    def __init__(self, redis, keys):
+        self.redis, self.keys, self.now, self.shared = redis, keys, 1000.0, None
         self.numbers = itertools.count(1)
 
     def worker(self):
-        return self.shared or Replay(self.link, self.keys, lambda: self.now)
+        return self.shared or Replay(self.redis, self.keys, lambda: self.now)
 
     async def bind(self, scope=SCOPE, api="responses", **body):
         replay, self.reads = self.worker(), Batch()
         lookup = replay.lookup(self.reads, scope, read(api, body))
-        await self.link.send(self.reads)
+        await self.redis.send(self.reads)
         return await replay.resolve(lookup)
 
     async def history(self, scope=SCOPE, **body):
@@ -69,148 +69,150 @@ class OrderService:
         reader.whole({"id": response_id, "output": output, "content": output, "usage": usage})
         reader.reply.finished = finished
         replay.remember(self.writes, bound, scope, self.sent, account(name), variant, reader.reply, ttl)
-        await self.link.send(self.writes)
+        await self.redis.send(self.writes)
         return response_id
 
     async def stored(self):
         text = ""
-        for key in await scan_all(self.link, "*"):
-            assert await call(self.link, "PTTL", key) > 0
-            if command := {"hash": "HGETALL", "string": "GET"}.get(await call(self.link, "TYPE", key)):
-                text += str(await call(self.link, command, key))
+        for key in await scan_all(self.redis, "*"):
+            assert await call(self.redis, "PTTL", key) > 0
+            if command := {"hash": "HGETALL", "string": "GET"}.get(await call(self.redis, "TYPE", key)):
+                text += str(await call(self.redis, command, key))
         return text
 
 
 @pytest.fixture
-def desk(link, keys):
-    return OrderService(link, keys)
+def workers(redis, keys):
+    return Workers(redis, keys)
 
 
-async def test_a_request_without_bound_state_costs_no_read(desk):
-    bound = await desk.bind(input="Hi")
-    assert not len(desk.reads) and (bound.chained, bound.owner, bound.pinned) == (False, None, None)
+async def test_a_request_without_bound_state_costs_no_read(workers):
+    bound = await workers.bind(input="Hi")
+    assert not len(workers.reads) and (bound.chained, bound.owner, bound.pinned) == (False, None, None)
 
 
-async def test_a_chain_moves_again_and_again_with_each_turn_stored_once(desk):
+async def test_a_chain_moves_again_and_again_with_each_turn_stored_once(workers):
     last, expected = None, []
     for n, name in enumerate("aabbca"):
         body = {"input": f"Q{n}. \ud800", "previous_response_id": last, "instructions": f"RULE{n}"}
-        last = await desk.turn(name, [answer(f"A{n}.")], **body)
+        last = await workers.turn(name, [answer(f"A{n}.")], **body)
         moved = n in (2, 4, 5)
-        assert said(desk.sent) == [*(expected if moved else []), body["input"]]
-        assert bool(desk.sent.body.get("previous_response_id")) == (n in (1, 3))
+        assert said(workers.sent) == [*(expected if moved else []), body["input"]]
+        assert bool(workers.sent.body.get("previous_response_id")) == (n in (1, 3))
         expected += [body["input"], f"A{n}."]
-    stored = await desk.stored()
+    stored = await workers.stored()
     assert all(stored.count(f"Q{n}.") == stored.count(f"A{n}.") == 1 for n in range(6)) and "RULE" not in stored
 
 
-async def test_a_chain_says_where_it_is_whatever_session_asks(desk):
-    first = await desk.turn("a", [answer("A")], input="Q")
-    bound = await desk.bind(Scope("caller", "other", "guess"), input="More", previous_response_id=first)
+async def test_a_chain_says_where_it_is_whatever_session_asks(workers):
+    first = await workers.turn("a", [answer("A")], input="Q")
+    bound = await workers.bind(Scope("caller", "other", "guess"), input="More", previous_response_id=first)
     assert (bound.chained, bound.owner, bound.pinned, bound.session, bound.tokens) == (True, "a", None, "session", 105)
     assert not bound.needs_history(account("a")) and bound.needs_history(account("a", "anthropic"))
 
 
-async def test_branches_share_their_past_and_see_nothing_of_each_other(desk):
-    root = await desk.turn("a", [answer("A")], input="Q")
-    tips = {side: await desk.turn("a", [answer("ok")], input=side, previous_response_id=root) for side in "LR"}
+async def test_branches_share_their_past_and_see_nothing_of_each_other(workers):
+    root = await workers.turn("a", [answer("A")], input="Q")
+    tips = {side: await workers.turn("a", [answer("ok")], input=side, previous_response_id=root) for side in "LR"}
     for side, tip in tips.items():
-        assert said(await desk.history(input="end", previous_response_id=tip)) == ["Q", "A", side, "ok", "end"]
+        assert said(await workers.history(input="end", previous_response_id=tip)) == ["Q", "A", side, "ok", "end"]
 
 
-async def test_another_callers_id_is_pinned_and_not_replayed(desk):
-    first = await desk.turn("a", [answer("A")], input="Q")
-    bound = await desk.bind(Scope("stranger", "coder", "session"), input="Tell me", previous_response_id=first)
-    assert bound.owner == "a" and bound.pinned and bound.session is None and await desk.worker().history(bound) is None
+async def test_another_callers_id_is_pinned_and_not_replayed(workers):
+    first = await workers.turn("a", [answer("A")], input="Q")
+    bound = await workers.bind(Scope("stranger", "coder", "session"), input="Tell me", previous_response_id=first)
+    assert (
+        bound.owner == "a" and bound.pinned and bound.session is None and await workers.worker().history(bound) is None
+    )
 
 
 @pytest.mark.parametrize("choice", [{"ttl": 0}, {"store": False}, {"conversation": "conv_1"}])
-async def test_an_unstored_turn_leaves_no_text_and_pins_the_rest_of_its_chain(desk, choice):
-    first = await desk.turn("a", [answer("SECRET")], input="SECRET", **choice)
-    second = await desk.turn("a", [answer("SECRET")], input="SECRET", previous_response_id=first)
-    bound = await desk.bind(input="More", previous_response_id=second)
-    assert bound.owner == "a" and "previous_response_id" in bound.pinned and "SECRET" not in await desk.stored()
+async def test_an_unstored_turn_leaves_no_text_and_pins_the_rest_of_its_chain(workers, choice):
+    first = await workers.turn("a", [answer("SECRET")], input="SECRET", **choice)
+    second = await workers.turn("a", [answer("SECRET")], input="SECRET", previous_response_id=first)
+    bound = await workers.bind(input="More", previous_response_id=second)
+    assert bound.owner == "a" and "previous_response_id" in bound.pinned and "SECRET" not in await workers.stored()
 
 
-async def test_a_living_chain_keeps_its_old_turns_and_an_idle_one_is_pinned(desk, link):
-    first = await desk.turn("a", [answer("A")], input="Q", ttl=60)
-    desk.now += 50
-    second = await desk.turn("a", [answer("B")], input="R", previous_response_id=first, ttl=600)
-    (key,) = await scan_all(link, "*:chain:*")
-    desk.now += 500
-    assert await call(link, "TTL", key) > 60 and len((await desk.history(previous_response_id=second)).items) == 4
-    desk.now += 101
-    assert (await desk.bind(previous_response_id=second)).pinned
+async def test_a_living_chain_keeps_its_old_turns_and_an_idle_one_is_pinned(workers, redis):
+    first = await workers.turn("a", [answer("A")], input="Q", ttl=60)
+    workers.now += 50
+    second = await workers.turn("a", [answer("B")], input="R", previous_response_id=first, ttl=600)
+    (key,) = await scan_all(redis, "*:chain:*")
+    workers.now += 500
+    assert await call(redis, "TTL", key) > 60 and len((await workers.history(previous_response_id=second)).items) == 4
+    workers.now += 101
+    assert (await workers.bind(previous_response_id=second)).pinned
 
 
-async def test_a_chain_with_a_lost_item_is_not_replayed_in_part(desk, link):
-    first = await desk.turn("a", [answer("A")], input="Q")
-    await call(link, "DEL", *await scan_all(link, "*:chain:*"))
-    second = await desk.turn("a", [answer("B")], input="R", previous_response_id=first)
-    bound = await desk.bind(previous_response_id=second)
-    assert await desk.worker().history(bound) is None and bound.pinned
+async def test_a_chain_with_a_lost_item_is_not_replayed_in_part(workers, redis):
+    first = await workers.turn("a", [answer("A")], input="Q")
+    await call(redis, "DEL", *await scan_all(redis, "*:chain:*"))
+    second = await workers.turn("a", [answer("B")], input="R", previous_response_id=first)
+    bound = await workers.bind(previous_response_id=second)
+    assert await workers.worker().history(bound) is None and bound.pinned
 
 
-async def test_a_resent_history_is_neither_stored_nor_written_again(desk):
+async def test_a_resent_history_is_neither_stored_nor_written_again(workers):
     items = []
     for n in range(8):
         items += [user(f"Q{n}.")]
-        last = await desk.turn("a", [answer(f"A{n}.")], input=items)
+        last = await workers.turn("a", [answer(f"A{n}.")], input=items)
         items += [answer(f"A{n}.")]
-    assert not any(b"Q5." in slot.packed for slot in desk.writes.slots)
-    assert (await desk.stored()).count("Q3.") == 1
-    assert said(await desk.history(previous_response_id=last)) == said(read("responses", {"input": items}))
+    assert not any(b"Q5." in word for command in workers.writes.commands for word in command.arguments)
+    assert (await workers.stored()).count("Q3.") == 1
+    assert said(await workers.history(previous_response_id=last)) == said(read("responses", {"input": items}))
 
 
-async def test_a_replayed_chain_keeps_only_the_targets_own_reasoning(desk):
+async def test_a_replayed_chain_keeps_only_the_targets_own_reasoning(workers):
     last = None
     for name in "aba":
         output = [sealed(f"by-{name}", "reasoning"), answer("ok") | {"id": f"msg_{name}"}]
-        last = await desk.turn(name, output, input="Q", previous_response_id=last)
-    sent = json.dumps(desk.sent.body)
+        last = await workers.turn(name, output, input="Q", previous_response_id=last)
+    sent = json.dumps(workers.sent.body)
     assert [word in sent for word in ("by-a", "msg_a", "by-b", "msg_b")] == [True, True, False, False]
 
 
-async def test_nested_compactions_unfold_with_nothing_lost_or_doubled(desk):
+async def test_nested_compactions_unfold_with_nothing_lost_or_doubled(workers):
     def lead(day):
         return [{"role": "developer", "content": day}]
 
     items = [*lead("Mon"), user("Q1"), answer("A1"), TRIGGER]
-    await desk.turn("a", [sealed("one")], input=items, store=False)
-    await desk.turn("a", [sealed("again")], input=[*lead("Mon"), user("Q1"), sealed("one"), TRIGGER], store=False)
+    await workers.turn("a", [sealed("one")], input=items, store=False)
+    await workers.turn("a", [sealed("again")], input=[*lead("Mon"), user("Q1"), sealed("one"), TRIGGER], store=False)
     items = [*lead("Tue"), user("Q1"), sealed("again"), user("Q2"), answer("A2"), TRIGGER]
-    await desk.turn("b", [sealed("two")], input=items, store=False)
-    assert said(desk.sent) == ["Tue", "Q1", "A1", "Q2", "A2", ""]
+    await workers.turn("b", [sealed("two")], input=items, store=False)
+    assert said(workers.sent) == ["Tue", "Q1", "A1", "Q2", "A2", ""]
     items = [*lead("Wed"), user("Q1"), user("Q2"), sealed("two"), user("Q3")]
-    assert (await desk.bind(input=items)).owner == "b"
-    assert said(await desk.history(input=items)) == ["Wed", "Q1", "A1", "Q2", "A2", "Q3"]
-    assert said(await desk.history(input=[sealed("two")])) == ["Tue", "Q1", "A1", "Q2", "A2"]
+    assert (await workers.bind(input=items)).owner == "b"
+    assert said(await workers.history(input=items)) == ["Wed", "Q1", "A1", "Q2", "A2", "Q3"]
+    assert said(await workers.history(input=[sealed("two")])) == ["Tue", "Q1", "A1", "Q2", "A2"]
 
 
-async def test_what_the_compact_endpoint_hands_back_is_not_doubled(desk):
-    first = await desk.turn("a", [answer("A1")], input="Q1")
-    await desk.turn("a", [user("Q1"), sealed("one")], previous_response_id=first)
-    assert said(await desk.history(input=[user("Q1"), sealed("one"), user("Q2")])) == ["Q1", "A1", "Q2"]
+async def test_what_the_compact_endpoint_hands_back_is_not_doubled(workers):
+    first = await workers.turn("a", [answer("A1")], input="Q1")
+    await workers.turn("a", [user("Q1"), sealed("one")], previous_response_id=first)
+    assert said(await workers.history(input=[user("Q1"), sealed("one"), user("Q2")])) == ["Q1", "A1", "Q2"]
 
 
-async def test_a_compaction_in_the_middle_of_an_answer_stands_for_what_came_before_it(desk):
-    last = await desk.turn("a", [sealed("one"), answer("A1")], input="Q1")
-    assert said(await desk.history(input=[user("Q1"), sealed("one"), answer("A1")])) == ["Q1", "A1"]
-    assert said(await desk.history(previous_response_id=last)) == ["Q1", "A1"]
+async def test_a_compaction_in_the_middle_of_an_answer_stands_for_what_came_before_it(workers):
+    last = await workers.turn("a", [sealed("one"), answer("A1")], input="Q1")
+    assert said(await workers.history(input=[user("Q1"), sealed("one"), answer("A1")])) == ["Q1", "A1"]
+    assert said(await workers.history(previous_response_id=last)) == ["Q1", "A1"]
 
 
-async def test_a_compaction_item_in_use_does_not_expire(desk):
-    await desk.turn("a", [sealed("one")], input=[user("Q"), TRIGGER], store=False)
+async def test_a_compaction_item_in_use_does_not_expire(workers):
+    await workers.turn("a", [sealed("one")], input=[user("Q"), TRIGGER], store=False)
     for _ in range(3):
-        desk.now += 50
-        await desk.turn("a", [answer("SECRET")], input=[sealed("one"), user("SECRET")], store=False)
-    assert said(await desk.history(input=[sealed("one")])) == ["Q"] and "SECRET" not in await desk.stored()
+        workers.now += 50
+        await workers.turn("a", [answer("SECRET")], input=[sealed("one"), user("SECRET")], store=False)
+    assert said(await workers.history(input=[sealed("one")])) == ["Q"] and "SECRET" not in await workers.stored()
 
 
-async def test_a_compaction_item_without_its_text_is_pinned(desk):
-    await desk.turn("a", [sealed("one")], input=[user("SECRET"), TRIGGER], store=False, ttl=0)
-    bound = await desk.bind(input=[sealed("one")])
-    assert bound.owner == "a" and "compaction item" in bound.pinned and "SECRET" not in await desk.stored()
+async def test_a_compaction_item_without_its_text_is_pinned(workers):
+    await workers.turn("a", [sealed("one")], input=[user("SECRET"), TRIGGER], store=False, ttl=0)
+    bound = await workers.bind(input=[sealed("one")])
+    assert bound.owner == "a" and "compaction item" in bound.pinned and "SECRET" not in await workers.stored()
 
 
 @pytest.mark.parametrize(
@@ -224,82 +226,82 @@ async def test_a_compaction_item_without_its_text_is_pinned(desk):
         ({"api": "chat", "messages": [], "cached_content": "cachedContents/1"}, "cached content"),
     ],
 )
-async def test_what_cannot_move_pins_any_session_to_the_account_that_last_served_it(desk, body, what):
-    assert (await desk.bind(**body)).pinned is None
+async def test_what_cannot_move_pins_any_session_to_the_account_that_last_served_it(workers, body, what):
+    assert (await workers.bind(**body)).pinned is None
     for name in "ab":
-        await desk.turn(name, [answer("ok")], **body)
-        bound = await desk.bind(Scope("caller", "coder", "later"), **body)
+        await workers.turn(name, [answer("ok")], **body)
+        bound = await workers.bind(Scope("caller", "coder", "later"), **body)
         assert bound.owner == name and what in bound.pinned
-    assert (await desk.bind(Scope("stranger", "coder", "session"), **body)).owner is None
+    assert (await workers.bind(Scope("stranger", "coder", "session"), **body)).owner is None
 
 
-async def test_a_file_earlier_in_a_chain_and_a_reference_to_an_item_pin_too(desk):
+async def test_a_file_earlier_in_a_chain_and_a_reference_to_an_item_pin_too(workers):
     file = user([{"type": "input_file", "file_id": "file-1"}])
-    first = await desk.turn("a", [answer("A") | {"id": "msg_1"}], input=[file])
-    second = await desk.turn("a", [answer("B")], input="R", previous_response_id=first)
-    assert "uploaded file" in (await desk.bind(previous_response_id=second)).pinned
-    assert "stored item" in (await desk.bind(input=[{"type": "item_reference", "id": "msg_1"}])).pinned
+    first = await workers.turn("a", [answer("A") | {"id": "msg_1"}], input=[file])
+    second = await workers.turn("a", [answer("B")], input="R", previous_response_id=first)
+    assert "uploaded file" in (await workers.bind(previous_response_id=second)).pinned
+    assert "stored item" in (await workers.bind(input=[{"type": "item_reference", "id": "msg_1"}])).pinned
 
 
-async def test_thinking_follows_its_account_and_the_text_that_it_was_signed_over(desk):
+async def test_thinking_follows_its_account_and_the_text_that_it_was_signed_over(workers):
     messages, kept = [], []
     for n, (name, variant) in enumerate([("a", ""), ("a", ""), ("b", "h"), ("b", "h"), ("b", "c"), ("a", "")]):
         content = [{"type": "thinking", "thinking": "", "signature": str(n)}, {"type": "text", "text": "ok"}]
-        await desk.turn(name, content, api="messages", variant=variant, messages=[*messages, user("Q")])
+        await workers.turn(name, content, api="messages", variant=variant, messages=[*messages, user("Q")])
         messages += [user("Q"), {"role": "assistant", "content": content}]
-        kept.append("".join(item.raw["content"][0]["signature"] for item in desk.sent.items if item.blobs))
+        kept.append("".join(item.raw["content"][0]["signature"] for item in workers.sent.items if item.blobs))
     assert kept == ["", "0", "", "2", "", "01"]
 
 
 @pytest.mark.parametrize("first", [None, "b"], ids=["unknown", "own"])
-async def test_what_an_account_refused_stays_removed(desk, first):
+async def test_what_an_account_refused_stays_removed(workers, first):
     items = [user("Q"), sealed("old", "reasoning"), answer("A"), user("R")]
     if first:
-        await desk.turn(first, [answer("ok")], input=items, store=False)
-    await desk.turn("b", [answer("ok")], input=items, store=False, thorough=True)
-    await desk.turn("b", [answer("ok")], input=items, store=False)
-    assert said(desk.sent) == ["Q", "A", "R"]
+        await workers.turn(first, [answer("ok")], input=items, store=False)
+    await workers.turn("b", [answer("ok")], input=items, store=False, thorough=True)
+    await workers.turn("b", [answer("ok")], input=items, store=False)
+    assert said(workers.sent) == ["Q", "A", "R"]
 
 
-async def test_owners_are_learned_from_what_is_accepted_and_from_a_broken_stream(desk):
+async def test_owners_are_learned_from_what_is_accepted_and_from_a_broken_stream(workers):
     items = [user("Q"), sealed("accepted", "reasoning"), answer("A"), user("R")]
-    broken = await desk.turn("a", [sealed("partial", "reasoning")], input=items, finished=False)
-    await desk.turn("b", [answer("ok")], input=[*items, sealed("partial", "reasoning")])
-    assert said(desk.sent) == ["Q", "A", "R"] and await desk.history(previous_response_id=broken) is None
+    broken = await workers.turn("a", [sealed("partial", "reasoning")], input=items, finished=False)
+    await workers.turn("b", [answer("ok")], input=[*items, sealed("partial", "reasoning")])
+    assert said(workers.sent) == ["Q", "A", "R"] and await workers.history(previous_response_id=broken) is None
 
 
-async def test_a_worker_asks_for_an_owner_once_and_only_for_its_own_caller(desk):
-    desk.shared = desk.worker()
-    await desk.turn("a", [sealed("blob", "reasoning")], input="Q", store=False)
+async def test_a_worker_asks_for_an_owner_once_and_only_for_its_own_caller(workers):
+    workers.shared = workers.worker()
+    await workers.turn("a", [sealed("blob", "reasoning")], input="Q", store=False)
     body = {"input": [sealed("blob", "reasoning")], "store": False}
-    assert (await desk.bind(**body)).owners and not len(desk.reads)
-    assert not (await desk.bind(Scope("stranger", "coder", "session"), **body)).owners
+    assert (await workers.bind(**body)).owners and not len(workers.reads)
+    assert not (await workers.bind(Scope("stranger", "coder", "session"), **body)).owners
 
 
-async def test_workers_agree_on_owners_before_a_session_has_a_name(desk):
+async def test_workers_agree_on_owners_before_a_session_has_a_name(workers):
     unnamed, items = Scope("caller", "coder", ""), [user("Q")]
-    await desk.turn("a", [sealed("blob", "reasoning"), answer("A")], scope=unnamed, input=items, store=False)
+    await workers.turn("a", [sealed("blob", "reasoning"), answer("A")], scope=unnamed, input=items, store=False)
     items += [sealed("blob", "reasoning"), answer("A"), user("R")]
-    await desk.turn("b", [answer("B")], scope=unnamed, input=items, store=False)
-    assert said(desk.sent) == ["Q", "A", "R"]
+    await workers.turn("b", [answer("B")], scope=unnamed, input=items, store=False)
+    assert said(workers.sent) == ["Q", "A", "R"]
 
 
-async def test_without_the_store_a_chain_is_pinned_by_its_id(desk):
-    first, replay = await desk.turn("a", [answer("A")], input="Q"), desk.worker()
+async def test_without_the_store_a_chain_is_pinned_by_its_id(workers):
+    first, replay = await workers.turn("a", [answer("A")], input="Q"), workers.worker()
     unsent = replay.lookup(Batch(), SCOPE, read("responses", {"previous_response_id": first}))
     assert (await replay.resolve(unsent)).pinned
-    bound = await desk.bind(previous_response_id=first)
-    await desk.link.close()
+    bound = await workers.bind(previous_response_id=first)
+    await workers.redis.close()
     assert await replay.history(bound) is None and bound.pinned
 
 
-async def test_a_long_chain_is_replayed_whole(desk):
+async def test_a_long_chain_is_replayed_whole(workers):
     items = [item for n in range(400) for item in (user(f"Q{n} " * 100), answer(f"A{n}"))]
-    last = await desk.turn("a", [answer("end")], input=items)
-    assert (await desk.history(previous_response_id=last)).body["input"] == [*items, answer("end")]
+    last = await workers.turn("a", [answer("end")], input=items)
+    assert (await workers.history(previous_response_id=last)).body["input"] == [*items, answer("end")]
 
 
-async def test_forget_deletes_everything(desk, link, keys):
+async def test_forget_deletes_everything(workers, redis, keys):
     file = user([{"type": "input_file", "file_id": "file-1"}])
-    await desk.turn("a", [sealed("blob", "reasoning"), sealed("one")], input=[file])
-    assert await index.forget(link, keys, "session") == 5 and await scan_all(link, "*") == []
+    await workers.turn("a", [sealed("blob", "reasoning"), sealed("one")], input=[file])
+    assert await index.forget(redis, keys, "session") == 5 and await scan_all(redis, "*") == []

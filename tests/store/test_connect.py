@@ -27,11 +27,11 @@ def encrypted(tmp_path_factory):
         yield server
 
 
-async def check_works(link):
-    assert await call(link, "SET", "k", "v") == "OK"
-    assert link.kind == "redis"
-    assert PASSWORD not in link.describe()
-    await link.close()
+async def check_works(redis):
+    assert await call(redis, "SET", "k", "v") == "OK"
+    assert redis.kind == "redis"
+    assert PASSWORD not in redis.describe()
+    await redis.close()
 
 
 @pytest.mark.parametrize(
@@ -74,11 +74,11 @@ async def test_an_untrusted_certificate_is_refused(encrypted):
 
 @pytest.mark.parametrize("userinfo", ["", ":not-the-password@"])
 async def test_a_wrong_or_missing_password_is_named_but_not_shown(guarded, caplog, userinfo):
-    link = connect(f"redis://{userinfo}{HOST}:{guarded.port}")
+    redis = connect(f"redis://{userinfo}{HOST}:{guarded.port}")
     with time_budget(), pytest.raises(StoreError, match=r"(?i)password|authentication") as caught:
-        await call(link, "GET", "k")
-    assert not link.healthy
-    assert "not-the-password" not in f"{caught.value} {caplog.text} {link.problem}"
+        await call(redis, "GET", "k")
+    assert not redis.healthy
+    assert "not-the-password" not in f"{caught.value} {caplog.text} {redis.problem}"
 
 
 @pytest.mark.parametrize(

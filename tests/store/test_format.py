@@ -81,7 +81,7 @@ def test_a_record_opens_with_nothing_lost(kind):
 
 
 @pytest.fixture
-async def restored(link):
+async def restored(redis):
     batch = Batch()
     for key, entry in (pair for dump in DUMPS.values() for pair in dump.items()):
         value = entry["value"]
@@ -94,8 +94,8 @@ async def restored(link):
                 batch.add("HSET", key, *(word for pair in value.items() for word in pair))
             case "zset":  # The index's scores are expiry times, which must not pass.
                 batch.add("ZADD", key, *(word for member in value for word in (10**14, member)))
-    await link.send(batch)
-    return link
+    await redis.send(batch)
+    return redis
 
 
 @pytest.fixture
@@ -132,9 +132,9 @@ async def test_a_session_is_found_with_its_handoff_and_can_be_forgotten(restored
 
 async def test_every_response_leads_to_its_whole_history(restored, keys, scope):
     chains, batch = Chains(restored, keys), Batch()
-    slots = [chains.ask_pointer(batch, scope, key.rpartition(":")[2]) for key in DUMPS["response"]]
+    commands = [chains.ask_pointer(batch, scope, key.rpartition(":")[2]) for key in DUMPS["response"]]
     await restored.send(batch)
-    pointers = [decode(Pointer, slot.value) for slot in slots]
+    pointers = [decode(Pointer, command.value) for command in commands]
     histories = [await chains.load(scope, pointer.place, pointer.tip) for pointer in pointers]
     longest = max(histories, key=len)
     assert "Größe: 5 €" in str(longest[0].item) and longest[-1].account == "coder.b"

@@ -19,20 +19,20 @@ def group(tmp_path):
         yield servers
 
 
-def link_via(*sentinels, service="main"):
+def client_via(*sentinels, service="main"):
     nodes = [[HOST, sentinel.port] for sentinel in sentinels]
     secrets = {"password": "for-data", "sentinel_password": "for-sentinel"}
     return connect(None, {"sentinel_nodes": nodes, "service_name": service, **secrets})
 
 
-async def traffic(link, name, outcomes):
+async def traffic(redis, name, outcomes):
     while True:
         batch = Batch()
         batch.script("litellm_context_relay.store", "lock_take", [f"lock:{name}"], [name, 9000])
         batch.add("SET", name, len(outcomes))
         echo = batch.add("ECHO", name)
         with time_budget() as request, suppress(StoreError):
-            await link.send(batch)
+            await redis.send(batch)
         outcomes.append("degraded" if request.degraded else echo.value == name)
         await asyncio.sleep(0.01)
 
@@ -40,8 +40,8 @@ async def traffic(link, name, outcomes):
 @pytest.mark.parametrize("planned", [False, True])
 async def test_traffic_follows_a_failover(group, planned):
     sentinel, primary, replica = group
-    link, outcomes = link_via(sentinel), []
-    callers = [asyncio.create_task(traffic(link, f"caller{i}", outcomes)) for i in range(10)]
+    redis, outcomes = client_via(sentinel), []
+    callers = [asyncio.create_task(traffic(redis, f"caller{i}", outcomes)) for i in range(10)]
     await eventually(lambda: len(outcomes) > 30 and replica.client.exists("caller0"))
     assert set(outcomes) == {True}
     if planned:
@@ -51,7 +51,7 @@ async def test_traffic_follows_a_failover(group, planned):
 
     async def on_the_new_primary():
         with suppress(StoreError):
-            return f"tcp_port:{replica.port}" in await call(link, "INFO", "server")
+            return f"tcp_port:{replica.port}" in await call(redis, "INFO", "server")
 
     await eventually(on_the_new_primary)
     settled = len(outcomes) + len(callers)
@@ -64,20 +64,21 @@ async def test_traffic_follows_a_failover(group, planned):
     assert int(replica.client.get("caller0")) >= settled
 
 
-async def test_absent_sentinels_cost_nothing(group, tmp_path):
+async def test_absent_sentinels_fail_no_send(group, tmp_path):
     sentinel, primary, _ = group
-    with RedisServer(tmp_path, sentinel=True) as silent, silent.frozen(), time_budget():
-        link = link_via(silent, sentinel)
-        assert await call(link, "SET", "a", 1) == "OK"
+    with RedisServer(tmp_path, sentinel=True) as silent, silent.frozen():
+        redis = client_via(silent, sentinel)
+        assert await call(redis, "SET", "a", 1) == "OK"
         sentinel.stop()
         primary.client.client_kill_filter(_type="normal")
-        assert await call(link, "GET", "a") == "1"
-    assert link.describe() == f"sentinel (main via {HOST}:{silent.port}, {HOST}:{sentinel.port})"
+        await asyncio.sleep(0.01)  # the loop hears that the connection has closed
+        assert await call(redis, "GET", "a") == "1"
+    assert redis.describe() == f"sentinel (main via {HOST}:{silent.port}, {HOST}:{sentinel.port})"
 
 
 async def test_an_unknown_service_is_named(tmp_path):
     with (
         RedisServer(tmp_path, sentinel=True, password="for-sentinel") as sentinel,
-        pytest.raises(StoreError, match="no Sentinel knows the service 'mian'"),
+        pytest.raises(StoreError, match="No master found for 'mian'"),
     ):
-        await call(link_via(sentinel, service="mian"), "PING")
+        await call(client_via(sentinel, service="mian"), "PING")

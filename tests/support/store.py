@@ -1,15 +1,15 @@
-"""Shorthand for tests that talk to a Link."""
+"""Shorthand for tests that talk to a RedisClient."""
 
 import asyncio
 
 from litellm_context_relay.store.batch import Batch
 
 
-async def call(link, *command):
+async def call(redis, *words):
     batch = Batch()
-    slot = batch.add(*command)
-    await link.send(batch)
-    return slot.value
+    command = batch.add(*words)
+    await redis.send(batch)
+    return command.value
 
 
 async def eventually(condition, seconds=20):
@@ -19,9 +19,9 @@ async def eventually(condition, seconds=20):
             await asyncio.sleep(0.01)
 
 
-async def scan_all(link, pattern):
-    cursor, found = await link.scan(pattern, 0, 20)
+async def scan_all(redis, pattern):
+    cursor, found = await redis.scan(pattern, 0, 20)
     while cursor:
-        cursor, more = await link.scan(pattern, cursor, 20)
+        cursor, more = await redis.scan(pattern, cursor, 20)
         found += more
     return found

@@ -1,4 +1,4 @@
--- KEYS: lock. ARGV: owner, life in ms. The owner wins again, so a resent command is safe.
+-- KEYS: lock. ARGV: owner, life in ms.
 local holder = redis.call('GET', KEYS[1])
 if holder and holder ~= ARGV[1] then return 0 end
 redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
