@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 
 from benchmarks.soak.findings import LOCKS, RECORDS, Check, now
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.demo.simulator.exchange import Answer, Refusal
+from litellm_context_relay.demo.simulator.errors import ProviderError
+from litellm_context_relay.demo.simulator.model import ModelOutput
 from litellm_context_relay.demo.simulator.provider import Provider
 
 MARK = re.compile(r"TALK-(\d+)x\d+")
@@ -70,7 +71,7 @@ class Witness(Provider):
     async def serve(self, call):
         try:
             served = await super().serve(call)
-        except Refusal:
+        except ProviderError:
             self.hits[call.account, "refused"] += 1
             raise
         if not call.summary and (dossier := self._dossier(call.text)):
@@ -84,12 +85,12 @@ class Witness(Provider):
         marks, dossier = [found[0] for found in MARK.finditer(prompt.text)], self._dossier(prompt.text)
         if dossier is None:
             self._findings.fail(Check.WHOLE, f"a request to {account.name} has none of its messages")
-            return Answer(account.name, "Nothing was asked."), {}
+            return ModelOutput(account.name, "Nothing was asked."), {}
         # The client may have left this turn and gone on, so only what came before it is looked for.
         earlier = dossier.marks[: dossier.marks.index(marks[-1])] if marks[-1] in dossier.marks else []
         if not dossier.large and (lost := [mark for mark in earlier if f"About {mark}:" not in prompt.text]):
             self._findings.fail(Check.WHOLE, f"{account.name} got {marks[-1]} without {lost}")
-        return Answer(account.name, answer_to(marks[-1])), {}
+        return ModelOutput(account.name, answer_to(marks[-1])), {}
 
     async def _summary(self, call, prompt):
         self.hits[call.account, "summary"] += 1

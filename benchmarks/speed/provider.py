@@ -5,7 +5,7 @@ import sys
 from aiohttp import web
 
 from litellm_context_relay.demo.processes import HOST
-from litellm_context_relay.demo.simulator.exchange import Answer
+from litellm_context_relay.demo.simulator.model import ModelOutput
 from litellm_context_relay.demo.simulator.provider import Provider
 from litellm_context_relay.demo.simulator.server import build_app
 
@@ -13,7 +13,7 @@ AT_LENGTH = "Answer at length."
 MORE_CHUNKS = 1000
 
 
-class LongAnswer(Answer):
+class LongAnswer(ModelOutput):
     def pieces(self):
         return [f"{word} " for word in self.text.split()]
 

@@ -94,7 +94,7 @@ class Listings:
                 __package__, "too_large_remove", [self._keys.key("too_large", account, tag=TAG)], [f"{session} "]
             )
         await self._redis.send(batch)
-        return deleted + sum(int(slot.value) for slot in batch.slots)
+        return deleted + sum(int(command.value) for command in batch.commands)
 
     async def _raw_events(self) -> AsyncIterator[str]:
         """The stored events, read in chunks so that decoding them never holds the event loop for long."""

@@ -4,7 +4,7 @@ from collections import Counter
 from itertools import groupby
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.replay.chains import Node
+from litellm_context_relay.replay.chains import ChainItem
 from litellm_context_relay.wire import Conversation, read
 from litellm_context_relay.wire.opaque import COMPACTION_TYPES
 
@@ -13,11 +13,11 @@ def as_input(raws: list[Json]) -> Conversation:
     return read("responses", {"input": raws})
 
 
-def unfold(nodes: list[Node]) -> list[Json]:
-    """The history that a line of stored items stands for."""
+def unfold(items: list[ChainItem]) -> list[Json]:
+    """The history that stored items stand for."""
     history: list[Json] = []
-    for echo, run in groupby(nodes, key=lambda node: node.echo):
-        raws = [node.item for node in run]
+    for echo, run in groupby(items, key=lambda stored: stored.echo):
+        raws = [stored.item for stored in run]
         history = merge(history, raws) if echo else history + raws
     return history
 

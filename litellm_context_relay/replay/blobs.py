@@ -19,6 +19,8 @@ OWNERS_PER_SESSION = 200_000
 
 
 class Owner(BaseModel):
+    """The account that made a blob, an item id or a file."""
+
     model_config = ConfigDict(frozen=True)
 
     account: str
@@ -34,15 +36,17 @@ NOBODY = Owner(account="")
 
 @dataclass(slots=True)
 class OwnerQuery:
+    """The owners that the cache had, and the reads for the rest."""
+
     caller: str
     known: dict[str, Owner] = field(default_factory=dict)
     missing: list[str] = field(default_factory=list)
-    slot: Command | None = None
+    command: Command | None = None
     files: list[str] = field(default_factory=list)
-    files_slot: Command | None = None
+    files_command: Command | None = None
 
 
-class Blobs:
+class OwnerStore:
     """Owners are kept in one hash per session. They do not change, so each worker caches them.
 
     A file outlives sessions, and belongs to whichever account last served it, so it also has a key of its own.
@@ -52,7 +56,7 @@ class Blobs:
         self._keys = keys
         self._cache: IdleCache[tuple[str, str], Owner] = IdleCache(CACHED_OWNERS)
 
-    def ask(self, batch: Batch, scope: Scope, digests: Iterable[str], files: Iterable[str]) -> OwnerQuery:
+    def read(self, batch: Batch, scope: Scope, digests: Iterable[str], files: Iterable[str]) -> OwnerQuery:
         query = OwnerQuery(scope.caller, files=list(files))
         for digest in digests:
             if (owner := self._cache.get((scope.caller, digest))) is None:
@@ -60,27 +64,27 @@ class Blobs:
             else:
                 query.known[digest] = owner
         if query.missing:
-            query.slot = batch.add("HMGET", self._session_key(scope), *query.missing)
+            query.command = batch.add("HMGET", self._session_key(scope), *query.missing)
         if query.files:
-            query.files_slot = batch.add("MGET", *(self._file_key(scope, digest) for digest in query.files))
+            query.files_command = batch.add("MGET", *(self._file_key(scope, digest) for digest in query.files))
         return query
 
-    def answer(self, query: OwnerQuery) -> dict[str, Owner]:
+    def found(self, query: OwnerQuery) -> dict[str, Owner]:
         """The owners that are known. If the batch failed, those are the cached ones."""
-        found = _decoded(query.missing, query.slot)
-        self._keep(query.caller, found)
-        return query.known | found | _decoded(query.files, query.files_slot)
+        found = _decoded(query.missing, query.command)
+        self._cache_all(query.caller, found)
+        return query.known | found | _decoded(query.files, query.files_command)
 
     def record(
         self, batch: Batch, scope: Scope, owners: Mapping[str, Owner], ttl: float, *, listed_under: Scope
     ) -> None:
-        """Adds new owners where `ask` with this scope finds them, and renews the old ones there."""
+        """Adds new owners where `read` with this scope finds them, and renews the old ones there."""
         key = self._session_key(scope)
         encoded = {owner: encode(owner) for owner in set(owners.values())}
         pairs = [word for digest, owner in owners.items() for word in (digest, encoded[owner])]
         batch.script(__package__, "hash_add", [key], [math.ceil(ttl * 1000), OWNERS_PER_SESSION, *pairs])
         index.note(batch, self._keys, listed_under, key, ttl)
-        self._keep(scope.caller, owners)
+        self._cache_all(scope.caller, owners)
 
     def disown(self, batch: Batch, scope: Scope, digests: Iterable[str]) -> None:
         """Takes blobs from an owner that refused them. `record` must follow, to give them to nobody."""
@@ -92,7 +96,7 @@ class Blobs:
         batch.add("SET", key, encode(Owner(account=account)), "PX", math.ceil(ttl * 1000))
         index.note(batch, self._keys, scope, key, ttl)
 
-    def _keep(self, caller: str, owners: Mapping[str, Owner]) -> None:
+    def _cache_all(self, caller: str, owners: Mapping[str, Owner]) -> None:
         for digest, owner in owners.items():
             self._cache.put((caller, digest), owner)
 
@@ -104,8 +108,8 @@ class Blobs:
         return self._keys.key("file", digest, tag=scope.caller)
 
 
-def _decoded(digests: list[str], slot: Command | None) -> dict[str, Owner]:
-    if slot is None or not slot.value:
+def _decoded(digests: list[str], command: Command | None) -> dict[str, Owner]:
+    if command is None or not command.value:
         return {}
-    owners = {raw: decode(Owner, raw) for raw in set(slot.value)}
-    return {digest: owner for digest, raw in zip(digests, slot.value, strict=True) if (owner := owners[raw])}
+    owners = {raw: decode(Owner, raw) for raw in set(command.value)}
+    return {digest: owner for digest, raw in zip(digests, command.value, strict=True) if (owner := owners[raw])}

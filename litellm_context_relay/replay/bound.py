@@ -4,56 +4,59 @@ from dataclasses import dataclass, field
 
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.core.records import Scope
+from litellm_context_relay.providers.dialects import keeps_responses, reads_compactions
 from litellm_context_relay.replay.blobs import Owner
-from litellm_context_relay.replay.chains import Place, Pointer
-from litellm_context_relay.replay.dialects import keeps_responses, reads_compactions
+from litellm_context_relay.replay.chains import ChainId, ChainPointer
 from litellm_context_relay.wire import Conversation
 
 
 @dataclass(frozen=True, slots=True)
-class Past:
-    """A `previous_response_id` or a compaction item: history that is not in the request."""
+class HistoryRef:
+    """A `previous_response_id` or a compaction item, which refers to history that is not in the request."""
 
     what: str
+    """Which of the two it is, for messages."""
     digest: str
     account: str | None
-    pointer: Pointer | None
+    pointer: ChainPointer | None
     stored: bool
+    """Whether the whole history behind it is in Redis."""
     index: int = -1
-    """Of the compaction item."""
+    """The position of the compaction item in the request."""
 
 
 @dataclass(frozen=True, slots=True)
-class Prefix:
+class StoredPrefix:
     """Where a history that its client resends is stored, and how many of its items are there already."""
 
-    place: Place
+    place: ChainId
     count: int = 0
     tip: str = ""
 
 
 @dataclass(slots=True)
 class BoundState:
-    """Lives as long as its request. Only `Replay` changes it."""
+    """What one request carries that belongs to an account, and who owns it. Only `Replay` changes it."""
 
     scope: Scope
     conv: Conversation
     """As the client sent it."""
     owners: dict[str, Owner] = field(default_factory=dict)
-    previous: Past | None = None
-    compaction: Past | None = None
+    previous: HistoryRef | None = None
+    compaction: HistoryRef | None = None
     owner: str | None = None
     """The account that holds the request's history, or a thing that it names."""
     pinned: str | None = None
     """Why the request cannot leave `owner`. None if it can, or if no owner is known."""
-    stored_prefix: Prefix | None = None
+    stored_prefix: StoredPrefix | None = None
     replayed: Conversation | None = None
+    """The request with its stored history in it, once that has been loaded."""
     removed: dict[str, set[str]] = field(default_factory=dict)
-    """By account: marks that were not known to be another's, and that its last attempt went without."""
+    """By account: the digests of what its last attempt went without, though no other account was known to own it."""
 
     @property
-    def pasts(self) -> list[Past]:
-        return [past for past in (self.previous, self.compaction) if past]
+    def refs(self) -> list[HistoryRef]:
+        return [ref for ref in (self.previous, self.compaction) if ref]
 
     @property
     def chained(self) -> bool:
@@ -61,17 +64,17 @@ class BoundState:
 
     @property
     def session(self) -> str | None:
-        """Of the turn that made the chain."""
-        return next((past.pointer.session for past in self.pasts if past.pointer), None)
+        """The session of the turn that made the chain."""
+        return next((ref.pointer.session for ref in self.refs if ref.pointer), None)
 
     @property
     def tokens(self) -> int | None:
-        """The input and output that were reported for the previous response."""
+        """The input and output tokens that were reported for the previous response."""
         return self.previous.pointer.tokens if self.previous and self.previous.pointer else None
 
     def needs_history(self, account: Account) -> bool:
         """Whether `account` must be sent `Replay.history`, because it cannot look the history up itself."""
-        if any(past.account not in (None, account.id) for past in self.pasts):
+        if any(ref.account not in (None, account.id) for ref in self.refs):
             return True
         if self.compaction and not reads_compactions(account):
             return True

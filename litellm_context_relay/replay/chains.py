@@ -1,6 +1,6 @@
 """Histories that a provider holds for its client, kept here too so that they can move.
 
-A conversation is one hash of items, each linked to the one before it, so branches share their common past.
+A chain is one hash of items, each linked to the one before it, so branches share their common past.
 A response id or a compaction blob is a small pointer at the last item that it stands for.
 """
 
@@ -20,11 +20,13 @@ from litellm_context_relay.store.codec import VERSION, decode, encode
 from litellm_context_relay.store.keys import Keys
 
 MAX_WRITE_BYTES = 32_000_000
-"""Of the items that one turn adds. A larger turn is not stored, so its chain stays with its owner."""
+"""The most that one turn may add. A larger turn is not stored, so its chain stays with its owner."""
 _INLINE_BYTES = 200_000
 
 
-class Node(BaseModel):
+class ChainItem(BaseModel):
+    """One item of a history, with the id of the one before it."""
+
     model_config = ConfigDict(frozen=True)
 
     parent: str = ""
@@ -36,8 +38,8 @@ class Node(BaseModel):
     """The digest of the compaction item that the client sent it before. Such an item may repeat an earlier one."""
 
 
-class Place(BaseModel):
-    """Names one conversation's hash."""
+class ChainId(BaseModel):
+    """Names one chain's hash."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -45,13 +47,13 @@ class Place(BaseModel):
     conversation: str
 
 
-class Pointer(BaseModel):
-    model_config = ConfigDict(frozen=True)
+class ChainPointer(BaseModel):
+    """What is stored under a response id or compaction item: its owner, and the last item of its history."""
 
     account: str
     session: str
     tokens: int | None = None
-    place: Place | None = None
+    place: ChainId | None = None
     """None if the history is not stored whole."""
     tip: str = ""
     until: float = 0
@@ -60,26 +62,26 @@ class Pointer(BaseModel):
     """Something in the history that cannot move, in words."""
 
 
-class Chains:
+class ChainStore:
     def __init__(self, redis: RedisClient, keys: Keys) -> None:
         self._redis = redis
         self._keys = keys
 
-    def ask_pointer(self, batch: Batch, scope: Scope, digest: str) -> Command:
+    def read_pointer(self, batch: Batch, scope: Scope, digest: str) -> Command:
         return batch.add("GET", self._pointer_key(scope, digest))
 
-    def ask_stored(self, batch: Batch, scope: Scope, place: Place, node: str) -> Command:
-        return batch.add("HEXISTS", self._hash_key(scope, place), node)
+    def read_has_item(self, batch: Batch, scope: Scope, place: ChainId, item_id: str) -> Command:
+        return batch.add("HEXISTS", self._hash_key(scope, place), item_id)
 
-    def point(self, batch: Batch, scope: Scope, digest: str, pointer: Pointer, ttl: float) -> None:
+    def write_pointer(self, batch: Batch, scope: Scope, digest: str, pointer: ChainPointer, ttl: float) -> None:
         key = self._pointer_key(scope, digest)
         batch.add("SET", key, encode(pointer), "PX", math.ceil(ttl * 1000))
         index.note(batch, self._keys, scope, key, ttl)
 
-    def add(self, batch: Batch, scope: Scope, place: Place, nodes: Mapping[str, Node], ttl: float) -> bool:
+    def add(self, batch: Batch, scope: Scope, place: ChainId, items: Mapping[str, ChainItem], ttl: float) -> bool:
         """Adds items by their ids, and renews the whole conversation. False if they cannot be stored."""
         try:
-            pairs = [word for name, node in nodes.items() for word in (name, _encode_node(node))]
+            pairs = [word for name, stored in items.items() for word in (name, _encode_item(stored))]
         except (TypeError, ValueError, RecursionError):
             return False
         if sum(map(len, pairs)) > MAX_WRITE_BYTES:
@@ -90,33 +92,33 @@ class Chains:
             index.note(batch, self._keys, Scope(scope.caller, scope.combo, session), key, ttl)
         return True
 
-    async def load(self, scope: Scope, place: Place, tip: str) -> list[Node] | None:
+    async def load(self, scope: Scope, place: ChainId, tip: str) -> list[ChainItem] | None:
         """The items up to `tip`, oldest first; None if one is missing. Raises StoreError."""
         batch = Batch()
-        slot = batch.add("HGETALL", self._hash_key(scope, place))
+        command = batch.add("HGETALL", self._hash_key(scope, place))
         await self._redis.send(batch)
-        if sum(map(len, slot.value.values())) > _INLINE_BYTES:
-            return await in_thread(_follow, slot.value, tip)
-        return _follow(slot.value, tip)
+        if sum(map(len, command.value.values())) > _INLINE_BYTES:
+            return await in_thread(_follow, command.value, tip)
+        return _follow(command.value, tip)
 
     def _pointer_key(self, scope: Scope, digest: str) -> str:
         return self._keys.key("response", scope.caller, digest)
 
-    def _hash_key(self, scope: Scope, place: Place) -> str:
+    def _hash_key(self, scope: Scope, place: ChainId) -> str:
         return self._keys.key("chain", scope.caller, place.conversation, tag=place.session)
 
 
-def _encode_node(node: Node) -> str:
+def _encode_item(stored: ChainItem) -> str:
     """Written directly: an item is JSON already, and pydantic would copy it first."""
-    return json.dumps({"v": VERSION, **{name: value for name, value in node if value or name == "item"}})
+    return json.dumps({"v": VERSION, **{name: value for name, value in stored if value or name == "item"}})
 
 
-def _follow(stored: dict[str, str], tip: str) -> list[Node] | None:
-    nodes = []
+def _follow(fields: dict[str, str], tip: str) -> list[ChainItem] | None:
+    items = []
     while tip:
         # Taking each out ends a cycle in damaged data.
-        if (node := decode(Node, stored.pop(tip, None))) is None:
+        if (stored := decode(ChainItem, fields.pop(tip, None))) is None:
             return None
-        nodes.append(node)
-        tip = node.parent
-    return nodes[::-1]
+        items.append(stored)
+        tip = stored.parent
+    return items[::-1]

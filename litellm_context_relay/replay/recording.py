@@ -3,9 +3,9 @@
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.replay.assembly import as_input, is_history
-from litellm_context_relay.replay.bound import BoundState, Prefix
-from litellm_context_relay.replay.chains import Chains, Node, Place, Pointer
-from litellm_context_relay.replay.marks import files_in_items
+from litellm_context_relay.replay.bound import BoundState, StoredPrefix
+from litellm_context_relay.replay.chains import ChainId, ChainItem, ChainPointer, ChainStore
+from litellm_context_relay.replay.owned import files_in_items
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.wire import Conversation, Item, Reply
 from litellm_context_relay.wire.opaque import open_item_id, open_response_id
@@ -20,7 +20,7 @@ def response_digest(response_id: str) -> str:
     return digest_of("{} {}".format(*open_response_id(response_id)))
 
 
-def node_id(parent: str, conv: Conversation, index: int) -> str:
+def item_id(parent: str, conv: Conversation, index: int) -> str:
     """The same item after the same past has the same id, so a history that is sent again is stored once."""
     item = conv.items[index]
     names = [open_item_id(string(item.raw.get("id")))[1], *(blob.digest for blob in item.blobs)]
@@ -28,7 +28,7 @@ def node_id(parent: str, conv: Conversation, index: int) -> str:
     return digest_of(f"{parent}{conv.digest(index)}{item.raw.get('role')}{item.raw.get('type')}{names}")
 
 
-def resent_prefix(conv: Conversation, scope: Scope) -> Prefix | None:
+def resent_prefix(conv: Conversation, scope: Scope) -> StoredPrefix | None:
     """The items that the request before this one will have stored: all before the last answer."""
     answers = [index for index, item in enumerate(conv.items) if item.role == "assistant"]
     if not answers or not all(is_history(item.raw) for item in conv.items):
@@ -38,27 +38,27 @@ def resent_prefix(conv: Conversation, scope: Scope) -> Prefix | None:
         count -= 1
     ids = [""]
     for index in range(max(count, answers[0] + 1)):
-        ids.append(node_id(ids[-1], conv, index))
-    return Prefix(Place(session=scope.session, conversation=ids[answers[0] + 1]), count, ids[count])
+        ids.append(item_id(ids[-1], conv, index))
+    return StoredPrefix(ChainId(session=scope.session, conversation=ids[answers[0] + 1]), count, ids[count])
 
 
-class Turn:
-    """One finished Responses turn on its way into the store."""
+class ChainRecorder:
+    """Adds one finished Responses turn to its chain, and points its response id and compaction items there."""
 
     def __init__(self, bound: BoundState, scope: Scope, account: str, variant: str, reply: Reply) -> None:
         self._bound, self._scope, self._account, self._variant, self._reply = bound, scope, account, variant, reply
         self._tip = ""
-        self._nodes: dict[str, Node] = {}
+        self._items: dict[str, ChainItem] = {}
         self._tips: dict[str, str] = {}
 
-    def record(self, batch: Batch, chains: Chains, history_ttl: float, now: float) -> None:
+    def record(self, batch: Batch, chains: ChainStore, history_ttl: float, now: float) -> None:
         bound, reply = self._bound, self._reply
         names = [blob.digest for blob in reply.blobs if blob.kind == "compaction"]
         chain = response_digest(reply.id) if reply.id and bound.conv.body.get("store") is not False else None
         ttl = max(history_ttl, OWNER_TTL)
         place = self._store(batch, chains, chain, history_ttl) if history_ttl > 0 and (chain or names) else None
         for name in [*names, chain] if chain else names:
-            pointer = Pointer(
+            pointer = ChainPointer(
                 account=self._account,
                 session=self._scope.session,
                 tokens=reply.input_tokens + (reply.output_tokens or 0) if reply.input_tokens else None,
@@ -67,24 +67,25 @@ class Turn:
                 until=now + history_ttl,
                 holds=self._holds(),
             )
-            chains.point(batch, self._scope, name, pointer, ttl)
+            chains.write_pointer(batch, self._scope, name, pointer, ttl)
         # A compaction item is sent for as long as its conversation lives, and its text must live as long.
-        if history_ttl > 0 and (past := bound.compaction) and past.stored and past.pointer and past.pointer.place:
-            chains.add(batch, self._scope, past.pointer.place, {}, history_ttl)
-            renewed = past.pointer.model_copy(update={"until": now + history_ttl})
-            chains.point(batch, self._scope, past.digest, renewed, ttl)
+        if history_ttl > 0 and (ref := bound.compaction) and ref.stored and ref.pointer and ref.pointer.place:
+            chains.add(batch, self._scope, ref.pointer.place, {}, history_ttl)
+            renewed = ref.pointer.model_copy()
+            renewed.until = now + history_ttl
+            chains.write_pointer(batch, self._scope, ref.digest, renewed, ttl)
 
     def _holds(self) -> str | None:
-        inherited = [past.pointer.holds for past in self._bound.pasts if past.pointer]
+        inherited = [ref.pointer.holds for ref in self._bound.refs if ref.pointer]
         return next(filter(None, [*inherited, *files_in_items(self._bound.conv.items).values()]), None)
 
-    def _store(self, batch: Batch, chains: Chains, chain: str | None, ttl: float) -> Place | None:
+    def _store(self, batch: Batch, chains: ChainStore, chain: str | None, ttl: float) -> ChainId | None:
         """Where the history now is; None if a part of it is unknown to us."""
-        bound, pasts = self._bound, self._bound.pasts
-        if bound.conv.body.get("conversation") or len(pasts) > 1 or not all(past.stored for past in pasts):
+        bound, refs = self._bound, self._bound.refs
+        if bound.conv.body.get("conversation") or len(refs) > 1 or not all(ref.stored for ref in refs):
             return None
         place, skip = None, 0
-        if pasts and (pointer := pasts[0].pointer):
+        if refs and (pointer := refs[0].pointer):
             place, self._tip = pointer.place, pointer.tip
         elif prefix := bound.stored_prefix:
             place, skip, self._tip = prefix.place, prefix.count, prefix.tip
@@ -93,16 +94,16 @@ class Turn:
             self._add_output()
         except UnreadableRequest:
             return None
-        place = place or Place(session=self._scope.session, conversation=digest_of(f"{chain}{self._tip}"))
-        return place if chains.add(batch, self._scope, place, self._nodes, ttl) else None
+        place = place or ChainId(session=self._scope.session, conversation=digest_of(f"{chain}{self._tip}"))
+        return place if chains.add(batch, self._scope, place, self._items, ttl) else None
 
     def _add_input(self, skip: int) -> None:
         conv, compaction = self._bound.conv, self._bound.compaction
         for index, item in enumerate(conv.items[skip:], skip):
             if is_history(item.raw):
                 echo = compaction.digest if compaction and index < compaction.index else ""
-                parent, self._tip = self._tip, node_id(self._tip + echo, conv, index)
-                self._nodes[self._tip] = Node.model_construct(parent=parent, item=item.raw, echo=echo)
+                parent, self._tip = self._tip, item_id(self._tip + echo, conv, index)
+                self._items[self._tip] = ChainItem.model_construct(parent=parent, item=item.raw, echo=echo)
 
     def _add_output(self) -> None:
         conv, output = self._bound.conv, as_input(self._reply.output)
@@ -114,8 +115,8 @@ class Turn:
                 self._tips |= {blob.digest: self._tip for blob in item.blobs}
                 compacts = False
             elif not _is_blank(item) and not (compacts and _repeats(item, output.digest(index) in given)):
-                parent, self._tip = self._tip, node_id(self._tip, output, index)
-                self._nodes[self._tip] = Node.model_construct(
+                parent, self._tip = self._tip, item_id(self._tip, output, index)
+                self._items[self._tip] = ChainItem.model_construct(
                     parent=parent, item=item.raw, account=self._account, variant=self._variant
                 )
 

@@ -18,7 +18,7 @@ from litellm_context_relay.events.event import Event
 from litellm_context_relay.handoff.record import Backoff, Handoff
 from litellm_context_relay.handoff.store import HandoffStore, KeptText
 from litellm_context_relay.replay.blobs import Owner
-from litellm_context_relay.replay.chains import Chains, Node, Pointer
+from litellm_context_relay.replay.chains import ChainItem, ChainPointer, ChainStore
 from litellm_context_relay.sessions import index
 from litellm_context_relay.sessions.store import ThreadStore
 from litellm_context_relay.sessions.thread import Thread
@@ -31,7 +31,7 @@ DUMPS = {path.stem: json.loads(path.read_text()) for path in Path(__file__).with
 RECORDS = {
     "backoff": Backoff,
     "blobs": Owner,
-    "chain": Node,
+    "chain": ChainItem,
     "compaction": Recipe,
     "cooldown": Cooldown,
     "decision": Event,
@@ -41,7 +41,7 @@ RECORDS = {
     "kept": KeptText,
     "limits": Limits,
     "quota": Reading,
-    "response": Pointer,
+    "response": ChainPointer,
     "session": Thread,
     "trail": Thread,
 }
@@ -131,10 +131,10 @@ async def test_a_session_is_found_with_its_handoff_and_can_be_forgotten(restored
 
 
 async def test_every_response_leads_to_its_whole_history(restored, keys, scope):
-    chains, batch = Chains(restored, keys), Batch()
-    commands = [chains.ask_pointer(batch, scope, key.rpartition(":")[2]) for key in DUMPS["response"]]
+    chains, batch = ChainStore(restored, keys), Batch()
+    commands = [chains.read_pointer(batch, scope, key.rpartition(":")[2]) for key in DUMPS["response"]]
     await restored.send(batch)
-    pointers = [decode(Pointer, command.value) for command in commands]
+    pointers = [decode(ChainPointer, command.value) for command in commands]
     histories = [await chains.load(scope, pointer.place, pointer.tip) for pointer in pointers]
     longest = max(histories, key=len)
     assert "Größe: 5 €" in str(longest[0].item) and longest[-1].account == "coder.b"
