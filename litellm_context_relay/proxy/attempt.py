@@ -9,10 +9,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
-from litellm.llms.custom_httpx.http_handler import AsyncHTTPHandler
-
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy.internals import wrap
 
 Stock = Callable[..., Awaitable[Any]]
 """The function of LiteLLM's that a patch replaces."""
@@ -36,10 +33,6 @@ class Attempt:
 
 
 _current: ContextVar[Attempt | None] = ContextVar("context_relay_attempt", default=None)
-
-
-def install() -> None:
-    wrap(AsyncHTTPHandler, "post", note_headers)
 
 
 @contextmanager

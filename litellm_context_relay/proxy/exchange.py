@@ -169,7 +169,3 @@ def _refusal_reply(refusal: AllOut | TooLong, api: Api | None, now: float) -> tu
     if api == "messages":
         return status, {"type": "error", "error": error | {"code": code}}, headers
     return status, {"error": error | {"param": None, "code": code}}, headers
-
-
-Exchange = HttpExchange
-turn_away = websocket.refuse_open_socket

@@ -14,7 +14,7 @@ from litellm_context_relay.core.records import Failure, Fault, Json, Quota
 from litellm_context_relay.providers import read_quota
 from litellm_context_relay.proxy import attempt, chatgpt, streams
 from litellm_context_relay.proxy.attempt import Attempt
-from litellm_context_relay.proxy.calls import Call
+from litellm_context_relay.proxy.calls import ComboCall
 from litellm_context_relay.proxy.failures import as_litellm_error, attempt_failed, failed_in_stream, response_headers
 from litellm_context_relay.proxy.streams import WatchedStream
 from litellm_context_relay.proxy.summary_call import SummaryCalls, guardrails_of
@@ -38,19 +38,19 @@ class _Zero(int):
 class RouterUpstream:
     def __init__(
         self,
-        call: Call,
+        call: ComboCall,
         offered: dict[str, tuple[Route, Json]],
         client_gone: Callable[[], Awaitable[bool]],
     ) -> None:
         """`offered` has the route and the deployment of each account, by its id."""
         self._call, self._offered, self._client_gone = call, offered, client_gone
-        self._router, self._kwargs = call.entry.router, call.kwargs
+        self._router, self._kwargs = call.router_call.router, call.kwargs
         metadata = call.metadata | {"tags": list(call.metadata.get("tags") or ())}
         # The proxy has run the guardrails of the group that the caller named. A fallback's run inside each call.
         unguarded = offered.values() if call.kwargs.get("fallback_depth") else ()
         guardrails = [name for _, deployment in unguarded for name in guardrails_of(deployment)]
         self.text_is_unguarded = bool(guardrails)
-        self._summaries = SummaryCalls(call.entry.router, call.kwargs, metadata, guardrails)
+        self._summaries = SummaryCalls(call.router_call.router, call.kwargs, metadata, guardrails)
 
     async def call(self, route: Route, body: Json) -> Served:
         try:
@@ -82,7 +82,7 @@ class RouterUpstream:
 
         try:
             with attempt.within(watching):
-                response = await self._call.entry.send_watched(watch)
+                response = await self._call.router_call.send_watched(watch)
         except Exception as error:
             raise AttemptFailed(error, Failure(Fault.REQUEST)) from None
         route, started = last[-1] if last else (None, 0.0)
@@ -131,7 +131,7 @@ class RouterUpstream:
         try:
             with attempt.within(pinned):
                 async with chatgpt.signed_in(route.account):
-                    response = await self._call.entry.send(body | self._no_retries())
+                    response = await self._call.router_call.send(body | self._no_retries())
                     served, stream = self._read(route, response, pinned)
                     has_content = await stream.wait_for_content() if stream else True
         except BaseException as error:
@@ -188,7 +188,7 @@ class RouterUpstream:
             return None
         token = given_up.set(given_up.get() | {self._call.combo})
         try:
-            response = await self._call.entry.fall_back(as_litellm_error(cause, self._kwargs["model"]), lists)
+            response = await self._call.router_call.fall_back(as_litellm_error(cause, self._kwargs["model"]), lists)
         except Exception:  # LiteLLM has logged why, and our own cause is the one to report
             return None
         finally:
