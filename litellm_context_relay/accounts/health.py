@@ -6,7 +6,7 @@ from typing import Literal
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.accounts.state import AccountState, Cooldown
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.core.records import Failure, Fault, Quota, Window
+from litellm_context_relay.core.records import Failure, Fault, Quota, QuotaWindow
 
 RATE_LIMIT_SPAN = 90
 """A window that resets within this many seconds is a rate limit, not a quota."""
@@ -24,6 +24,8 @@ Status = Literal["ready", "warning", "draining", "cooling_down", "missing_creden
 
 @dataclass(frozen=True, slots=True)
 class Outage:
+    """A time during which an account serves nothing."""
+
     fault: Fault
     until: float
     since: float | None
@@ -32,11 +34,13 @@ class Outage:
 
 @dataclass(frozen=True, slots=True)
 class Health:
+    """How an account stands at one moment."""
+
     used: float | None = None
     """Of the fullest window that is no rate limit."""
     resets_at: float | None = None
     outage: Outage | None = None
-    shaky_until: float | None = None
+    last_resort_until: float | None = None
     """It had a server error, and is a last resort until then."""
 
 
@@ -47,11 +51,11 @@ def health(account: Account, state: AccountState, now: float) -> Health:
     reading, cooldown = state.reading, state.cooldown
     if reading is None and cooldown is None and not state.counted:
         return _UNKNOWN
-    windows: list[tuple[Window, float, float | None]] = [(w, w.resets_at or now, None) for w in state.counted]
+    windows: list[tuple[QuotaWindow, float, float | None]] = [(w, w.resets_at or now, None) for w in state.counted]
     if reading:
         windows += [(w, reset_time(w, reading.at), reading.at) for w in reading.windows]
     overage = reading is not None and reading.credits and account.settings.paid_overage
-    used, resets_at, shaky_until, outages = None, None, None, []
+    used, resets_at, last_resort_until, outages = None, None, None, []
     for window, ends, since in windows:
         if ends <= now:
             continue
@@ -65,10 +69,10 @@ def health(account: Account, state: AccountState, now: float) -> Health:
         outages = [outage for outage in outages if outage.since is None]
     if cooldown and cooldown.fault and cooldown.until > now:
         if cooldown.fault is Fault.SERVER:
-            shaky_until = cooldown.until
+            last_resort_until = cooldown.until
         else:
             outages.append(Outage(cooldown.fault, cooldown.until, cooldown.at))
-    return Health(used, resets_at, max(outages, key=lambda o: o.until, default=None), shaky_until)
+    return Health(used, resets_at, max(outages, key=lambda o: o.until, default=None), last_resort_until)
 
 
 def status(account_health: Health, settings: ComboSettings, *, disabled: bool, signed_in: bool) -> Status:
@@ -84,7 +88,7 @@ def status(account_health: Health, settings: ComboSettings, *, disabled: bool, s
     return "warning" if used >= settings.handoff_threshold else "ready"
 
 
-def reset_time(window: Window, read_at: float) -> float:
+def reset_time(window: QuotaWindow, read_at: float) -> float:
     return window.resets_at or read_at + (window.length or _UNDATED_LIFE)
 
 

@@ -1,11 +1,11 @@
-"""What is known about an account, and what an operator has ordered."""
+"""What is known about an account. Redis holds these records, so a field is only ever added, with a default."""
 
 from dataclasses import dataclass, field
 
 from pydantic import BaseModel
 
 from litellm_context_relay.accounts.account import Account
-from litellm_context_relay.core.records import Fault, Window
+from litellm_context_relay.core.records import Fault, QuotaWindow
 
 
 class Reading(BaseModel, frozen=True):
@@ -14,7 +14,7 @@ class Reading(BaseModel, frozen=True):
     started: float
     """When the request that learned it began. A later start wins, whichever reply arrives last."""
     at: float
-    windows: tuple[Window, ...] = ()
+    windows: tuple[QuotaWindow, ...] = ()
     credits: bool = False
 
 
@@ -28,7 +28,7 @@ class Cooldown(BaseModel, frozen=True):
     strikes: int = 0
 
 
-class Limits(BaseModel, frozen=True):
+class Limits(BaseModel):
     """Sizes that the provider stated in an error."""
 
     started: float
@@ -45,7 +45,7 @@ class AccountState:
     reading: Reading | None = None
     cooldown: Cooldown | None = None
     limits: Limits | None = None
-    counted: tuple[Window, ...] = ()
+    counted: tuple[QuotaWindow, ...] = ()
     """The windows of a declared quota."""
 
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from litellm_context_relay.accounts.state import AccountState, Cooldown, Limits, Reading
 from litellm_context_relay.config import DeclaredQuota
-from litellm_context_relay.core.records import Window
+from litellm_context_relay.core.records import QuotaWindow
 from litellm_context_relay.store.batch import Batch, Command
 from litellm_context_relay.store.codec import decode, encode
 from litellm_context_relay.store.keys import Keys
@@ -48,7 +48,7 @@ class AccountStore:
             [records[0][0].started, *args],
         )
 
-    def read_count(self, batch: Batch, account: str, quota: DeclaredQuota) -> Callable[[float], Window]:
+    def read_count(self, batch: Batch, account: str, quota: DeclaredQuota) -> Callable[[float], QuotaWindow]:
         key = self._count_key(account, quota)
         used, left = batch.add("GET", key), batch.add("PTTL", key)
         return lambda now: _window(quota, used.value, left.value, now)
@@ -92,7 +92,7 @@ def _state(reading: str | None, cooldown: str | None, limits: str | None) -> Acc
     return AccountState(decode(Reading, reading), decode(Cooldown, cooldown), decode(Limits, limits))
 
 
-def _window(quota: DeclaredQuota, used: str | None, left_ms: int | None, now: float) -> Window:
+def _window(quota: DeclaredQuota, used: str | None, left_ms: int | None, now: float) -> QuotaWindow:
     amount = int(used) if used and used.isdecimal() else 0
     left = left_ms / 1000 if left_ms is not None and left_ms >= 0 else quota.window
-    return Window(f"declared {quota.unit}", amount / quota.limit, now + left, quota.window)
+    return QuotaWindow(f"declared {quota.unit}", amount / quota.limit, now + left, quota.window)

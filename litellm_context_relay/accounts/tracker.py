@@ -11,7 +11,7 @@ from litellm_context_relay.accounts.health import penalty, reset_time
 from litellm_context_relay.accounts.orders import Orders, OrderStore
 from litellm_context_relay.accounts.state import AccountState, Candidate, Cooldown, Limits, Reading
 from litellm_context_relay.accounts.store import AccountStore, Learned
-from litellm_context_relay.core.records import Failure, Fault, Quota, Window
+from litellm_context_relay.core.records import Failure, Fault, Quota, QuotaWindow
 from litellm_context_relay.store.batch import Batch
 
 _MEMORY = 3600
@@ -22,6 +22,8 @@ _NOTHING = AccountState()
 
 
 class AccountTracker:
+    """Turns replies and failures into account states, and shares them with all workers."""
+
     def __init__(self, accounts: AccountStore, orders: OrderStore, clock: Callable[[], float]) -> None:
         self._accounts, self._orders, self._clock = accounts, orders, clock
         self._known: LRUCache[str, AccountState] = LRUCache(10_000)
@@ -74,9 +76,10 @@ class AccountTracker:
 
     def too_large(self, batch: Batch, route: Route, started: float, tokens: int) -> None:
         """The account refused a request of this estimated size, and did not say what its window is."""
-        before = self.state(route).limits or Limits(started=started)
-        if not route.wildcard and tokens < (before.refused or math.inf):
-            self._learn(batch, route, started, None, before.model_copy(update={"refused": tokens, "started": started}))
+        limits = _next_limits(self.state(route).limits, started)
+        if not route.wildcard and tokens < (limits.refused or math.inf):
+            limits.refused = tokens
+            self._learn(batch, route, started, None, limits)
 
     def spend(self, batch: Batch, route: Route, tokens: int) -> None:
         """Counts one call against the account's declared quota."""
@@ -86,7 +89,7 @@ class AccountTracker:
             self._accounts.count(batch, route.account.id, quota, amount)
             window = state.counted[at] if at < len(state.counted) else None
             if window is None or (window.resets_at or 0) <= now:
-                window = Window(f"declared {quota.unit}", 0, now + quota.window, quota.window)
+                window = QuotaWindow(f"declared {quota.unit}", 0, now + quota.window, quota.window)
             counted.append(replace(window, used=(round(window.used * quota.limit) + amount) / quota.limit))
         if counted:
             self._known[route.name] = replace(state, counted=tuple(counted))
@@ -119,13 +122,20 @@ def _life(record: Learned, now: float) -> float:
 
 
 def _stated_limits(failure: Failure, before: Limits | None, started: float) -> Limits | None:
-    stated: dict[str, object]
+    limits = _next_limits(before, started)
     if failure.fault is Fault.OVERFLOW and failure.limit:
-        stated = {"window": failure.limit}
+        limits.window = failure.limit
     elif failure.fault is Fault.OUTPUT_LIMIT and failure.shared_window and failure.limit:
-        stated = {"window": failure.limit, "shared": True}
+        limits.window, limits.shared = failure.limit, True
     elif failure.fault is Fault.OUTPUT_LIMIT and failure.max_output:
-        stated = {"max_output": failure.max_output}
+        limits.max_output = failure.max_output
     else:
         return None
-    return (before or Limits(started=started)).model_copy(update={**stated, "started": started})
+    return limits
+
+
+def _next_limits(before: Limits | None, started: float) -> Limits:
+    """A copy, for the request that began at `started` to add to."""
+    limits = before.model_copy() if before else Limits(started=started)
+    limits.started = started
+    return limits

@@ -47,7 +47,7 @@ def _combo(services: Services, combos: Combos, name: str, too_large: dict[str, i
     settings, orders = services.settings.for_combo(name), services.tracker.orders
     routes = sorted(combos[name], key=lambda route: (route.account.order, route.account.position))
     preferred = orders.use.get(name)
-    decision = decide(services.tracker.candidates(routes), Demand(ordered=preferred), settings, now)
+    decision = decide(services.tracker.candidates(routes), Demand(preferred=preferred), settings, now)
     return ComboView(
         name=name,
         mode=orders.mode(name, settings.mode),

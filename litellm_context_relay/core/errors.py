@@ -36,8 +36,3 @@ class CannotFit(Exception):
     def __init__(self, tokens: int) -> None:
         super().__init__(f"{tokens} tokens must stay")
         self.tokens = tokens
-
-
-def trace(error: BaseException) -> str:
-    """Where an unexpected error came from, for the log. Its message is left out, as it may quote a prompt or a key."""
-    return f"{type(error).__name__}\n{''.join(traceback.format_tb(error.__traceback__))}"

@@ -10,12 +10,12 @@ from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.durations import describe
 from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.records import Scope
-from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.event import Event, Kind
 from litellm_context_relay.events.reporter import Reporter
 from litellm_context_relay.handoff.record import Backoff, Handoff
 from litellm_context_relay.handoff.store import HandoffStore
 from litellm_context_relay.sessions.finder import Session
-from litellm_context_relay.sessions.thread import Due
+from litellm_context_relay.sessions.thread import DueHandoff
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.locks import Locks
@@ -29,28 +29,32 @@ _EXPECTED_FOR = 180
 
 @dataclass(frozen=True, slots=True)
 class HandoffJob:
+    """One handoff to write."""
+
     scope: Scope
-    due: Due
+    due: DueHandoff
     conv: Conversation
     """The request whose turn asked for it."""
     resets_at: float | None
     settings: ComboSettings
 
 
-def in_band(account: Account, standing: Health, settings: ComboSettings) -> bool:
+def is_in_handoff_band(account: Account, account_health: Health, settings: ComboSettings) -> bool:
     allowed = settings.handoff_providers is None or account.provider in settings.handoff_providers
-    used = standing.used
+    used = account_health.used
     return allowed and used is not None and settings.handoff_threshold <= used < settings.handoff_hard_stop
 
 
-def make_due(session: Session, conv: Conversation, account: str, now: float) -> Due:
-    """Histories without an id can branch, so theirs is named after the turn that first asked for it."""
+def due_handoff(session: Session, conv: Conversation, account: str, now: float) -> DueHandoff:
+    """The note for the session. Without an id a history can branch, so its handoff is named after one turn."""
     before = session.thread.due
     name = session.name if session.identity else before.name if before else conv.prefix(len(conv.items))[:16]
-    return Due(name=name, account=account, expected_until=now + _EXPECTED_FOR)
+    return DueHandoff(name=name, account=account, expected_until=now + _EXPECTED_FOR)
 
 
 class HandoffWriter:
+    """Writes handoffs under a lock, and backs off after one that failed."""
+
     def __init__(
         self, redis: RedisClient, store: HandoffStore, locks: Locks, reporter: Reporter, clock: Callable[[], float]
     ) -> None:
@@ -58,10 +62,10 @@ class HandoffWriter:
 
     async def write(self, job: HandoffJob, summarise: Callable[[], Awaitable[tuple[Summary, str]]]) -> None:
         """Raises StoreError when Redis is down: then there is neither a lock nor a place for the result."""
-        if (await self._state(job)) is None:
+        if (await self._failures_so_far(job)) is None:
             return
         async with self._locks.hold(self._store.key(job.scope, job.due.name)) as won:
-            if not won or (strikes := await self._state(job)) is None:
+            if not won or (strikes := await self._failures_so_far(job)) is None:
                 return
             batch = Batch()
             try:
@@ -70,7 +74,7 @@ class HandoffWriter:
                 self._back_off(batch, job, strikes + 1, str(error))
             await self._redis.send(batch)
 
-    async def _state(self, job: HandoffJob) -> int | None:
+    async def _failures_so_far(self, job: HandoffJob) -> int | None:
         """The number of failures so far, or None if no handoff is to be written now."""
         handoff, backoff = await self._store.read(job.scope, job.due.name)
         if handoff or (backoff and backoff.until > self._clock()):
@@ -95,16 +99,16 @@ class HandoffWriter:
         )
         self._store.put(batch, job.scope, job.due.name, handoff, life)
         reason = f"written by {model}; the next account gets it, or it expires in {describe(life)}"
-        self._reporter.report(batch, _event(job, now).model_copy(update={"reason": reason}))
+        self._reporter.report(batch, _event(job, now, "handoff", reason))
 
     def _back_off(self, batch: Batch, job: HandoffJob, strikes: int, why: str) -> None:
         now, wait = self._clock(), min(_FIRST_BACKOFF * 2 ** min(strikes - 1, 10), _LONGEST_BACKOFF)
         backoff = Backoff(until=now + wait, strikes=strikes)
         self._store.back_off(batch, job.scope, job.due.name, backoff, wait + _LONGEST_BACKOFF)
         reason = f"{why}; a turn after {describe(wait)} tries again"
-        failed = {"kind": "handoff_failed", "reason": reason, "retry_at": backoff.until}
-        self._reporter.report(batch, _event(job, now).model_copy(update=failed))
+        self._reporter.report(batch, _event(job, now, "handoff_failed", reason, backoff.until))
 
 
-def _event(job: HandoffJob, now: float) -> Event:
-    return Event(at=now, kind="handoff", combo=job.scope.combo, session=job.scope.session, account=job.due.account)
+def _event(job: HandoffJob, now: float, kind: Kind, reason: str, retry_at: float | None = None) -> Event:
+    combo, session, account = job.scope.combo, job.scope.session, job.due.account
+    return Event(at=now, kind=kind, combo=combo, session=session, account=account, reason=reason, retry_at=retry_at)

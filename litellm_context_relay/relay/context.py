@@ -1,15 +1,14 @@
-"""All that is known about one request while it is served, and the one read from Redis that starts it."""
+"""What is known about a request when its turn begins, and the one read from Redis that finds it out."""
 
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from random import random
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.errors import StoreError, UnreadableRequest
-from litellm_context_relay.core.records import Json, Scope
+from litellm_context_relay.core.records import ANONYMOUS, Json, Scope
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.relay.ports import Request, Upstream
@@ -30,9 +29,9 @@ _INLINE_ITEMS = 1000
 """A longer history is read in a thread, so that it does not hold up other requests."""
 
 
-@dataclass(slots=True)
-class Talk:
-    """The conversation of a request on one of the three APIs."""
+@dataclass(frozen=True, slots=True)
+class History:
+    """The conversation in a request to one of the three APIs, with what is stored about it."""
 
     conv: Conversation
     session: Session
@@ -41,27 +40,44 @@ class Talk:
 
 
 @dataclass(slots=True)
-class Context:
+class TurnContext:
+    """What every step of a turn reads. Only `load` changes it."""
+
     services: Services
     request: Request
     upstream: Upstream
-    time_budget: TimeBudget
-    settings: ComboSettings
+    budget: TimeBudget
+    settings: ComboSettings = field(init=False)
     demand: Demand = field(default_factory=Demand)
-    talk: Talk | None = None
+    """As it is before the first attempt."""
+    history: History | None = None
     """None for other call types, and for a history that we cannot read."""
 
-    def decide(self, demand: Demand | None = None) -> Decision:
+    def __post_init__(self) -> None:
+        self.settings = self.services.settings.for_combo(self.request.combo)
+
+    @property
+    def history_ttl(self) -> float:
+        """How long this request's conversation text may be stored. 0 stores none."""
+        request = self.request
+        is_barred = request.verbatim or request.unguarded or request.caller == ANONYMOUS
+        return 0 if is_barred else self.settings.history_ttl
+
+    @property
+    def takes_handoffs(self) -> bool:
+        return not self.request.verbatim and self.request.caller != ANONYMOUS
+
+    def decide(self, demand: Demand) -> Decision:
         candidates = self.services.tracker.candidates(self.request.routes)
-        return decide(candidates, demand or self.demand, self.settings, self.services.clock())
+        return decide(candidates, demand, self.settings, self.services.clock())
 
     def route(self, account: str) -> Route:
         return next(route for route in self.request.routes if route.account.id == account)
 
     async def send(self, batch: Batch) -> bool:
-        """Whether Redis took all of it."""
+        """Sends within the request's time budget, and says whether Redis took all of it."""
         try:
-            with self.time_budget:
+            with self.budget:
                 await self.services.redis.send(batch)
         except StoreError:
             return False
@@ -69,42 +85,44 @@ class Context:
 
     async def refresh_accounts(self, routes: Sequence[Route]) -> None:
         batch = Batch()
-        take = self.services.tracker.read(batch, routes)
-        with suppress(StoreError):
+        take_accounts = self.services.tracker.read(batch, routes)
+        try:
             await self.services.redis.send(batch)
-            take()
+        except StoreError:
+            return  # this worker goes on from what it last knew
+        take_accounts()
 
     async def load(self) -> None:
         """Reads the accounts, the orders, the session and the owners of its state in one round trip."""
         services, request, batch = self.services, self.request, Batch()
-        conv, least = None, None
+        conv, least_tokens = None, None
         try:
             conv = await in_thread(_conversation, request) if _is_huge(request.body) else _conversation(request)
         except UnreadableRequest as error:
-            least = error.tokens
+            least_tokens = error.tokens
             log.warning("context-relay: a request to %s is routed but not read, because %s", request.combo, error)
         take_accounts = services.tracker.read(batch, request.routes)
         identity = identify(request.headers, request.body)
-        use = services.orders.read_session_use(batch, identity.session, request.combo) if identity else None
-        accounts_and_orders = len(batch)
+        session_order = services.orders.read_session_use(batch, identity.session, request.combo) if identity else None
+        accounts_and_orders = list(batch.slots)
         if conv:
             find_session = services.sessions.lookup(batch, request.caller, request.combo, identity, conv)
             scope = Scope(request.caller, request.combo, identity.session if identity else "")
             lookup = services.replay.lookup(batch, scope, conv)
-        whole = await self.send(batch)
-        if whole or all(slot.answered for slot in batch.slots[:accounts_and_orders]):
+        answered = await self.send(batch)
+        if answered or all(command.answered for command in accounts_and_orders):
             take_accounts()
-        ordered = (use.value if use else None) or services.tracker.orders.use.get(request.combo)
-        self.demand = Demand(modes=request.modes, tokens=least, ordered=ordered, roll=random())
+        preferred = (session_order.value if session_order else None) or services.tracker.orders.use.get(request.combo)
+        self.demand = Demand(modes=request.modes, tokens=least_tokens, preferred=preferred, roll=random())
         if conv:
-            session, bound = find_session(whole), await services.replay.resolve(lookup)
-            self.talk = Talk(conv, session, bound, await estimate(conv, session.thread.anchor, services.tokens))
-            self.demand = _with_conversation(self.demand, self.talk, services.tokens)
+            session, bound = find_session(answered), await services.replay.resolve(lookup)
+            self.history = History(conv, session, bound, await estimate(conv, session.thread.anchor, services.tokens))
+            self.demand = _with_history(self.demand, self.history, services.tokens)
 
 
 def _is_huge(body: Json) -> bool:
-    history = body.get("messages") or body.get("input")
-    return isinstance(history, list) and len(history) > _INLINE_ITEMS
+    items = body.get("messages") or body.get("input")
+    return isinstance(items, list) and len(items) > _INLINE_ITEMS
 
 
 def _conversation(request: Request) -> Conversation | None:
@@ -115,11 +133,11 @@ def _conversation(request: Request) -> Conversation | None:
     return conv
 
 
-def _with_conversation(demand: Demand, talk: Talk, counter: TokenCounter) -> Demand:
-    conv, thread, bound = talk.conv, talk.session.thread, talk.bound
+def _with_history(demand: Demand, history: History, counter: TokenCounter) -> Demand:
+    conv, thread, bound = history.conv, history.session.thread, history.bound
     by_id = bool(conv.body.get("previous_response_id"))
     # A chain's request holds only its new items.
-    tokens = bound.tokens + conv.size(counter) if by_id and bound.tokens else talk.size.tokens
+    tokens = bound.tokens + conv.size(counter) if by_id and bound.tokens else history.size.tokens
     return replace(
         demand,
         needs=conv.needs,

@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable
 
 from litellm_context_relay.accounts.orders import OrderStore
-from litellm_context_relay.accounts.seats import Seats
 from litellm_context_relay.accounts.store import AccountStore
+from litellm_context_relay.accounts.summary_queue import SummaryQueue
 from litellm_context_relay.accounts.tracker import AccountTracker
 from litellm_context_relay.accounts.usage_poll import UsagePoll
 from litellm_context_relay.compaction.service import Compactions
@@ -44,7 +44,7 @@ class Services:
         self.handoffs = HandoffStore(redis, keys)
         self.reporter = Reporter(self.events)
         self.tracker = AccountTracker(self.accounts, self.orders, clock)
-        self.seats = Seats()
+        self.summary_queue = SummaryQueue()
         self.usage_poll = UsagePoll(redis, self.accounts, self.tracker, self.background, clock)
         self.sessions = SessionFinder(ThreadStore(keys), clock)
         self.handoff_delivery = HandoffDelivery(self.handoffs, clock)

@@ -1,4 +1,4 @@
-"""The pick among the verdicts."""
+"""Picks the account for a request, from every account's verdict."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +13,8 @@ Rank = tuple[float, int, bool]
 
 @dataclass(frozen=True, slots=True)
 class Decision:
+    """Every account's verdict, and the one that is tried next."""
+
     verdicts: list[Verdict]
     """In order of priority."""
     pick: Verdict | None = None
@@ -29,9 +31,9 @@ def decide(candidates: Sequence[Candidate], demand: Demand, settings: ComboSetti
     verdicts.sort(key=lambda v: ranks[v.id])
     by_id = {v.id: v for v in verdicts}
 
-    ordered = by_id.get(demand.ordered or "")
-    if ordered and ordered.block in (None, Block.SIZE) and not ordered.health.shaky_until:
-        return Decision(verdicts, ordered, _must_compact(ordered), f"an operator chose {ordered.id}")
+    preferred = by_id.get(demand.preferred or "")
+    if preferred and preferred.block in (None, Block.SIZE) and not preferred.health.last_resort_until:
+        return Decision(verdicts, preferred, _must_compact(preferred), f"an operator chose {preferred.id}")
     owner = by_id.get(demand.chain_owner or "")
     if owner and owner.block is None and owner.id != demand.avoid:
         return Decision(verdicts, owner, note=f"the response chain stays on {owner.id}")
@@ -53,9 +55,7 @@ def decide(candidates: Sequence[Candidate], demand: Demand, settings: ComboSetti
     )
 
 
-def worth_rechecking(
-    candidates: Sequence[Candidate], decision: Decision, demand: Demand, settings: ComboSettings, now: float
-) -> Decision | None:
+def worth_rechecking(decision: Decision, demand: Demand, settings: ComboSettings, now: float) -> Decision | None:
     """The decision that tries a cooling account, if one is due for it and this request would prefer it."""
     due = {
         v.id
@@ -64,11 +64,11 @@ def worth_rechecking(
     }
     if not due:
         return None
-    hopeful = [
+    as_if_back = [
         replace(c, state=AccountState(limits=c.state.limits, counted=c.state.counted)) if c.account.id in due else c
-        for c in candidates
+        for c in (verdict.candidate for verdict in decision.verdicts)
     ]
-    other = decide(hopeful, demand, settings, now)
+    other = decide(as_if_back, demand, settings, now)
     return other if other.pick and other.pick.id in due and not (other.compact and decision.pick) else None
 
 

@@ -12,6 +12,8 @@ _LEAST_OUTPUT = 256
 
 @dataclass(frozen=True, slots=True)
 class Room:
+    """The tokens that one account has for one request."""
+
     window: int
     limit: int
     """The largest estimate that fits, after any margin for a move."""

@@ -13,6 +13,8 @@ from litellm_context_relay.routing.fit import TOO_LARGE, Room, room
 
 
 class Block(Enum):
+    """Why an account cannot take a request as it is."""
+
     DISABLED = auto()
     NO_CREDENTIALS = auto()
     PINNED = auto()
@@ -28,11 +30,13 @@ class Tier(IntEnum):
 
     GOOD = 0
     DRAINING = 1
-    SHAKY = 2
+    LAST_RESORT = 2
 
 
 @dataclass(slots=True)
 class Verdict:
+    """One account's fitness for one request. Errors, headers and `status` all print its `reason`."""
+
     candidate: Candidate
     health: Health
     room: Room | None
@@ -50,23 +54,23 @@ class Verdict:
 def judge(
     candidate: Candidate, demand: Demand, home_provider: str | None, settings: ComboSettings, now: float
 ) -> Verdict:
-    standing = health(candidate.account, candidate.state, now)
+    account_health = health(candidate.account, candidate.state, now)
     space = room(candidate, demand, home_provider, settings)
     fits = (
         space is None
         or demand.tokens is None
-        or demand.tokens + demand.extra.get(candidate.account.id, 0) <= space.limit
+        or demand.tokens + demand.handoff_tokens.get(candidate.account.id, 0) <= space.limit
     )
-    tier, remark = _tier(candidate, standing, demand, settings)
+    tier, tier_reason = _tier(candidate, account_health, demand, settings)
     block, reason, retry_at = (
         _unusable(candidate, demand)
-        or _out(candidate, standing, demand, now)
+        or _out(candidate, account_health, demand, now)
         or _incompatible(candidate, demand)
         or _OPEN
     )
     if block is None and not fits:
         block, reason = Block.SIZE, TOO_LARGE
-    return Verdict(candidate, standing, space, fits, reason or remark, block, tier, retry_at)
+    return Verdict(candidate, account_health, space, fits, reason or tier_reason, block, tier, retry_at)
 
 
 _Rejection = tuple[Block | None, str, float | None]
@@ -83,10 +87,10 @@ def _unusable(candidate: Candidate, demand: Demand) -> _Rejection | None:
     return None
 
 
-def _out(candidate: Candidate, standing: Health, demand: Demand, now: float) -> _Rejection | None:
+def _out(candidate: Candidate, account_health: Health, demand: Demand, now: float) -> _Rejection | None:
     tried = demand.tried.get(candidate.account.id)
-    if standing.outage:
-        return _cooling(standing.outage.fault, standing.outage.until, now)
+    if account_health.outage:
+        return _cooling(account_health.outage.fault, account_health.outage.until, now)
     if tried and tried.retry_at is None:
         return Block.FAILED, TOO_LARGE if tried.fault is Fault.OVERFLOW else tried.fault.value, None
     if tried and tried.retry_at is not None and tried.retry_at > now:
@@ -107,12 +111,12 @@ def _incompatible(candidate: Candidate, demand: Demand) -> _Rejection | None:
     return None
 
 
-def _tier(candidate: Candidate, standing: Health, demand: Demand, settings: ComboSettings) -> tuple[Tier, str]:
+def _tier(candidate: Candidate, account_health: Health, demand: Demand, settings: ComboSettings) -> tuple[Tier, str]:
     if candidate.account.id == demand.avoid:
-        return Tier.SHAKY, "its last stream broke"
-    if standing.shaky_until:
-        return Tier.SHAKY, "recent server error"
-    if standing.used is None:
+        return Tier.LAST_RESORT, "its last stream broke"
+    if account_health.last_resort_until:
+        return Tier.LAST_RESORT, "recent server error"
+    if account_health.used is None:
         return Tier.GOOD, "ready"
-    tier = Tier.DRAINING if standing.used >= settings.rotate_threshold else Tier.GOOD
-    return tier, f"{standing.used:.0%} of quota used"
+    tier = Tier.DRAINING if account_health.used >= settings.rotate_threshold else Tier.GOOD
+    return tier, f"{account_health.used:.0%} of quota used"

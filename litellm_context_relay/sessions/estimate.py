@@ -10,6 +10,8 @@ from litellm_context_relay.wire import Conversation
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
+    """The size of one request, in our tokens and in the provider's."""
+
     counted: int
     """Our own count of the whole request."""
     anchor: Anchor
@@ -20,7 +22,8 @@ class Estimate:
 
     def reported(self, tokens: int) -> Anchor:
         """The anchor for the next turn, when the provider counted `tokens` for this uncompacted request."""
-        return self.anchor.model_copy(update={"offset": tokens - self.counted})
+        anchor = self.anchor
+        return Anchor(count=anchor.count, prefix=anchor.prefix, counted=anchor.counted, offset=tokens - self.counted)
 
 
 async def estimate(conv: Conversation, before: Anchor | None, tokens: TokenCounter) -> Estimate:

@@ -25,6 +25,8 @@ _REINDEX_AFTER = 600
 
 @dataclass(slots=True)
 class Session:
+    """The thread that a request continues, and the other threads under its id."""
+
     scope: Scope
     thread: Thread
     identity: Identity | None
@@ -39,6 +41,8 @@ class Session:
 
 
 class SessionFinder:
+    """Finds a session by its id or, without one, by the trail that its earlier turns left."""
+
     def __init__(self, store: ThreadStore, clock: Callable[[], float]) -> None:
         self._store, self._clock = store, clock
         self._last_known: LRUCache[str, Sequence[Thread]] = LRUCache(1500)  # for when Redis is down
@@ -54,7 +58,7 @@ class SessionFinder:
         stored = self._store.read_session(batch, key)
 
         def session(answered: bool) -> Session:
-            threads = stored() if answered else self._last_known.get(key, ())
+            threads = stored() if answered else [thread.model_copy() for thread in self._last_known.get(key, ())]
             thread = _continued(threads, conv) or self._new(conv.system_digest[:12] or "main", scope.session)
             return Session(scope, thread, identity, [other for other in threads if other.id != thread.id])
 
@@ -74,11 +78,11 @@ class SessionFinder:
                 self._last_known[key] = [session.thread]
             return
         key, life = self._store.session_key(scope, session.identity.agent), max(settings.handoff_ttl, _SESSION_LIFE)
-        changes: dict[str, object] = {"at": now, "system": conv.system_digest, "marks": _marks(conv)}
+        thread = session.thread
+        thread.at, thread.system, thread.marks = now, conv.system_digest, _marks(conv)
         if now - session.thread.indexed_at > _REINDEX_AFTER:
             self._store.list_under(batch, scope, key, life + _REINDEX_AFTER)
-            changes["indexed_at"] = now
-        thread = session.thread.model_copy(update=changes)
+            thread.indexed_at = now
         # A burst of side calls must not push out a thread that has a handoff or a history.
         others = sorted(session.others, key=_worth, reverse=True)
         self._store.write_session(batch, key, thread, [other.id for other in others[_THREADS_PER_SESSION:]], life)
@@ -92,7 +96,7 @@ class SessionFinder:
         stored = self._store.read_trail(batch, keys)
 
         def session(answered: bool) -> Session:
-            known = (self._last_known[key][0] for key in keys if key in self._last_known)
+            known = (self._last_known[key][0].model_copy() for key in keys if key in self._last_known)
             thread = stored() if answered else next(known, None)
             if thread is None:
                 thread = self._new("main", f"~{digest(keys[0])[:16]}")

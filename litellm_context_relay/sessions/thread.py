@@ -14,8 +14,8 @@ class Anchor(BaseModel, frozen=True):
     """What the provider reported, less our count of the whole request."""
 
 
-class Due(BaseModel, frozen=True):
-    """A handoff that has been asked for, and may be there."""
+class DueHandoff(BaseModel, frozen=True):
+    """A note that a handoff has been asked for, so that Redis is searched for one only then."""
 
     name: str
     account: str
@@ -23,15 +23,18 @@ class Due(BaseModel, frozen=True):
     """Until then, a missing record may still be on its way."""
 
 
-class Kept(BaseModel, frozen=True):
+class KeptHandoff(BaseModel, frozen=True):
     """Handoff text that stays in the requests to one account."""
 
     digest: str
     until: float
 
 
-class Thread(BaseModel, frozen=True):
-    """One history. A session id can cover several: the main conversation and its side calls."""
+class Thread(BaseModel):
+    """One history. A session id can cover several: the main conversation and its side calls.
+
+    A request works on a copy of its own, which is stored when its turn is settled.
+    """
 
     id: str
     session: str
@@ -50,6 +53,6 @@ class Thread(BaseModel, frozen=True):
     """By account: the largest estimate worth sending, after an overflow that the known window did not explain."""
     too_large_for: tuple[str, ...] = ()
     compaction: str | None = None
-    due: Due | None = None
-    kept: Kept | None = None
+    due: DueHandoff | None = None
+    kept: KeptHandoff | None = None
     indexed_at: float = 0

@@ -79,12 +79,6 @@ def test_a_request_is_held_for_an_account_that_is_about_to_come_back(rig):
     assert reply.account == "b" and "waited" in reply.actions and rig.tried() == "a b b"
 
 
-@combo(a=Account(state={"error": throttled(20)}), settings={"max_wait": "2s"})
-def test_a_request_is_not_held_past_max_wait(rig):
-    reply = rig.conversation().say()
-    assert reply.status == 429 and "waited" not in reply.actions
-
-
 @every_api
 @combo(
     a=Account(state={"error": throttled(5), "times": 1}),

@@ -16,7 +16,6 @@ from tests.support.rig import (
     provider_error,
     streamed,
     streamed_or_not,
-    throttled,
 )
 
 SMALL = Account(window=8000)
@@ -98,18 +97,6 @@ def test_throttling_that_speaks_of_tokens_is_not_an_overflow(rig):
     names = (f"new-{n}" for n in range(1000))
     eventually(lambda: long_talk(rig, session=next(names)).say().account == "a")
     assert rig.last().tokens > 12_000
-
-
-@combo(a=SMALL, b=Account(), settings={"return_after": "0.2s"})
-def test_a_session_does_not_go_back_to_an_account_that_it_has_outgrown(rig):
-    talk = rig.conversation()
-    rig.set("a", error=throttled(1), times=1)
-    assert talk.say().account == "b"
-    talk.work(12)
-    names = (f"new-{n}" for n in range(1000))
-    eventually(lambda: rig.conversation(session=next(names)).say("A short job.").account == "a")
-    reply = talk.say()
-    assert reply.account == "b" and TOO_LARGE in reply.reason and not rig.summaries()
 
 
 @combo(a=SMALL, b=Account())

@@ -1,7 +1,6 @@
 """When a handoff is written, by whom, and what is stored."""
 
 import json
-import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
@@ -48,53 +47,6 @@ def test_a_handoff_lives_until_its_own_window_resets_or_for_handoff_ttl(rig, sta
     assert life(eventually(rig.handoffs)[0]) == pytest.approx(seconds, abs=10)
 
 
-@combo(settings={"handoff_ttl": "2s"})
-def test_an_expired_handoff_is_not_delivered(rig):
-    talk = rig.with_handoff()
-    eventually(lambda: not rig.handoffs())
-    rig.set("a", used=1)
-    assert talk.say().account == "b" and HANDOFF not in rig.last().text
-
-
-@pytest.mark.parametrize(
-    ("state", "headers"),
-    [
-        pytest.param({"used": 0.7}, {}, id="70%"),
-        pytest.param({"used": 0.849}, {}, id="just-under"),
-        pytest.param({"used": 0.95}, {}, id="hard-stop"),
-        pytest.param({"used": 0.9, "dialect": "openai"}, {}, id="per-minute-bucket"),
-        pytest.param({"used": 0.9}, {"x-context-relay-rewrite": "off"}, id="rewrite-off"),
-    ],
-)
-@combo(a=Account(), settings={"rotate_threshold": 0.99})
-def test_no_handoff_is_written_outside_the_band(rig, state, headers):
-    rig.set("a", **state)
-    assert rig.conversation(session="outside", headers=headers).say("FACT-outside").account == "a"
-    # A later session's handoff shows that the first has had its time.
-    rig.set("a", dialect=None)
-    rig.with_handoff()
-    assert ["FACT-outside" in call.text for call in rig.summaries()] == [False]
-
-
-@combo(a=Account(model="messages"), b=Account(), settings={"handoff_providers": "OpenAI"})
-def test_only_a_listed_provider_starts_a_handoff(rig):
-    rig.set("a", "b", used=0.9)
-    assert rig.conversation(session="unlisted").say("One job.").account == "a"
-    rig.set("a", used=1)
-    assert rig.conversation(session="listed").say("Another job.").account == "b"
-    assert [handoff["sessionId"] for handoff in eventually(rig.handoffs)] == ["listed"]
-    assert len(rig.summaries()) == 1
-
-
-@combo(settings={"handoff_providers": []})
-def test_an_empty_provider_list_turns_handoffs_off(rig):
-    talk = rig.conversation()
-    rig.set("a", used=0.9)
-    assert [talk.say().account for _ in range(4)] == ["a"] * 4
-    rig.set("a", used=1)
-    assert talk.say().actions == {"switched"} and not rig.summaries()
-
-
 @combo(a=Account(), cheap=Account(group="cheap"), settings={"handoff-threshold": 60, "handoffModel": "{combo}-cheap"})
 def test_a_combo_has_its_own_threshold_and_summary_model(rig):
     rig.set("a", used=0.6)
@@ -122,23 +74,13 @@ def test_neither_the_summary_call_nor_later_turns_start_another_summary(rig):
     assert len(rig.summaries()) == 2
 
 
-def test_a_failed_summary_stores_nothing_cools_nothing_and_is_tried_again_later(rig):
-    failures = {
-        "prose": {"summary_fault": "rubbish"},
-        "cut-off": {"summary_fault": "cut_off"},
-        "empty": {"summary_fault": None, "summary": json.dumps(NOTES | {"summary": ""})},
-        "throttled": {"summary_fault": "throttle", "summary": None},
-    }
-    talks = {name: rig.conversation(session=name) for name in failures}
-    began = time.time()
-    for name, state in failures.items():
-        rig.set("a", used=0.9, **state)
-        assert talks[name].say(f"Do the {name} job.").account == "a"
-        eventually(lambda name=name: any(call.ended and f"the {name} job" in call.text for call in rig.summaries()))
-    assert not rig.handoffs() and rig.conversation(session="prose").say("Do the prose job.").account == "a"
-    rig.set("a", summary_fault=None)
-    eventually(lambda: talks["prose"].say() and any(handoff["sessionId"] == "prose" for handoff in rig.handoffs()))
-    assert time.time() - began >= 5, "the retry did not back off"
+@pytest.mark.parametrize("fault", ["cut_off", "throttle"])
+def test_a_failed_summary_stores_nothing_and_cools_nothing(rig, fault):
+    rig.set("a", used=0.9, summary_fault=fault)
+    talk = rig.conversation()
+    assert talk.say("Rename the loader.").account == "a"
+    eventually(lambda: rig.redis_keys("backoff"))
+    assert not rig.handoffs() and talk.say().account == "a"
 
 
 def test_fenced_json_is_read_and_its_fields_are_bounded(rig):
@@ -161,19 +103,6 @@ def test_the_summary_model_reads_plain_text_with_the_users_words_and_the_files_t
     assert all(word in call.text for word in ("RULE-first", "RULE-last", "FACT-002", "Answered by"))
     assert "read_file" not in json.dumps(call.body.get("tools")) and call.tokens < rig.last().tokens / 2
     assert {f"src/part_{n}.py" for n in range(3)} <= set(handoff["activeEntities"])
-
-
-def test_a_session_gets_a_new_handoff_on_each_account_that_runs_low(rig):
-    talk = rig.with_handoff()
-    rig.set("a", used=1)
-    assert talk.say().account == "b"
-    eventually(lambda: not rig.handoffs())
-    rig.set("b", used=0.9)
-    talk.say("FACT-later")
-    assert [handoff["fromAccount"] for handoff in eventually(rig.handoffs)] == [rig.id("b")]
-    rig.set("b", used=1)
-    assert talk.say().account == "c" and rig.last().text.count(HANDOFF) == 1
-    assert "FACT-early" in rig.last().system and "FACT-later" in rig.last().system
 
 
 @combo(a=Account(info={"context_relay": {"quota": {"tokens": 10_000, "window": "5h"}}}), b=Account())

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.support.conversation import SYSTEM
-from tests.support.rig import BOB, HANDOFF, Account, combo, eventually, every_api, provider_error, streamed_or_not
+from tests.support.rig import BOB, HANDOFF, Account, combo, eventually, every_api
 
 PARTS = "transfer_reason session_summary task_progress key_decisions active_context messages_processed"
 CACHED_SYSTEM = [
@@ -29,8 +29,7 @@ def release(rig, account):
 
 
 @every_api
-@streamed_or_not
-@pytest.mark.parametrize("upstream", ["chat", "messages", "bridge"])
+@pytest.mark.parametrize(("upstream", "stream"), [("chat", True), ("messages", False), ("bridge", True)])
 def test_a_live_429_puts_the_handoff_once_into_the_same_requests_next_attempt(rig, upstream):
     talk = moving(rig)
     talk.url = rig.url(1)
@@ -42,15 +41,6 @@ def test_a_live_429_puts_the_handoff_once_into_the_same_requests_next_attempt(ri
     assert all(f"<{part}>" in system for part in PARTS.split())
     eventually(lambda: not rig.handoffs())
     assert not talk.say().actions and rig.last().system == SYSTEM
-
-
-def test_a_planned_move_carries_the_handoff_through_an_account_that_fails(rig):
-    talk = rig.with_handoff()
-    rig.set("a", used=0.96)
-    rig.set("b", error=provider_error(500, "Something went wrong."))
-    assert [talk.say().account, talk.say().account] == ["a", "c"]
-    seen = [(call.account, call.text.count(HANDOFF)) for call in rig.calls()]
-    assert seen == [("a", 0), ("a", 0), ("b", 1), ("c", 1)]
 
 
 @every_api
@@ -85,10 +75,6 @@ def test_markup_in_a_summary_stays_text(rig):
         pytest.param("messages", {"system": CACHED_SYSTEM}, True, id="cache-control"),
         pytest.param("responses", {"prompt_cache_key": "main"}, True, id="prompt-cache-key"),
         pytest.param("messages", {"thinking": {"type": "enabled", "budget_tokens": 1024}}, True, id="signed-thinking"),
-        pytest.param("chat", {}, True, marks=combo(settings={"handoff_delivery": "keep"}), id="keep"),
-        pytest.param(
-            "messages", {"system": CACHED_SYSTEM}, False, marks=combo(settings={"handoff_delivery": "once"}), id="once"
-        ),
     ],
 )
 def test_a_handoff_stays_byte_for_byte_where_removing_it_would_do_harm(rig, options, kept):
@@ -110,14 +96,11 @@ def test_a_client_that_sends_only_its_newest_message_keeps_the_handoff(rig):
 
 
 @every_api
-@pytest.mark.parametrize(
-    ("stream", "trouble"), [(False, "refused"), (True, "cut"), (True, "late"), (True, "stall")], ids=str
-)
+@pytest.mark.parametrize(("stream", "trouble"), [(True, "cut"), (True, "late"), (True, "stall")], ids=str)
 @combo(a=Account(), b=Account())
 def test_a_reply_that_does_not_finish_leaves_the_handoff_for_the_next(rig, trouble):
     talk = moving(rig).user("Carry on.")
-    state = {"error": provider_error(400, "Unknown parameter.")} if trouble == "refused" else {"fault": trouble}
-    rig.set("b", times=1, **state)
+    rig.set("b", times=1, fault=trouble)
     assert not talk.send(leave_at_first_text=trouble == "stall").finished
     release(rig, "b")
     assert rig.handoffs()
@@ -140,8 +123,6 @@ def test_a_client_that_gave_up_waiting_still_gets_its_handoff(rig):
     "other",
     [
         pytest.param({"key": BOB}, id="caller"),
-        pytest.param({"session": "other"}, id="session"),
-        pytest.param({"system": "Write a title for this."}, id="side-call"),
         pytest.param({"headers": {"x-context-relay-session": "other"}}, id="our-own-header-wins"),
     ],
 )

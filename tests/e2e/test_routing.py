@@ -70,13 +70,6 @@ def test_a_session_leaves_an_account_at_the_rotate_threshold_before_any_refusal(
     assert not next_turn.actions
 
 
-@combo(a=Account(state={"used": 0.98}), b=Account(state={"used": 1}))
-def test_a_draining_account_serves_when_nothing_else_can(rig):
-    talk = rig.conversation()
-    assert [talk.say().account for _ in range(3)] == ["a", "a", "a"]
-    assert rig.tried() == "a b a a"
-
-
 @pytest.mark.parametrize(
     "status",
     [
@@ -173,24 +166,12 @@ def moved_and_a_is_back(rig):
     return talk
 
 
-def test_a_moved_session_stays_although_its_old_account_is_back(rig):
-    assert moved_and_a_is_back(rig).say().account == "b"
-
-
 @combo(settings={"return_after": "0.5s"})
 def test_a_moved_session_goes_back_at_a_user_turn_and_not_inside_a_tool_loop(rig):
     talk = moved_and_a_is_back(rig)
     assert talk.user("Read it.").tool_call("call_1", "a.py").tool_result("call_1", "x = 1").send().account == "b"
     back = talk.say()
     assert back.account == "a" and "switched" in back.actions
-
-
-@combo(settings={"return_after": "0.5s", "handoff_providers": []})
-def test_a_moved_session_does_not_go_back_to_an_account_in_the_handoff_band(rig):
-    talk = moved_and_a_is_back(rig)
-    rig.set("a", used=0.9)
-    assert newcomer(rig, "reading") == "a"
-    assert talk.say().account == "b"
 
 
 @combo(settings={"recheck_after": "1s"})

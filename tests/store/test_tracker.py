@@ -9,7 +9,7 @@ from litellm_context_relay.accounts.orders import OrderStore
 from litellm_context_relay.accounts.store import AccountStore
 from litellm_context_relay.accounts.tracker import AccountTracker
 from litellm_context_relay.config import AccountSettings, DeclaredQuota
-from litellm_context_relay.core.records import Failure, Fault, Quota, Window
+from litellm_context_relay.core.records import Failure, Fault, Quota, QuotaWindow
 from litellm_context_relay.store.batch import Batch
 
 pytestmark = pytest.mark.anyio
@@ -38,7 +38,7 @@ def workers(link, keys):
 
 
 def used(share):
-    return Quota((Window("5h", share, time.time() + 3600),))
+    return Quota((QuotaWindow("5h", share, time.time() + 3600),))
 
 
 async def test_a_late_reply_does_not_override_what_a_later_request_learned(workers):

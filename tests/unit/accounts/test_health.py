@@ -4,7 +4,7 @@ from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.accounts.health import health, penalty
 from litellm_context_relay.accounts.state import AccountState, Cooldown, Reading
 from litellm_context_relay.config import AccountSettings
-from litellm_context_relay.core.records import Failure, Fault, Quota, Window
+from litellm_context_relay.core.records import Failure, Fault, Quota, QuotaWindow
 
 NOW = 1_000_000.0
 
@@ -15,23 +15,25 @@ def standing(*windows, credits=False, paid_overage=True, cooldown=None, now=NOW)
 
 
 def test_the_fullest_long_window_governs_with_its_own_reset():
-    seen = standing(Window("minute", 0.99, NOW + 20), Window("5h", 0.3, NOW + 900), Window("week", 0.9, NOW + 90_000))
+    seen = standing(
+        QuotaWindow("minute", 0.99, NOW + 20), QuotaWindow("5h", 0.3, NOW + 900), QuotaWindow("week", 0.9, NOW + 90_000)
+    )
     assert (seen.used, seen.resets_at, seen.outage) == (0.9, NOW + 90_000, None)
 
 
 @pytest.mark.parametrize(("credits", "allowed", "out"), [(True, True, False), (True, False, True), (False, True, True)])
 def test_a_full_account_serves_only_on_credits_that_the_operator_allows(credits, allowed, out):
-    assert bool(standing(Window("5h", 1.2, NOW + 900), credits=credits, paid_overage=allowed).outage) == out
+    assert bool(standing(QuotaWindow("5h", 1.2, NOW + 900), credits=credits, paid_overage=allowed).outage) == out
 
 
 def test_a_reading_without_a_reset_is_not_believed_for_ever():
-    assert standing(Window("month", 1)).outage
-    assert not standing(Window("month", 1), now=NOW + 301).outage
+    assert standing(QuotaWindow("month", 1)).outage
+    assert not standing(QuotaWindow("month", 1), now=NOW + 301).outage
 
 
 def test_a_stated_wait_beats_the_time_to_a_full_refill():
     cooldown = Cooldown(started=NOW, at=NOW, fault=Fault.RATE_LIMIT, until=NOW + 2)
-    bucket = Window("tokens", 1, NOW + 60)
+    bucket = QuotaWindow("tokens", 1, NOW + 60)
     assert standing(bucket, cooldown=cooldown).outage.until == NOW + 2
     assert standing(bucket, cooldown=cooldown, now=NOW + 3).outage is None
 
@@ -59,7 +61,7 @@ def test_requests_that_failed_together_are_one_strike():
 
 
 def test_spent_quota_cools_until_the_reset_in_its_headers():
-    quota = Quota((Window("5h", 1, NOW + 7000), Window("week", 0.5, NOW + 90_000)))
+    quota = Quota((QuotaWindow("5h", 1, NOW + 7000), QuotaWindow("week", 0.5, NOW + 90_000)))
     assert penalty(Failure(Fault.SPENT), quota, None, NOW, NOW).until == NOW + 7000
 
 

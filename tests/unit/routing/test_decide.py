@@ -8,7 +8,7 @@ import pytest
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.accounts.state import AccountState, Candidate, Cooldown, Limits, Reading
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.core.records import Fault, Window
+from litellm_context_relay.core.records import Fault, QuotaWindow
 from litellm_context_relay.routing.decide import decide, worth_rechecking
 from litellm_context_relay.routing.facts import Demand, Tried
 from litellm_context_relay.routing.verdicts import Block
@@ -19,7 +19,7 @@ SETTINGS = ComboSettings()
 
 def account(used=None, resets_in=3600, fault=None, failed_ago=0, learned=None, off=False, signed_in=True, **fields):
     def build(name, position):
-        windows = (Window("5h", used, NOW + resets_in),) if used is not None else ()
+        windows = (QuotaWindow("5h", used, NOW + resets_in),) if used is not None else ()
         at = NOW - failed_ago
         state = AccountState(
             Reading(started=at, at=at, windows=windows) if windows else None,
@@ -67,7 +67,11 @@ CASES = {
     "a move fits with its margin": ([OUT, account(window=1200), OK], {"tokens": 999, "home": "A"}, "B"),
     "a move misses its margin": ([OUT, account(window=1200), OK], {"tokens": 1001, "home": "A"}, "C"),
     "another provider needs more": ([OUT, account(window=1200, provider="x"), OK], {"tokens": 901, "home": "A"}, "C"),
-    "a handoff counts towards the fit": ([account(window=1000), OK], {"tokens": 900, "extra": {"A": 101}}, "B"),
+    "a handoff counts towards the fit": (
+        [account(window=1000), OK],
+        {"tokens": 900, "handoff_tokens": {"A": 101}},
+        "B",
+    ),
     "a learned window counts": ([account(window=9000, learned=1000), OK], {"tokens": 2000}, "B"),
     "a last resort that fits beats compacting": ([account(used=0.99), account(window=10)], {"tokens": 99}, "A"),
     "what is too small is compacted for": ([OUT, account(window=10)], {"tokens": 99}, "compact B"),
@@ -76,9 +80,9 @@ CASES = {
         {"tokens": 99},
         "B",
     ),
-    "an operator's choice wins": ([OK, account(used=0.97)], {"ordered": "B", "home": "A"}, "B"),
-    "even if it must be compacted for": ([OK, account(window=10)], {"ordered": "B", "tokens": 99}, "compact B"),
-    "but only while it can serve": ([OK, OUT], {"ordered": "B"}, "A"),
+    "an operator's choice wins": ([OK, account(used=0.97)], {"preferred": "B", "home": "A"}, "B"),
+    "even if it must be compacted for": ([OK, account(window=10)], {"preferred": "B", "tokens": 99}, "compact B"),
+    "but only while it can serve": ([OK, OUT], {"preferred": "B"}, "A"),
     "a chain stays while its owner can serve": ([OK, account(used=0.97)], MOVED | {"chain_owner": "B"}, "B"),
     "a pinned request waits for its owner": ([OUT, OK], {"chain_owner": "A", "pinned": "why"}, None),
     "the retry of a broken stream goes elsewhere": ([OK, OK], {"home": "A", "avoid": "A"}, "B"),
@@ -121,7 +125,7 @@ def test_weights_share_new_sessions_in_proportion():
 )
 def test_a_cooling_account_is_rechecked_by_a_request_that_would_prefer_it(failed_ago, demand, tried):
     candidates, demand = combo(account(used=1, fault=Fault.SPENT, failed_ago=failed_ago), OK), Demand(**demand)
-    hopeful = worth_rechecking(candidates, decide(candidates, demand, SETTINGS, NOW), demand, SETTINGS, NOW)
+    hopeful = worth_rechecking(decide(candidates, demand, SETTINGS, NOW), demand, SETTINGS, NOW)
     assert (hopeful.pick.id if hopeful else None) == ("A" if tried else None)
 
 

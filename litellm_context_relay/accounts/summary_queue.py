@@ -1,4 +1,4 @@
-"""Background calls on an account: a few at a time, and they give way to users' turns."""
+"""Limits the summary calls on an account to a few at a time, and makes them give way to users' turns."""
 
 import asyncio
 from collections import defaultdict
@@ -13,12 +13,15 @@ T = TypeVar("T")
 _PER_ACCOUNT = 2
 
 
-class Seats:
+class SummaryQueue:
+    """This worker's background summary calls, by account."""
+
     def __init__(self) -> None:
         self._free: defaultdict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(_PER_ACCOUNT))
         self._running: defaultdict[str, set[asyncio.Task[Any]]] = defaultdict(set)
 
-    def take(self, account: str) -> asyncio.Semaphore:
+    def place(self, account: str) -> asyncio.Semaphore:
+        """Hold it while calling that account."""
         return self._free[account]
 
     async def run(self, account: str, call: Coroutine[Any, Any, T]) -> T:
@@ -34,7 +37,7 @@ class Seats:
             raise SummaryFailed(f"{account} was needed for a user's turn", Failure(Fault.LOCAL_LIMIT))
         return task.result()
 
-    async def vacate(self, account: str) -> bool:
+    async def make_way(self, account: str) -> bool:
         """Ends the account's background calls, which may hold all of its `max_parallel_requests`."""
         running = list(self._running.get(account, ()))
         for task in running:

@@ -8,7 +8,7 @@ from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.health import health
 from litellm_context_relay.core.errors import StoreError, SummaryFailed
 from litellm_context_relay.events.event import Event
-from litellm_context_relay.relay.context import Context
+from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.ports import AttemptFailed
 from litellm_context_relay.routing.decide import decide
 from litellm_context_relay.routing.facts import Demand
@@ -22,7 +22,7 @@ from litellm_context_relay.wire import Conversation, Item
 class AccountModel:
     """An account as a summary model. Its failures cool nothing, but its quota is read and counted."""
 
-    context: Context
+    context: TurnContext
     route: Route
     window: int | None
     background: bool
@@ -32,14 +32,14 @@ class AccountModel:
         return self.route.account.model
 
     async def ask(self, prompt: Prompt) -> Answer:
-        seats, account = self.context.services.seats, self.route.account
+        queue, account = self.context.services.summary_queue, self.route.account
         if account.max_output and prompt.max_output > account.max_output:
             prompt = replace(prompt, max_output=account.max_output)
         if not self.background:
             return await self._call(prompt)
-        async with seats.take(account.id):
+        async with queue.place(account.id):
             await self._check_quota()
-            return await seats.run(account.id, self._call(prompt))
+            return await queue.run(account.id, self._call(prompt))
 
     async def _call(self, prompt: Prompt) -> Answer:
         services, account, batch = self.context.services, self.route.account.id, Batch()
@@ -58,28 +58,31 @@ class AccountModel:
         return result.answer
 
     async def _check_quota(self) -> None:
-        """The wait for a seat may have been long."""
+        """Raises SummaryFailed if the account has run low while the call waited in the queue."""
         services, account = self.context.services, self.route.account
         await self.context.refresh_accounts([self.route])
-        standing = health(account, services.tracker.state(self.route), services.clock())
-        spent = (standing.used or 0) >= self.context.settings.handoff_hard_stop
-        if spent or standing.outage or account.id in services.tracker.orders.disabled:
+        account_health = health(account, services.tracker.state(self.route), services.clock())
+        spent = (account_health.used or 0) >= self.context.settings.handoff_hard_stop
+        if spent or account_health.outage or account.id in services.tracker.orders.disabled:
             raise SummaryFailed(f"{account.id} has no quota to spare")
 
 
 class RequestSummariser(Summariser):
-    """Finds its models only when a summary is really needed, which on most compacted turns it is not."""
+    """Writes the summaries of one request, on the models that its caller may use.
 
-    def __init__(self, context: Context, current: str | None, *, background: bool) -> None:
+    It looks for them only when a summary is really needed, which on most compacted turns it is not.
+    """
+
+    def __init__(self, context: TurnContext, demand: Demand, *, background: bool) -> None:
         super().__init__((), context.services.tokens)
-        self._context, self._current, self._background = context, current, background
+        self._context, self._demand, self._background = context, demand, background
 
     async def handoff(self, conv: Conversation) -> tuple[Summary, str]:
-        models = await self._named() or [m for m in await self._own() if m.route.account.id == self._current]
+        models = await self._named() or [m for m in await self._own() if m.route.account.id == self._demand.home]
         return await Summariser(models, self._context.services.tokens).handoff(conv)
 
     async def condense(self, items: Sequence[Item], earlier: Summary | None = None) -> Summary:
-        own = sorted(await self._own(), key=lambda model: model.route.account.id != self._current)
+        own = sorted(await self._own(), key=lambda model: model.route.account.id != self._demand.home)
         return await Summariser([*await self._named(), *own], self._context.services.tokens).condense(items, earlier)
 
     async def _named(self) -> list[AccountModel]:
@@ -94,7 +97,7 @@ class RequestSummariser(Summariser):
         if not routes:
             return []
         await context.refresh_accounts(routes)
-        demand = Demand(tried={} if self._background else context.demand.tried, ceilings=context.demand.ceilings)
+        demand = Demand(tried={} if self._background else self._demand.tried, ceilings=self._demand.ceilings)
         verdicts = decide(services.tracker.candidates(routes), demand, context.settings, services.clock()).verdicts
         by_id = {route.account.id: route for route in routes}
         usable = sorted((verdict for verdict in verdicts if verdict.block is None), key=lambda verdict: verdict.tier)

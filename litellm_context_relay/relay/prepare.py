@@ -1,0 +1,89 @@
+"""Background work for a switch that is coming: the handoff, and the compaction that the next account will need."""
+
+from dataclasses import replace
+
+from litellm_context_relay.accounts.health import Health
+from litellm_context_relay.core.errors import CannotFit
+from litellm_context_relay.core.records import Fault
+from litellm_context_relay.events.event import Event
+from litellm_context_relay.handoff.writer import HandoffJob
+from litellm_context_relay.relay.context import History, TurnContext
+from litellm_context_relay.relay.describe import account_verdicts
+from litellm_context_relay.relay.failover import Outcome
+from litellm_context_relay.relay.rewrite import Rewriter
+from litellm_context_relay.relay.summary_models import RequestSummariser
+from litellm_context_relay.routing.facts import Tried
+from litellm_context_relay.routing.failures import FailoverState
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.summary import Summary
+from litellm_context_relay.wire import Conversation, assistant_item, user_item
+
+_HANDOFF_TOKENS = 1000
+"""Room left for the handoff, which may not be written yet."""
+
+
+def prepare_for_switch(
+    context: TurnContext, history: History, rewriter: Rewriter, outcome: Outcome, account_health: Health
+) -> None:
+    """Starts both jobs for the session whose account has just entered the handoff band."""
+    services, session, account = context.services, history.session, outcome.route.account.id
+    if session.thread.due is None:
+        return
+    job = HandoffJob(session.scope, session.thread.due, history.conv, account_health.resets_at, context.settings)
+    after_switch = replace(outcome.state.demand, home=account, preferred=None, tried={account: Tried(Fault.SPENT)})
+
+    async def summarise() -> tuple[Summary, str]:
+        await rewriter.replay()
+        summariser = RequestSummariser(context, after_switch, background=True)
+        return await summariser.handoff(_with_answer(history, rewriter.whole, outcome))
+
+    async def compact() -> None:
+        await _compact_ahead(context, history, rewriter, replace(outcome.state, demand=after_switch))
+
+    name = session.scope, job.due.name
+    services.background.start(("handoff", name), lambda: services.handoff_writer.write(job, summarise))
+    if rewriter.may_compact:
+        services.background.start(("compaction", name), compact)
+
+
+def _with_answer(history: History, conv: Conversation, outcome: Outcome) -> Conversation:
+    """All that the account saw and said: the history, any handoff that it carried, and the answer."""
+    sent, answer = outcome.sent, "".join(outcome.served.reply.text)
+    raws = [item.raw for item in conv.items]
+    if sent and sent.handoff:
+        raws.insert(conv.lead, user_item(conv.api, sent.handoff.text))
+    # Without an id, a handoff may hold only what the next request will show that it has.
+    if answer and history.session.identity:
+        raws.append(assistant_item(conv.api, answer))
+    return conv.with_items(raws)
+
+
+async def _compact_ahead(context: TurnContext, history: History, rewriter: Rewriter, state: FailoverState) -> None:
+    """Compacts for the next account while this one can still write the summary, if the next is too small."""
+    services, decision = context.services, context.decide(state.demand)
+    pick = decision.pick
+    if pick is None or pick.room is None or not decision.compact:
+        return
+    await rewriter.replay()
+    try:
+        reserved = min(_HANDOFF_TOKENS, pick.room.window // 20)
+        compaction = await rewriter.compact(pick.id, pick.room, reserved, state, background=True)
+    except CannotFit:
+        return  # the turn that moves will say so
+    if not compaction.fresh:
+        return
+    event = Event(
+        at=services.clock(),
+        kind="compaction",
+        combo=context.request.combo,
+        session=history.session.scope.session,
+        account=state.demand.home,
+        reason=f"{compaction.before} -> {compaction.after} tokens, ready for the move to {pick.id}",
+        accounts=account_verdicts(decision),
+        tokens_before=compaction.before,
+        tokens_after=compaction.after,
+        rung=compaction.rung,
+    )
+    batch = Batch()
+    services.reporter.report(batch, event)
+    await services.redis.send(batch)

@@ -1,0 +1,211 @@
+"""Whole turns of the relay with no proxy: accounts are fakes behind `Upstream`, and Redis is the embedded store.
+
+    async def test_a_spent_account_is_passed_over(make_pool):
+        pool = make_pool(a={}, b={})
+        pool["a"].fail(Fault.SPENT)
+        assert (await pool.chat().say()).account == "b"
+
+The clock stands still until a test moves `pool.now`.
+"""
+
+import asyncio
+import json
+import time
+from dataclasses import dataclass, field
+
+from litellm_context_relay.accounts.account import Account, Route
+from litellm_context_relay.config import read_settings
+from litellm_context_relay.core.records import Failure, Fault, Quota, QuotaWindow
+from litellm_context_relay.core.tokens import load_tokens
+from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Request, Served, Summarised
+from litellm_context_relay.relay.services import Services
+from litellm_context_relay.relay.turn import Turn
+from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.connect import connect
+from litellm_context_relay.summary import Answer
+from litellm_context_relay.wire import Reply, read
+
+SYSTEM = "You are a careful programmer."
+NOTES = {"summary": "NOTES-mark", "keyDecisions": ["Keep it."], "taskProgress": "Half.", "activeEntities": ["x.py"]}
+
+
+@dataclass
+class FakeAccount:
+    """What one account does with the calls that it gets."""
+
+    route: Route
+    used: float | None = None
+    resets_in: float = 3600
+    real_window: int | None = None
+    reports: int | None = None
+    """The input tokens that it reports, in place of the true number."""
+    failures: list = field(default_factory=list)
+    """Given to its next calls, in order."""
+    summary: str = json.dumps(NOTES)
+    gate: asyncio.Event | None = None
+    """Its next call waits for this."""
+
+    def fail(self, fault, times=1, **fields):
+        self.failures += [Failure(fault, **fields)] * times
+
+
+@dataclass
+class Call:
+    account: str
+    body: dict
+    options: object = None
+
+    @property
+    def text(self):
+        return json.dumps(self.body)
+
+
+@dataclass
+class Result:
+    """How a turn ended."""
+
+    event: object
+    error: Exception | None = None
+
+    @property
+    def account(self):
+        return None if self.error else self.event.account
+
+    @property
+    def actions(self):
+        return set(self.event.actions)
+
+
+class Pool:
+    """One combo on two workers that share a store. Each keyword is an account, with fields of `Account`."""
+
+    def __init__(self, settings=None, **accounts):
+        self.now = time.time()
+        redis, settings = connect(None, None), read_settings(settings or {})
+        self.workers = [Services(settings, redis, load_tokens(), lambda: self.now) for _ in range(2)]
+        self.accounts = {name: FakeAccount(_route(name, at, accounts[name])) for at, name in enumerate(accounts)}
+        self.calls, self.summaries = [], []
+        self.retries = 0
+        self.fallback = None
+        """What the operator's fallbacks answer."""
+
+    def __getitem__(self, name):
+        return self.accounts[name]
+
+    def chat(self, **options):
+        return Chat(self, **options)
+
+    def tried(self):
+        """The accounts that were called since the last look, as "a b b"."""
+        calls, self.calls = self.calls, []
+        return " ".join(call.account for call in calls)
+
+    async def pass_time(self, seconds):
+        """Stands in for `asyncio.sleep`."""
+        self.now += seconds
+
+    async def idle(self):
+        """Waits for all background work."""
+        while any(worker.background for worker in self.workers):
+            await asyncio.sleep(0.001)
+
+    async def close(self):
+        for worker in self.workers:
+            await worker.close()
+
+    def quota(self, account):
+        if account.used is None:
+            return None
+        return Quota((QuotaWindow("5h", account.used, self.now + account.resets_in),))
+
+
+def _route(name, position, fields):
+    known = {"group": "combo", "provider": "openai", "model": "openai/m", "window_declared": "window" in fields}
+    return Route(Account(id=name, position=position, **known | fields))
+
+
+class FakeUpstream:
+    def __init__(self, pool, chat):
+        self.pool, self.chat = pool, chat
+
+    async def call(self, route, body, options=None):
+        pool, account = self.pool, self.pool[route.account.id]
+        pool.calls.append(Call(route.account.id, body, options))
+        failure = account.failures.pop(0) if account.failures else None
+        if gate := account.gate:
+            account.gate = None
+            await gate.wait()
+        pool.now += 0.001
+        size = read("chat", body).total(load_tokens())
+        if account.real_window and size > account.real_window:
+            failure = Failure(Fault.OVERFLOW, 400, limit=account.real_window, size=size)
+        if failure:
+            raise AttemptFailed(RuntimeError(f"{route.account.id}'s own error"), failure)
+        reported = size if account.reports is None else account.reports
+        reply = Reply(started=True, finished=True, input_tokens=reported, output_tokens=2, text=["Done."])
+        return Served("the response", route, quota=pool.quota(account), reply=reply, cached=self.chat.cached)
+
+    async def summarise(self, route, prompt):
+        account = self.pool[route.account.id]
+        self.pool.summaries.append(Call(route.account.id, {"text": prompt.text}))
+        await asyncio.sleep(0)
+        return Summarised(Answer(account.summary), self.pool.quota(account), len(prompt.text) // 4, None)
+
+    async def fall_back(self, cause):
+        return self.pool.fallback and Served(self.pool.fallback, None)
+
+    async def fall_back_for_size(self):
+        return None
+
+    def retry_pause(self, failed, retries_made):
+        return 0 if retries_made < self.pool.retries else None
+
+    async def client_gone(self):
+        return False
+
+    async def reachable(self, group=None):
+        return [account.route for account in self.pool.accounts.values()]
+
+    def usage_source(self, route):
+        return None
+
+
+class Chat:
+    """One client's conversation on the chat API. Its turns go to the two workers in turn."""
+
+    def __init__(self, pool, session="main", caller="alice", system=SYSTEM, request=None, **fields):
+        self.pool, self.caller, self.request, self.fields = pool, caller, request or {}, fields
+        self.headers = {"x-session-id": session} if session else {}
+        self.messages = [{"role": "system", "content": system}]
+        self.cached = False
+        self._turns = 0
+
+    def grow(self, rounds):
+        """Adds about a thousand tokens a round."""
+        for n in range(rounds):
+            self.messages.append({"role": "user", "content": f"Step {n}."})
+            self.messages.append({"role": "assistant", "content": f"word{n} " * 495})
+        return self
+
+    async def say(self, content="Go on.", *, delivered=True):
+        self.messages.append({"role": "user", "content": content})
+        result = await self.send(delivered=delivered)
+        if result.account and delivered:
+            self.messages.append({"role": "assistant", "content": "Done."})
+        return result
+
+    async def send(self, *, delivered=True):
+        pool, body = self.pool, {"messages": list(self.messages), **self.fields}
+        routes = [account.route for account in pool.accounts.values()]
+        request = Request("combo", self.caller, routes, body, "chat", self.headers, **self.request)
+        self._turns += 1
+        turn = Turn(pool.workers[self._turns % 2], request, FakeUpstream(pool, self), time_budget())
+        try:
+            await turn.run()
+        except (AttemptFailed, Refusal) as error:
+            return Result(turn.event, error)
+        if delivered:
+            await turn.delivered()
+        await turn.close()
+        await pool.idle()
+        return Result(turn.event)

@@ -1,0 +1,103 @@
+"""The step after each kind of failure, as a table."""
+
+from dataclasses import replace
+
+import pytest
+
+from litellm_context_relay.accounts.account import Account, Route
+from litellm_context_relay.core.records import Failure, Fault
+from litellm_context_relay.routing.facts import Demand, Tried
+from litellm_context_relay.routing.failures import (
+    MOST_CORRECTIONS,
+    Failed,
+    FailoverState,
+    Move,
+    Retry,
+    SentSize,
+    Stop,
+    after_failure,
+    after_no_fit,
+)
+from litellm_context_relay.routing.fit import Room
+
+A = Route(Account("A", "c", "openai", "m"))
+START = FailoverState(Demand(tokens=1000))
+SENT = SentSize(tokens=1000, output_limit=4000)
+
+
+def failed(fault, *, route=A, size=SENT, cooling_until=None, has_more_state=False, **stated):
+    return Failed(route, Failure(fault, **stated), None, size, cooling_until, has_more_state)
+
+
+# Each case: the failure, the step, and whether the caller would get this account's own error.
+STEPS = {
+    "spent quota moves on": (failed(Fault.SPENT, cooling_until=9), Move, False),
+    "a rate limit moves on": (failed(Fault.RATE_LIMIT, cooling_until=9), Move, False),
+    "a server error moves on": (failed(Fault.SERVER, cooling_until=9), Move, True),
+    "a limit of the proxy moves on": (failed(Fault.LOCAL_LIMIT), Move, True),
+    "a dead login moves on": (failed(Fault.SIGNED_OUT), Move, False),
+    "an unsupported request moves on": (failed(Fault.UNSUPPORTED), Move, True),
+    "a refusal of policy stops": (failed(Fault.REQUEST), Stop, True),
+    "an overflow is corrected": (failed(Fault.OVERFLOW), Retry, False),
+    "but not in a request that is never rewritten": (failed(Fault.OVERFLOW, size=None), Move, True),
+    "an output limit is lowered": (failed(Fault.OUTPUT_LIMIT), Retry, False),
+    "unless the request has none": (failed(Fault.OUTPUT_LIMIT, size=SentSize(1000)), Move, True),
+    "foreign state is stripped": (failed(Fault.FOREIGN_STATE, has_more_state=True), Retry, False),
+    "unless there is none left": (failed(Fault.FOREIGN_STATE), Stop, True),
+}
+
+
+@pytest.mark.parametrize(("attempt", "expected", "own_error"), STEPS.values(), ids=STEPS)
+def test_the_step(attempt, expected, own_error):
+    step = after_failure(START, attempt)
+    assert type(step) is expected and (step.state.error_from == "A") == own_error
+    assert ("A" in step.state.demand.tried) == (expected is not Retry)
+
+
+@pytest.mark.parametrize(
+    ("attempt", "tokens", "ceiling"),
+    [
+        (failed(Fault.OVERFLOW), 1000, 850),
+        (failed(Fault.OVERFLOW, limit=900), 1000, None),
+        (failed(Fault.OVERFLOW, limit=1200, size=1300), 1300, None),
+        (failed(Fault.OVERFLOW, limit=1200), 1000, 850),
+        (failed(Fault.OVER_ALLOWANCE, limit=600), 1000, 600),
+    ],
+)
+def test_after_an_overflow_the_same_request_no_longer_seems_to_fit(attempt, tokens, ceiling):
+    demand = after_failure(START, attempt).state.demand
+    assert (demand.tokens, demand.ceilings.get("A")) == (tokens, ceiling)
+
+
+@pytest.mark.parametrize(("stated", "lowered"), [(3000, 3000), (None, 2000), (4000, 2000)])
+def test_an_output_limit_falls_to_the_stated_one_or_by_half(stated, lowered):
+    step = after_failure(START, failed(Fault.OUTPUT_LIMIT, max_output=stated))
+    assert step.state.correction("A").output_limit == lowered
+
+
+def test_corrections_run_out():
+    steps = [after_failure(START, failed(Fault.OVERFLOW))]
+    while isinstance(steps[-1], Retry):
+        steps.append(after_failure(steps[-1].state, failed(Fault.OVERFLOW)))
+    assert len(steps) == MOST_CORRECTIONS + 1 and isinstance(steps[-1], Move)
+
+
+@pytest.mark.parametrize(
+    ("fault", "status", "closed"), [(Fault.AUTH, 401, {"A", "same"}), (Fault.SPENT, 429, {"A", "other"})]
+)
+def test_a_callers_own_key_goes_to_no_account_that_cannot_want_it(fault, status, closed):
+    own = replace(A, credential="k")
+    routes = [
+        own,
+        *(Route(Account(n, "c", p, "m"), credential="k") for n, p in [("same", "openai"), ("other", "groq")]),
+    ]
+    assert after_failure(START, failed(fault, route=own, status=status), routes).state.demand.tried.keys() == closed
+
+
+def test_the_margin_and_then_the_handoff_give_way_before_an_account_is_given_up():
+    first = after_no_fit(FailoverState(Demand(handoff_tokens={"A": 50})), "A", Room(1000, 800, True))
+    assert first.state.demand.no_margin == {"A"} and not first.state.correction("A").without_handoff
+    second = after_no_fit(first.state, "A", Room(1000, 1000, True))
+    assert second.state.correction("A").without_handoff
+    third = after_no_fit(second.state, "A", Room(1000, 1000, True))
+    assert isinstance(third, Move) and third.state.demand.tried == {"A": Tried(Fault.OVERFLOW)}
