@@ -1,7 +1,5 @@
 """Our exceptions."""
 
-import traceback
-
 from litellm_context_relay.core.records import Failure
 
 

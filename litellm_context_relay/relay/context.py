@@ -104,7 +104,7 @@ class TurnContext:
         take_accounts = services.tracker.read(batch, request.routes)
         identity = identify(request.headers, request.body)
         session_order = services.orders.read_session_use(batch, identity.session, request.combo) if identity else None
-        accounts_and_orders = list(batch.slots)
+        accounts_and_orders = list(batch.commands)
         if conv:
             find_session = services.sessions.lookup(batch, request.caller, request.combo, identity, conv)
             scope = Scope(request.caller, request.combo, identity.session if identity else "")

@@ -25,8 +25,8 @@ START = FailoverState(Demand(tokens=1000))
 SENT = SentSize(tokens=1000, output_limit=4000)
 
 
-def failed(fault, *, route=A, size=SENT, cooling_until=None, has_more_state=False, **stated):
-    return Failed(route, Failure(fault, **stated), None, size, cooling_until, has_more_state)
+def failed(fault, *, route=A, sent=SENT, cooling_until=None, has_more_state=False, **stated):
+    return Failed(route, Failure(fault, **stated), None, sent, cooling_until, has_more_state)
 
 
 # Each case: the failure, the step, and whether the caller would get this account's own error.
@@ -39,9 +39,9 @@ STEPS = {
     "an unsupported request moves on": (failed(Fault.UNSUPPORTED), Move, True),
     "a refusal of policy stops": (failed(Fault.REQUEST), Stop, True),
     "an overflow is corrected": (failed(Fault.OVERFLOW), Retry, False),
-    "but not in a request that is never rewritten": (failed(Fault.OVERFLOW, size=None), Move, True),
+    "but not in a request that is never rewritten": (failed(Fault.OVERFLOW, sent=None), Move, True),
     "an output limit is lowered": (failed(Fault.OUTPUT_LIMIT), Retry, False),
-    "unless the request has none": (failed(Fault.OUTPUT_LIMIT, size=SentSize(1000)), Move, True),
+    "unless the request has none": (failed(Fault.OUTPUT_LIMIT, sent=SentSize(1000)), Move, True),
     "foreign state is stripped": (failed(Fault.FOREIGN_STATE, has_more_state=True), Retry, False),
     "unless there is none left": (failed(Fault.FOREIGN_STATE), Stop, True),
 }
