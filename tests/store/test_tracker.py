@@ -18,23 +18,23 @@ A = Route(Account("A", "c", "openai", "m"))
 
 
 class Worker:
-    def __init__(self, link, keys):
-        self.link, self.ledger = link, AccountTracker(AccountStore(keys), OrderStore(keys), time.time)
+    def __init__(self, redis, keys):
+        self.redis, self.tracker = redis, AccountTracker(AccountStore(keys), OrderStore(keys), time.time)
 
     async def do(self, step, *args):
         batch = Batch()
-        result = getattr(self.ledger, step)(batch, *args)
-        await self.link.send(batch)
+        result = getattr(self.tracker, step)(batch, *args)
+        await self.redis.send(batch)
         return result
 
     async def health(self, route=A):
         (await self.do("read", [route]))()
-        return health(route.account, self.ledger.state(route), time.time())
+        return health(route.account, self.tracker.state(route), time.time())
 
 
 @pytest.fixture
-def workers(link, keys):
-    return Worker(link, keys), Worker(link, keys)
+def workers(redis, keys):
+    return Worker(redis, keys), Worker(redis, keys)
 
 
 def used(share):

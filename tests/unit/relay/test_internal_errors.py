@@ -9,9 +9,11 @@ from litellm_context_relay.relay.rewrite import Rewriter
 
 pytestmark = pytest.mark.anyio
 
+PROMPT = "SECRET-text"
+
 
 def broken(*_, **__):
-    raise KeyError("SECRET-text")
+    raise KeyError(PROMPT)
 
 
 def listen(pool):
