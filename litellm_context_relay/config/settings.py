@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 from litellm_context_relay.config import values
+from litellm_context_relay.config.error_rules import ErrorRule, read_error_rules
 from litellm_context_relay.config.names import build, fold, named, nearest, shown
 from litellm_context_relay.core.errors import ConfigError
 
@@ -16,10 +17,12 @@ Threshold = Annotated[float, BeforeValidator(values.share(0.01, 1))]
 Multiplier = Annotated[float, BeforeValidator(values.multiplier)]
 Duration = Annotated[float, BeforeValidator(values.duration(1))]
 DurationOrZero = Annotated[float, BeforeValidator(values.duration(0))]
+DurationOrNever = Annotated[float, BeforeValidator(values.duration(0, never=True))]
+Switch = Annotated[bool, BeforeValidator(values.switch)]
 
 
 class ComboSettings(BaseModel):
-    """The settings of one combo. Durations are seconds, and shares are fractions of 1."""
+    """The settings of one combo. Durations are seconds (`never` is infinity), sizes bytes, and shares fractions."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -34,15 +37,21 @@ class ComboSettings(BaseModel):
     handoff_delivery: Annotated[
         Literal["auto", "once", "keep"], BeforeValidator(values.choice("auto", "once", "keep"))
     ] = "auto"
-    return_after: Annotated[float, BeforeValidator(values.duration(0, never=True))] = 600.0
-    """`never` is infinity."""
+    return_after: DurationOrNever = 600.0
     recheck_after: Duration = 900.0
     max_wait: DurationOrZero = 30.0
     same_provider_multiplier: Multiplier = 1.08
     cross_provider_multiplier: Multiplier = 1.2
     headroom: Annotated[float, BeforeValidator(values.share(0, 0.9))] = 0.1
-    compaction: Annotated[bool, BeforeValidator(values.switch)] = True
+    compaction: Switch = True
     history_ttl: DurationOrZero = 24 * 3600.0
+    history_limit: Annotated[int, BeforeValidator(values.size)] = 256 * 2**20
+    errors: tuple[ErrorRule, ...] = ()
+    recall: Switch = True
+    prefer: Annotated[Literal["order", "soonest_reset"], BeforeValidator(values.choice("order", "soonest_reset"))] = (
+        "order"
+    )
+    alert_before: DurationOrNever = 1800.0
 
     @model_validator(mode="after")
     def _thresholds_are_in_order(self) -> Self:
@@ -55,11 +64,12 @@ class ComboSettings(BaseModel):
         return self
 
 
-class StoreSettings(BaseModel):
+class GlobalSettings(BaseModel):
     """The settings that cannot differ between combos."""
 
     redis_url: Annotated[str | None, BeforeValidator(values.redis_url)] = None
     key_prefix: Annotated[str, BeforeValidator(values.key_prefix)] = "context_relay"
+    freeze_heap: Switch = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,19 +81,22 @@ class Settings:
     defaults: ComboSettings
     combos: Mapping[str, ComboSettings]
     """The combos that have overrides, with the global values merged in."""
+    freeze_heap: bool = True
 
     def for_combo(self, name: str) -> ComboSettings:
         return self.combos.get(name, self.defaults)
 
 
-_PER_ACCOUNT = dict.fromkeys(("quota", "pool", "paid_overage", "token_dir"), "in an account's model_info.context_relay")
-_GLOBAL_ONLY = dict.fromkeys((*StoreSettings.model_fields, "combos"), f"directly under {WHERE}: it is global only")
+_PER_ACCOUNT = dict.fromkeys(
+    ("quota", "pool", "paid_overage", "reserve", "token_dir"), "in an account's model_info.context_relay"
+)
+_GLOBAL_ONLY = dict.fromkeys((*GlobalSettings.model_fields, "combos"), f"directly under {WHERE}: it is global only")
 
 
 def read_settings(raw: object, providers: Collection[str] | None = None) -> Settings:
     """Read what is under `context_relay`. With `providers`, LiteLLM's provider names, any other name is refused."""
     top = named(raw, [*ComboSettings.model_fields, *_GLOBAL_ONLY], WHERE, _PER_ACCOUNT)
-    store = build(StoreSettings, top, WHERE)
+    shared = build(GlobalSettings, top, WHERE)
     defaults = _combo(top, WHERE, providers)
     overrides = top.get("combos") or {}
     if not isinstance(overrides, Mapping):
@@ -93,10 +106,11 @@ def read_settings(raw: object, providers: Collection[str] | None = None) -> Sett
         where = f"{WHERE}.combos.{name}"
         changed = named(own, ComboSettings.model_fields, where, _GLOBAL_ONLY | _PER_ACCOUNT)
         combos[str(name)] = _combo(top | changed, where, providers)
-    return Settings(store.redis_url, store.key_prefix, defaults, combos)
+    return Settings(shared.redis_url, shared.key_prefix, defaults, combos, shared.freeze_heap)
 
 
 def _combo(typed: Mapping[str, object], where: str, providers: Collection[str] | None) -> ComboSettings:
+    typed = {**typed, "errors": read_error_rules(typed.get("errors"), f"{where}.errors")}
     settings = build(ComboSettings, typed, where)
     if providers is None or not settings.handoff_providers:
         return settings

@@ -10,10 +10,14 @@ from litellm_context_relay.core.durations import describe, parse_duration
 
 _YES = frozenset({"true", "yes", "on", "y", "1", "enabled"})
 _NO = frozenset({"false", "no", "off", "n", "0", "disabled", "none"})
+_NEVER = frozenset({"never", "false", "off"})
 _PERIODS = {"hourly": "1h", "daily": "1d", "weekly": "1w", "monthly": "30d"} | {
     unit: f"1 {unit}" for unit in ("minute", "hour", "day", "week", "month")
 }
 _SCALES = {"k": 10**3, "m": 10**6, "million": 10**6, "b": 10**9, "billion": 10**9}
+_BYTE_UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
+_SIZE = re.compile(r"(?P<number>[^a-z]+?) ?(?:(?P<unit>[kmgt])(?:i|ilo|ega|iga|era)?)?(?:b|bytes?)?")
+_FEWEST_BYTES = 10 * 2**10  # Below this, the unit has more likely been left out.
 _GROUPED = re.compile(r"[1-9]\d{0,2}(([,\s'_])\d{3}(\2\d{3})*|(\.\d{3}){2,})")
 _DECIMAL_COMMA = re.compile(r"0,\d+|\d+,\d{1,2}")
 _PROVIDER_ALIASES = {"codex": "chatgpt"}
@@ -33,6 +37,11 @@ def _number(text: str) -> float:
         return float(text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text)
     except ValueError:
         return math.nan
+
+
+def _grouped_number(text: str) -> float:
+    """As `_number`, for one that may be written with thousands separators."""
+    return _number(re.sub(r"\D", "", text) if _GROUPED.fullmatch(text) else text)
 
 
 def _refuse(value: object, wanted: str) -> ValueError:
@@ -70,7 +79,7 @@ def multiplier(value: object) -> float:
 def duration(least: float, *, never: bool = False) -> Callable[[object], float]:
     def read(value: object) -> float:
         text = _word(value)
-        if never and (text == "never" or value == math.inf):
+        if never and (text in _NEVER or value == math.inf):
             return math.inf
         seconds = parse_duration(_PERIODS.get(text, text))
         if seconds is None:
@@ -88,10 +97,27 @@ def count(value: object) -> int:
     digits = text.rstrip("abcdefghijklmnopqrstuvwxyz ")
     suffix = text[len(digits) :].strip()
     scale = _SCALES.get(suffix, math.nan) if suffix else 1
-    number = _number(re.sub(r"\D", "", digits) if _GROUPED.fullmatch(digits) else digits) * scale
+    number = _grouped_number(digits) * scale
     if not 1 <= number <= _MOST or abs(number - round(number)) > 1e-6:
         raise _refuse(value, "write a whole number from 1 up, such as 2000000 or 2M")
     return round(number)
+
+
+def size(value: object) -> int:
+    """A number of bytes. As in Redis, `1MB` is 1024 times 1024 of them."""
+    found = _SIZE.fullmatch(" ".join(_word(value).split()))
+    number = _grouped_number(found["number"]) * _BYTE_UNITS[found["unit"] or ""] if found else math.nan
+    if number == 0:
+        raise _refuse(value, "the least is 10KB; to store no text, set history_ttl: 0")
+    if not _FEWEST_BYTES <= number <= _MOST:
+        raise _refuse(value, "write a size from 10KB up, with its unit, such as 256MB or 1.5GB")
+    return round(number)
+
+
+def http_status(value: object) -> int:
+    if not re.fullmatch(r"[2-5]\d\d", _word(value), re.ASCII):
+        raise _refuse(value, "write one HTTP status, such as 429, or leave it out to match any")
+    return int(_word(value))
 
 
 def switch(value: object) -> bool:
@@ -103,10 +129,11 @@ def switch(value: object) -> bool:
 def choice(*options: str) -> Callable[[object], str]:
     def read(value: object) -> str:
         # YAML reads a bare `on` as true.
-        text = "on" if _word(value) == "true" and "on" in options else _word(value)
-        if text not in options:
-            raise _refuse(value, f"it must be one of {', '.join(options)}; did you mean {nearest(text, options)}?")
-        return text
+        text = "on" if _word(value) == "true" and "on" in options else fold(value)
+        for option in options:
+            if fold(option) == text:
+                return option
+        raise _refuse(value, f"it must be one of {', '.join(options)}; did you mean {nearest(text, options)}?")
 
     return read
 
@@ -120,6 +147,27 @@ def name(value: object) -> str:
     return text
 
 
+def names(value: object) -> frozenset[str]:
+    """A list of names, or a text of them with commas between."""
+    return frozenset(map(name, value.strip(", ").split(",") if isinstance(value, str) else listed(value)))
+
+
+def phrase(value: object) -> str:
+    """Any text, or a number such as a provider's error code."""
+    if isinstance(value, bool) or not isinstance(value, str | int) or not str(value).strip():
+        raise _refuse(value, "write one text, in quotes")
+    if str(value).strip()[0] in "\u2018\u201c":
+        raise _refuse(value, "write one text")
+    return str(value)
+
+
+def listed(value: object) -> list[object]:
+    """The items of a list. Anything else but None stands for a list of one."""
+    if isinstance(value, list | tuple | set | frozenset):
+        return list(value)
+    return [] if value is None else [value]
+
+
 def key_prefix(value: object) -> str:
     text = name(value).rstrip(":")
     if not re.fullmatch(r"[\w.:/-]{1,100}", text, re.ASCII):
@@ -129,10 +177,10 @@ def key_prefix(value: object) -> str:
 
 def providers(value: object) -> frozenset[str] | None:
     """The provider names in a list or a text. None stands for all."""
-    listed = value if isinstance(value, list | tuple | set | frozenset) else [value]
-    if not all(isinstance(item, str | bool) for item in listed):
+    items = listed(value)
+    if not all(isinstance(item, str | bool) for item in items):
         raise _refuse(value, "write provider names, such as [openai, codex]")
-    words = {word.rstrip("/") for item in listed for word in re.findall(r"[^\s,;\[\]\"']+", _word(item))}
+    words = {word.rstrip("/") for item in items for word in re.findall(r"[^\s,;\[\]\"']+", _word(item))}
     if words & {"all", "*", "true"}:
         return None
     return frozenset(_PROVIDER_ALIASES.get(fold(word), word) for word in words - _NO)

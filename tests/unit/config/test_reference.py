@@ -10,13 +10,13 @@ from click.testing import CliRunner
 from litellm_context_relay.cli.check import check
 from litellm_context_relay.config import ComboSettings, read_account_settings
 from litellm_context_relay.config.account import AccountEntry
-from litellm_context_relay.config.settings import StoreSettings
+from litellm_context_relay.config.settings import GlobalSettings
 
 DOCS = Path(__file__).parents[3] / "docs"
 PAGE = (DOCS / "configuration.md").read_text()
 TABLES = "".join(re.findall(r"^\| Setting \| Default .*?\n\n", PAGE, re.MULTILINE | re.DOTALL))
 ROWS = re.findall(r"^\| `(\w+)` \| (.+?) \|", TABLES, re.MULTILINE)
-MODELS = {name: model for model in (ComboSettings, StoreSettings, AccountEntry) for name in model.model_fields}
+MODELS = {name: model for model in (ComboSettings, GlobalSettings, AccountEntry) for name in model.model_fields}
 
 
 def blocks(page, language):
@@ -31,7 +31,7 @@ def test_every_setting_is_listed_once():
 def test_the_listed_default_is_the_real_one(name, default):
     typed = {name: yaml.safe_load(default.strip("`"))} if default.startswith("`") else None
     real = getattr(MODELS[name](), name)
-    assert real == (getattr(MODELS[name](**typed), name) if typed else None)
+    assert real == (getattr(MODELS[name](**typed), name) if typed else None) or (real, typed) == ((), None)
 
 
 def test_the_example_gives_the_report_that_is_shown(tmp_path):

@@ -5,7 +5,7 @@ import traceback
 import pytest
 
 from litellm_context_relay.config import ComboSettings, find_section, read_account_settings, read_settings
-from litellm_context_relay.config.account import DeclaredQuota
+from litellm_context_relay.config.account import DeclaredQuota, Reserve
 from litellm_context_relay.core.errors import ConfigError
 
 TYPED = [
@@ -25,6 +25,10 @@ TYPED = [
     ("handoff_providers", [[], "none", False], set()),
     ("handoff_providers", ["all", ["ALL"], None], None),
     ("handoff_model", [" Cheap-Model "], "Cheap-Model"),
+    ("history_limit", ["1.5GB", "1,5 gb", "1536MiB", "1536M", "1,536 megabytes", 1610612736, "1610612736 B"], 3 << 29),
+    ("prefer", ["soonest_reset", "Soonest-Reset", "soonestReset", "soonest reset"], "soonest_reset"),
+    ("alert_before", ["never", "Off", False], math.inf),
+    ("recall", [False, "OFF"], False),
 ]
 PROVIDERS = ["openai", "chatgpt", "vertex_ai"]
 
@@ -79,6 +83,17 @@ def test_a_combo_overrides_only_what_it_names():
         ({"same_provider_multiplier": 0.5}, ["nearest is 1"]),
         ({"handoff_providers": "opnai"}, ["opnai", "did you mean openai"]),
         ({"redis_url": "localhost:6379"}, ["must start with redis://"]),
+        ({"history_limit": 256}, ["history_limit", "with its unit"]),
+        ({"history_limit": 0}, ["history_ttl: 0"]),
+        ({"history_limit": "5 parsecs"}, ["such as 256MB"]),
+        ({"prefer": "soonest"}, ["did you mean soonest_reset"]),
+        ({"reserve": "20%"}, ["model_info.context_relay"]),
+        ({"combos": {"coder": {"freeze_heap": False}}}, ["global only"]),
+        ({"errors": [{"match": "a", "means": "spent"}, {"match": "b"}]}, ["errors, rule 2", "needs match and means"]),
+        ({"errors": {"match": " ", "means": "spent"}}, ["match", "write one text"]),
+        ({"errors": {"match": "a", "means": "spend"}}, ["did you mean spent"]),
+        ({"errors": {"match": "a", "meaning": "spent"}}, ["did you mean means"]),
+        ({"errors": {"match": "a", "means": "spent", "status": "4xx"}}, ["status", "such as 429"]),
         ({"key_prefix": "a{b}"}, ["key_prefix"]),
         (True, ["must hold `name: value` lines"]),
     ],
@@ -108,6 +123,31 @@ def test_a_declared_quota_is_read_as_people_type_it(tokens, window):
     assert settings.quota == (DeclaredQuota("tokens", 2_000_000, 86400),)
 
 
+@pytest.mark.parametrize(
+    ("forms", "meant"),
+    [
+        (["20%", 20, 0.2, {"share": "20 %"}, {"Share": 0.2, "for": None}], Reserve(0.2)),
+        ([{"share": 20, "for": typed} for typed in (["OnCall", 7], "OnCall, 7")], Reserve(0.2, {"OnCall", "7"})),
+        ([0, "0%", False, None], None),
+    ],
+)
+def test_a_reserve_is_read_as_people_type_it(forms, meant):
+    assert [read_account_settings({"reserve": form}).reserve for form in forms] == [meant] * len(forms)
+
+
+def test_an_error_rule_matches_plain_text_in_any_case_and_only_its_status():
+    rules = [{"Match": "Tenant  (7)", "status": "400", "means": "Rate-Limit"}, {"match": 1308, "means": "spent"}]
+    settings = read_settings({"errors": rules, "combos": {"one": {"errors": rules[1]}, "none": {"errors": []}}})
+    words, code = settings.defaults.errors
+    assert words.means == "rate_limit" and words.matches("No: TENANT\n(7).", 400) and code.matches("code 1308", None)
+    assert not words.matches("tenant (7)", 429) and not words.matches("tenant 7", 400)
+    assert [settings.for_combo(name).errors for name in ("one", "none")] == [(code,), ()]
+
+
+def test_the_heap_is_frozen_unless_that_is_turned_off():
+    assert [read_settings(raw).freeze_heap for raw in (None, {"freezeHeap": "no"})] == [True, False]
+
+
 def test_an_account_may_have_several_quotas_and_pools():
     quota = [{"tokens": 9, "requests": 3, "window": 60}, {"tokens": 99, "window": 600, "pool": "org"}]
     settings = read_account_settings({"quota": quota, "pool": "team", "paidOverage": "no"})
@@ -127,6 +167,12 @@ def test_an_account_may_have_several_quotas_and_pools():
         ({"quota": {"requests": 0, "window": 9}}, "whole number"),
         ({"quota": [{"tokens": 5, "window": 60}, {"tokens": 6, "window": "1m"}]}, "two limits"),
         ({"tokens": 5}, "belongs inside quota"),
+        ({"reserve": "120%"}, "nearest is 99%"),
+        ({"reserve": True}, "write a share"),
+        ({"reserve": {"for": ["oncall"]}}, "needs a share"),
+        ({"reserve": {"share": 20, "four": "oncall"}}, "did you mean for"),
+        ({"reserve": {"share": 20, "for": [{"team": "oncall"}]}}, "reserve.for"),
+        ({"reserve": 20, "for": "oncall"}, "belongs inside reserve"),
         ({"pool": "org"}, "pool needs a quota"),
         ({"handoff_threshold": 0.5}, "belongs under callback_settings"),
     ],
@@ -140,6 +186,7 @@ def test_any_value_is_read_or_refused_with_a_message():
     odd = [None, True, -1, 1e308, 10**400, math.nan, math.inf, "", " ", "%", "x", "\ud800", "1e999", "nan", b"\xff"]
     odd += ["redis://[", "9" * 5000, [], [[]], [None], {}, {1: 2}, {"tokens": "1e999k", "window": 1}]
     names = [*ComboSettings.model_fields, "redis_url", "key_prefix", "combos", "quota", "pool", "token_dir", 7, None]
+    names += ["reserve", "freeze_heap"]
     refused = 0
     for _ in range(3000):
         try:
