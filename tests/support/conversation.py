@@ -1,8 +1,11 @@
 """One conversation, held through the official SDKs on any of the three APIs."""
 
+import base64
 import json
 import random
 import re
+import struct
+import zlib
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -18,6 +21,31 @@ READ_TOOL = {
     "messages": {"name": "read_file", "input_schema": FILE_SCHEMA},
 }
 WORDS = ["time", "line", "value", "table", "order", "state", "point", "group", "case", "list", "field", "path", "row"]
+
+
+def picture(api, seed=0, side=8):
+    """A content part that holds a PNG of noise, of about `3 * side * side` bytes."""
+    data = base64.b64encode(png(seed, side)).decode()
+    if api == "messages":
+        return {"type": "image", "source": {"type": "base64", "media_type": "image/png", "data": data}}
+    url = f"data:image/png;base64,{data}"
+    return (
+        {"type": "image_url", "image_url": {"url": url}} if api == "chat" else {"type": "input_image", "image_url": url}
+    )
+
+
+def png(seed=0, side=8):
+    def chunk(kind, data):
+        return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+
+    noise = random.Random(seed)
+    pixels = zlib.compress(b"".join(b"\0" + noise.randbytes(3 * side) for _ in range(side)))
+    header = struct.pack(">IIBBBBB", side, side, 8, 2, 0, 0, 0)
+    return b"\x89PNG\r\n\x1a\n" + chunk(b"IHDR", header) + chunk(b"IDAT", pixels) + chunk(b"IEND", b"")
+
+
+def text_part(api, text):
+    return {"type": "input_text" if api == "responses" else "text", "text": text}
 
 
 def prose(tokens, seed=0):
@@ -220,7 +248,7 @@ def _read_whole(api, whole, reply):
     reply.finished, reply.id, reply.usage = True, whole["id"], whole.get("usage") or {}
     if api == "chat":
         message = whole["choices"][0]["message"]
-        kept = ("content", "tool_calls", "thinking_blocks")
+        kept = ("content", "tool_calls", "thinking_blocks", "reasoning_content")
         reply.output = [{"role": "assistant", **{name: message[name] for name in kept if message.get(name)}}]
         reply.text = message.get("content") or ""
     elif api == "responses":
@@ -243,11 +271,14 @@ def _fold_chat(whole, chunk, reply):
     for choice in chunk["choices"]:
         reply.text += choice["delta"].get("content") or ""
         message["content"] = reply.text
+        if thought := choice["delta"].get("reasoning_content"):
+            message["reasoning_content"] = message.get("reasoning_content", "") + thought
         for part in choice["delta"].get("tool_calls") or []:
             calls = message.setdefault("tool_calls", [])
             if part.get("id"):
                 function = {"name": part["function"]["name"], "arguments": ""}
-                calls.append({"id": part["id"], "type": "function", "function": function})
+                signed = {"extra_content": part["extra_content"]} if part.get("extra_content") else {}
+                calls.append({"id": part["id"], "type": "function", "function": function, **signed})
             calls[-1]["function"]["arguments"] += part["function"].get("arguments") or ""
         reply.finished |= bool(choice.get("finish_reason"))
 
@@ -269,7 +300,9 @@ def _fold_messages(whole, event, reply):
         whole["content"].append(dict(event["content_block"]))
     elif event["type"] == "content_block_delta":
         block = whole["content"][event["index"]]
-        for name in event["delta"].keys() - {"type"}:
+        if "citation" in event["delta"]:
+            block["citations"] = [*(block.get("citations") or []), event["delta"]["citation"]]
+        for name in event["delta"].keys() - {"type", "citation"}:
             block[name] = (block.get(name) or "") + event["delta"][name]
         reply.text += event["delta"].get("text", "")
     elif event["type"] == "content_block_stop" and "partial_json" in (block := whole["content"][event["index"]]):

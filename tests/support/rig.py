@@ -8,7 +8,7 @@ accounts a, b and c unless the `combo` marker says otherwise:
     @combo(a=Account(), b=Account(window=16_000, params={"order": 2}), settings={"return_after": "1s"})
     def test_a_spent_account_is_passed_over(rig):
         talk = rig.conversation()    # tests.support.conversation; on the test's API, as ALICE, in session "main"
-        rig.set("a", used=1)         # any field of litellm_context_relay.demo.simulator.accounts.SimulatorSettings
+        rig.set("a", used=1)         # any field of litellm_context_relay.demo.simulator.settings.SimulatorSettings
         reply = talk.say("Hello.")
         assert reply.account == "b" and "Hello." in rig.last().text
 

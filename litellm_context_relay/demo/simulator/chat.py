@@ -4,9 +4,10 @@ import json
 import time
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.simulator import ownership
+from litellm_context_relay.demo.simulator import families, ownership
 from litellm_context_relay.demo.simulator.errors import ProviderError
 from litellm_context_relay.demo.simulator.model import ModelInput, ModelOutput, StreamEvents
+from litellm_context_relay.demo.simulator.settings import ToolCall
 
 MAX_CALL_ID = 40
 
@@ -28,6 +29,7 @@ def read(body: Json) -> ModelInput:
         for call in message.get("tool_calls") or []:
             prompt.add(list(call[call.get("type", "function")].values()))
     _none_waiting(waiting)
+    families.check(body)
     return prompt
 
 
@@ -58,15 +60,10 @@ def _none_waiting(waiting: set[str]) -> None:
 def whole(body: Json, answer: ModelOutput) -> Json:
     message: Json = {"role": "assistant", "content": answer.text or None}
     if answer.tool_calls:
-        message["tool_calls"] = [
-            {
-                "id": call.id or f"call_{ownership.new_turn()}",
-                "type": "function",
-                "function": {"name": call.name, "arguments": json.dumps(call.arguments)},
-            }
-            for call in answer.tool_calls
-        ]
-    finish = "length" if answer.cut_off else "tool_calls" if answer.tool_calls else "stop"
+        message["tool_calls"] = [_tool_call(body, call, answer.account) for call in answer.tool_calls]
+        if families.is_of(families.THINKS_ALOUD, body):
+            message["reasoning_content"] = "Working out the next step."
+    finish = answer.finish_reason or ("length" if answer.cut_off else "tool_calls" if answer.tool_calls else "stop")
     return {
         "id": f"chatcmpl-{ownership.new_turn()}",
         "object": "chat.completion",
@@ -81,6 +78,15 @@ def whole(body: Json, answer: ModelOutput) -> Json:
     }
 
 
+def _tool_call(body: Json, call: ToolCall, account: str) -> Json:
+    new_id = ownership.new_turn()[:9] if families.is_of(families.MISTRAL, body) else f"call_{ownership.new_turn()}"
+    function = {"name": call.name, "arguments": json.dumps(call.arguments)}
+    written: Json = {"id": call.id or new_id, "type": "function", "function": function}
+    if families.is_of(families.GEMINI_3, body):
+        written["extra_content"] = {"google": {"thought_signature": ownership.seal(account, "")}}
+    return written
+
+
 def stream(body: Json, reply: Json, answer: ModelOutput) -> StreamEvents:
     base = {name: reply[name] for name in ("id", "created", "model")} | {"object": "chat.completion.chunk"}
     choice = reply["choices"][0]
@@ -88,7 +94,9 @@ def stream(body: Json, reply: Json, answer: ModelOutput) -> StreamEvents:
     def chunk(delta: Json, finish: str | None = None) -> Json:
         return base | {"choices": [{"index": 0, "delta": delta, "finish_reason": finish}]}
 
-    events = [chunk({"content": piece}) for piece in answer.pieces()]
+    reasoning = choice["message"].get("reasoning_content")
+    events = [chunk({"reasoning_content": reasoning})] if reasoning else []
+    events += [chunk({"content": piece}) for piece in answer.pieces()]
     for index, call in enumerate(choice["message"].get("tool_calls", [])):
         function = call["function"]
         events.append(chunk({"tool_calls": [call | {"index": index, "function": function | {"arguments": ""}}]}))

@@ -21,11 +21,11 @@ class Control:
         self._http = httpx.Client(base_url=f"{url}/control", trust_env=False, timeout=60)
 
     def set(self, account: str, **fields: Any) -> None:
-        """Changes the named fields of `accounts.SimulatorSettings`."""
+        """Changes the named fields of `settings.SimulatorSettings`."""
         self._send("POST", "/accounts", json={account: fields})
 
     def script(self, accounts: Sequence[str], replies: Sequence[Json]) -> None:
-        """Gives the accounts one queue of `accounts.ScriptedReply`, in place of any that they had."""
+        """Gives the accounts one queue of `settings.ScriptedReply`, in place of any that they had."""
         self._send("POST", "/script", json={"accounts": list(accounts), "replies": list(replies)})
 
     def accounts(self) -> dict[str, Json]:

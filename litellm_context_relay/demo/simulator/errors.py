@@ -1,9 +1,11 @@
 """Error replies, in the envelope of each API."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
 from litellm_context_relay.core.records import Api
+from litellm_context_relay.demo.simulator.settings import CannedReply
 
 
 class ProviderError(Exception):
@@ -33,6 +35,10 @@ class ProviderError(Exception):
         if api == "messages":
             return {"type": "error", "error": self._error, "request_id": "req_simulated"}
         return {"error": {**self._error, "param": None, "code": self.code}}
+
+
+def canned(reply: CannedReply) -> ProviderError:
+    return ProviderError(reply.status, json.dumps(reply.body), headers=reply.headers, body=reply.body)
 
 
 def throttled(api: Api) -> ProviderError:

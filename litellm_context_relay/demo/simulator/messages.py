@@ -4,7 +4,7 @@ import json
 import re
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.simulator import ownership
+from litellm_context_relay.demo.simulator import families, ownership, web_search
 from litellm_context_relay.demo.simulator.accounts import SimulatedAccount
 from litellm_context_relay.demo.simulator.errors import ProviderError
 from litellm_context_relay.demo.simulator.model import ModelInput, ModelOutput, StreamEvents
@@ -25,6 +25,7 @@ def read(body: Json, account: SimulatedAccount) -> ModelInput:
         )
     turns = _turns(body["messages"])
     _check_order(turns)
+    families.check(body)
     _check_cache_marks(body, turns)
     prompt.add(body.get("system"), system=True)
     signed = [text for text in prompt.system if not text.startswith(BILLING_LINE)]
@@ -91,7 +92,7 @@ def _read_block(block: Json, where: str, account: SimulatedAccount, prompt: Mode
     elif block["type"] == "text" and not block["text"]:
         raise ProviderError(400, f"{where}: text content blocks must be non-empty")
     else:
-        prompt.add(block)
+        prompt.add([block, web_search.read_block(block, where, account.name)])
 
 
 def _check_thinking_leads(turns: list[tuple[str, list[Json]]]) -> None:
@@ -104,33 +105,44 @@ def _check_thinking_leads(turns: list[tuple[str, list[Json]]]) -> None:
 
 def whole(body: Json, prompt: ModelInput, answer: ModelOutput) -> Json:
     content: list[Json] = []
-    if prompt.thinks:
+    if prompt.thinks and not answer.finish_reason:
         signature = ownership.seal(answer.account, prompt.digest)
         content.append({"type": "thinking", "thinking": "Working out the next step.", "signature": signature})
+    cited: Json = {}
+    if answer.web_search:
+        content += web_search.messages_blocks(answer.account, answer.web_search)
+        cited = {"citations": [web_search.citation(answer.account, answer.web_search)]}
     if answer.text:
-        content.append({"type": "text", "text": answer.text})
+        content.append({"type": "text", "text": answer.text, **cited})
     for call in answer.tool_calls:
         call_id = call.id or f"toolu_{ownership.new_turn()}"
         content.append({"type": "tool_use", "id": call_id, "name": call.name, "input": call.arguments})
+    usual_stop = "max_tokens" if answer.cut_off else "tool_use" if answer.tool_calls else "end_turn"
     return {
         "id": f"msg_{ownership.new_turn()}",
         "type": "message",
         "role": "assistant",
         "model": body.get("model"),
         "content": content,
-        "stop_reason": "max_tokens" if answer.cut_off else "tool_use" if answer.tool_calls else "end_turn",
+        "stop_reason": answer.finish_reason or usual_stop,
         "stop_sequence": None,
-        "usage": {
-            "input_tokens": answer.input_tokens,
-            "cache_creation_input_tokens": 0,
-            "cache_read_input_tokens": 0,
-            "output_tokens": answer.output_tokens,
-        },
+        "usage": _usage(answer) | _search_usage(answer),
     }
 
 
+def _usage(answer: ModelOutput) -> Json:
+    cached = {"cache_creation_input_tokens": 0, "cache_read_input_tokens": 0}
+    return {"input_tokens": answer.input_tokens, **cached, "output_tokens": answer.output_tokens}
+
+
+def _search_usage(answer: ModelOutput) -> Json:
+    if not answer.web_search:
+        return {}
+    return {"input_tokens": answer.input_tokens * web_search.ROUNDS, "server_tool_use": {"web_search_requests": 1}}
+
+
 def stream(reply: Json, answer: ModelOutput) -> StreamEvents:
-    start: Json = reply | {"content": [], "stop_reason": None, "usage": reply["usage"] | {"output_tokens": 1}}
+    start: Json = reply | {"content": [], "stop_reason": None, "usage": _usage(answer) | {"output_tokens": 1}}
     events: list[Json] = []
     for index, block in enumerate(reply["content"]):
         empty, deltas = _deltas(block, answer)
@@ -138,7 +150,8 @@ def stream(reply: Json, answer: ModelOutput) -> StreamEvents:
         events += [{"type": "content_block_delta", "index": index, "delta": delta} for delta in deltas]
         events.append({"type": "content_block_stop", "index": index})
     stop = {"stop_reason": reply["stop_reason"], "stop_sequence": None}
-    events.append({"type": "message_delta", "delta": stop, "usage": {"output_tokens": answer.output_tokens}})
+    usage = {"output_tokens": answer.output_tokens, **_search_usage(answer)}
+    events.append({"type": "message_delta", "delta": stop, "usage": usage})
     events.append({"type": "message_stop"})
     return StreamEvents([{"type": "message_start", "message": start}, {"type": "ping"}], events[:2], events[2:])
 
@@ -148,6 +161,10 @@ def _deltas(block: Json, answer: ModelOutput) -> tuple[Json, list[Json]]:
     if block["type"] == "thinking":
         deltas = [{"type": f"{name}_delta", name: block[name]} for name in ("thinking", "signature")]
         return {"thinking": "", "signature": ""}, deltas
-    if block["type"] == "tool_use":
+    if block["type"] == "web_search_tool_result":
+        return {}, []
+    if block["type"] in ("tool_use", "server_tool_use"):
         return {"input": {}}, [{"type": "input_json_delta", "partial_json": json.dumps(block["input"])}]
-    return {"text": ""}, [{"type": "text_delta", "text": piece} for piece in answer.pieces()]
+    citations = [{"type": "citations_delta", "citation": citation} for citation in block.get("citations", [])]
+    blank: Json = {"text": "", "citations": []} if citations else {"text": ""}
+    return blank, citations + [{"type": "text_delta", "text": piece} for piece in answer.pieces()]

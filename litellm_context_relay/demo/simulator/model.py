@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Any
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.simulator.accounts import ToolCall
+from litellm_context_relay.demo.simulator.settings import CallFault, ToolCall
 
-MEDIA = frozenset({"image", "image_url", "input_image", "input_audio", "input_file", "file", "document"})
+IMAGES = frozenset({"image", "image_url", "input_image"})
+FILES = frozenset({"input_audio", "input_file", "file", "document"})
 TEXT_FIELDS = ("text", "content", "output", "refusal")
 
 
@@ -19,7 +20,9 @@ class ModelInput:
     system: list[str] = field(default_factory=list)
     turns: list[str] = field(default_factory=list)
     tools: list[Json] = field(default_factory=list)
-    media: int = 0
+    may_call_tools: bool = True
+    images: int = 0
+    files: int = 0
     output_limit: int | None = None
     thinks: bool = False
     compacts: bool = False
@@ -27,6 +30,11 @@ class ModelInput:
     """Responses: the items so far, those of a stored chain included."""
     digest: str = ""
     """Messages: what new thinking is signed over."""
+
+    @property
+    def tool_names(self) -> list[str]:
+        tools = [inner for tool in self.tools for inner in tool.get("tools") or [tool]]  # a namespace holds several
+        return [tool.get("function", tool).get("name") or tool.get("type") for tool in tools]
 
     @cached_property
     def text(self) -> str:
@@ -43,8 +51,9 @@ class ModelInput:
             for part in content:
                 yield from self._texts(part)
         elif isinstance(content, dict):
-            if content.get("type") in MEDIA:
-                self.media += 1
+            if content.get("type") in IMAGES | FILES:
+                self.images += content["type"] in IMAGES
+                self.files += content["type"] in FILES
                 return
             for name in TEXT_FIELDS:
                 yield from self._texts(content.get(name))
@@ -58,6 +67,10 @@ class ModelOutput:
     text: str
     tool_calls: list[ToolCall] = field(default_factory=list)
     cut_off: bool = False
+    web_search: str = ""
+    finish_reason: str | None = None
+    """In place of the usual one."""
+    fault: CallFault | None = None
     input_tokens: int = 0
     output_tokens: int = 0
 

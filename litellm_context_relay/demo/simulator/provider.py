@@ -5,7 +5,7 @@ import json
 import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.demo.simulator import (
@@ -18,13 +18,16 @@ from litellm_context_relay.demo.simulator import (
     responses_reply,
     summaries,
 )
-from litellm_context_relay.demo.simulator.accounts import CallFault, SimulatedAccount, ToolCall
+from litellm_context_relay.demo.simulator.accounts import SimulatedAccount
 from litellm_context_relay.demo.simulator.errors import ProviderError
 from litellm_context_relay.demo.simulator.model import ModelInput, ModelOutput, StreamEvents
+from litellm_context_relay.demo.simulator.settings import CallFault, SimulatorSettings, ToolCall
 
 MEDIA_TOKENS = 800
 TOKENS_PER_TEXT = 3
 MIN_STORED_RESPONSES = 500
+BREAKS = ("empty", "early", "quit_early", "late", "quit", "cut")
+"""The faults that end a stream before its time."""
 
 
 @dataclass
@@ -36,12 +39,17 @@ class Call:
     path: str
     headers: dict[str, str]
     body: Json
+    size: int = 0
+    """Of the body, in bytes."""
     number: int = 0
     summary: bool = False
     system: str = ""
     """The leading system text."""
     text: str = ""
     """All that the model read, system text and a stored chain included."""
+    tools: list[str] = field(default_factory=list)
+    """The names of the tools on offer."""
+    images: int = 0
     tokens: int = 0
     status: int | None = None
     """None while the call is held. An error inside a stream has the status that it would have had outside."""
@@ -89,12 +97,13 @@ class Provider:
     def admit(self, call: Call) -> CallFault | None:
         """Raises ProviderError if the account cannot take the call now. Returns the fault that the call is to get."""
         account = self.account(call.account)
-        error, fault = account.take_failure()
+        limits.check_route(account.settings, call.api, call.size)
+        error, fault = account.take_failure(call.body)
         if error:
-            raise ProviderError(error.status, json.dumps(error.body), headers=error.headers, body=error.body)
+            raise errors.canned(error)
         if account.spent:
             raise quotas.spent(account, call.api)
-        if fault in ("early", "empty", "cut", "late") and not call.body.get("stream"):
+        if fault in BREAKS and not call.body.get("stream"):
             raise errors.server_error(call.api)
         return fault
 
@@ -108,15 +117,26 @@ class Provider:
                 prompt = messages.read(call.body, account)
             else:
                 prompt = responses.read(call.body, account.name, self._chains, chatgpt=call.chatgpt)
-            call.summary = summaries.asks_for_summary(prompt)
-        except (KeyError, TypeError, AttributeError) as error:
+            call.summary, call.tools = summaries.asks_for_summary(prompt), prompt.tool_names
+        except (LookupError, TypeError, AttributeError) as error:
             raise ProviderError(400, f"The request is malformed: {error!r}") from error
         prompt.compacts |= call.path.endswith("/compact")
-        texts = prompt.system + prompt.turns + ([json.dumps(prompt.tools)] if prompt.tools else [])
-        tokens = sum(self.count(text) + TOKENS_PER_TEXT for text in texts) + prompt.media * MEDIA_TOKENS
-        call.tokens = round(tokens * account.settings.token_scale)
-        call.system, call.text = "\n".join(prompt.system), prompt.text
+        prompt.may_call_tools = call.body.get("tool_choice") not in ("none", {"type": "none"})
+        call.tokens = self._take_in(prompt, account.settings)
+        call.system, call.text, call.images = "\n".join(prompt.system), prompt.text, prompt.images
         return prompt
+
+    def _take_in(self, prompt: ModelInput, settings: SimulatorSettings) -> int:
+        """The tokens that the model reads. An account that truncates drops the oldest turns from `prompt` first."""
+        fixed = prompt.system + ([json.dumps(prompt.tools)] if prompt.tools else [])
+        sizes = deque(self.count(text) + TOKENS_PER_TEXT for text in prompt.turns + fixed)
+        tokens = sum(sizes) + (prompt.images + prompt.files) * MEDIA_TOKENS
+        if not (settings.truncates and settings.window):
+            return round(tokens * settings.token_scale)
+        while len(prompt.turns) > 1 and tokens * settings.token_scale > settings.window:
+            del prompt.turns[0]
+            tokens -= sizes.popleft()
+        return min(settings.window, round(tokens * settings.token_scale))
 
     async def serve(self, call: Call) -> PreparedReply:
         """Checks a call, and makes its reply. Raises ProviderError."""
@@ -127,17 +147,27 @@ class Provider:
             raise
         fault = self.admit(call)
         account = self.account(call.account)
-        limits.check_size(account, call.api, call.tokens, prompt.output_limit)
+        limits.check_abilities(account.settings, call.body, prompt)
+        limits.check_size(account.settings, call.api, call.tokens, prompt.output_limit)
         if delay := account.settings.summary_delay if call.summary else account.settings.delay:
             await asyncio.sleep(delay)
         if fault == "hang":
             await account.wait_while(lambda settings: settings.fault == "hang")
-        answer, changes = (await self._summary(call, prompt), {}) if call.summary else self._answer(account, prompt)
-        answer.input_tokens = call.tokens
-        answer.output_tokens = self.count(answer.text + "".join(str(c.arguments) for c in answer.tool_calls)) + 1
-        account.spend(answer.input_tokens + answer.output_tokens)
+        changes: Json = {}
+        if fault == "no_answer":
+            answer = ModelOutput(account.name, "", finish_reason=account.settings.finish_reason)
+        elif call.summary:
+            answer = await self._summary(call, prompt)
+        else:
+            answer, changes = self._answer(account, prompt)
+        if answer.fault in BREAKS and not call.body.get("stream"):
+            raise errors.server_error(call.api)
+        written = self.count(answer.text + "".join(str(tool.arguments) for tool in answer.tool_calls)) + 1
+        account.spend(call.tokens + written)
+        if account.settings.reports_usage:
+            answer.input_tokens, answer.output_tokens = call.tokens, written
         reply, stream = self._write(call, prompt, answer)
-        served = PreparedReply(reply, stream, quotas.quota_headers(account, call.api), fault)
+        served = PreparedReply(reply, stream, quotas.quota_headers(account, call.api), fault or answer.fault)
         if stream and call.api == "responses" and account.settings.quota_event:
             stream.opening.insert(0, quotas.codex_event(account))
             served.headers = {}
@@ -148,8 +178,13 @@ class Provider:
     def _answer(self, account: SimulatedAccount, prompt: ModelInput) -> tuple[ModelOutput, Json]:
         if prompt.compacts:
             return ModelOutput(account.name, summaries.summarise(prompt)["summary"]), {}
-        if scripted := account.take_reply(prompt.text, bool(prompt.tools)):
-            return ModelOutput(account.name, scripted.text, scripted.tool_calls), scripted.then
+        if scripted := account.take_reply(prompt):
+            if scripted.error:
+                account.change(scripted.then)
+                raise errors.canned(scripted.error)
+            answer = ModelOutput(account.name, scripted.text, scripted.tool_calls)
+            answer.web_search, answer.fault = scripted.web_search, scripted.fault
+            return answer, scripted.then
         return ModelOutput(account.name, f"Answered by {account.name}."), {}
 
     async def _summary(self, call: Call, prompt: ModelInput) -> ModelOutput:
@@ -183,7 +218,7 @@ class Provider:
         if call.path.endswith("/compact"):
             typed = [{"type": "message", **item} for item in prompt.history if item.get("role") == "user"]
             return reply | {"object": "response.compaction", "output": typed + reply["output"]}, None
-        if reply["store"]:
+        if reply["store"] and self.account(call.account).settings.stores_responses:
             self._chains[call.account, reply["id"]] = ([] if prompt.compacts else prompt.history) + reply["output"]
             if len(self._chains) > max(self.log.maxlen or 0, MIN_STORED_RESPONSES):
                 self._chains.popitem(last=False)

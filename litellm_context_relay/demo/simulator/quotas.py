@@ -4,8 +4,9 @@ import math
 from datetime import UTC, datetime
 
 from litellm_context_relay.core.records import Api, Json
-from litellm_context_relay.demo.simulator.accounts import Dialect, SimulatedAccount
+from litellm_context_relay.demo.simulator.accounts import SimulatedAccount
 from litellm_context_relay.demo.simulator.errors import ProviderError
+from litellm_context_relay.demo.simulator.settings import Dialect
 
 WEEK = 7 * 86400
 NOMINAL_LIMIT = 1_000_000

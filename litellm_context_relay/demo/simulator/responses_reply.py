@@ -4,27 +4,28 @@ import json
 import time
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.simulator import ownership
-from litellm_context_relay.demo.simulator.accounts import ToolCall
+from litellm_context_relay.demo.simulator import ownership, web_search
 from litellm_context_relay.demo.simulator.model import ModelInput, ModelOutput, StreamEvents
+from litellm_context_relay.demo.simulator.settings import ToolCall
 
 
 def whole(body: Json, prompt: ModelInput, answer: ModelOutput) -> Json:
     turn = ownership.new_turn()
+    stopped_by = answer.finish_reason or ("max_output_tokens" if answer.cut_off else None)
     return {
         "id": ownership.issue_id("resp", answer.account, turn),
         "object": "response",
         "created_at": int(time.time()),
         "model": body.get("model"),
-        "status": "incomplete" if answer.cut_off else "completed",
+        "status": "incomplete" if stopped_by else "completed",
         "error": None,
-        "incomplete_details": {"reason": "max_output_tokens"} if answer.cut_off else None,
+        "incomplete_details": {"reason": stopped_by} if stopped_by else None,
         "output": _output(body, prompt, answer, turn),
         "previous_response_id": body.get("previous_response_id"),
         "store": body.get("store") is not False,
         "parallel_tool_calls": True,
-        "tool_choice": "auto",
-        "tools": [],
+        "tool_choice": body.get("tool_choice") or "auto",
+        "tools": body.get("tools") or [],
         "usage": {
             "input_tokens": answer.input_tokens,
             "input_tokens_details": {"cached_tokens": 0},
@@ -45,10 +46,12 @@ def _output(body: Json, prompt: ModelInput, answer: ModelOutput, turn: str) -> l
     if prompt.compacts:
         add("cmp", {"type": "compaction", "encrypted_content": ownership.seal(answer.account, answer.text)})
         return output
-    if prompt.thinks:
+    if prompt.thinks and not answer.finish_reason:
         add("rs", {"type": "reasoning", "summary": []})
         if "reasoning.encrypted_content" in (body.get("include") or []):
             output[0]["encrypted_content"] = ownership.seal(answer.account, "")
+    if answer.web_search:
+        add("ws", web_search.responses_item(answer.web_search))
     if answer.text:
         part = {"type": "output_text", "text": answer.text, "annotations": []}
         add("msg", {"type": "message", "role": "assistant", "status": "completed", "content": [part]})

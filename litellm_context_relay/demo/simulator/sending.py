@@ -10,8 +10,10 @@ from litellm_context_relay.demo.simulator import errors, ownership, quotas
 from litellm_context_relay.demo.simulator.accounts import SimulatedAccount
 from litellm_context_relay.demo.simulator.errors import ProviderError
 from litellm_context_relay.demo.simulator.model import StreamEvents
-from litellm_context_relay.demo.simulator.provider import Call, PreparedReply
+from litellm_context_relay.demo.simulator.provider import BREAKS, Call, PreparedReply
+from litellm_context_relay.demo.simulator.settings import CallFault
 
+PING_EVERY = 0.2
 BREAK_AFTER = 0.2
 """Seconds between the first content and a break. A reader that gets both at once may report only the break."""
 
@@ -21,8 +23,8 @@ async def send_reply(
 ) -> web.StreamResponse:
     if served.stream is not None:
         return await _send_stream(request, call, account, served, served.stream)
-    if served.fault == "stall":
-        await account.wait_while(lambda settings: settings.fault == "stall")
+    if served.fault in ("silent", "pings", "stall"):
+        await account.wait_while(lambda settings: settings.fault == served.fault)
     call.status = 200
     return web.json_response(served.reply, headers=served.headers)
 
@@ -48,24 +50,39 @@ async def send_error(
 async def _send_stream(
     request: web.Request, call: Call, account: SimulatedAccount, served: PreparedReply, stream: StreamEvents
 ) -> web.StreamResponse:
-    call.status = 200
+    call.status, fault = 200, served.fault
     response = await _open(request, served.headers)
-    if served.fault == "empty":
+    if fault == "empty":
         return response
-    await response.write(_frames(call.api, stream.opening + ([] if served.fault == "early" else stream.first)))
-    if served.fault in ("cut", "late"):
+    await response.write(_frames(call.api, stream.opening))
+    await _wait_for_content(response, call.api, account, fault)
+    if fault not in ("early", "quit_early"):
+        await response.write(_frames(call.api, stream.first))
+    if fault in ("cut", "late", "quit"):
         await asyncio.sleep(BREAK_AFTER)
-    if served.fault in ("early", "late"):
+    if fault in ("early", "late"):
         error = errors.server_error(call.api)
         call.status, call.refusal = error.status, str(error)
         await response.write(_frames(call.api, [_error_event(call.api, error, stream.opening)]))
-    elif served.fault == "cut" and request.transport:
+    elif fault == "cut" and request.transport:
         request.transport.close()
-    else:
-        if served.fault == "stall":
+    elif fault not in BREAKS:
+        if fault == "stall":
             await account.wait_while(lambda settings: settings.fault == "stall")
         await response.write(_frames(call.api, stream.rest) + (b"data: [DONE]\n\n" if call.api == "chat" else b""))
     return response
+
+
+async def _wait_for_content(
+    response: web.StreamResponse, api: Api, account: SimulatedAccount, fault: CallFault | None
+) -> None:
+    if account.settings.content_delay:
+        await asyncio.sleep(account.settings.content_delay)
+    if fault == "silent":
+        await account.wait_while(lambda settings: settings.fault == "silent")
+    while fault == account.settings.fault == "pings":
+        await response.write(_frames(api, [{"type": "ping"}]) if api == "messages" else b": processing\n\n")
+        await asyncio.sleep(PING_EVERY)
 
 
 async def _open(request: web.Request, headers: dict[str, str]) -> web.StreamResponse:

@@ -9,21 +9,20 @@ from pydantic import TypeAdapter
 
 from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.demo.simulator import ownership, quotas
-from litellm_context_relay.demo.simulator.accounts import ScriptedReply, StrictModel
 from litellm_context_relay.demo.simulator.errors import ProviderError
 from litellm_context_relay.demo.simulator.provider import Call, Provider
 from litellm_context_relay.demo.simulator.sending import send_error, send_reply
+from litellm_context_relay.demo.simulator.settings import ScriptedReply, StrictModel
 
 PROVIDER = web.AppKey("provider", Provider)
 KEY_PREFIX = re.compile(r"^(Bearer\s*)?(sk-sim-|sk-ant-oat01-)?")
 MAX_BODY = 256 * 2**20
+ANY_PREFIX = "/{prefix:(?:.*/)?}"
 PATHS: dict[str, Api] = {
-    "/v1/chat/completions": "chat",
-    "/v1/responses": "responses",
-    "/v1/responses/compact": "responses",
-    "/v1/messages": "messages",
-    "/backend-api/codex/responses": "responses",
-    "/backend-api/codex/responses/compact": "responses",
+    "chat/completions": "chat",
+    "responses": "responses",
+    "responses/compact": "responses",
+    "messages": "messages",
 }
 
 
@@ -35,18 +34,18 @@ class Script(StrictModel):
 def build_app(provider: Provider) -> web.Application:
     app = web.Application(client_max_size=MAX_BODY, middlewares=[_explain_bad_input])
     app[PROVIDER] = provider
-    app.add_routes(web.post(path, partial(_complete, api)) for path, api in PATHS.items())
+    app.add_routes(web.post(ANY_PREFIX + path, partial(_complete, api)) for path, api in PATHS.items())
     app.add_routes(
         [
             web.post("/v1/embeddings", _embed),
             web.post("/v1/messages/count_tokens", partial(_count_tokens, "messages")),
             web.post("/v1/responses/input_tokens", partial(_count_tokens, "responses")),
             web.get("/v1/models", _models),
-            web.get("/backend-api/wham/usage", _usage),
             web.get("/control/accounts", _accounts),
             web.post("/control/accounts", _change),
             web.post("/control/script", _script),
             web.get("/control/calls", _calls),
+            web.get("/{page:.*}", _page),
         ]
     )
     return app
@@ -77,7 +76,7 @@ async def _arrival(request: web.Request, api: Api) -> Call:
     if not isinstance(body, dict):
         raise ProviderError(400, "The body must be a JSON object.")
     headers = {name.lower(): value for name, value in request.headers.items()}
-    return Call(_account_name(request), api, request.path, headers, body)
+    return Call(_account_name(request), api, request.path, headers, body, len(await request.read()))
 
 
 async def _complete(api: Api, request: web.Request) -> web.StreamResponse:
@@ -117,6 +116,7 @@ async def _embed(request: web.Request) -> web.StreamResponse:
 async def _count_tokens(api: Api, request: web.Request) -> web.Response:
     call = await _arrival(request, api)
     call.body = {"max_tokens": 2**20} | call.body
+    request.app[PROVIDER].account(call.account).token_counts += 1
     request.app[PROVIDER].read(call)
     return web.json_response({"input_tokens": call.tokens})
 
@@ -125,8 +125,14 @@ async def _models(request: web.Request) -> web.Response:
     return web.json_response({"object": "list", "data": []})
 
 
-async def _usage(request: web.Request) -> web.Response:
-    return web.json_response(quotas.codex_usage(request.app[PROVIDER].account(_account_name(request))))
+async def _page(request: web.Request) -> web.Response:
+    account = request.app[PROVIDER].account(_account_name(request))
+    account.polls.append(request.path)
+    if page := account.settings.pages.get(request.path):
+        return web.json_response(page.body, status=page.status, headers=page.headers)
+    if request.path == "/backend-api/wham/usage":
+        return web.json_response(quotas.codex_usage(account))
+    raise web.HTTPNotFound
 
 
 async def _accounts(request: web.Request) -> web.Response:
@@ -135,6 +141,7 @@ async def _accounts(request: web.Request) -> web.Response:
         {
             account.name: account.settings.model_dump()
             | {"calls": account.calls, "tokens": account.tokens, "scripted": len(account.script)}
+            | {"polls": account.polls[-100:], "token_counts": account.token_counts}
             for account in map(provider.account, list(provider.accounts))
         }
     )

@@ -18,9 +18,8 @@ FILE = re.compile(r"(?<![\w/.-])[\w/-]{1,80}\.(?:py|ts|js|go|rs|md|sql|toml|yaml
 
 
 def asks_for_summary(prompt: ModelInput) -> bool:
-    if not prompt.tools:
-        return "keyDecisions" in prompt.text
-    return [tool.get("name") for tool in prompt.tools] == [SCHEMA_TOOL] and "keyDecisions" in prompt.text
+    only_the_schema = [tool.get("name") for tool in prompt.tools] in ([], [SCHEMA_TOOL])
+    return only_the_schema and any("keyDecisions" in text for text in prompt.system + prompt.turns)
 
 
 def summarise(prompt: ModelInput) -> Json:

@@ -1,29 +1,17 @@
 """The simulator, spoken to directly by the SDKs. The end-to-end tests mean little unless it is strict."""
 
 import json
-import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
 
-from litellm_context_relay.demo.simulator.control import key_for
-from tests.support.conversation import READ_TOOL, Conversation, openai_client, prose
+from tests.support.conversation import READ_TOOL, openai_client, prose
 from tests.support.rig import eventually, every_api, on, provider_error, streamed, streamed_or_not
 
 THINKING = {"type": "enabled", "budget_tokens": 1024}
 REASONING = {"include": ["reasoning.encrypted_content"], "store": False}
 ASK = 'Reply with {"summary", "keyDecisions", "taskProgress", "activeEntities"}.'
-
-
-@pytest.fixture
-def name():
-    return f"{uuid.uuid4().hex}.a"
-
-
-@pytest.fixture
-def talk(simulator, name, api, stream):
-    return Conversation(simulator.url, key_for(name), "some-model", api, stream)
 
 
 @every_api
@@ -159,7 +147,10 @@ def test_thinking_is_bound_to_its_account_and_to_the_text_before_it(talk):
 
 @every_api
 @streamed
-@pytest.mark.parametrize(("fault", "content"), [("early", False), ("empty", False), ("cut", True), ("late", True)])
+@pytest.mark.parametrize(
+    ("fault", "content"),
+    [("early", False), ("empty", False), ("cut", True), ("late", True), ("quit_early", False), ("quit", True)],
+)
 def test_a_stream_can_fail_before_or_after_content(simulator, name, talk, fault, content):
     simulator.set(name, fault=fault, times=1)
     broken = talk.say()
@@ -168,7 +159,7 @@ def test_a_stream_can_fail_before_or_after_content(simulator, name, talk, fault,
 
 
 @streamed
-@pytest.mark.parametrize("fault", ["hang", "stall"])
+@pytest.mark.parametrize("fault", ["hang", "stall", "silent", "pings"])
 def test_a_held_call_goes_on_when_it_is_released(simulator, name, talk, fault):
     simulator.set(name, fault=fault)
     with ThreadPoolExecutor() as pool:
