@@ -1,12 +1,18 @@
-"""The one record behind log lines, headers, `events`, `explain` and metrics. It holds no conversation text."""
+"""The one record behind log lines, headers, `events`, `explain`, reports and metrics."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel
+from pydantic import AfterValidator, BaseModel
 
-Action = Literal["switched", "handoff", "compacted", "continued", "replayed", "waited", "degraded"]
+Action = Literal[
+    "switched", "handoff", "compacted", "continued", "replayed", "waited", "adapted", "fallback", "degraded"
+]
 Kind = Literal["turn", "error", "handoff", "handoff_failed", "compaction", "summary_call", "order", "internal_error"]
 """`handoff` is one written, and `compaction` one made in the background. A turn's own are in its actions."""
+
+LONGEST_LABEL = 128
+Label = Annotated[str, AfterValidator(lambda text: text[:LONGEST_LABEL])]
+"""A name that a caller may have chosen, cut to a length that is safe to store."""
 
 
 class AccountVerdict(BaseModel, frozen=True):
@@ -18,6 +24,26 @@ class AccountVerdict(BaseModel, frozen=True):
     retry_at: float | None = None
 
 
+class FailedAttempt(BaseModel, frozen=True):
+    """One upstream call of a request that failed."""
+
+    account: str
+    fault: str
+    status: int | None = None
+    message: str = ""
+    """The provider's own words. They may quote the prompt, so this is empty where no text may be stored."""
+
+
+class CompactionDetails(BaseModel, frozen=True):
+    """What a compaction did to a history. The counts are of its items."""
+
+    method: str
+    dropped: int = 0
+    masked: int = 0
+    kept: int = 0
+    tools_cut: bool = False
+
+
 class Event(BaseModel, frozen=True):
     """Something that the relay did: a request, background work or an operator's order."""
 
@@ -27,20 +53,70 @@ class Event(BaseModel, frozen=True):
     session: str | None = None
     account: str | None = None
     previous: str | None = None
-    """The account that the session moved from."""
+    """The account that the session moved from, or on a first turn the one that failed first."""
     actions: tuple[Action, ...] = ()
     reason: str = ""
     accounts: tuple[AccountVerdict, ...] = ()
+    failed: tuple[FailedAttempt, ...] = ()
     retry_at: float | None = None
-    tokens_before: int | None = None
-    tokens_after: int | None = None
-    rung: str | None = None
-    """The method of a compaction that was made just now. None for one that was reused."""
-    would_use: str | None = None
-    """In observe mode, the account that the relay would have taken."""
+    first_turn: bool = False
+    sub_agent: bool = False
+    """The request is a sub-agent's, which shares its parent's session id."""
+
+    call_id: Label | None = None
+    caller: str | None = None
+    """The digest under which the caller's conversations are stored."""
+    key_alias: Label | None = None
+    user: Label | None = None
+    team: Label | None = None
+    team_alias: Label | None = None
+
+    model: Label | None = None
+    window: int | None = None
     used: float | None = None
     """The share of its quota that the account has used, after the turn."""
+    resets_at: float | None = None
+    input_tokens: int | None = None
+    output_tokens: int | None = None
     cost: float | None = None
     """Of a summary call, in dollars."""
     overhead: float | None = None
     """Seconds of our own work before the first upstream call."""
+
+    tokens_before: int | None = None
+    tokens_after: int | None = None
+    compaction: CompactionDetails | None = None
+    rung: str | None = None
+    """The method of a compaction that was made just now. None for one that was reused."""
+    recalls: int = 0
+
+    observed: bool = False
+    """The combo was in observe mode."""
+    would_use: str | None = None
+    """In observe mode, the account that the relay would have taken."""
+    would: tuple[Action, ...] = ()
+    """In observe mode, `compacted` and `handoff` where the relay would have made one."""
+
+    @property
+    def is_request(self) -> bool:
+        return self.kind in ("turn", "error")
+
+    @property
+    def moved(self) -> bool:
+        """A session left its account. A new one that failed over had none to leave."""
+        return "switched" in self.actions and not self.first_turn
+
+    @property
+    def notable(self) -> bool:
+        """Something changed or went wrong. Kept handoffs, reused compactions and replays recur on every turn."""
+        if self.kind != "turn":
+            return self.kind != "summary_call"
+        return bool(
+            self.failed
+            or self.rung
+            or self.recalls
+            or self.account is None
+            or not {"switched", "waited", "fallback"}.isdisjoint(self.actions)
+            or (self.first_turn and "adapted" in self.actions)
+            or self.would_use not in (None, self.account)
+        )
