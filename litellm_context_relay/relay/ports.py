@@ -5,13 +5,35 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.records import Api, Failure, Json, Quota
 from litellm_context_relay.summary import Answer, Prompt
 from litellm_context_relay.wire import Reply
 
 
 @dataclass(frozen=True, slots=True)
+class Sender:
+    """Who the proxy says a request is from. None of it is a credential."""
+
+    call_id: str | None = None
+    """LiteLLM's id for the request."""
+    key: str | None = None
+    """The id of the proxy API key, which is its hash. It is compared with `reserve.for`, and never stored."""
+    key_alias: str | None = None
+    user: str | None = None
+    team: str | None = None
+    team_alias: str | None = None
+
+    @property
+    def ids(self) -> frozenset[str]:
+        """What a reserve may name it by. A key's alias does not count, since users choose their own."""
+        return frozenset(filter(None, (self.key, self.user, self.team, self.team_alias)))
+
+
+@dataclass(frozen=True, slots=True)
 class Request:
+    """One call to a combo."""
+
     combo: str
     caller: str
     routes: Sequence[Route]
@@ -25,6 +47,25 @@ class Request:
     """No handoff, no compaction, and no text stored."""
     unguarded: bool = False
     """A guardrail has yet to mask the text, so no history is stored."""
+    redacted: bool = False
+    """The operator's logs may not show its text, so a provider's words about it are not kept either."""
+    sender: Sender = field(default_factory=Sender)
+    other_strategy: bool = False
+    """It named another routing strategy, which picks among the accounts that are not barred to it."""
+
+
+@dataclass(frozen=True, slots=True)
+class CallOptions:
+    """How one attempt is made."""
+
+    bridge: bool = False
+    """Through LiteLLM's chat bridge, for an account that speaks only the chat API."""
+    can_move: bool = False
+    """Another account could still serve the request."""
+    cacheable: bool = True
+    """False keeps the request and its reply out of LiteLLM's response cache."""
+    errors: Sequence[ErrorRule] = ()
+    """The operator's own rules for telling failures apart."""
 
 
 @dataclass(slots=True)
@@ -48,6 +89,8 @@ class Served:
 
 @dataclass(frozen=True, slots=True)
 class Summarised:
+    """A summary model's answer, and what it cost."""
+
     answer: Answer
     quota: Quota | None
     tokens: int
@@ -67,20 +110,24 @@ class Refusal(Exception):
 
 
 class AllOut(Refusal):
+    """Every account that could take the request is out. `spent` says that it is for want of quota."""
+
     def __init__(self, message: str, retry_at: float | None, *, spent: bool) -> None:
         super().__init__(message)
         self.retry_at, self.spent = retry_at, spent
 
 
 class TooLong(Refusal):
-    pass
+    """The request fits no account, however long it waits."""
 
 
 class ClientGone(Refusal):
-    pass
+    """The client left before an account had answered."""
 
 
 class Upstream(Protocol):
+    """LiteLLM, as one request sees it."""
+
     async def call(self, route: Route, body: Json) -> Served:
         """One attempt on one account. Raises AttemptFailed."""
 
