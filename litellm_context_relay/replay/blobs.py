@@ -82,7 +82,7 @@ class OwnerStore:
         key = self._session_key(scope)
         encoded = {owner: encode(owner) for owner in set(owners.values())}
         pairs = [word for digest, owner in owners.items() for word in (digest, encoded[owner])]
-        batch.script(__package__, "hash_add", [key], [math.ceil(ttl * 1000), OWNERS_PER_SESSION, *pairs])
+        batch.script(__package__, "owners_add", [key], [math.ceil(ttl * 1000), OWNERS_PER_SESSION, *pairs])
         index.note(batch, self._keys, listed_under, key, ttl)
         self._cache_all(scope.caller, owners)
 

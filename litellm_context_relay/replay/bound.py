@@ -54,6 +54,9 @@ class BoundState:
     removed: dict[str, set[str]] = field(default_factory=dict)
     """By account: the digests of what its last attempt went without, though no other account was known to own it."""
 
+    unsaved: dict[str, Owner] = field(default_factory=dict)
+    """The part of `owners` that was learned from this turn's hidden rounds, and is not in Redis yet."""
+
     @property
     def refs(self) -> list[HistoryRef]:
         return [ref for ref in (self.previous, self.compaction) if ref]
@@ -78,4 +81,6 @@ class BoundState:
             return True
         if self.compaction and not reads_compactions(account):
             return True
-        return self.previous is not None and self.previous.stored and not keeps_responses(account)
+        if self.previous is None or self.previous.pointer is None or not self.previous.stored:
+            return False
+        return self.previous.pointer.joined or not keeps_responses(account)

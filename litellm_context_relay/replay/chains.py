@@ -2,25 +2,34 @@
 
 A chain is one hash of items, each linked to the one before it, so branches share their common past.
 A response id or a compaction blob is a small pointer at the last item that it stands for.
+
+A client that resends its history with a changed first message gives every item a new id. A long item is then stored
+once all the same: the field `=CONTENT` names its first copy, and each later one is a `RepeatedItem`.
 """
 
 import json
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict
 
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.sessions import index
-from litellm_context_relay.store.batch import Batch, Command
+from litellm_context_relay.sessions.stored_text import StoredText
+from litellm_context_relay.store.batch import Argument, Batch, Command
+from litellm_context_relay.store.budget import time_budget
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.codec import VERSION, decode, encode
 from litellm_context_relay.store.keys import Keys
 
 MAX_WRITE_BYTES = 32_000_000
 """The most that one turn may add. A larger turn is not stored, so its chain stays with its owner."""
+PAGE_ITEMS, PAGE_BYTES = 1000, 2_000_000
+"""A chain is read in pages, so that Redis serves others in between."""
+_SHARED_FROM_BYTES = 400
+"""A shorter item costs less to store again than to share."""
 _INLINE_BYTES = 200_000
 
 
@@ -36,6 +45,23 @@ class ChainItem(BaseModel):
     variant: str = ""
     echo: str = ""
     """The digest of the compaction item that the client sent it before. Such an item may repeat an earlier one."""
+
+
+class RepeatedItem(BaseModel):
+    """Stands for an item that the chain already holds after another past. Older releases cannot follow it."""
+
+    parent: str
+    same: str
+    """The field that holds the id of the first copy."""
+
+
+class NewItem(NamedTuple):
+    """An item on its way into a chain."""
+
+    id: str
+    stored: ChainItem
+    content: str = ""
+    """A digest of the item without its past, if its client may send it again after a different one."""
 
 
 class ChainId(BaseModel):
@@ -60,12 +86,15 @@ class ChainPointer(BaseModel):
     """When the text expires. The pointer may live longer, to name the owner."""
     holds: str | None = None
     """Something in the history that cannot move, in words."""
+    joined: bool = False
+    """The reply was joined from several rounds, so the provider's own copy holds calls that the client never saw."""
 
 
 class ChainStore:
-    def __init__(self, redis: RedisClient, keys: Keys) -> None:
-        self._redis = redis
-        self._keys = keys
+    """Reads and writes chains and their pointers."""
+
+    def __init__(self, redis: RedisClient, keys: Keys, stored_text: StoredText) -> None:
+        self._redis, self._keys, self._stored_text = redis, keys, stored_text
 
     def read_pointer(self, batch: Batch, scope: Scope, digest: str) -> Command:
         return batch.add("GET", self._pointer_key(scope, digest))
@@ -78,28 +107,42 @@ class ChainStore:
         batch.add("SET", key, encode(pointer), "PX", math.ceil(ttl * 1000))
         index.note(batch, self._keys, scope, key, ttl)
 
-    def add(self, batch: Batch, scope: Scope, place: ChainId, items: Mapping[str, ChainItem], ttl: float) -> bool:
-        """Adds items by their ids, and renews the whole conversation. False if they cannot be stored."""
+    def add(self, batch: Batch, scope: Scope, place: ChainId, items: Sequence[NewItem], ttl: float) -> bool:
+        """Adds items, and renews the whole chain. False if they cannot be stored."""
         try:
-            pairs = [word for name, stored in items.items() for word in (name, _encode_item(stored))]
+            records = [_encode_item(new.stored) for new in items]
         except (TypeError, ValueError, RecursionError):
             return False
-        if sum(map(len, pairs)) > MAX_WRITE_BYTES:
+        size = sum(len(new.id) + len(record) for new, record in zip(items, records, strict=True))
+        if size > min(MAX_WRITE_BYTES, self._stored_text.limit(scope.combo)):
             return False
         key = self._hash_key(scope, place)
-        batch.script(__package__, "hash_add", [key], [math.ceil(ttl * 1000), 0, *pairs])
-        for session in {scope.session, place.session}:
-            index.note(batch, self._keys, Scope(scope.caller, scope.combo, session), key, ttl)
+        added = batch.script(__package__, "chain_add", [key], [math.ceil(ttl * 1000), *_arguments(items, records)])
+        self._stored_text.grow(batch, scope, key, size, ttl, lambda: added.value or 0)
+        if place.session != scope.session:
+            index.note(batch, self._keys, Scope(scope.caller, scope.combo, place.session), key, ttl)
         return True
 
     async def load(self, scope: Scope, place: ChainId, tip: str) -> list[ChainItem] | None:
         """The items up to `tip`, oldest first; None if one is missing. Raises StoreError."""
+        key, fields = self._hash_key(scope, place), dict[str, str]()
+        following = await self._read_page(key, tip, fields)
+        started = {"", tip}
+        while following not in started:  # damaged data may hold a cycle
+            started.add(following)
+            with time_budget():  # the time that a long chain takes is not a slow Redis
+                following = await self._read_page(key, following, fields)
+        if sum(map(len, fields.values())) > _INLINE_BYTES:
+            return await in_thread(_follow, fields, tip)
+        return _follow(fields, tip)
+
+    async def _read_page(self, key: str, start: str, fields: dict[str, str]) -> str:
+        """Adds a page to `fields`, and returns the id at which the next one starts."""
         batch = Batch()
-        command = batch.add("HGETALL", self._hash_key(scope, place))
+        page = batch.script(__package__, "chain_read", [key], [start, PAGE_ITEMS, PAGE_BYTES])
         await self._redis.send(batch)
-        if sum(map(len, command.value.values())) > _INLINE_BYTES:
-            return await in_thread(_follow, command.value, tip)
-        return _follow(command.value, tip)
+        fields.update(zip(page.value[1::2], page.value[2::2], strict=True))
+        return str(page.value[0])
 
     def _pointer_key(self, scope: Scope, digest: str) -> str:
         return self._keys.key("response", scope.caller, digest)
@@ -109,16 +152,33 @@ class ChainStore:
 
 
 def _encode_item(stored: ChainItem) -> str:
-    """Written directly: an item is JSON already, and pydantic would copy it first."""
+    """Written directly, as pydantic would copy the item first. chain_read.lua needs `parent` to come first."""
     return json.dumps({"v": VERSION, **{name: value for name, value in stored if value or name == "item"}})
 
 
+def _arguments(items: Sequence[NewItem], records: list[str]) -> list[Argument]:
+    """For chain_add.lua. Only a history that is written again from its start may get a `RepeatedItem`."""
+    arguments: list[Argument] = []
+    from_start, seen = bool(items) and not items[0].stored.parent, {""}
+    for (item_id, stored, content), record in zip(items, records, strict=True):
+        field = f"={content}" if content and len(record) >= _SHARED_FROM_BYTES else ""
+        short = ""
+        if from_start and field not in seen:
+            seen.add(field)
+            short = encode(RepeatedItem(parent=stored.parent, same=field))
+        arguments += (item_id, record, field, short)
+    return arguments
+
+
 def _follow(fields: dict[str, str], tip: str) -> list[ChainItem] | None:
-    items = []
+    items: dict[str, ChainItem] = {}
     while tip:
-        # Taking each out ends a cycle in damaged data.
-        if (stored := decode(ChainItem, fields.pop(tip, None))) is None:
+        record = fields.get(tip)
+        stored = decode(ChainItem, record)
+        repeated = None if stored else decode(RepeatedItem, record)
+        if repeated:
+            stored = decode(ChainItem, fields.get(fields.get(repeated.same, "")))
+        if stored is None or tip in items:
             return None
-        items.append(stored)
-        tip = stored.parent
-    return items[::-1]
+        items[tip], tip = stored, (repeated or stored).parent
+    return list(reversed(items.values()))

@@ -4,7 +4,7 @@ from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.replay.assembly import as_input, is_history
 from litellm_context_relay.replay.bound import BoundState, StoredPrefix
-from litellm_context_relay.replay.chains import ChainId, ChainItem, ChainPointer, ChainStore
+from litellm_context_relay.replay.chains import ChainId, ChainItem, ChainPointer, ChainStore, NewItem
 from litellm_context_relay.replay.owned import files_in_items
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.wire import Conversation, Item, Reply
@@ -23,9 +23,10 @@ def response_digest(response_id: str) -> str:
 def item_id(parent: str, conv: Conversation, index: int) -> str:
     """The same item after the same past has the same id, so a history that is sent again is stored once."""
     item = conv.items[index]
-    names = [open_item_id(string(item.raw.get("id")))[1], *(blob.digest for blob in item.blobs)]
+    raw = item.raw
+    names = [open_item_id(string(raw.get("id")))[1], *(blob.digest for blob in item.blobs)]
     names += [call.id for call in item.calls] + [result.call_id for result in item.results]
-    return digest_of(f"{parent}{conv.digest(index)}{item.raw.get('role')}{item.raw.get('type')}{names}")
+    return digest_of(f"{parent}{conv.digest(index)}{raw.get('role')}{raw.get('type')}{names}")
 
 
 def resent_prefix(conv: Conversation, scope: Scope) -> StoredPrefix | None:
@@ -33,13 +34,16 @@ def resent_prefix(conv: Conversation, scope: Scope) -> StoredPrefix | None:
     answers = [index for index, item in enumerate(conv.items) if item.role == "assistant"]
     if not answers or not all(is_history(item.raw) for item in conv.items):
         return None
-    count = answers[-1]
+    count, tip = answers[-1], ""
     while count and conv.items[count - 1].role == "assistant":
         count -= 1
-    ids = [""]
-    for index in range(max(count, answers[0] + 1)):
-        ids.append(item_id(ids[-1], conv, index))
-    return StoredPrefix(ChainId(session=scope.session, conversation=ids[answers[0] + 1]), count, ids[count])
+    for index in range(count):
+        tip = item_id(tip, conv, index)
+    # The first answer and what follows it name the chain, as some clients change their first message on every turn.
+    name = item_id("", conv, answers[0])
+    if answers[0] + 1 < len(conv.items):
+        name = item_id(name, conv, answers[0] + 1)
+    return StoredPrefix(ChainId(session=scope.session, conversation=name), count, tip)
 
 
 class ChainRecorder:
@@ -48,10 +52,10 @@ class ChainRecorder:
     def __init__(self, bound: BoundState, scope: Scope, account: str, variant: str, reply: Reply) -> None:
         self._bound, self._scope, self._account, self._variant, self._reply = bound, scope, account, variant, reply
         self._tip = ""
-        self._items: dict[str, ChainItem] = {}
+        self._items: list[NewItem] = []
         self._tips: dict[str, str] = {}
 
-    def record(self, batch: Batch, chains: ChainStore, history_ttl: float, now: float) -> None:
+    def record(self, batch: Batch, chains: ChainStore, history_ttl: float, now: float, *, joined: bool) -> None:
         bound, reply = self._bound, self._reply
         names = [blob.digest for blob in reply.blobs if blob.kind == "compaction"]
         chain = response_digest(reply.id) if reply.id and bound.conv.body.get("store") is not False else None
@@ -66,11 +70,12 @@ class ChainRecorder:
                 tip=self._tips.get(name, self._tip),
                 until=now + history_ttl,
                 holds=self._holds(),
+                joined=joined and name == chain,
             )
             chains.write_pointer(batch, self._scope, name, pointer, ttl)
         # A compaction item is sent for as long as its conversation lives, and its text must live as long.
         if history_ttl > 0 and (ref := bound.compaction) and ref.stored and ref.pointer and ref.pointer.place:
-            chains.add(batch, self._scope, ref.pointer.place, {}, history_ttl)
+            chains.add(batch, self._scope, ref.pointer.place, [], history_ttl)
             renewed = ref.pointer.model_copy()
             renewed.until = now + history_ttl
             chains.write_pointer(batch, self._scope, ref.digest, renewed, ttl)
@@ -102,8 +107,7 @@ class ChainRecorder:
         for index, item in enumerate(conv.items[skip:], skip):
             if is_history(item.raw):
                 echo = compaction.digest if compaction and index < compaction.index else ""
-                parent, self._tip = self._tip, item_id(self._tip + echo, conv, index)
-                self._items[self._tip] = ChainItem.model_construct(parent=parent, item=item.raw, echo=echo)
+                self._append(conv, index, ChainItem.model_construct(parent=self._tip, item=item.raw, echo=echo))
 
     def _add_output(self) -> None:
         conv, output = self._bound.conv, as_input(self._reply.output)
@@ -115,10 +119,15 @@ class ChainRecorder:
                 self._tips |= {blob.digest: self._tip for blob in item.blobs}
                 compacts = False
             elif not _is_blank(item) and not (compacts and _repeats(item, output.digest(index) in given)):
-                parent, self._tip = self._tip, item_id(self._tip, output, index)
-                self._items[self._tip] = ChainItem.model_construct(
-                    parent=parent, item=item.raw, account=self._account, variant=self._variant
+                stored = ChainItem.model_construct(
+                    parent=self._tip, item=item.raw, account=self._account, variant=self._variant
                 )
+                self._append(output, index, stored)
+
+    def _append(self, conv: Conversation, index: int, stored: ChainItem) -> None:
+        self._tip = item_id(stored.parent + stored.echo, conv, index)
+        content = item_id("", conv, index) if self._bound.stored_prefix else ""
+        self._items.append(NewItem(self._tip, stored, content))
 
 
 def _repeats(item: Item, in_request: bool) -> bool:

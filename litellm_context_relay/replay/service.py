@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.errors import StoreError, UnreadableRequest
 from litellm_context_relay.core.records import Json, Scope
 from litellm_context_relay.core.threads import in_thread
@@ -16,6 +17,7 @@ from litellm_context_relay.replay.chains import ChainItem, ChainPointer, ChainSt
 from litellm_context_relay.replay.cleaning import clean
 from litellm_context_relay.replay.owned import owner_of
 from litellm_context_relay.replay.recording import OWNER_TTL, ChainRecorder, resent_prefix, response_digest
+from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.batch import Batch, Command
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.codec import decode
@@ -45,9 +47,15 @@ class Lookup:
 class Replay:
     """Knows which account owns what a request carries, and rebuilds the request for another."""
 
-    def __init__(self, redis: RedisClient, keys: Keys, clock: Callable[[], float] = time.time) -> None:
+    def __init__(
+        self,
+        redis: RedisClient,
+        keys: Keys,
+        stored_text: StoredText | None = None,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
         self._owners = OwnerStore(keys)
-        self._chains = ChainStore(redis, keys)
+        self._chains = ChainStore(redis, keys, stored_text or StoredText(redis, keys, read_settings(None)))
         self._clock = clock
 
     def lookup(self, batch: Batch, scope: Scope, conv: Conversation) -> Lookup:
@@ -125,6 +133,12 @@ class Replay:
         bound.removed[account.id] = own | (gone - owners.keys())
         return cleaned
 
+    def learn(self, bound: BoundState, sent: Conversation, account: Account, variant: str, reply: Reply) -> None:
+        """Notes the owners in a round that the client does not see, for the next round. `remember` stores them."""
+        learned = _new_owners(bound, sent, account.id, variant, reply)
+        bound.owners |= learned
+        bound.unsaved |= learned
+
     def remember(
         self,
         batch: Batch,
@@ -135,22 +149,27 @@ class Replay:
         variant: str,
         reply: Reply,
         history_ttl: float,
+        *,
+        spoiled: frozenset[str] = frozenset(),
+        joined: bool = False,
     ) -> None:
-        """Adds the writes for a reply. Of a broken stream only the owners are kept, as clients resend its items."""
+        """Adds the writes for a reply. Of a broken stream only the owners are kept, as clients resend its items.
+
+        `spoiled` are the digests of blobs that no account may get again. `joined`: the reply had several rounds.
+        """
         if not (reply.started or reply.finished):
             return
         ttl = max(history_ttl, OWNER_TTL)
-        removed = bound.removed.get(account.id, set())
-        new = _new_owners(bound, sent, account.id, variant, reply) | dict.fromkeys(removed, NOBODY)
+        removed = bound.removed.get(account.id, set()) | spoiled
+        new = bound.unsaved | _new_owners(bound, sent, account.id, variant, reply) | dict.fromkeys(removed, NOBODY)
         self._owners.disown(batch, bound.scope, removed & bound.owners.keys())
         if new or bound.owners:
             self._owners.record(batch, bound.scope, new, ttl, listed_under=scope)
         for digest in _tracked(owned.files_of(sent) | {blob: "" for blob in reply.blobs if blob.kind == "file"}):
             self._owners.record_file(batch, scope, digest, account.id, ttl)
         if sent.api == "responses" and reply.finished:
-            ChainRecorder(bound, scope, account.id, variant, reply).record(
-                batch, self._chains, history_ttl, self._clock()
-            )
+            recorder = ChainRecorder(bound, scope, account.id, variant, reply)
+            recorder.record(batch, self._chains, history_ttl, self._clock(), joined=joined)
 
 
 def _tracked(files: dict[Blob, str]) -> list[str]:

@@ -1,11 +1,14 @@
 """Which keys hold something about a session, so that `forget` finds them without a scan.
 
 The index is a sorted set under the bare session id. A member's score is the time at which that key expires.
+A member `LEDGER KEY` says that a key's text is counted in that ledger, which `forget` must clear too.
 """
 
 import math
+from collections.abc import Sequence
 
 from litellm_context_relay.core.records import Scope
+from litellm_context_relay.sessions.text_ledger import TextLedger
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.keys import Keys
@@ -13,27 +16,29 @@ from litellm_context_relay.store.keys import Keys
 _PAGE = 500
 
 
-def note(batch: Batch, keys: Keys, scope: Scope, key: str, ttl: float) -> None:
-    """List `key` under the session for at least `ttl` seconds."""
-    batch.script(__package__, "index_note", [_index(keys, scope.session)], [key, math.ceil(ttl * 1000)])
+def note(batch: Batch, keys: Keys, scope: Scope, key: str, ttl: float, counted_in: Sequence[TextLedger] = ()) -> None:
+    """Lists `key` under the session for at least `ttl` seconds."""
+    index, life = _index(keys, scope.session), math.ceil(ttl * 1000)
+    for member in (key, *(f"{ledger.name} {key}" for ledger in counted_in)):
+        batch.extend_script(__package__, "index_note", index, [member, life])
 
 
 async def members(redis: RedisClient, keys: Keys, session: str) -> list[str]:
     """The session's keys for every caller and combo, the last to expire first. Some may have been deleted."""
-    batch = Batch()
-    listed = batch.script(__package__, "index_members", [_index(keys, session)])
-    await redis.send(batch)
-    return list(listed.value)
+    return [member for member in await _read(redis, _index(keys, session)) if " " not in member]
 
 
 async def forget(redis: RedisClient, keys: Keys, session: str) -> int:
-    """Delete every key listed under the session, and return how many existed."""
+    """Deletes every key listed under the session, and returns how many existed."""
     index, deleted = _index(keys, session), 0
-    listed = await members(redis, keys, session)
+    listed = await _read(redis, index)
     for start in range(0, len(listed), _PAGE):
-        page = listed[start : start + _PAGE]
-        batch = Batch()
-        counts = [batch.add("DEL", key) for key in page]  # one each: they lie in any cluster slot
+        page, batch, counts = listed[start : start + _PAGE], Batch(), []
+        for ledger, _, key in (member.rpartition(" ") for member in page):
+            if ledger:
+                TextLedger(ledger).remove(batch, [key])
+            else:
+                counts.append(batch.add("UNLINK", key))  # one each: they lie in any cluster slot
         await redis.send(batch)
         deleted += sum(count.value for count in counts)
         # Unlisted only once they are gone, so a `forget` that failed can be repeated.
@@ -41,6 +46,13 @@ async def forget(redis: RedisClient, keys: Keys, session: str) -> int:
         batch.script(__package__, "index_remove", [index], page)
         await redis.send(batch)
     return deleted
+
+
+async def _read(redis: RedisClient, index: str) -> list[str]:
+    batch = Batch()
+    listed = batch.script(__package__, "index_members", [index])
+    await redis.send(batch)
+    return list(listed.value)
 
 
 def _index(keys: Keys, session: str) -> str:

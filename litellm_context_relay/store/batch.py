@@ -1,11 +1,13 @@
 """Commands gathered from several features, to be sent in one round trip."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any
 
 Argument = str | bytes | int | float
+
+_LARGE_BYTES = 1 << 20
 
 
 class Command:
@@ -31,17 +33,15 @@ class Batch:
     On a cluster, the keys of one command or script must share a hash tag.
     """
 
-    __slots__ = ("commands",)
+    __slots__ = ("_extensible", "callbacks", "commands")
 
     def __init__(self) -> None:
         self.commands: list[Command] = []
+        self.callbacks: list[Callable[[], None]] = []
+        self._extensible: dict[tuple[str, str], Command] = {}
 
     def __len__(self) -> int:
         return len(self.commands)
-
-    @property
-    def slots(self) -> list[Command]:
-        return self.commands
 
     def add(self, name: str, *arguments: Argument) -> Command:
         """Adds a command, with one argument for each word: `add("SET", key, value, "PX", 1000)`."""
@@ -53,6 +53,21 @@ class Batch:
         """Adds the script `lua/<name>.lua` of `package`."""
         # EVAL, not EVALSHA: the scripts are short, and no restart or failover can then cost a second round trip.
         return self.add("EVAL", _source(package, name), len(keys), *keys, *args)
+
+    def extend_script(self, package: str, name: str, key: str, args: Sequence[Argument]) -> None:
+        """Like `script`, but all calls for one script and key become one command, with their arguments joined."""
+        if command := self._extensible.get((name, key)):
+            command.arguments += map(as_bytes, args)
+        else:
+            self._extensible[name, key] = self.script(package, name, [key], args)
+
+    def when_answered(self, callback: Callable[[], None]) -> None:
+        """Calls `callback` once Redis has answered or refused each command."""
+        self.callbacks.append(callback)
+
+    def is_large(self) -> bool:
+        """Whether sending it may take long enough to be mistaken for an outage."""
+        return sum(sum(map(len, command.arguments)) for command in self.commands) > _LARGE_BYTES
 
 
 def as_bytes(argument: Argument) -> bytes:

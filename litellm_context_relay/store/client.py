@@ -80,18 +80,23 @@ class RedisClient:
     async def send(self, batch: Batch) -> None:
         """Answers the batch's commands in one round trip. If one is refused, answers the others, then raises."""
         if batch.commands:
-            await self._within_budget(partial(self._send, list(batch.commands)))
+            large = batch.is_large()
+            await self._within_budget(partial(self._send, batch, large), may_be_slow=large)
 
     async def scan(self, pattern: str, cursor: int = 0, count: int = 500) -> tuple[int, list[str]]:
         """One step of SCAN over every server: the next cursor (0 at the end) and some keys, maybe none."""
         return await self._within_budget(partial(self._scan, pattern, cursor, count))
+
+    def in_background(self, work: Callable[[], Awaitable[object]]) -> None:
+        """Starts work on Redis that nobody waits for. It ends quietly at a StoreError, or when the client closes."""
+        self._background.start(object(), work)
 
     async def close(self) -> None:
         self._closed = True
         await self._background.close()
         await asyncio.gather(*self._disconnect(), return_exceptions=True)
 
-    async def _within_budget(self, step: Callable[[], Awaitable[Result]]) -> Result:
+    async def _within_budget(self, step: Callable[[], Awaitable[Result]], *, may_be_slow: bool = False) -> Result:
         budget = current_budget() or TimeBudget(BACKGROUND_SECONDS)
         deadline = Deadline(budget.left)
         try:
@@ -107,7 +112,7 @@ class RedisClient:
             timed_out = isinstance(error, TimeoutError)
             if timed_out:
                 budget.left, self._missed_sends = 0, True
-            if not timed_out or deadline.counted >= _OUTAGE_SECONDS:
+            if not timed_out or (deadline.counted >= _OUTAGE_SECONDS and not may_be_slow):
                 self._start_outage(reason)
             raise StoreError(f"Redis did not answer: {reason}") from None
         finally:
@@ -124,9 +129,10 @@ class RedisClient:
             self._missed_sends = True
             raise StoreError("This request has waited long enough for Redis")
 
-    async def _send(self, commands: list[Command]) -> None:
+    async def _send(self, batch: Batch, large: bool) -> None:
+        commands = list(batch.commands)
         failed: list[tuple[Command, Exception]] = []
-        for command, reply in zip(commands, await self._sender().submit(commands), strict=True):
+        for command, reply in zip(commands, await self._sender().submit(commands, alone=large), strict=True):
             if isinstance(reply, Exception):
                 failed.append((command, reply))
             else:
@@ -135,6 +141,8 @@ class RedisClient:
             if not refusals.is_refusal(error):  # one node of a cluster was lost
                 raise error
             self._note_refusal(error)
+        for callback in batch.callbacks:
+            callback()
         if failed:
             raise StoreError(f"Redis refused {failed[0][0].name}: {refusals.text_of(failed[0][1])}")
         if self._write_refusal and any(command.name in _WRITES for command in commands):
@@ -190,7 +198,7 @@ class RedisClient:
         if self._outage is None and not self._closed:
             self._outage = reason
             log.warning("The store, %s, is down: %s. Requests are served without it.", self.describe(), reason)
-            self._background.start(object(), self._probe_until_back)
+            self.in_background(self._probe_until_back)
 
     async def _probe_until_back(self) -> None:
         while True:
@@ -216,7 +224,7 @@ class RedisClient:
     def _catch_up(self) -> None:
         self._missed_sends = False
         for callback in self._callbacks:
-            self._background.start(object(), partial(_call, callback))
+            self.in_background(partial(_call, callback))
 
 
 def _primaries(driver: Driver) -> list[Any]:

@@ -21,6 +21,8 @@ _DRAIN_SECONDS = 3.0
 class _Job(NamedTuple):
     commands: Sequence[Command]
     replies: asyncio.Future[list[Any]]
+    alone: bool
+    """It shares no pipeline, as it would delay the others."""
 
 
 class Sender:
@@ -43,9 +45,9 @@ class Sender:
         """Finishes the jobs that it has, and then closes."""
         self._retired.set()
 
-    def submit(self, commands: Sequence[Command]) -> asyncio.Future[list[Any]]:
+    def submit(self, commands: Sequence[Command], *, alone: bool) -> asyncio.Future[list[Any]]:
         """A reply or an exception for each command. They are sent at most once, and even if the future is cancelled."""
-        job = _Job(commands, asyncio.get_running_loop().create_future())
+        job = _Job(commands, asyncio.get_running_loop().create_future(), alone)
         self._queue.put_nowait(job)
         return job.replies
 
@@ -81,7 +83,7 @@ class Sender:
     async def _work(self, driver: Driver) -> None:
         # redis-py can swallow a cancellation while it closes a connection.
         while not (task := asyncio.current_task()) or not task.cancelling():
-            jobs = [await self._queue.get(), *self._take_waiting()]
+            jobs = self._with_waiting(await self._queue.get())
             try:
                 await _execute(driver, jobs)
             except Exception as error:  # the edge of the driver, and of the operator's credential provider
@@ -90,6 +92,17 @@ class Sender:
                 _fail(jobs, self._error)
                 for _ in jobs:
                     self._queue.task_done()
+
+    def _with_waiting(self, first: _Job) -> list[_Job]:
+        """`first`, and the waiting jobs that may share its pipeline."""
+        jobs = [first]
+        for job in () if first.alone else self._take_waiting():
+            if job.alone:
+                self._queue.put_nowait(job)
+                self._queue.task_done()
+            else:
+                jobs.append(job)
+        return jobs
 
     def _take_waiting(self) -> list[_Job]:
         return [self._queue.get_nowait() for _ in range(self._queue.qsize())]

@@ -7,12 +7,14 @@ import json
 import pytest
 
 from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.records import Scope
-from litellm_context_relay.replay import Replay
+from litellm_context_relay.replay import Replay, chains
 from litellm_context_relay.sessions import index
+from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.wire import read, reply_reader
-from tests.support.store import call, scan_all
+from tests.support.store import call, eventually, scan_all
 
 pytestmark = pytest.mark.anyio
 
@@ -41,12 +43,13 @@ def said(conv):
 
 
 class Workers:
-    def __init__(self, redis, keys):
+    def __init__(self, redis, keys, **settings):
+        self.stored_text = StoredText(redis, keys, read_settings(settings))
         self.redis, self.keys, self.now, self.shared = redis, keys, 1000.0, None
         self.numbers = itertools.count(1)
 
     def worker(self):
-        return self.shared or Replay(self.redis, self.keys, lambda: self.now)
+        return self.shared or Replay(self.redis, self.keys, self.stored_text, lambda: self.now)
 
     async def bind(self, scope=SCOPE, api="responses", **body):
         replay, self.reads = self.worker(), Batch()
@@ -57,7 +60,9 @@ class Workers:
     async def history(self, scope=SCOPE, **body):
         return await self.worker().history(await self.bind(scope, **body))
 
-    async def turn(self, name, output, *, scope=SCOPE, ttl=60, variant="", thorough=False, finished=True, **body):
+    async def turn(
+        self, name, output, *, scope=SCOPE, ttl=60, variant="", thorough=False, finished=True, joined=False, **body
+    ):
         """Returns the response id. What the account was sent is left in `sent`."""
         replay, bound = self.worker(), await self.bind(scope, **body)
         conv = await replay.history(bound) if bound.needs_history(account(name)) else bound.conv
@@ -68,7 +73,7 @@ class Workers:
         response_id = "resp_" + base64.b64encode(inner.encode()).decode()
         reader.whole({"id": response_id, "output": output, "content": output, "usage": usage})
         reader.reply.finished = finished
-        replay.remember(self.writes, bound, scope, self.sent, account(name), variant, reader.reply, ttl)
+        replay.remember(self.writes, bound, scope, self.sent, account(name), variant, reader.reply, ttl, joined=joined)
         await self.redis.send(self.writes)
         return response_id
 
@@ -295,10 +300,83 @@ async def test_without_the_store_a_chain_is_pinned_by_its_id(workers):
     assert await replay.history(bound) is None and bound.pinned
 
 
-async def test_a_long_chain_is_replayed_whole(workers):
-    items = [item for n in range(400) for item in (user(f"Q{n} " * 100), answer(f"A{n}"))]
+@pytest.mark.parametrize("page", [{"PAGE_ITEMS": 150}, {"PAGE_BYTES": 60_000}], ids=["items", "bytes"])
+async def test_a_long_chain_is_replayed_whole_and_read_in_pages(workers, redis, monkeypatch, page):
+    items = [item for n in range(300) for item in (user(f"Q{n} " * 150), answer(f"A{n}"))]
     last = await workers.turn("a", [answer("end")], input=items)
-    assert (await workers.history(previous_response_id=last)).body["input"] == [*items, answer("end")]
+    bound, send, pages = await workers.bind(previous_response_id=last), redis.send, []
+    monkeypatch.setattr(chains, *next(iter(page.items())))
+    monkeypatch.setattr(redis, "send", lambda batch: pages.append(batch) or send(batch))
+    assert (await workers.worker().history(bound)).body["input"] == [*items, answer("end")]
+    assert len(pages) >= 5
+
+
+async def test_a_chain_that_leads_back_to_itself_is_pinned(workers, redis):
+    last = await workers.turn("a", [answer("A")], input="Q")
+    (key,) = await scan_all(redis, "*:chain:*")
+    for name in await call(redis, "HKEYS", key):
+        await call(redis, "HSET", key, name, json.dumps({"v": 1, "parent": name, "item": user("Q")}))
+    assert await workers.history(previous_response_id=last) is None
+
+
+@pytest.mark.parametrize("role", ["developer", "user"])
+async def test_a_changing_first_message_does_not_store_the_history_again(workers, role):
+    items, histories = [], {}
+    for n in range(8):
+        items = [{"role": role, "content": f"It is {n} o'clock."}, *items[1:], user(f"Q{n}. " + "long " * 200)]
+        last = await workers.turn("a", [answer(f"A{n}.")], input=items)
+        histories[last] = items = [*items, answer(f"A{n}.")]
+    assert (await workers.stored()).count("Q3.") == 1
+    for response_id, history in histories.items():
+        assert (await workers.history(previous_response_id=response_id)).body["input"] == history
+
+
+async def test_a_history_that_only_grows_stays_readable_by_the_previous_release(workers):
+    items = []
+    for _ in range(4):
+        items += [user("The same long question. " * 50)]
+        await workers.turn("a", [answer("A")], input=items)
+        items += [answer("A")]
+    assert '"same"' not in await workers.stored()
+
+
+async def test_history_limit_drops_the_oldest_chain_which_is_then_pinned(redis, keys):
+    workers = Workers(redis, keys, history_limit="1MB")
+    ids = [await workers.turn("a", [answer("A")], input=f"{n} " * 200_000, ttl=60 + n) for n in range(3)]
+
+    async def trimmed():
+        return len(await scan_all(redis, "*:chain:*")) == 2
+
+    await eventually(trimmed)
+    assert [bool(await workers.history(previous_response_id=each)) for each in ids] == [False, True, True]
+    too_large = await workers.turn("a", [answer("A")], input="x" * 1_100_000)
+    assert (await workers.bind(previous_response_id=too_large)).pinned and await trimmed()
+
+
+async def test_a_joined_reply_is_replayed_even_to_its_owner_and_only_once(workers):
+    joined = await workers.turn("a", [answer("A")], input="Q", joined=True)
+    plain = await workers.turn("a", [answer("B")], input="R", previous_response_id=joined)
+    assert said(workers.sent) == ["Q", "A", "R"]
+    await workers.turn("a", [answer("C")], input="S", previous_response_id=plain)
+    assert said(workers.sent) == ["S"]
+
+
+async def test_the_blobs_of_a_hidden_round_are_owned_at_once_and_stored_unless_spoiled(workers):
+    replay, bound, writes = workers.worker(), await workers.bind(input="Q"), Batch()
+    hidden, last = reply_reader("responses"), reply_reader("responses")
+    blobs = [sealed("kept", "reasoning"), sealed("spoiled", "reasoning")]
+    hidden.whole({"output": blobs})
+    last.whole({"output": [answer("A")]})
+    replay.learn(bound, bound.conv, account("a"), "", hidden.reply)
+    items = [user("Q"), blobs[0], answer("A"), blobs[1], answer("B"), user("R")]
+    second = bound.conv.with_items(items)
+    assert [len(replay.clean(bound, second, account(name), "").items) for name in "ab"] == [6, 4]
+    spoiled = frozenset({hidden.reply.blobs[1].digest})
+    replay.remember(writes, bound, SCOPE, second, account("a"), "", last.reply, 60, spoiled=spoiled)
+    await workers.redis.send(writes)
+    for name, left in {"a": ["kept"], "b": []}.items():
+        await workers.turn(name, [answer("ok")], input=items, store=False)
+        assert [item.raw["encrypted_content"] for item in workers.sent.items if item.blobs] == left
 
 
 async def test_forget_deletes_everything(workers, redis, keys):

@@ -78,6 +78,13 @@ async def test_the_sends_of_one_request_share_its_time_budget(redis):
     assert await call(redis, "ECHO", "mine") == "mine"
 
 
+async def test_one_callers_large_write_that_times_out_is_no_outage(server, redis):
+    await call(redis, "PING")
+    with server.frozen(), time_budget(0.45), pytest.raises(StoreError, match="no reply"):
+        await call(redis, "SET", "a", "x" * 2_000_000)
+    assert redis.healthy
+
+
 async def test_a_redis_that_is_absent_at_first_is_found_later(server, redis):
     server.stop()
     with pytest.raises(StoreError, match="did not answer"):

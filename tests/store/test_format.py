@@ -12,7 +12,7 @@ from litellm_context_relay.accounts.orders import Orders, OrderStore
 from litellm_context_relay.accounts.state import Cooldown, Limits, Reading
 from litellm_context_relay.admin.listings import Listings
 from litellm_context_relay.compaction import Recipe
-from litellm_context_relay.config import DeclaredQuota
+from litellm_context_relay.config import DeclaredQuota, read_settings
 from litellm_context_relay.core.records import Fault, Scope
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.handoff.record import Backoff, Handoff
@@ -21,6 +21,7 @@ from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.chains import ChainItem, ChainPointer, ChainStore
 from litellm_context_relay.sessions import index
 from litellm_context_relay.sessions.store import ThreadStore
+from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.sessions.thread import Thread
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.codec import decode, encode
@@ -45,7 +46,7 @@ RECORDS = {
     "session": Thread,
     "trail": Thread,
 }
-PLAIN = {"count", "index", "lock", "orders", "too_large", "use"}
+PLAIN = {"count", "index", "lock", "orders", "text", "too_large", "use"}
 """Numbers, names and tokens, which are not decoded."""
 
 
@@ -131,7 +132,7 @@ async def test_a_session_is_found_with_its_handoff_and_can_be_forgotten(restored
 
 
 async def test_every_response_leads_to_its_whole_history(restored, keys, scope):
-    chains, batch = ChainStore(restored, keys), Batch()
+    chains, batch = ChainStore(restored, keys, StoredText(restored, keys, read_settings(None))), Batch()
     commands = [chains.read_pointer(batch, scope, key.rpartition(":")[2]) for key in DUMPS["response"]]
     await restored.send(batch)
     pointers = [decode(ChainPointer, command.value) for command in commands]

@@ -1,0 +1,84 @@
+"""Keeps the conversation text in Redis within `history_limit`, by deleting a caller's oldest."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Literal
+
+from litellm_context_relay.config import Settings
+from litellm_context_relay.core.records import Scope
+from litellm_context_relay.sessions import index
+from litellm_context_relay.sessions.text_ledger import TextLedger
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.client import RedisClient
+from litellm_context_relay.store.keys import Keys
+
+
+class StoredText:
+    """Text is counted in the batch that writes it. What is then over the limit is deleted in the background."""
+
+    def __init__(self, redis: RedisClient, keys: Keys, settings: Settings) -> None:
+        self._redis, self._keys, self._settings = redis, keys, settings
+
+    def limit(self, combo: str) -> int:
+        return self._settings.for_combo(combo).history_limit
+
+    def put(self, batch: Batch, scope: Scope, key: str, record: str, ttl: float) -> bool:
+        """Stores an ASCII record under `key`. False, with nothing added, if it is over the limit by itself."""
+        if len(record) > self.limit(scope.combo):
+            return False
+        written = batch.add("SET", key, record, "PX", math.ceil(ttl * 1000))
+        self._count(batch, scope, key, len(record), "set", ttl, lambda: len(record) if written.answered else 0)
+        return True
+
+    def grow(self, batch: Batch, scope: Scope, key: str, most: int, ttl: float, added: Callable[[], int]) -> None:
+        """Counts a write of up to `most` bytes to `key`. Once the batch is answered, `added` says how many it was."""
+        self._count(batch, scope, key, most, "add", ttl, added)
+
+    def _count(
+        self,
+        batch: Batch,
+        scope: Scope,
+        key: str,
+        size: int,
+        how: Literal["add", "set"],
+        ttl: float,
+        written: Callable[[], int],
+    ) -> None:
+        limits = self._limits(scope)
+        counts = {ledger: ledger.count(batch, key, size, how, ttl, limit) for ledger, limit in limits.items()}
+        index.note(batch, self._keys, scope, key, ttl, counted_in=list(limits))
+
+        def trim_if_needed() -> None:
+            correction = written() - size
+            for ledger, count in counts.items():
+                if count.answered and (correction or count.value):
+                    self._redis.in_background(partial(self._trim, ledger, key, correction, ttl, limits[ledger]))
+
+        batch.when_answered(trim_if_needed)
+
+    def _limits(self, scope: Scope) -> dict[TextLedger, int]:
+        limit = self.limit(scope.combo)
+        if self._redis.kind != "embedded":
+            return {self._ledger(scope.caller, scope.combo): limit}
+        # The embedded store is the proxy's own memory, so there the limits hold for all callers together.
+        in_all = max(each.history_limit for each in (self._settings.defaults, *self._settings.combos.values()))
+        return {self._ledger("all", scope.combo): limit, self._ledger("all"): in_all}
+
+    def _ledger(self, caller: str, *combo: str) -> TextLedger:
+        return TextLedger(self._keys.key("text", *combo, tag=caller))
+
+    async def _trim(self, ledger: TextLedger, newest: str, correction: int, ttl: float, limit: int) -> None:
+        batch = Batch()
+        oldest = ledger.count(batch, newest, correction, "add", ttl, limit)
+        await self._redis.send(batch)
+        while deleted := oldest.value:
+            batch = Batch()
+            for key in deleted:
+                batch.add("UNLINK", key)
+            await self._redis.send(batch)
+            # Uncounted only once they are gone, so that the next write repeats a trim that failed.
+            batch = Batch()
+            ledger.remove(batch, deleted)
+            oldest = ledger.count(batch, newest, 0, "add", ttl, limit)
+            await self._redis.send(batch)
