@@ -4,8 +4,19 @@ BIN := .venv/bin
 READY := .venv/.installed
 UV := $(shell uv --version >/dev/null 2>&1 && echo uv || echo .tools/bin/uv)
 PORT ?= 4000
+# The release for `make test-newest`, and a folder of further black-box checks, if there is one.
+LITELLM ?= 1.114.2
+ACCEPTANCE ?= $(wildcard ../shared/acceptance)
+NEWEST := .venv-$(LITELLM)
+DB := .venv-db
 
-.PHONY: help install demo serve test test-clients test-live lint bench bench-continuity soak
+PYTEST := pytest --numprocesses 2 --dist loadgroup
+INSTALL := $(UV) pip install --quiet --compile-bytecode --editable . --group dev
+GET_UV := $(filter .tools/%,$(UV))
+# These two need a database and an earlier release, which the other checks do not.
+ACCEPT = pytest -p no:cacheprovider $(ACCEPTANCE) $(addprefix --ignore=$(ACCEPTANCE)/test_,database.py upgrade.py)
+
+.PHONY: help install demo serve test test-db test-newest test-acceptance test-clients test-live lint bench bench-continuity differential soak
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-18s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -20,7 +31,20 @@ serve: $(READY) ## Start the proxy on proxy_config.yaml, at 127.0.0.1:4000 or PO
 	$(BIN)/litellm --config proxy_config.yaml --host 127.0.0.1 --port $(PORT)
 
 test: $(READY) ## Run the tests; those that need redis-server are skipped without it
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+	$(BIN)/$(PYTEST) $(ARGS)
+
+test-db: $(DB)/.installed ## Run the tests of a proxy with PostgreSQL, on Prisma's engine or the one that the environment names
+	$(DB)/bin/python -c 'import prisma.client' 2>/dev/null || \
+		PATH="$(CURDIR)/$(DB)/bin:$$PATH" prisma generate --schema $(DB)/lib/*/site-packages/litellm/proxy/schema.prisma
+	$(DB)/bin/pytest tests/database $(ARGS)
+
+test-newest: $(NEWEST)/.installed ## Run the contract, end-to-end and acceptance checks on the newest LiteLLM, or on LITELLM=version
+	$(NEWEST)/bin/$(PYTEST) $(or $(ARGS),tests/contract tests/e2e)
+	$(if $(ARGS),,$(if $(ACCEPTANCE),$(NEWEST)/bin/$(ACCEPT)))
+
+test-acceptance: $(READY) ## Run the black-box checks in ACCEPTANCE=folder
+	@test -n "$(ACCEPTANCE)" || { echo "Set ACCEPTANCE to a folder of checks." >&2; exit 1; }
+	$(BIN)/$(ACCEPT) $(ARGS)
 
 test-clients: $(READY) ## Run real coding clients against the proxy and simulated accounts
 	$(BIN)/pytest tests/clients $(ARGS)
@@ -40,12 +64,26 @@ bench: $(READY) ## Measure the time that the plugin adds, beside stock LiteLLM
 bench-continuity: $(READY) ## Compare compaction with tail truncation on TRANSCRIPT=path
 	$(BIN)/python -m benchmarks.continuity $(TRANSCRIPT) $(ARGS)
 
+differential: $(READY) ## Compare the plugin with stock LiteLLM on random pools and faults
+	$(BIN)/python -m benchmarks.differential $(ARGS)
+
 soak: $(READY) ## Hold many conversations under faults
 	$(BIN)/python -m benchmarks.soak $(ARGS)
 
-$(READY): pyproject.toml constraints.txt | $(filter .tools/%,$(UV))
+$(READY): pyproject.toml constraints.txt | $(GET_UV)
 	test -x $(BIN)/python || $(UV) venv --quiet --clear .venv
-	$(UV) pip install --quiet --compile-bytecode --python $(BIN)/python --constraints constraints.txt --editable . --group dev
+	$(INSTALL) --python $(BIN)/python --constraints constraints.txt
+	@touch $@
+
+# Prisma gets an environment of its own, since LiteLLM answers some requests differently once it is installed.
+$(DB)/.installed: pyproject.toml constraints.txt | $(GET_UV)
+	test -x $(DB)/bin/python || $(UV) venv --quiet --clear $(DB)
+	$(INSTALL) --python $(DB)/bin/python --constraints constraints.txt --group database
+	@touch $@
+
+$(NEWEST)/.installed: pyproject.toml overrides.txt | $(GET_UV)
+	test -x $(NEWEST)/bin/python || $(UV) venv --quiet --clear $(NEWEST)
+	$(INSTALL) --python $(NEWEST)/bin/python --overrides overrides.txt 'litellm[proxy]==$(LITELLM)'
 	@touch $@
 
 .tools/bin/uv:

@@ -1,5 +1,6 @@
 """Which LiteLLM releases the plugin supports, and how they differ. Importing this does not import LiteLLM."""
 
+import re
 from importlib import metadata
 from importlib.util import find_spec
 
@@ -7,9 +8,11 @@ from litellm_context_relay.core.errors import ConfigError
 
 SUPPORTED = "1.108, 1.109 and 1.114"
 
+_OLDEST = (1, 108)
 _PYTHON_CORE = "litellm.router_python_core"
 """Where 1.109 moved the Python Router to."""
-_RENAMED_IN_PYTHON_CORE = frozenset({"update_settings", "get_settings", "async_get_available_deployment"})
+_RENAMED_IN_OLDEST = (1, 108)
+_PYTHON_CORE = frozenset({"update_settings", "get_settings", "async_get_available_deployment"})
 
 
 def unsupported(why: str) -> ConfigError:
@@ -18,6 +21,11 @@ def unsupported(why: str) -> ConfigError:
         f"context-relay cannot run on LiteLLM {metadata.version('litellm')}: {why}. "
         f"It works with LiteLLM {SUPPORTED}: install one of those, or a newer litellm-context-relay."
     )
+
+
+def is_known_unsupported(version: str) -> bool:
+    """Whether the proxy is sure to refuse this release. Of a newer one, only the check at its start can tell."""
+    return tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST
 
 
 def has_rust_router() -> bool:
