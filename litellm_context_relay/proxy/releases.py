@@ -11,8 +11,7 @@ SUPPORTED = "1.108, 1.109 and 1.114"
 _OLDEST = (1, 108)
 _PYTHON_CORE = "litellm.router_python_core"
 """Where 1.109 moved the Python Router to."""
-_RENAMED_IN_OLDEST = (1, 108)
-_PYTHON_CORE = frozenset({"update_settings", "get_settings", "async_get_available_deployment"})
+_RENAMED_IN_PYTHON_CORE = frozenset({"update_settings", "get_settings", "async_get_available_deployment"})
 
 
 def unsupported(why: str) -> ConfigError:
