@@ -5,7 +5,8 @@ from typing import Any
 
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.wire.opaque import THINKING_TYPES, encrypted_blob, handle_blob, thinking_blob
+from litellm_context_relay.wire.media import Attachment
+from litellm_context_relay.wire.opaque import THINKING_TYPES, encrypted_blob, handle_blob, search_blob, thinking_blob
 from litellm_context_relay.wire.values import MAX_NESTING, as_text, digest_of, mapping, string, too_deep, without
 from litellm_context_relay.wire.view import Blob, Item, Role, ToolCall, ToolResult
 
@@ -42,13 +43,14 @@ _GEMINI_FILES = "https://generativelanguage.googleapis.com/"
 class ItemBuilder:
     """Collects the tool calls, results, media and blobs in one item's content, and builds the `Item`."""
 
-    __slots__ = ("blobs", "calls", "extra", "marks_cache", "media", "results")
+    __slots__ = ("attachments", "blobs", "calls", "extra", "marks_cache", "media", "results")
 
     def __init__(self) -> None:
         self.calls: list[ToolCall] = []
         self.results: list[ToolResult] = []
         self.extra: list[str] = []
         self.media: list[str] = []
+        self.attachments: list[Attachment] = []
         self.blobs: list[Blob] = []
         self.marks_cache = False
 
@@ -63,11 +65,16 @@ class ItemBuilder:
             tuple(self.media),
             tuple(self.blobs),
             self.marks_cache or "cache_control" in raw,
+            tuple(self.attachments),
         )
 
     def add_blob(self, blob: Blob | None) -> None:
         if blob:
             self.blobs.append(blob)
+
+    def add_media(self, kind: str, payload: str, detail: str = "") -> None:
+        self.media.append(f"{kind}:{digest_of(payload)}")
+        self.attachments.append(Attachment(kind, payload, detail))
 
     def add_extra(self, text: object) -> None:
         if text:
@@ -116,6 +123,7 @@ class ItemBuilder:
             return self._encrypted_task(block)
         else:
             self.extra.append(self.read_unknown(block))
+            self.add_blob(search_blob(block))
         return ""
 
     def _encrypted_task(self, block: Json) -> str:
@@ -134,7 +142,8 @@ class ItemBuilder:
             self.add_extra(self.read(source.get("data") or source.get("content"), depth + 1, in_result=True))
             return
         payload = next((as_text(source[field]) for field in _PAYLOAD_FIELDS if source.get(field)), string(inner))
-        self.media.append(f"{MEDIA_KINDS[kind]}:{digest_of(payload)}")
+        # Anthropic's blocks have no `detail`, and Claude reads them at nearly their full size.
+        self.add_media(MEDIA_KINDS[kind], payload, "original" if kind == "image" else string(source.get("detail")))
         if payload.startswith(_GEMINI_FILES) or (source.get("file_id") and "://" not in payload):
             self.add_blob(handle_blob(payload))
 
@@ -157,8 +166,7 @@ class ItemBuilder:
         return value
 
     def _attachment(self, media_type: str, payload: str) -> str:
-        kind = "images" if media_type.startswith("image") else "files"
-        self.media.append(f"{kind}:{digest_of(payload)}")
+        self.add_media("images" if media_type.startswith("image") else "files", payload)
         return ""
 
 

@@ -18,8 +18,6 @@ from litellm_context_relay.wire.view import Item
 
 ITEM_TOKENS = 4
 """The tokens that a provider adds around each message, tool call and tool result."""
-MEDIA_TOKENS = {"images": 1600, "audio": 2000, "files": 3000}
-"""Flat allowances. The usage that a provider reports corrects them from the second turn on."""
 
 _MOST_CHARACTERS_A_TOKEN = 8
 _BILLING_LINE = "x-anthropic-billing-header:"
@@ -36,7 +34,9 @@ def read(api: Api, body: Json) -> "Conversation":
     if (characters := sum(map(_characters, items))) > MAX_CHARACTERS:
         least = characters // _MOST_CHARACTERS_A_TOKEN
         raise UnreadableRequest(f"the history has more than {MAX_CHARACTERS} characters of text", least)
-    return Conversation(api, body, items)
+    conversation = Conversation(api, body, items)
+    _ = conversation.fixed  # tools that cannot be read are refused here, not by a later step
+    return conversation
 
 
 def _read_items(api: Api, raws: list[Json], known: dict[int, Item]) -> list[Item]:
@@ -82,9 +82,12 @@ class Conversation:
         self.lead = count_lead(items)
         """How many leading items always stay: system text, and Codex's tools and environment."""
         self._system = ItemBuilder().read(body.get(SYSTEM_FIELD[api]), in_result=True) if api in SYSTEM_FIELD else ""
-        outside = (self._system, as_text(parameters.tools_of(body)), as_text(parameters.schema_of(body)))
-        self.fixed = tuple(filter(None, outside))
+
+    @cached_property
+    def fixed(self) -> tuple[str, ...]:
         """The texts that the model reads besides the items: the system field, the tools and the output schema."""
+        tools = parameters.loaded_tools(parameters.tools_of(self.body))
+        return tuple(filter(None, (self._system, as_text(tools), as_text(parameters.schema_of(self.body)))))
 
     @cached_property
     def system_digest(self) -> str:
@@ -145,6 +148,10 @@ class Conversation:
         return parameters.marks_cache(self.body) or any(item.marks_cache for item in reversed(self.items))
 
     @property
+    def asks_for_truncation(self) -> bool:
+        return parameters.asks_for_truncation(self.body)
+
+    @property
     def signed_thinking(self) -> bool:
         if parameters.asks_for_thinking(self.body):
             return True
@@ -172,8 +179,8 @@ class Conversation:
         size = sum(map(tokens.count, self.texts(start, stop)))
         for item in self.items[start:stop]:
             size += ITEM_TOKENS * (1 + len(item.calls) + len(item.results))
-            for media in item.media:
-                size += MEDIA_TOKENS[media.partition(":")[0]]
+            for attachment in item.attachments:
+                size += attachment.tokens
         return size
 
     def total(self, tokens: TokenCounter) -> int:

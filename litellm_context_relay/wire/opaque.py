@@ -93,6 +93,13 @@ def call_blob(call: Json) -> Blob | None:
     return signature_blob(signature)
 
 
+def search_blob(block: Json) -> Blob | None:
+    """The blob of one of Claude's web searches, whose results only its account can decrypt."""
+    results = objects(block.get("content")) if block.get("type") == "web_search_tool_result" else []
+    sealed = any(result.get("encrypted_content") for result in results)
+    return Blob("reasoning", digest_of(f"search {block.get('tool_use_id')}")) if sealed else None
+
+
 def message_blobs(message: Json) -> Iterator[Blob]:
     """The blobs that a chat message carries beside its content."""
     fields = mapping(message.get("provider_specific_fields"))
@@ -106,6 +113,7 @@ def message_blobs(message: Json) -> Iterator[Blob]:
             found += map(detail_blob, objects(details))
     if fields:
         found += map(signature_blob, sequence(fields.get("thought_signatures")))
+        found += map(search_blob, objects(fields.get("web_search_results")))
     return filter(None, found)
 
 

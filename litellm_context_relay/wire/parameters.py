@@ -20,6 +20,25 @@ def tools_of(body: Json) -> object:
     return body.get("tools") or body.get("functions")
 
 
+def loaded_tools(tools: object) -> object:
+    """A tool list without those that are deferred, which the model reads only once it has searched for them."""
+    if not isinstance(tools, list):
+        return tools
+    loaded = []
+    for tool in tools:
+        fields = mapping(tool)
+        if not _is_deferred(fields):
+            in_namespace = objects(fields.get("tools"))
+            loaded.append(
+                fields | {"tools": [t for t in in_namespace if not _is_deferred(t)]} if in_namespace else tool
+            )
+    return loaded or None
+
+
+def _is_deferred(tool: Json) -> bool:
+    return tool.get("defer_loading") is True or mapping(tool.get("function")).get("defer_loading") is True
+
+
 def schema_of(body: Json) -> Json | None:
     for form in (
         body.get("response_format"),
@@ -39,6 +58,18 @@ def asks_for_thinking(body: Json) -> bool:
 def asks_for_reasoning(body: Json) -> bool:
     effort = body.get("reasoning_effort") or mapping(body.get("reasoning")).get("effort")
     return effort not in (None, "none") or asks_for_thinking(body)
+
+
+def asks_for_truncation(body: Json) -> bool:
+    """Whether the provider is told that it may shorten the history: OpenAI's, Anthropic's, vLLM's or OpenRouter's way."""
+    return any(
+        fields.get("truncation") == "auto"
+        or fields.get("context_management")
+        or fields.get("truncate_prompt_tokens")
+        or "middle-out" in sequence(fields.get("transforms"))
+        or any(plugin.get("id") == "context-compression" for plugin in objects(fields.get("plugins")))
+        for fields in (body, mapping(body.get("extra_body")))
+    )
 
 
 def marks_cache(body: Json) -> bool:

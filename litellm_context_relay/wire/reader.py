@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
 from pydantic import BaseModel
 
+from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.sse import EventParser
-from litellm_context_relay.wire.values import mapping
-from litellm_context_relay.wire.view import Blob, Reply
+from litellm_context_relay.wire.values import mapping, string
+from litellm_context_relay.wire.view import Blob, Reply, ToolCall
 
 
 def peek(source: object, name: str) -> Any:
@@ -23,8 +25,19 @@ def peek(source: object, name: str) -> Any:
     return getattr(source, name, None)
 
 
+def fields_of(source: object) -> Json:
+    """All fields of a dict or a model, not to be changed. Faster than `peek` where several are read."""
+    if isinstance(source, dict):
+        return source
+    extra = getattr(source, "__pydantic_extra__", None)
+    own: Json = getattr(source, "__dict__", {})
+    return extra | own if extra else own
+
+
 def plain(value: object) -> Any:
     """A deep copy as JSON values. A model's empty fields are left out, as providers refuse some of them as input."""
+    if value is None or type(value) in (str, int, bool):
+        return value
     if isinstance(value, BaseModel):
         return {name: plain(field) for name, field in value if field is not None}
     if isinstance(value, dict):
@@ -34,23 +47,33 @@ def plain(value: object) -> Any:
     return value.value if isinstance(value, Enum) else value
 
 
+@dataclass(slots=True)
+class _OpenCall:
+    """A tool call whose arguments are still arriving."""
+
+    id: str
+    name: str
+    pieces: list[str]
+
+
 class ReplyReader(ABC):
     """Fills in `reply`. It never raises and never changes what it reads; what it cannot read, it passes over."""
 
     def __init__(self) -> None:
         self.reply = Reply()
         self._parser = EventParser()
+        self._open_calls: dict[object, _OpenCall] = {}
 
     def whole(self, response: object) -> None:
         """Reads a reply that was not streamed."""
-        with suppress(RecursionError):
+        with suppress(RecursionError, UnreadableRequest):
             self._read_whole(response)
 
     def feed(self, chunk: object) -> None:
         """Reads the next piece of a stream."""
         if isinstance(chunk, str):
             chunk = chunk.encode("utf-8", "surrogatepass")
-        with suppress(RecursionError):
+        with suppress(RecursionError, UnreadableRequest):
             if isinstance(chunk, bytes | bytearray):
                 for event in self._parser.feed(bytes(chunk)):
                     self._read_event(event)
@@ -61,7 +84,7 @@ class ReplyReader(ABC):
         if blob and blob not in self.reply.blobs:
             self.reply.blobs.append(blob)
 
-    def _add_call(self, call_id: object) -> None:
+    def _add_call_id(self, call_id: object) -> None:
         if call_id and isinstance(call_id, str) and call_id not in self.reply.call_ids:
             self.reply.call_ids.append(call_id)
 
@@ -70,7 +93,26 @@ class ReplyReader(ABC):
             self.reply.started = True
             self.reply.text.append(text)
 
+    def _open_call(self, place: object, call_id: object, name: object) -> None:
+        """`place` is what later pieces of the call's arguments name it by."""
+        self._close_call(place)
+        self._open_calls[place] = _OpenCall(string(call_id), string(name), [])
+
+    def _add_arguments(self, place: object, piece: object) -> None:
+        if call := self._open_calls.get(place):
+            call.pieces.append(string(piece))
+
+    def _close_call(self, place: object) -> None:
+        if call := self._open_calls.pop(place, None):
+            self.reply.calls.append(ToolCall(call.id, call.name, "".join(call.pieces) or "{}"))
+
+    def _read_server_tool_use(self, usage: object) -> None:
+        """Anthropic counts its own tools' calls in the usage, and LiteLLM's bridges keep that field."""
+        self.reply.usage_is_summed |= any(fields_of(peek(usage, "server_tool_use")).values())
+
     def _finish(self) -> None:
+        for place in list(self._open_calls):
+            self._close_call(place)
         self.reply.finished = self.reply.error is None
 
     def _fail(self, event: object) -> None:

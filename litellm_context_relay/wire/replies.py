@@ -7,55 +7,75 @@ from litellm_context_relay.wire.opaque import (
     encrypted_blob,
     handle_blob,
     message_blobs,
+    search_blob,
     thinking_blob,
 )
-from litellm_context_relay.wire.reader import ReplyReader, peek, plain
-from litellm_context_relay.wire.values import mapping, objects, sequence, string, whole_number
+from litellm_context_relay.wire.reader import ReplyReader, fields_of, peek, plain
+from litellm_context_relay.wire.values import as_text, mapping, objects, sequence, string, whole_number
+from litellm_context_relay.wire.view import ToolCall
 
 _CHAT_CONTENT = ("tool_calls", "function_call", "reasoning_content", "refusal", "audio", "images")
 _CHAT_STATE = ("tool_calls", "thinking_blocks", "reasoning_items", "reasoning_details", "provider_specific_fields")
 _ANTHROPIC_INPUT = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
+_CLIENT_CALLS = {"function_call": "arguments", "custom_tool_call": "input"}
+_SERVER_CALLS = ("web_search_call", "file_search_call", "code_interpreter_call", "image_generation_call", "mcp_call")
+_SERVER_BLOCKS = ("server_tool_use", "mcp_tool_use")
 
 
 class ChatReader(ReplyReader):
     def _read_whole(self, response: object) -> None:
-        self._read(response, "message")
+        self._read(fields_of(response), "message")
         if peek(response, "choices"):
             self.reply.started = True
             self._finish()
 
     def _read_event(self, event: object) -> None:
-        self._read(event, "delta")
+        self._read(fields_of(event), "delta")
 
-    def _read(self, source: object, field: str) -> None:
+    def _read(self, source: Json, field: str) -> None:
         reply = self.reply
-        reply.id = reply.id or string(peek(source, "id")) or None
-        if error := peek(source, "error"):
+        reply.id = reply.id or string(source.get("id")) or None
+        if error := source.get("error"):
             self._fail({"error": error})
-        if usage := peek(source, "usage"):
+        if usage := source.get("usage"):
             # LiteLLM's prompt_tokens already holds cached input, for every provider.
             reply.input_tokens = whole_number(peek(usage, "prompt_tokens")) or reply.input_tokens
             reply.output_tokens = whole_number(peek(usage, "completion_tokens")) or reply.output_tokens
-        for choice in sequence(peek(source, "choices")):
-            self._read_message(peek(choice, field), first=not peek(choice, "index"))
-            if (reason := peek(choice, "finish_reason")) == "error":
-                self._fail({"error": peek(choice, "error") or {}})
+            self._read_server_tool_use(usage)
+        for choice in map(fields_of, sequence(source.get("choices"))):
+            self._read_message(fields_of(choice.get(field)), first=not choice.get("index"))
+            if (reason := choice.get("finish_reason")) == "error":
+                self._fail({"error": choice.get("error") or {}})
             elif reason:
+                reply.stop_reason = string(reason)
                 self._finish()
 
-    def _read_message(self, message: object, *, first: bool) -> None:
-        content = peek(message, "content")
+    def _read_message(self, message: Json, *, first: bool) -> None:
+        content = message.get("content")
         if first:
             self._add_text(content)
         if not self.reply.started:
-            self.reply.started = bool(content) or any(peek(message, field) for field in _CHAT_CONTENT)
-        if state := {field: value for field in _CHAT_STATE if (value := peek(message, field))}:
-            for blob in message_blobs(plain(state)):
+            self.reply.started = bool(content) or any(map(message.get, _CHAT_CONTENT))
+        if any(map(message.get, _CHAT_STATE)):
+            state = plain({field: message.get(field) for field in _CHAT_STATE})
+            for blob in message_blobs(state):
                 self._add_blob(blob)
-            for call in sequence(state.get("tool_calls")):
-                self._add_call(peek(call, "id"))
-        if audio := peek(message, "audio"):
+            for call in objects(state["tool_calls"]):
+                self._add_call_id(call.get("id"))
+                if first:
+                    self._read_call(call)
+        if audio := message.get("audio"):
             self._add_blob(handle_blob(peek(audio, "id")))
+
+    def _read_call(self, call: Json) -> None:
+        """Reads a call or a piece of one. Some servers give every call the index 0, and some repeat its id."""
+        place, function = whole_number(call.get("index")), mapping(call.get("function") or call.get("custom"))
+        known = self._open_calls.get(place)
+        if known is None or (call.get("id") and function.get("name") and call["id"] != known.id):
+            self._open_call(place, call.get("id"), function.get("name"))
+        else:
+            known.name = known.name or string(function.get("name"))
+        self._add_arguments(place, function.get("arguments") or function.get("input"))
 
 
 class ResponsesReader(ReplyReader):
@@ -67,11 +87,12 @@ class ResponsesReader(ReplyReader):
             self._finish()
 
     def _read_event(self, event: object) -> None:
-        kind = string(plain(peek(event, "type")))
+        fields = fields_of(event)
+        kind = string(fields.get("type"))  # one of LiteLLM's enums is a string too
         if kind == "response.output_text.delta":
-            self._add_text(peek(event, "delta"))
+            self._add_text(fields.get("delta"))
         elif kind.endswith((".delta", ".partial_image")):
-            self.reply.started |= bool(peek(event, "delta") or peek(event, "partial_image_b64"))
+            self.reply.started |= bool(fields.get("delta") or fields.get("partial_image_b64"))
         elif kind == "response.output_item.added":
             self.reply.started |= string(peek(peek(event, "item"), "type")).endswith("_call")
         elif kind == "response.output_item.done":
@@ -97,10 +118,12 @@ class ResponsesReader(ReplyReader):
         # LiteLLM's logging can put chat's names on this very object.
         reply.input_tokens = whole_number(peek(usage, "input_tokens") or peek(usage, "prompt_tokens"))
         reply.output_tokens = whole_number(peek(usage, "output_tokens") or peek(usage, "completion_tokens"))
+        self._read_server_tool_use(usage)
+        reply.stop_reason = string(peek(peek(response, "incomplete_details"), "reason")) or None
         self._add_blob(handle_blob(peek(peek(response, "conversation"), "id")))
         # The ChatGPT back end sends its items only one by one, and an empty list here.
         if output := objects(plain(peek(response, "output"))):
-            reply.output = []
+            reply.output, reply.calls = [], []
             for item in output:
                 self._add_item(item)
         if not reply.text:
@@ -112,7 +135,10 @@ class ResponsesReader(ReplyReader):
         if not item:
             return
         self.reply.output.append(item)
-        self._add_call(item.get("call_id"))
+        if field := _CLIENT_CALLS.get(string(item.get("type"))):
+            self.reply.calls.append(ToolCall(*(string(item.get(name)) for name in ("call_id", "name", field))))
+        self.reply.usage_is_summed |= item.get("type") in _SERVER_CALLS
+        self._add_call_id(item.get("call_id"))
         self._add_blob(encrypted_blob(item) or call_blob(item))
         self._add_blob(handle_blob(item.get("container_id")))
         if item.get("type") in ("message", "reasoning"):
@@ -139,12 +165,9 @@ class MessagesReader(ReplyReader):
     def _read_event(self, event: object) -> None:
         kind = peek(event, "type")
         if kind == "content_block_delta":
-            delta = peek(event, "delta")
-            self._add_text(peek(delta, "text"))
-            self._signature += string(peek(delta, "signature"))
-            self.reply.started |= bool(peek(delta, "thinking") or peek(delta, "partial_json") or peek(delta, "content"))
+            self._read_delta(whole_number(peek(event, "index")), fields_of(peek(event, "delta")))
         elif kind == "content_block_start":
-            self._read_block(mapping(plain(peek(event, "content_block"))))
+            self._read_block(whole_number(peek(event, "index")), mapping(plain(peek(event, "content_block"))))
         elif kind == "content_block_stop":
             self._add_blob(thinking_blob({"signature": self._signature}))
             self._signature = ""
@@ -152,6 +175,7 @@ class MessagesReader(ReplyReader):
             self._read_message(peek(event, "message"))
         elif kind == "message_delta":
             self._read_usage(peek(event, "usage"))
+            self.reply.stop_reason = string(peek(peek(event, "delta"), "stop_reason")) or self.reply.stop_reason
             self._add_blob(handle_blob(peek(peek(peek(event, "delta"), "container"), "id")))
         elif kind == "message_stop":
             self._finish()
@@ -162,10 +186,21 @@ class MessagesReader(ReplyReader):
         self.reply.id = string(peek(message, "id")) or None
         self._read_usage(peek(message, "usage"))
         self._add_blob(handle_blob(peek(peek(message, "container"), "id")))
-        for block in objects(plain(peek(message, "content"))):
-            self._read_block(block)
+        self.reply.stop_reason = string(peek(message, "stop_reason")) or None
+        for index, block in enumerate(objects(plain(peek(message, "content")))):
+            self._read_block(index, block)
 
-    def _read_block(self, block: Json) -> None:
+    def _read_delta(self, index: int | None, delta: Json) -> None:
+        if text := delta.get("text"):
+            self._add_text(text)
+        elif arguments := delta.get("partial_json"):
+            self._add_arguments(index, arguments)
+            self.reply.started = True
+        else:
+            self._signature += string(delta.get("signature"))
+            self.reply.started |= bool(delta.get("thinking") or delta.get("content"))
+
+    def _read_block(self, index: int | None, block: Json) -> None:
         kind = block.get("type")
         if kind == "text":
             self._add_text(block.get("text"))
@@ -173,9 +208,13 @@ class MessagesReader(ReplyReader):
             self._add_blob(thinking_blob(block))
             self.reply.started |= bool(block.get("thinking"))
         elif kind:
-            self._add_blob(call_blob(block))
-            self._add_call(block.get("id"))
+            self._add_blob(call_blob(block) or search_blob(block))
+            self._add_call_id(block.get("id"))
             self.reply.started = True
+            self.reply.usage_is_summed |= kind in _SERVER_BLOCKS
+        if kind == "tool_use":
+            self._open_call(index, block.get("id"), block.get("name"))
+            self._add_arguments(index, as_text(block.get("input") or None))
 
     def _read_usage(self, usage: object) -> None:
         """Anthropic reports cached input beside the rest. A later event repeats some counts and zeroes others."""
@@ -184,6 +223,8 @@ class MessagesReader(ReplyReader):
             self._usage |= {field: count for field, count in counts.items() if count is not None}
             self.reply.input_tokens = sum(self._usage.values())
         self.reply.output_tokens = whole_number(peek(usage, "output_tokens")) or self.reply.output_tokens
+        self._read_server_tool_use(usage)
+        self.reply.usage_is_summed |= len(sequence(peek(usage, "iterations"))) > 1
 
 
 _READERS: dict[Api, type[ReplyReader]] = {"chat": ChatReader, "responses": ResponsesReader, "messages": MessagesReader}

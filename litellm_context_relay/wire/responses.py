@@ -7,7 +7,7 @@ from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.content import ItemBuilder, with_result, with_text, without_media
 from litellm_context_relay.wire.messages import ROLES, json_arguments, read_message, rewrite_message
 from litellm_context_relay.wire.opaque import COMPACTION_TYPES, SIGNATURE_IN_ID, call_blob, encrypted_blob, handle_blob
-from litellm_context_relay.wire.values import as_text, digest_of, objects, string, without
+from litellm_context_relay.wire.values import as_text, objects, string, without
 from litellm_context_relay.wire.view import Item, ToolCall, ToolResult
 
 _ARGUMENT_FIELDS = {"function_call": "arguments", "custom_tool_call": "input"}
@@ -49,7 +49,7 @@ def _read_rare_item(raw: Json, kind: str) -> Item:
         builder.add_blob(handle_blob(raw.get("id")))
         builder.add_extra(raw.get("id"))
     elif kind == "image_generation_call":
-        builder.media.append(f"images:{digest_of(as_text(raw.get('result')))}")
+        builder.add_media("images", as_text(raw.get("result")))
     elif kind.endswith("_output") or kind == "mcp_approval_response":
         text = builder.read(raw["output"], in_result=True) if "output" in raw else builder.read_unknown(raw)
         builder.results.append(ToolResult(_call_id(raw), text))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.wire.media import Attachment
 
 Role = Literal["system", "user", "assistant", "tool"]
 """`tool` is any item that carries tool results, whatever the API calls it. Reasoning and calls are `assistant`."""
@@ -55,6 +56,8 @@ class Item:
     """Each image, sound or file, as `images:DIGEST`, `audio:DIGEST` or `files:DIGEST`."""
     blobs: tuple[Blob, ...] = ()
     marks_cache: bool = False
+    attachments: tuple[Attachment, ...] = ()
+    """The same images, sounds and files as `media`, for the estimate of their tokens."""
     digest: str = field(default="", compare=False, repr=False)
     """Empty until `Conversation.digest` fills it in."""
 
@@ -73,6 +76,12 @@ class Reply:
     input_tokens: int | None = None
     """Cached input is counted once."""
     output_tokens: int | None = None
+    usage_is_summed: bool = False
+    """The provider ran tools of its own, so `input_tokens` adds up several rounds and is not the history's size."""
+    stop_reason: str | None = None
+    """Why the answer ended, in the API's own word."""
+    calls: list[ToolCall] = field(default_factory=list)
+    """The calls of the client's tools. The list is complete once the answer has finished."""
     blobs: list[Blob] = field(default_factory=list)
     call_ids: list[str] = field(default_factory=list)
     output: list[Json] = field(default_factory=list)

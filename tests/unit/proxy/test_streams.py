@@ -28,9 +28,8 @@ def reported(monkeypatch):
     return errors
 
 
-class Unreadable:
-    @property
-    def type(self):
+class Unreadable(dict):
+    def get(self, name):
         raise RuntimeError("a fault in reading")
 
 
