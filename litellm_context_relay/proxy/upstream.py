@@ -6,9 +6,11 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextvars import ContextVar
 from typing import Any
 
-from litellm.utils import calculate_retry_after
+import litellm
+from litellm.utils import ProviderConfigManager, calculate_retry_after
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Failure, Fault, Json, Quota
 from litellm_context_relay.providers import read_quota
@@ -16,12 +18,14 @@ from litellm_context_relay.proxy import attempt, chatgpt, streams
 from litellm_context_relay.proxy.attempt import Attempt
 from litellm_context_relay.proxy.calls import ComboCall
 from litellm_context_relay.proxy.failures import as_litellm_error, attempt_failed, failed_in_stream, response_headers
+from litellm_context_relay.proxy.rounds import NextRound, Rounds
 from litellm_context_relay.proxy.streams import WatchedStream
 from litellm_context_relay.proxy.summary_call import SummaryCalls, guardrails_of
-from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Served, Summarised, TooLong
+from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, Refusal, Served, Summarised, TooLong
 from litellm_context_relay.summary import Prompt
 from litellm_context_relay.wire import reply_reader
 
+_PLAIN = CallOptions()
 _FALLBACK_LISTS = ("fallbacks", "context_window_fallbacks", "content_policy_fallbacks")
 
 given_up: ContextVar[frozenset[str]] = ContextVar("context_relay_given_up", default=frozenset())
@@ -50,9 +54,15 @@ class RouterUpstream:
         unguarded = offered.values() if call.kwargs.get("fallback_depth") else ()
         guardrails = [name for _, deployment in unguarded for name in guardrails_of(deployment)]
         self.text_is_unguarded = bool(guardrails)
+        self._rounds = Rounds(call)
         self._summaries = SummaryCalls(call.router_call.router, call.kwargs, metadata, guardrails)
 
-    async def call(self, route: Route, body: Json) -> Served:
+    async def call(self, route: Route, body: Json, options: CallOptions = _PLAIN) -> Served:
+        body = body | self._rounds.fields
+        if options.bridge:
+            body["use_chat_completions_api"] = True
+        if not options.cacheable:
+            body["cache"] = {"no-cache": True, "no-store": True}
         try:
             return await self._attempt(route, body)
         except AttemptFailed as failed:
@@ -64,7 +74,26 @@ class RouterUpstream:
                 failed.failure = Failure(Fault.SIGNED_OUT)  # the refresh was refused
             raise
 
-    async def as_stock(self, on_failure: Callable[[Route, float, AttemptFailed], Awaitable[None]]) -> Served:
+    def can_bridge(self, route: Route) -> bool:
+        """Whether LiteLLM sends this call to the account's Responses API, and could send a chat completion instead."""
+        account, params = route.account, self._offered[route.account.id][1]["litellm_params"]
+        if params.get("use_chat_completions_api") or account.provider == chatgpt.PROVIDER:
+            return False
+        if self._call.name == "anthropic_messages":
+            return account.provider == "openai" and not litellm.use_chat_completions_url_for_anthropic_messages
+        model = account.model.removeprefix(f"{account.provider}/")
+        native = ProviderConfigManager.get_provider_responses_api_config
+        return self._call.name == "aresponses" and native(account.provider, model) is not None
+
+    async def join(self, first: Served, next_round: NextRound) -> object:
+        return await self._rounds.join(first, next_round)
+
+    async def as_stock(
+        self,
+        on_failure: Callable[[Route, float, AttemptFailed], Awaitable[None]],
+        barred: frozenset[str] = frozenset(),
+        errors: Sequence[ErrorRule] = (),
+    ) -> Served:
         watching = Attempt(None, alone=False)
         last: list[tuple[Route | None, float]] = []
 
@@ -114,7 +143,7 @@ class RouterUpstream:
     async def client_gone(self) -> bool:
         return await self._client_gone()
 
-    async def reachable(self, group: str | None = None) -> Sequence[Route]:
+    async def reachable(self, group: str | None = None, *, background: bool = False) -> Sequence[Route]:
         return await self._summaries.reachable(group)
 
     async def summarise(self, route: Route, prompt: Prompt) -> Summarised:

@@ -1,5 +1,6 @@
-"""Estimates the tokens of a picture, sound or file from a few of its bytes. No account is known yet, so the figures
-lie between what providers charge, and the usage that one reports corrects them from the next turn on.
+"""Estimates the tokens of a picture, sound or file from a few of its bytes.
+
+The figures are the same for every provider. The usage that one reports corrects them from the next turn on.
 """
 
 import base64

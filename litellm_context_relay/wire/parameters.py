@@ -61,7 +61,7 @@ def asks_for_reasoning(body: Json) -> bool:
 
 
 def asks_for_truncation(body: Json) -> bool:
-    """Whether the provider is told that it may shorten the history: OpenAI's, Anthropic's, vLLM's or OpenRouter's way."""
+    """Whether the provider may shorten the history, as OpenAI, Anthropic, vLLM and OpenRouter can be told to."""
     return any(
         fields.get("truncation") == "auto"
         or fields.get("context_management")
