@@ -1,6 +1,6 @@
 """Frozen types that every layer shares. Times are epoch seconds, and shares are fractions of 1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Literal
 
@@ -19,9 +19,6 @@ class QuotaWindow:
     used: float
     resets_at: float | None = None
     length: float | None = None
-
-
-Window = QuotaWindow
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,23 +45,37 @@ class Fault(StrEnum):
     UNSUPPORTED = "request not supported"
     LOCAL_LIMIT = "proxy limit"
     REQUEST = "bad request"
+    """A refusal of policy, or the caller's own doing. No other account is asked."""
+    UNEXPLAINED = "unexplained refusal"
+    """Any other 4xx. Another account is asked for a second opinion."""
+    THROTTLED_REQUEST = "request throttled"
+    """A 429 about this request alone."""
+    TOO_MANY_BYTES = "too many bytes"
+    PICTURES = "pictures refused"
+    FILES = "files refused"
+    REASONING = "reasoning refused"
+    NO_ENDPOINT = "no such endpoint"
+    """A 404 or 405 that names no resource, as a server gives that speaks only chat."""
 
 
 @dataclass(frozen=True, slots=True)
 class Failure:
-    """What a provider's error says. It holds none of the error's text, which may quote a key or a prompt."""
+    """What a failed attempt means."""
 
     fault: Fault
     status: int | None = None
     retry_at: float | None = None
+    """When the provider said that it will serve again. It is never a guess of ours."""
     limit: int | None = None
-    """The stated maximum in tokens: of the window, of the minute's allowance, or of the output."""
+    """The stated maximum of what was exceeded: tokens, bytes, or a count of pictures or files, which may be 0."""
     size: int | None = None
     """The stated size of the input in tokens."""
     max_output: int | None = None
     """OUTPUT_LIMIT only: an output limit that the account would accept for this request."""
     shared_window: bool = False
     """OUTPUT_LIMIT only: input and output together were over `limit`, the window."""
+    message: str = field(default="", compare=False)
+    """The provider's own words as one short line, without credentials and without what it quoted of the prompt."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -39,6 +39,11 @@ def fields_of(value: object) -> Mapping[str, Any]:
     return {**getattr(value, "__dict__", {}), **(getattr(value, "model_extra", None) or {})}
 
 
+def rows_of(value: object) -> list[Mapping[str, Any]]:
+    """The objects in a JSON list; empty for anything else."""
+    return [row for row in value if isinstance(row, Mapping)] if isinstance(value, list) else []
+
+
 def number(value: object) -> float | None:
     """A finite number of zero or more, which may be written as text."""
     if isinstance(value, bool) or not isinstance(value, int | float | str):

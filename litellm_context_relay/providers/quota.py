@@ -1,12 +1,12 @@
 """Reads quota headers. A format is known by its header names, since any can arrive from an `openai/` deployment."""
 
 import re
-from collections.abc import Callable
+from urllib.parse import parse_qsl
 
 from litellm_context_relay.core.durations import parse_duration
 from litellm_context_relay.core.records import Quota, QuotaWindow
 from litellm_context_relay.providers.chatgpt.quota import read_codex_headers
-from litellm_context_relay.providers.fields import DAY, HOUR, MINUTE, Headers, moment, number, plain_headers
+from litellm_context_relay.providers.fields import DAY, HOUR, MINUTE, Headers, is_true, moment, number, plain_headers
 
 UNIFIED = "anthropic-ratelimit-unified-"
 
@@ -26,12 +26,20 @@ _NAMED_PERIOD = re.compile(rf"(?:-(\d+))?-({'|'.join(_PERIODS)})$")
 _LENGTHS = {("groq", "-requests"): DAY}
 # `7d_oi` and the like are left out: they cover one model family, which may not be this account's.
 _UNIFIED_WINDOW = re.compile(UNIFIED + r"(\d{1,3}[mhd])-(?:utilization|status)")
+# A paid plan has one of the first two, and a free plan only the last.
+_COPILOT_QUOTAS = ("premium_models", "premium_interactions", "chat")
 
 
-def read_quota(headers: Headers, provider: str, now: float) -> Quota | None:
-    """All the quota windows that a reply's headers report; None if they report none."""
+def read_quota(headers: Headers, provider: str, now: float, model: str = "") -> Quota | None:
+    """All the quota windows that a reply's headers report for `model`; None if they report none."""
     plain = plain_headers(headers)
-    found = [quota for read in _FORMATS if (quota := read(plain, provider, now))]
+    readings = (
+        _read_counters(plain, provider, now),
+        read_codex_headers(plain, model, now),
+        _read_unified(plain, now),
+        _read_copilot(plain, now),
+    )
+    found = [quota for quota in readings if quota]
     if not found:
         return None
     return Quota(tuple(window for quota in found for window in quota.windows), any(quota.credits for quota in found))
@@ -60,13 +68,12 @@ def _counter(headers: Headers, template: str, bucket: str, provider: str, now: f
     if period := _NAMED_PERIOD.search(bucket):
         length = int(period[1] or 1) * _PERIODS[period[2]] or None
     resets_at = moment(field("reset"), now)
-    if resets_at is None and (length or MINUTE) <= HOUR:
-        # A short bucket is full again after its own length at the latest, and an unnamed one is a minute's.
-        resets_at = now + (length or MINUTE)
+    if resets_at is None and length is None:
+        length = MINUTE  # a bucket that says nothing of its period is a minute's
     return QuotaWindow(bucket.lstrip("-") or "requests", max(0.0, limit - remaining) / limit, resets_at, length)
 
 
-def _read_unified(headers: Headers, provider: str, now: float) -> Quota | None:
+def _read_unified(headers: Headers, now: float) -> Quota | None:
     """The `anthropic-ratelimit-unified-*` headers of a subscription."""
 
     def rejected(prefix: str) -> bool:
@@ -88,8 +95,14 @@ def _read_unified(headers: Headers, provider: str, now: float) -> Quota | None:
     return Quota(tuple(windows), credits) if windows else None
 
 
-_FORMATS: tuple[Callable[[Headers, str, float], Quota | None], ...] = (
-    _read_counters,
-    read_codex_headers,
-    _read_unified,
-)
+def _read_copilot(headers: Headers, now: float) -> Quota | None:
+    """Copilot's snapshots: query strings with the entitlement (-1 if unlimited) and the percentage that remains."""
+    for name in _COPILOT_QUOTAS:
+        if (header := headers.get(f"x-quota-snapshot-{name}")) is None:
+            continue
+        snapshot = dict(parse_qsl(header))
+        left = number(snapshot.get("rem"))
+        if number(snapshot.get("ent")) and left is not None:
+            window = QuotaWindow(name, max(0.0, 100 - left) / 100, moment(snapshot.get("rst"), now))
+            return Quota((window,), is_true(snapshot.get("ovPerm")))
+    return None

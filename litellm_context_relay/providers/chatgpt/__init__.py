@@ -5,8 +5,6 @@ from litellm_context_relay.providers.chatgpt.issuer import DeadLogin, Issuer, Lo
 from litellm_context_relay.providers.chatgpt.login import Login
 from litellm_context_relay.providers.chatgpt.usage import read_usage
 
-Tokens = OAuthTokens
-
 __all__ = [
     "DeadLogin",
     "Issuer",
@@ -14,7 +12,6 @@ __all__ = [
     "LoginFailed",
     "OAuthTokens",
     "TokenFile",
-    "Tokens",
     "default_token_file",
     "read_usage",
     "token_file",

@@ -17,6 +17,7 @@ CLIENT_ID = "app_EMoamEEZ73f0CkXaXp7hrann"
 AUTH_BASE = "https://auth.openai.com"
 _TIMEOUT = 15.0
 _CODE_LIFE = 15 * 60.0
+_DEAD_TOKEN_CODES = ("refresh_token_expired", "refresh_token_reused", "refresh_token_invalidated")
 
 
 class DeadLogin(Exception):
@@ -46,8 +47,8 @@ class Issuer:
     def refresh(self, old: OAuthTokens) -> OAuthTokens:
         grant = {"grant_type": "refresh_token", "refresh_token": old.refresh, "scope": "openid profile email"}
         status, body = self._post("/oauth/token", json={"client_id": CLIENT_ID, **grant})
-        # A 403 that is no JSON comes from a firewall on the way, not from the issuer.
-        if status in (400, 401) or (status == 403 and "error" in body):
+        # Any other refusal may be a firewall's or the service's own trouble, and the login may still be good.
+        if status == 401 or _error_code(body) in _DEAD_TOKEN_CODES:
             raise DeadLogin(f"the refresh token was refused (HTTP {status})")
         new = _tokens(status, body)
         return replace(
@@ -96,6 +97,11 @@ class Issuer:
         except ValueError:
             body = None
         return reply.status_code, body if isinstance(body, dict) else {}
+
+
+def _error_code(body: Json) -> object:
+    error = body.get("error")
+    return error.get("code") if isinstance(error, dict) else body.get("code") or error
 
 
 def _tokens(status: int, body: Json) -> OAuthTokens:

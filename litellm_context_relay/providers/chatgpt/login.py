@@ -32,6 +32,11 @@ class Login:
     def alive(self) -> bool:
         return self._file.usable(self._clock()) is not None
 
+    def account_id(self) -> str | None:
+        """The ChatGPT account that the directory is signed in to, if the login is alive."""
+        tokens = self._file.usable(self._clock())
+        return tokens.account_id if tokens else None
+
     async def tokens(self) -> OAuthTokens:
         """Tokens that are good now, refreshed if that is due. Raises DeadLogin or LoginFailed."""
         tokens = self._usable()

@@ -1,24 +1,20 @@
-"""Asking the Codex back end how much of a login's quota is used."""
+"""Asks the Codex back end how much of a login's quota is used."""
 
-import asyncio
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import httpx
 
 from litellm_context_relay.core.records import Quota
 from litellm_context_relay.providers.chatgpt.quota import read_codex_usage
+from litellm_context_relay.providers.fetch import fetch_json
 
-_TIMEOUT = 10.0
 
-
-async def read_usage(api_base: str, headers: Mapping[str, str], clock: Callable[[], float] = time.time) -> Quota | None:
-    """The login's quota, or None on any failure. No redirect is followed, so the token stays with `api_base`."""
+async def read_usage(api_base: str, headers: Mapping[str, str], model: str = "") -> Quota | None:
+    """The login's quota for `model`, or None on any failure. Only the host of `api_base` is asked."""
     try:
         base = httpx.URL(api_base)
         url = base.copy_with(path=base.path.rstrip("/").removesuffix("/codex") + "/wham/usage")
-        # In a thread, because making a client loads the certificate store, which takes tens of milliseconds.
-        reply = await asyncio.to_thread(httpx.get, url, headers=headers, timeout=_TIMEOUT, follow_redirects=False)
-        return read_codex_usage(reply.json(), clock()) if reply.status_code == 200 else None
-    except (httpx.HTTPError, httpx.InvalidURL, ValueError, RecursionError):
+    except httpx.InvalidURL:
         return None
+    return read_codex_usage(await fetch_json(url, headers), time.time(), model)

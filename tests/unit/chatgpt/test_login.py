@@ -56,10 +56,11 @@ def test_a_refresh_is_saved_even_if_its_request_is_cancelled(issuer, tmp_path):
     assert serial(asyncio.run(leave_and_return())) == 1 and issuer.refreshes == ["ann/0"]
 
 
-def test_a_refused_refresh_kills_the_login_everywhere_until_the_file_is_replaced(issuer, tmp_path, caplog):
+@pytest.mark.parametrize("answer", [(401, {}), (400, {"error": {"code": "refresh_token_expired"}})])
+def test_a_refused_refresh_kills_the_login_everywhere_until_the_file_is_replaced(issuer, tmp_path, caplog, answer):
     path = write_login(tmp_path, "ann", life=-5)
     first, second = worker(path), worker(path)
-    issuer.answers["ann"] = 401, {"error": {"code": "refresh_token_expired"}}, {}
+    issuer.answers["ann"] = *answer, {}
     for login in (first, second):
         with pytest.raises(DeadLogin):
             asyncio.run(login.tokens())
@@ -68,10 +69,12 @@ def test_a_refused_refresh_kills_the_login_everywhere_until_the_file_is_replaced
         "context-relay login" in caplog.text and "ann/0" not in caplog.text + (tmp_path / "auth.json.dead").read_text()
     )
     write_login(tmp_path, "ann", serial=70)
-    assert first.alive() and second.alive()
+    assert first.alive() and second.account_id() == "ann"
 
 
-@pytest.mark.parametrize("answer", [(500, {}), (429, {}), (403, "a firewall's page"), (200, {})])
+@pytest.mark.parametrize(
+    "answer", [(500, {}), (400, {"error": "try later"}), (429, {}), (403, "a firewall's page"), (200, {})]
+)
 def test_trouble_at_the_issuer_kills_nothing_and_is_not_retried_at_once(issuer, tmp_path, answer):
     now = time.time()
     login = worker(write_login(tmp_path, "ann", life=20), lambda: now)

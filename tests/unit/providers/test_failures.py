@@ -2,9 +2,10 @@ import json
 
 import pytest
 
+from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.records import Fault
-from litellm_context_relay.providers import classify, classify_exception
-from tests.support.provider_errors import CASES, NOW, anthropic, gemini_quota, openai, openrouter
+from litellm_context_relay.providers import Sent, classify, classify_exception, classify_finish
+from tests.support.provider_errors import CASES, NOW, anthropic, gemini_quota, numbered, openai, openrouter
 
 every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 
@@ -43,11 +44,12 @@ def test_litellms_text_round_a_body_changes_nothing(wrap):
         (anthropic("Overloaded", "overloaded_error"), Fault.SERVER),
         (f"event: error\ndata: {json.dumps(anthropic('Slow', 'rate_limit_error'))}\n\n", Fault.RATE_LIMIT),
         ({"type": "response.failed", "response": openai("Long", "context_length_exceeded")}, Fault.OVERFLOW),
-        ({"type": "response.failed", "response": openai("Flagged", "invalid_prompt")}, Fault.REQUEST),
+        ({"type": "response.failed", "response": openai("Your prompt was flagged", "invalid_prompt")}, Fault.REQUEST),
         ({"type": "error", "code": "insufficient_quota", "message": "No"}, Fault.SPENT),
         ({"type": "error", "message": "Selected model is at capacity."}, Fault.SERVER),
         (openrouter(429, "Upstream says no"), Fault.RATE_LIMIT),
-        (anthropic("Bad tool"), Fault.REQUEST),
+        (anthropic("Bad tool"), Fault.UNEXPLAINED),
+        (openrouter("server_error", "Provider disconnected"), Fault.SERVER),
         ('litellm.APIError: throttlingException {"message": "Wait"}', Fault.RATE_LIMIT),
         (None, Fault.SERVER),
     ],
@@ -63,9 +65,9 @@ def test_a_status_that_litellm_changed_is_taken_from_the_body():
     assert (failure.fault, failure.status, failure.retry_at) == (Fault.RATE_LIMIT, 429, NOW + 403)
 
 
-def test_a_bad_request_that_litellm_took_for_a_server_error_is_the_requests_own():
+def test_a_bad_request_that_litellm_took_for_a_server_error_blames_no_account():
     text = "litellm.InternalServerError: AnthropicError - " + json.dumps(anthropic("Unknown tool: Overloaded"))
-    assert classify(500, text, {}, "openai", NOW).fault is Fault.REQUEST
+    assert classify(500, text, {}, "openai", NOW).fault is Fault.UNEXPLAINED
 
 
 def test_a_broken_connection_is_a_server_error():
@@ -78,3 +80,56 @@ def test_an_earlier_attempts_error_is_not_taken_for_this_ones():
     mapped.__context__ = ConnectionResetError()
     mapped.__context__.__context__ = earlier
     assert classify_exception(mapped, "openai", NOW).fault is Fault.SERVER
+
+
+def test_code_1300_is_a_refusal_of_policy_from_zai_only():
+    faults = {name: classify(400, numbered("1300", "No"), {}, name, NOW).fault for name in ("zai", "openai")}
+    assert faults == {"zai": Fault.REQUEST, "openai": Fault.UNEXPLAINED}
+
+
+@pytest.mark.parametrize(
+    ("reason", "fault"),
+    [("error", Fault.SERVER), ("MALFORMED_RESPONSE", Fault.SERVER), ("model_context_window_exceeded", Fault.OVERFLOW)],
+)
+def test_a_native_finish_reason_can_be_a_failure(reason, fault):
+    assert classify_finish(reason).fault is fault
+
+
+@pytest.mark.parametrize("reason", ["stop", "length", "content_filter", "something new", None, 5])
+def test_any_other_finish_reason_is_an_ending(reason):
+    assert classify_finish(reason) is None
+
+
+def ruled(status, body, *rules, prompt="", headers=None):
+    sent = Sent({"input": prompt}, rules=tuple(ErrorRule(**rule) for rule in rules))
+    return classify(status, body, headers, "openai", NOW, sent)
+
+
+@pytest.mark.parametrize(
+    ("means", "fault"),
+    [
+        ("spent", Fault.SPENT),
+        ("rate_limit", Fault.RATE_LIMIT),
+        ("credentials", Fault.AUTH),
+        ("overflow", Fault.OVERFLOW),
+        ("server", Fault.SERVER),
+        ("request", Fault.REQUEST),
+    ],
+)
+def test_the_operators_rule_comes_before_ours(means, fault):
+    error = openai("See 'TENANT  state 7'.", "content_policy_violation" if means == "spent" else "insufficient_quota")
+    assert ruled(400, error, {"match": "Tenant State 7", "means": means}).fault is fault
+
+
+def test_the_operators_first_rule_with_the_text_and_status_wins():
+    rules = [{"match": "e7", "status": 403, "means": "credentials"}, {"match": "e7", "means": "spent"}]
+    assert ruled(403, openai("No", "E7"), *rules).fault is Fault.AUTH
+    assert ruled(403, "<html><p>Blocked (E7)</p></html>", *rules).fault is Fault.AUTH
+    assert ruled(400, openai("No", "E7"), *rules, headers={"retry-after": "9"}).retry_at == NOW + 9
+    assert ruled(400, openai("No", "E8"), *rules).fault is Fault.UNEXPLAINED
+
+
+def test_the_operators_rule_is_not_met_by_an_echo_of_the_prompt():
+    rule, prompt = {"match": "tenant state 7", "means": "spent"}, "What is tenant state 7 for?"
+    assert ruled(400, openai(f"Cannot parse {prompt}"), rule, prompt=prompt).fault is Fault.UNEXPLAINED
+    assert ruled(400, openai("Tenant state 7 forbids this."), rule, prompt=prompt).fault is Fault.SPENT

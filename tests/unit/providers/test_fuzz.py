@@ -7,8 +7,12 @@ import random
 import pytest
 
 from litellm_context_relay.core.durations import parse_duration
+from litellm_context_relay.core.records import Fault
 from litellm_context_relay.providers import classify, read_codex_event, read_codex_usage, read_quota
+from litellm_context_relay.providers.fields import fields_of
+from litellm_context_relay.providers.polls import SOURCES
 from tests.support.provider_errors import CASES, NOW
+from tests.unit.providers.test_polls import READINGS
 
 ODD = [
     *(None, True, 0, -1, 1e308, 10**400, math.nan, math.inf, [], {}, [[[]]], b"\xff{", "", " ", "\ud800", "\0"),
@@ -55,7 +59,9 @@ def test_any_error_gives_a_sound_failure(seed):
         status = rng.choice([case.status, case.status, None, 200, 0, 999])
         failure = classify(status, damaged(body, rng), rng.choice([odd_headers(rng), None]), case.provider, NOW)
         assert failure.retry_at is None or NOW < failure.retry_at < NOW + 401 * 86400
-        assert all(count is None or count > 0 for count in (failure.limit, failure.size, failure.max_output))
+        assert all(count is None or count > 0 for count in (failure.size, failure.max_output))
+        assert failure.limit != 0 or failure.fault in (Fault.PICTURES, Fault.FILES)
+        assert failure.message.isprintable() and len(failure.message) <= 300
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -75,3 +81,13 @@ def test_any_duration_is_finite_or_unknown():
     for _ in range(2000):
         seconds = parse_duration(damaged(rng.choice(["1h2m3.5s", "90", "2 hours"]), rng))
         assert seconds is None or 0 <= seconds < math.inf
+
+
+@pytest.mark.parametrize("source", SOURCES, ids=lambda source: source.provider)
+def test_any_answer_to_a_poll_gives_finite_windows(source):
+    rng = random.Random(0)
+    bodies = [body for model, (body, _) in READINGS.items() if model.startswith(source.provider)]
+    for _ in range(500):
+        for window in source.read(fields_of(damaged(rng.choice(bodies), rng)), rng.choice(["m", "m:free"]), NOW):
+            assert 0 <= window.used < math.inf and (window.length is None or 0 < window.length < math.inf)
+            assert window.resets_at is None or abs(window.resets_at - NOW) < 401 * 86400

@@ -2,10 +2,12 @@ import pytest
 from pydantic import BaseModel
 
 from litellm_context_relay.core.records import Quota, QuotaWindow
-from litellm_context_relay.providers import read_codex_event, read_codex_usage, read_quota
+from litellm_context_relay.providers import latest_quota, read_codex_event, read_codex_usage, read_quota
 from tests.support.provider_errors import FREE_DAY, HOUR, NOW, UNIFIED, counters
 
 DAY = 24 * HOUR
+TOMORROW = "2026-12-11T12%3A00%3A00Z"
+SPARK = "chatgpt/gpt-5.3-codex-spark"
 
 
 def prefixed(prefix, **fields):
@@ -20,6 +22,10 @@ def subscription(span="5h-", **fields):
     return prefixed(UNIFIED + span, **fields)
 
 
+def copilot(**snapshots):
+    return {f"x-quota-snapshot-{name}": value for name, value in snapshots.items()}
+
+
 def one(name, used, wait, length=None):
     return Quota((QuotaWindow(name, used, wait and NOW + wait, length),))
 
@@ -30,14 +36,14 @@ READINGS = {
     "openai:project": (counters("project-tokens", 10, 5, "250ms"), one("project-tokens", 0.5, 0.25)),
     "openai:more left than the limit": (counters("tokens", 10, 11, "1s"), one("tokens", 0, 1)),
     "azure:renewal": (counters("tokens", 10, 1) | {"x-ratelimit-renewalperiod-tokens": "10"},
-                      one("tokens", 0.9, 10, 10)),
-    "azure:no reset": (counters("tokens", 10, 0), one("tokens", 1, 60)),
+                      one("tokens", 0.9, None, 10)),
+    "azure:no reset": (counters("tokens", 10, 0), one("tokens", 1, None, 60)),
     "azure:remaining only": (counters("tokens", None, 5), None),
     "azure:minus one": (counters("tokens", -1, -1, 0), None),
     "azure:zero limit": (counters("tokens", 0, 0, 0), None),
     "groq:requests": (counters("requests", 100, 10, "2m59.5s"), one("requests", 0.9, 179.5, DAY)),
     "cerebras:day": (counters("tokens-day", 100, 10, 33011.5), one("tokens-day", 0.9, 33011.5, DAY)),
-    "mistral:five minutes": (counters("tokens-5-minute", 100, 10), one("tokens-5-minute", 0.9, 300, 300)),
+    "mistral:five minutes": (counters("tokens-5-minute", 100, 10), one("tokens-5-minute", 0.9, None, 300)),
     "mistral:month": (counters("tokens-month", 100, 10), one("tokens-month", 0.9, None, 30 * DAY)),
     "openrouter:milliseconds": (FREE_DAY, one("requests", 1, HOUR)),
     "anthropic:key": (prefixed("anthropic-ratelimit-input-tokens-", limit=10, remaining=2,
@@ -53,6 +59,10 @@ READINGS = {
     "chatgpt:epoch": (codex(secondary_used_percent=50, secondary_reset_at=NOW + DAY), one("secondary", 0.5, DAY)),
     "chatgpt:absent": (codex(primary_used_percent=0, primary_window_minutes=0, primary_reset_after_seconds=0), None),
     "chatgpt:another model": (codex(spark_primary_used_percent=99, spark_primary_window_minutes=300), None),
+    "github_copilot:paid": (copilot(chat="ent=-1&rem=100", premium_interactions=f"ent=300&rem=25&rst={TOMORROW}"),
+                            one("premium_interactions", 0.75, DAY)),
+    "github_copilot:free": (copilot(premium_models="ent=0&rem=0", chat="ent=50&rem=10"), one("chat", 0.9, None)),
+    "github_copilot:unlimited": (copilot(premium_models="ent=-1&rem=100"), None),
     "gemini:nothing": ({"content-type": "application/json"}, None),
 }
 # fmt: on
@@ -79,6 +89,7 @@ def test_litellms_own_counters_are_not_the_providers():
         (codex(credits_has_credits=False), False),
         (subscription(utilization=1) | subscription("overage-", status="allowed"), True),
         (subscription(utilization=1) | subscription("overage-", status="rejected"), False),
+        (copilot(premium_models="ent=300&rem=0&ovPerm=true"), True),
     ],
 )
 def test_credits_past_the_limit_are_noticed(headers, credits):
@@ -106,3 +117,32 @@ def test_the_codex_usage_reply_is_read(reached, used):
         "additional_rate_limits": [{"rate_limit": {"primary_window": {"used_percent": 100}}}],
     }
     assert read_codex_usage(body, NOW) == one("secondary", used, 9, 7 * DAY)
+
+
+@pytest.mark.parametrize(
+    "bucket",
+    [
+        codex(bengalfox_limit_name="GPT-5.3-Codex-Spark", bengalfox_primary_used_percent=90),
+        codex(spark_primary_used_percent=90),
+    ],
+    ids=["named", "by its ending"],
+)
+def test_a_model_with_a_bucket_of_its_own_is_read_from_that_one(bucket):
+    headers = codex(primary_used_percent=100) | bucket
+    assert read_quota(headers, "chatgpt", NOW, SPARK) == one("model primary", 0.9, None)
+    assert read_quota(headers, "chatgpt", NOW, "chatgpt/gpt-5.3-codex") == one("primary", 1, None)
+
+
+def test_the_usage_reply_gives_a_model_its_own_bucket():
+    own = {"limit_name": "GPT-5.3-Codex-Spark", "rate_limit": {"primary_window": {"used_percent": 90}}}
+    body = {"rate_limit": {"primary_window": {"used_percent": 10}}, "additional_rate_limits": [own]}
+    assert read_codex_usage(body, NOW, SPARK) == one("model primary", 0.9, None)
+    assert read_codex_usage(body, NOW, "chatgpt/gpt-5.5") == one("primary", 0.1, None)
+
+
+def test_an_event_replaces_the_headers_unless_it_is_about_another_bucket():
+    event = {"type": "codex.rate_limits", "rate_limits": {"primary": {"used_percent": 50}}}
+    general, own = one("primary", 0.1, None), one("model primary", 0.1, None)
+    assert latest_quota(event, general, "gpt-5.5", NOW) == one("primary", 0.5, None)
+    assert latest_quota(event, own, SPARK, NOW) == own and latest_quota(None, general, SPARK, NOW) == general
+    assert latest_quota(event | {"limit_id": "codex_spark"}, own, SPARK, NOW) == one("model primary", 0.5, None)
