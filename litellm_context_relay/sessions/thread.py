@@ -30,6 +30,26 @@ class KeptHandoff(BaseModel, frozen=True):
     until: float
 
 
+class Lookup(BaseModel, frozen=True):
+    """One call of the recall tool, and the most tokens that its answer may take. It holds none of the answer."""
+
+    query: str = ""
+    ref: str = ""
+    tokens: int
+
+
+class Recalled(BaseModel, frozen=True):
+    """The recalls of one turn, whose answers stay in view until the next compaction."""
+
+    count: int
+    prefix: str
+    """They were made after `count` items past the leading ones, whose digest this is."""
+    compaction: str
+    lookups: tuple[Lookup, ...]
+    answered: bool = True
+    """False for those made beside a call of the client's own, which the next turn answers."""
+
+
 class Thread(BaseModel):
     """One history. A session id can cover several: the main conversation and its side calls.
 
@@ -53,6 +73,7 @@ class Thread(BaseModel):
     """By account: the largest estimate worth sending, after an overflow that the known window did not explain."""
     too_large_for: tuple[str, ...] = ()
     compaction: str | None = None
+    recalled: tuple[Recalled, ...] = ()
     due: DueHandoff | None = None
     kept: KeptHandoff | None = None
     indexed_at: float = 0
