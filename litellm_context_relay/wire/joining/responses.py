@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.joining.joiner import HIDDEN_TOOL, Joiner, Round, changed, with_sums
 from litellm_context_relay.wire.reader import peek, plain
-from litellm_context_relay.wire.values import as_text, objects, sequence, string, whole_number
+from litellm_context_relay.wire.values import as_text, objects, sequence, string, whole_number, without
 from litellm_context_relay.wire.view import ToolCall
 
 _OPENINGS = ("response.created", "response.queued", "response.in_progress")
 _ENDINGS = ("response.completed", "response.incomplete")
 _SUMMED = ("output_tokens", "cost", "output_tokens_details.reasoning_tokens", "output_tokens_details.text_tokens")
+_NEED_NO_ID = ("message", "reasoning", "function_call", "custom_tool_call")
 _CHAT_NAMES = {"prompt": "input", "completion": "output"}
 
 
@@ -124,6 +125,17 @@ class ResponsesJoiner(Joiner):
 
 def is_hidden_call(item: object) -> bool:
     return bool(peek(item, "name") == HIDDEN_TOOL and peek(item, "type") == "function_call")
+
+
+def is_stored_reasoning(item: Json) -> bool:
+    """Reasoning that is nothing but the id under which the provider keeps it."""
+    return item.get("type") == "reasoning" and not (item.get("encrypted_content") or item.get("content"))
+
+
+def without_ids(items: list[Json]) -> list[Json]:
+    """Output items in a form that a provider takes as input without looking any of them up."""
+    kept = (item for item in items if not is_stored_reasoning(item))
+    return [without(item, "id") if item.get("type") in _NEED_NO_ID else item for item in kept]
 
 
 def _awaits_client(item: Json) -> bool:
