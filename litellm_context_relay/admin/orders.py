@@ -1,6 +1,6 @@
 """An operator's orders. Each is stored in Redis, where every worker reads it with its next request."""
 
-import re
+import math
 from contextlib import suppress
 from typing import Annotated
 
@@ -9,15 +9,17 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from litellm_context_relay.accounts.orders import Mode, Orders
 from litellm_context_relay.admin.listings import Listings
 from litellm_context_relay.admin.lookup import Combos, InvalidRequest, find_account, find_combo, unknown_session
+from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.views import Done, Forgotten
+from litellm_context_relay.core.durations import describe
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.reporter import KNOWN_BY_HISTORY
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.sessions.identity import stored_name
 from litellm_context_relay.store.batch import Batch
 
 Name = Annotated[str, Field(min_length=1)]
-_KNOWN_BY_HISTORY = re.compile(r"~[0-9a-f]{16}")
 
 
 class Order(BaseModel):
@@ -60,43 +62,51 @@ class OrderService:
     async def use(self, order: UseOrder) -> Done:
         combo, account = order.combo, order.account
         if account is not None:
-            find_account(self._combos, account, combo)
-        elif combo not in (await self._read_orders()).use:  # an order can outlive its combo
+            account = find_account(self._combos, account, combo).account.id
+        elif order.session is None and combo not in (await self._read_orders()).use:  # it can outlive its combo
             find_combo(self._combos, combo)
-        session = None if order.session is None else await self._steerable(order.session)
+        session = None if order.session is None else _steerable(order.session)
         batch = Batch()
         self._services.orders.use(batch, combo, account, session)
+        if session is not None:
+            StandingOrders(self._services, self._combos).note_session(batch, session)
         who = combo if session is None else f"session {session} of {combo}"
         message = f"{who} prefers {account} from its next request, while that account can serve"
         if account is None:
-            message = f"{who} has no preferred account of its own now"
+            message = f"{who} has no preferred account of its own now; {self._stay(combo)}"
         elif await self._observing([combo]):
             message = f"{who} will prefer {account} once the combo leaves observe mode"
+        if session is not None and not await self._listings.knows(session):
+            if account is None:
+                raise await unknown_session(self._listings, session)
+            message += "; no request of that session has been seen yet"
         return await self._store(batch, message, combo=combo, session=session, account=account)
 
     async def reset(self, order: AccountOrder) -> Done:
         route, batch = find_account(self._combos, order.account), Batch()
-        disabled = order.account in (await self._read_orders()).disabled  # and with Redis down, nothing is changed
+        account = route.account.id
+        disabled = account in (await self._read_orders()).disabled  # and with Redis down, nothing is changed
         self._services.tracker.reset(batch, route)
         self._services.accounts.extend_claim(batch, "recheck", route.name, 0)
-        message = f"{order.account} is reset: its cooldown and quota reading are cleared"
-        return await self._store(batch, message + ", but it is still disabled" * disabled, account=order.account)
+        message = f"{account} is reset: its cooldown and quota reading are cleared"
+        return await self._store(batch, message + ", but it is still disabled" * disabled, account=account)
 
     async def disable(self, order: AccountOrder) -> Done:
-        find_account(self._combos, order.account)
-        batch, message = Batch(), f"{order.account} is disabled until it is enabled"
-        own = [name for name, routes in self._combos.items() if any(r.account.id == order.account for r in routes)]
+        account = find_account(self._combos, order.account).account.id
+        batch, message = Batch(), f"{account} is disabled until it is enabled"
+        own = [name for name, routes in self._combos.items() if any(r.account.id == account for r in routes)]
         if observing := await self._observing(own):
             message += f", but {observing[0]} is in observe mode, where LiteLLM still routes to it"
-        self._services.orders.disable(batch, order.account, True)
-        return await self._store(batch, message, account=order.account)
+        self._services.orders.disable(batch, account, True)
+        return await self._store(batch, message, account=account)
 
     async def enable(self, order: AccountOrder) -> Done:
-        if order.account not in (await self._read_orders()).disabled:  # an order can outlive its account
-            find_account(self._combos, order.account)
+        account = order.account
+        if account not in (await self._read_orders()).disabled:  # an order can outlive its account
+            account = find_account(self._combos, account).account.id
         batch = Batch()
-        self._services.orders.disable(batch, order.account, False)
-        return await self._store(batch, f"{order.account} is enabled", account=order.account)
+        self._services.orders.disable(batch, account, False)
+        return await self._store(batch, f"{account} is enabled", account=account)
 
     async def mode(self, order: ModeOrder) -> Done:
         modes, batch = (await self._read_orders()).modes, Batch()
@@ -124,16 +134,11 @@ class OrderService:
         await self._store(Batch(), f"a session {outcome}")
         return Forgotten(message=f"session {session} {outcome}", deleted=deleted)
 
-    async def _steerable(self, given: str) -> str:
-        session = stored_name(given.strip())
-        if _KNOWN_BY_HISTORY.fullmatch(session):
-            raise InvalidRequest(
-                f"Session {session} sends no id and is known only by its history, so it cannot be steered alone. "
-                "Steer its whole combo, or have the client send x-context-relay-session."
-            )
-        if not await self._listings.knows(session):
-            raise await unknown_session(self._listings, session)
-        return session
+    def _stay(self, combo: str) -> str:
+        wait = self._services.settings.for_combo(combo).return_after
+        if math.isinf(wait):
+            return "a session that has moved stays there, as return_after is never"
+        return f"a session that has moved stays there until {describe(wait)} after its move (return_after)"
 
     async def _observing(self, combos: list[str]) -> list[str]:
         orders, settings = await self._read_orders(), self._services.settings
@@ -156,3 +161,13 @@ class OrderService:
         with suppress(StoreError):
             await services.redis.send(report)
         return Done(message=message)
+
+
+def _steerable(given: str) -> str:
+    session = stored_name(given.strip())
+    if KNOWN_BY_HISTORY.fullmatch(session):
+        raise InvalidRequest(
+            f"Session {session} sends no id and is known only by its history, so it cannot be steered alone. "
+            "Steer its whole combo, or have the client send x-context-relay-session."
+        )
+    return session

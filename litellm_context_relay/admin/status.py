@@ -1,6 +1,11 @@
-"""Every account's state, from the same records and rules that route a request."""
+"""Every account's state and forecast, from the same records and rules that route a request."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
 
 from litellm_context_relay.accounts import health
+from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.admin.lookup import Combos, find_combo
 from litellm_context_relay.admin.views import (
     AccountView,
@@ -13,12 +18,23 @@ from litellm_context_relay.admin.views import (
 )
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.errors import StoreError
+from litellm_context_relay.planning.forecast import LOOKS_BACK, Forecast, combo_runs_out_at, forecast
+from litellm_context_relay.planning.history import HistoryStore, quota_windows, with_current
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.routing.decide import Decision, decide
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.fit import TOO_LARGE
-from litellm_context_relay.routing.verdicts import Verdict
+from litellm_context_relay.routing.verdicts import Tier, Verdict
 from litellm_context_relay.store.batch import Batch
+
+
+@dataclass(frozen=True, slots=True)
+class _Survey:
+    """What was read about the accounts, apart from their states, which the tracker holds. Both are by account."""
+
+    now: float
+    too_large: dict[str, int | None]
+    forecasts: dict[str, Forecast | None]
 
 
 async def status(services: Services, combos: Combos, only: str | None = None) -> StatusView:
@@ -37,17 +53,42 @@ async def status(services: Services, combos: Combos, only: str | None = None) ->
     else:
         take()
         store = StoreView(kind=redis.kind, description=redis.describe(), healthy=True, problem=redis.problem)
-    now, too_large = services.clock(), {account: slot.value for account, slot in counts.items()}
-    return StatusView(
-        now=to_datetime(now), store=store, combos=[_combo(services, combos, n, too_large, now) for n in combos]
-    )
+    forecasts = await _forecasts(services, list(routes.values()))
+    survey = _Survey(services.clock(), {account: count.value for account, count in counts.items()}, forecasts)
+    views = [_combo(services, combos, name, survey) for name in combos]
+    return StatusView(now=to_datetime(survey.now), store=store, combos=views)
 
 
-def _combo(services: Services, combos: Combos, name: str, too_large: dict[str, int | None], now: float) -> ComboView:
+def is_usable(account: AccountView, now: datetime) -> bool:
+    """It can serve, or is out for no longer than a rate limit lasts."""
+    if account.state == "cooling_down" and account.resets_at:
+        return (account.resets_at - now).total_seconds() <= health.RATE_LIMIT_SPAN
+    return account.can_serve
+
+
+async def _forecasts(services: Services, routes: list[Route]) -> dict[str, Forecast | None]:
+    batch, history, now, state = Batch(), HistoryStore(services.keys), services.clock(), services.tracker.state
+    known = [route for route in routes if quota_windows(state(route), now)]
+    stored = [history.read(batch, route.account.id, now - LOOKS_BACK) for route in known]
+    with suppress(StoreError):
+        await services.redis.send(batch)
+    forecasts = {}
+    for route, points in zip(known, stored, strict=True):
+        reserve = route.account.settings.reserve
+        windows, limit = quota_windows(state(route), now), 1 - reserve.share if reserve else 1
+        forecasts[route.account.id] = forecast(windows, with_current(points(), state(route), now), limit, now)
+    return forecasts
+
+
+def _combo(services: Services, combos: Combos, name: str, survey: _Survey) -> ComboView:
     settings, orders = services.settings.for_combo(name), services.tracker.orders
     routes = sorted(combos[name], key=lambda route: (route.account.order, route.account.position))
-    preferred = orders.use.get(name)
-    decision = decide(services.tracker.candidates(routes), Demand(preferred=preferred), settings, now)
+    preferred = next((route.account.id for route in routes if route.account.id == orders.use.get(name)), None)
+    decision = decide(services.tracker.candidates(routes), Demand(preferred=preferred), settings, survey.now)
+    accounts = [_account(verdict, settings, survey) for verdict in decision.verdicts]
+    usable = {account.id for account in accounts if is_usable(account, to_datetime(survey.now))}
+    back_at = [verdict.retry_at for verdict in decision.verdicts if verdict.retry_at and verdict.id not in usable]
+    runs_out_at = combo_runs_out_at([survey.forecasts.get(account) for account in usable], back_at, survey.now)
     return ComboView(
         name=name,
         mode=orders.mode(name, settings.mode),
@@ -55,7 +96,8 @@ def _combo(services: Services, combos: Combos, name: str, too_large: dict[str, i
         thresholds=Thresholds.model_validate(settings),
         preferred=preferred,
         serving=_serving(decision, preferred),
-        accounts=[_account(verdict, settings, too_large[verdict.id], now) for verdict in decision.verdicts],
+        runs_out_at=_time(runs_out_at),
+        accounts=accounts,
     )
 
 
@@ -69,22 +111,34 @@ def _serving(decision: Decision, preferred: str | None) -> list[str]:
     return sharing if pick.id in sharing and pick.id != preferred else [pick.id]
 
 
-def _account(verdict: Verdict, settings: ComboSettings, too_large: int | None, now: float) -> AccountView:
-    candidate, account_health = verdict.candidate, verdict.health
+def _account(verdict: Verdict, settings: ComboSettings, survey: _Survey) -> AccountView:
+    candidate, account, outage = verdict.candidate, verdict.candidate.account, verdict.health.outage
     reading, reason = candidate.state.reading, verdict.reason
-    reported = [w for w in reading.windows if health.reset_time(w, reading.at) > now] if reading else []
-    counted = [window for window in candidate.state.counted if (window.resets_at or 0) > now]
-    resets_at = account_health.outage.until if account_health.outage else account_health.resets_at
-    if too_large:
+    reported = [w for w in reading.windows if health.reset_time(w, reading.at) > survey.now] if reading else []
+    counted = [window for window in candidate.state.counted if (window.resets_at or 0) > survey.now]
+    if too_large := survey.too_large[account.id]:
         reason += f"; {TOO_LARGE} in {too_large} session{'s' * (too_large > 1)}"
+    outlook = survey.forecasts.get(account.id) or Forecast(left=1)
     return AccountView(
-        id=verdict.id,
-        state=health.status(account_health, settings, disabled=candidate.disabled, signed_in=candidate.signed_in),
-        used=account_health.used,
-        resets_at=None if resets_at is None else to_datetime(resets_at),
+        id=account.id,
+        label=account.label,
+        state=health.status(verdict.health, settings, disabled=candidate.disabled, signed_in=candidate.signed_in),
+        can_serve=verdict.block is None,
+        last_resort=verdict.block is None and verdict.tier is not Tier.GOOD,
+        fault=outage.fault.value if outage else None,
+        used=verdict.health.used,
+        resets_at=_time(outage.until if outage else verdict.health.resets_at),
         reason=reason,
-        model=candidate.account.model,
+        model=account.model,
         window=verdict.room.window if verdict.room else None,
         quota_windows=[WindowView.model_validate(window) for window in reported + counted],
+        declared_quota=bool(account.settings.quota),
+        reserve=account.settings.reserve.share if account.settings.reserve else None,
+        burn_per_hour=outlook.burn_per_hour,
+        runs_out_at=_time(outlook.runs_out_at),
         sessions_too_large=too_large,
     )
+
+
+def _time(seconds: float | None) -> datetime | None:
+    return None if seconds is None else to_datetime(seconds)

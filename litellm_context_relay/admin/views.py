@@ -1,13 +1,13 @@
 """The answers of the admin routes. Times are RFC 3339, and shares are fractions of 1."""
 
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from litellm_context_relay.accounts.health import Status
 from litellm_context_relay.accounts.orders import Mode
-from litellm_context_relay.events.event import Action, Kind
+from litellm_context_relay.events.event import Action, CompactionDetails, FailedAttempt, Kind
 from litellm_context_relay.handoff.record import Handoff
 
 _LAST_SECOND = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
@@ -45,7 +45,15 @@ class WindowView(View):
 
 class AccountView(View):
     id: str
+    label: str
+    """The id, or something readable where LiteLLM made the id up."""
     state: Status
+    can_serve: bool
+    """A caller who may not use a reserve could be given it now."""
+    last_resort: bool
+    """It serves only when no other account can."""
+    fault: str | None
+    """What a cooling account is out for."""
     used: float | None
     """Of the fullest quota window. Null until the provider has reported one."""
     resets_at: Time | None
@@ -55,6 +63,14 @@ class AccountView(View):
     window: int | None
     """The largest input in tokens: as declared, or less where an overflow error showed that."""
     quota_windows: list[WindowView]
+    declared_quota: bool
+    """The relay counts its use itself, and `reset` clears that count."""
+    reserve: float | None
+    """The last share of its quota, which is kept back."""
+    burn_per_hour: float | None
+    """The share of its quota that it has used per hour lately. Null until there are enough readings."""
+    runs_out_at: Time | None
+    """When it reaches 100%, or its reserve, at that rate. Null if it lasts until its reset."""
     sessions_too_large: int | None
     """Sessions of the last hour for which it reads `context too large for target model`."""
 
@@ -74,6 +90,8 @@ class ComboView(View):
     """The account of a `use` order."""
     serving: list[str]
     """The accounts to which the relay would give a new session now."""
+    runs_out_at: Time | None
+    """When its last account is spent. Null if the use of one is unknown, or if quota comes back before that."""
     accounts: list[AccountView]
 
 
@@ -90,20 +108,38 @@ class VerdictView(View):
     retry_at: Time | None
 
 
-class EventView(View):
+class SenderView(View):
+    caller: str | None
+    """A digest of the proxy key, or else of the user."""
+    key_alias: str | None
+    user: str | None
+    team: str | None
+    team_alias: str | None
+
+
+class EventView(SenderView):
     at: Time
     kind: Kind
     combo: str | None
     session: str | None
     account: str | None
     previous: str | None
-    """The account that the session moved from."""
+    """The account that the session moved from, or on a first turn the one that failed first."""
+    first_turn: bool
+    call_id: str | None
+    """The reply's `x-litellm-call-id`."""
+    model: str | None
+    input_tokens: int | None
+    output_tokens: int | None
     actions: list[Action]
     reason: str
     accounts: list[VerdictView]
+    failed: list[FailedAttempt]
     retry_at: Time | None
     tokens_before: int | None
     tokens_after: int | None
+    compaction: CompactionDetails | None
+    recalls: int
     rung: str | None
     """How a compaction was made, where it was made just then."""
     would_use: str | None
@@ -130,6 +166,112 @@ class EventPage(Page):
 
 class HandoffPage(Page):
     handoffs: list[Handoff]
+
+
+class SessionView(SenderView):
+    session: str
+    combo: str | None
+    at: Time | None
+    """Of its last request. Null for a session of which only an order is left."""
+    account: str | None
+    model: str | None
+    actions: list[Action]
+    preferred: str | None
+    """The account of a `use` order for this session."""
+
+
+class SessionPage(Page):
+    sessions: list[SessionView]
+
+
+class WaitingFor(View):
+    account: str
+    label: str
+    back_at: Time
+
+
+class OwnSession(View):
+    now: Time
+    at: Time
+    """Of its last request."""
+    session: str
+    combo: str | None
+    account: str | None
+    """Null if that request reached no account."""
+    label: str | None
+    model: str | None
+    window: int | None
+    used: float | None
+    resets_at: Time | None
+    actions: list[Action]
+    tokens_before: int | None
+    tokens_after: int | None
+    waiting_for: WaitingFor | None
+    """Of the better accounts that were out, the one that is back first."""
+
+
+class StandingOrder(View):
+    order: Literal["use", "disable", "mode"]
+    combo: str | None = None
+    account: str | None = None
+    session: str | None = None
+    mode: Mode | None = None
+    orphaned: bool = False
+    """Its account or combo no longer exists."""
+
+
+class OrderList(View):
+    now: Time
+    orders: list[StandingOrder]
+
+
+class PointView(View):
+    at: Time
+    used: float
+
+
+class HistoryView(View):
+    now: Time
+    account: str
+    points: list[PointView]
+    """Oldest first."""
+
+
+class Usage(View):
+    requests: int = 0
+    input_tokens: int = 0
+    output_tokens: int = 0
+
+
+class AccountUsage(Usage):
+    account: str | None
+
+
+class CallerUsage(Usage, SenderView):
+    accounts: list[AccountUsage]
+
+
+class UsageReport(Usage):
+    now: Time
+    since: Time
+    """The start of the first hour that is counted."""
+    errors: int = 0
+    """Requests that ended in an error."""
+    errors_absorbed: int = 0
+    """Failed attempts of requests that were then served."""
+    moves: int = 0
+    handoffs: int = 0
+    compactions: int = 0
+    recalls: int = 0
+    tokens_saved: int = 0
+    """Input tokens that compaction took out of requests."""
+    summary_calls: int = 0
+    summary_cost: float = 0
+    """In dollars, by LiteLLM's prices."""
+    observed_requests: int = 0
+    """Requests in observe mode. For those, the counts are of what the relay would have done."""
+    callers: list[CallerUsage]
+    """The heaviest user of tokens first."""
 
 
 class Done(View):

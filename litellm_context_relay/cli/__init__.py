@@ -5,6 +5,7 @@ from importlib import import_module
 import click
 
 from litellm_context_relay.cli import orders, reports
+from litellm_context_relay.cli.statusline import statusline
 
 _LOADED_ON_USE = {
     "check": "List the combos of a proxy config, and what is wrong with it.",
@@ -41,6 +42,7 @@ def demo(keep: bool, redis_url: str | None) -> None:
     commands=[
         *reports.COMMANDS,
         *orders.COMMANDS,
+        statusline,
         *(click.Command(name, help=text) for name, text in _LOADED_ON_USE.items()),
         demo,
     ],

@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from http.client import HTTPException
-from typing import Any
+from typing import Any, Self
 from urllib.error import HTTPError
 from urllib.parse import urlencode, urlsplit
 from urllib.request import HTTPRedirectHandler, Request, build_opener
@@ -16,7 +16,7 @@ from litellm_context_relay.cli.terminal import printable
 from litellm_context_relay.core.records import Json
 
 URL_VARIABLE, KEY_VARIABLE = "LITELLM_PROXY_URL", "LITELLM_PROXY_API_KEY"
-_TIMEOUT = 15
+DEFAULT_URL = "http://localhost:4000"
 _LONGEST_PAGE = 200
 _SET_URL, _SET_KEY = f"--url or {URL_VARIABLE}", f"--key or {KEY_VARIABLE}"
 
@@ -39,6 +39,14 @@ class Proxy:
 
     url: str
     key: str = field(repr=False)
+    timeout: float
+
+    @classmethod
+    def at(cls, url: str, key: str, timeout: float = 15) -> Self:
+        """From an address and a key as people type them. Raises ProxyError if either is unusable."""
+        if not (key.strip().isascii() and key.strip().isprintable()):
+            raise ProxyError(f"The key holds characters that no key has. Check {_SET_KEY}.")
+        return cls(base_url(url), key.strip(), timeout)
 
     def get(self, route: str, **query: object) -> Json:
         given = urlencode({name: value for name, value in query.items() if value is not None}, errors="replace")
@@ -63,7 +71,7 @@ class Proxy:
         request = Request(f"{self.url}/context-relay/{path}", body, headers)
         try:
             try:
-                with build_opener(_NoRedirects).open(request, timeout=_TIMEOUT) as reply:
+                with build_opener(_NoRedirects).open(request, timeout=self.timeout) as reply:
                     answer = _parsed(reply.read())
             except HTTPError as refusal:
                 with refusal:
@@ -104,7 +112,7 @@ def proxy_options(command: Callable[..., None]) -> Callable[..., None]:
         "--url",
         metavar="URL",
         envvar=URL_VARIABLE,
-        default="http://localhost:4000",
+        default=DEFAULT_URL,
         help="The proxy, with any root path.",
         show_envvar=True,
         show_default=True,
@@ -113,14 +121,12 @@ def proxy_options(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
     @functools.wraps(command)
     def with_proxy(url: str, key: str, **arguments: Any) -> None:
-        if not (key.strip().isascii() and key.strip().isprintable()):
-            raise ProxyError(f"The key holds characters that no key has. Check {_SET_KEY}.")
-        command(proxy=Proxy(_base(url), key.strip()), **arguments)
+        command(proxy=Proxy.at(url, key), **arguments)
 
     return with_proxy
 
 
-def _base(typed: str) -> str:
+def base_url(typed: str) -> str:
     """The proxy's root, also from the address that a client or a browser was given."""
     try:
         url = urlsplit(typed.strip() if "://" in typed else f"http://{typed.strip()}")

@@ -1,8 +1,8 @@
-"""The proxy's answers, laid out as lines and tables."""
+"""The proxy's answers, laid out as lines and tables. An older proxy lacks the fields that are read with `get`."""
 
 import re
 
-from litellm_context_relay.cli.terminal import Block, Cell, Table, ago, until
+from litellm_context_relay.cli.terminal import Block, Cell, Table, ago, until, when
 from litellm_context_relay.core.records import Json
 
 _STATE_STYLES = {
@@ -21,7 +21,9 @@ _KIND_STYLES = {
     "turn": "cyan",
 }
 _IN_OTHER_COLUMNS = re.compile(r"^(ready|\d+% of quota used|missing credentials)$|, back in .*")
+_MADE_UP_ID = re.compile(r"\b([0-9a-f]{8})[0-9a-f]{56}\b")
 _BLANK = Cell("")
+_USAGE = ("requests", "input_tokens", "output_tokens")
 
 
 def status(report: Json) -> list[Block]:
@@ -29,7 +31,12 @@ def status(report: Json) -> list[Block]:
     for combo in report["combos"]:
         rows = [_account(account, report["now"]) for account in combo["accounts"]]
         heads = ("ACCOUNT", "STATE", "USED", "RESET", "MODEL", "WINDOW", "NOTES")
-        blocks += [_headline(combo), Table(heads, rows, wide_only=("MODEL", "WINDOW")), _BLANK]
+        blocks.append(_headline(combo))
+        if combo.get("runs_out_at"):
+            blocks.append(
+                Cell(f"At the present rate it runs out {until(combo['runs_out_at'], report['now'])}.", "yellow")
+            )
+        blocks += [Table(heads, rows, wide_only=("MODEL", "WINDOW")), _BLANK]
     if not blocks:
         blocks = [Cell("No combos. Set routing_strategy: context-relay in the proxy's router_settings."), _BLANK]
     store = report["store"]
@@ -46,12 +53,14 @@ def status(report: Json) -> list[Block]:
 def explain(decision: Json) -> list[Block]:
     now, account = decision["now"], decision["account"]
     outcome = "failed" if decision["kind"] == "error" else "served"
-    outcome += f" {'on' if decision['kind'] == 'error' else 'by'} {account}" if account else ""
+    outcome += f" {'on' if decision['kind'] == 'error' else 'by'} {_short(account)}" if account else ""
     lines = [
         Cell(f"Session {decision['session']} of {decision['combo']}: {outcome}, {ago(decision['at'], now)}", "bold"),
         Cell(f"Action: {', '.join(decision['actions']) or 'none'}"),
-        Cell(f"Reason: {decision['reason'] or 'first choice'}"),
-        *(Cell(f"Order: prefers {preferred} in {combo}") for combo, preferred in decision["preferred"].items()),
+        Cell(f"Reason: {_short(decision['reason']) or 'first choice'}"),
+        *(Cell(f"Failed: {_attempt(attempt)}", "red") for attempt in decision.get("failed", ())),
+        *([Cell(f"Compaction: {_compaction(decision)}")] if decision.get("compaction") else []),
+        *(Cell(f"Order: prefers {_short(preferred)} in {combo}") for combo, preferred in decision["preferred"].items()),
         *([Cell("A handoff is waiting for the next account.")] if decision["handoffs"] else []),
     ]
     rows = [_verdict(verdict, decision) for verdict in decision["accounts"]]
@@ -61,7 +70,7 @@ def explain(decision: Json) -> list[Block]:
 def events(page: Json) -> list[Block]:
     if not page["events"]:
         return [Cell("No events yet.")]
-    rows = [_event(event, page["now"]) for event in page["events"]]
+    rows = [row for event in page["events"] for row in _event(event, page["now"])]
     return [Table(("WHEN", "COMBO", "SESSION", "ACCOUNT", "WHAT"), rows, wide_only=("COMBO",)), *_more(page)]
 
 
@@ -71,7 +80,10 @@ def handoffs(page: Json) -> list[Block]:
         written, expires = ago(handoff["generatedAt"], page["now"]), until(handoff["expiresAt"], page["now"])
         blocks += [
             _BLANK,
-            Cell(f"Session {handoff['sessionId']} of {handoff['comboName']}, from {handoff['fromAccount']}", "bold"),
+            Cell(
+                f"Session {handoff['sessionId']} of {handoff['comboName']}, from {_short(handoff['fromAccount'])}",
+                "bold",
+            ),
             Cell(f"Written {written} by {handoff['model']}; expires {expires}", "dim"),
             Cell(f"Summary: {handoff['summary']}"),
             Cell(f"Progress: {handoff['taskProgress']}"),
@@ -80,22 +92,72 @@ def handoffs(page: Json) -> list[Block]:
     return [*blocks[1:], *_more(page)] if blocks else [Cell("No live handoffs.")]
 
 
+def sessions(page: Json) -> list[Block]:
+    if not page["sessions"]:
+        return [Cell("No such sessions in the last day.")]
+    rows = [
+        [
+            Cell(session["session"], "bold"),
+            Cell(session["combo"]),
+            Cell(_short(session["account"] or "-")),
+            Cell(_sender(session)),
+            Cell(ago(session["at"], page["now"]) if session["at"] else "-", "dim"),
+            Cell(f"prefers {_short(session['preferred'])}" if session["preferred"] else "", "magenta"),
+        ]
+        for session in page["sessions"]
+    ]
+    return [Table(("SESSION", "COMBO", "ACCOUNT", "WHO", "LAST REQUEST", "ORDER"), rows), *_more(page)]
+
+
+def report(counts: Json) -> list[Block]:
+    since = ago(counts["since"], counts["now"])
+    lines: list[Block] = [
+        Cell(
+            f"Since {since}: {counts['requests']:,} requests, {counts['errors']:,} failed",
+            "bold",
+        ),
+        Cell(f"Errors absorbed: {counts['errors_absorbed']:,}"),
+        Cell(f"Moves: {counts['moves']:,}; handoffs: {counts['handoffs']:,}; recalls: {counts['recalls']:,}"),
+        Cell(f"Compactions: {counts['compactions']:,}, which took out {counts['tokens_saved']:,} tokens"),
+        Cell(f"Summary calls: {counts['summary_calls']:,}, for ${counts['summary_cost']:.2f}"),
+    ]
+    if observed := counts["observed_requests"]:
+        lines.append(Cell(f"For the {observed:,} requests in observe mode, these are what would have been.", "yellow"))
+    rows = [
+        [
+            Cell(_sender(caller), "bold"),
+            Cell(_short(used["account"] or "-")),
+            *(Cell(f"{used[name]:,}") for name in _USAGE),
+        ]
+        for caller in counts["callers"]
+        for used in caller["accounts"]
+    ]
+    return [*lines, _BLANK, Table(("WHO", "ACCOUNT", "REQUESTS", "TOKENS IN", "TOKENS OUT"), rows)] if rows else lines
+
+
 def _headline(combo: Json) -> Cell:
-    serving = ", ".join(combo["serving"])
+    serving = _short(", ".join(combo["serving"]))
     if combo["mode"] == "observe":
         return Cell(f"{combo['name']}: only observing; the relay would use {serving or 'no account'}", "bold yellow")
     if not serving:
         return Cell(f"{combo['name']}: no account can serve", "bold red")
-    order = f" (an order prefers {combo['preferred']})" if combo["preferred"] else ""
+    order = f" (an order prefers {_short(combo['preferred'])})" if combo["preferred"] else ""
     return Cell(f"{combo['name']}: new sessions go to {serving}{order}", "bold")
 
 
 def _account(account: Json, now: str) -> list[Cell]:
     state, used, resets_at = account["state"], account["used"], account["resets_at"]
     style = _STATE_STYLES.get(state, "")
-    notes = (_IN_OTHER_COLUMNS.sub("", part) for part in account["reason"].split("; "))
+    notes = [_IN_OTHER_COLUMNS.sub("", part) for part in account["reason"].split("; ")]
+    if account.get("last_resort") and state != "draining":
+        style, notes = "yellow", ["last resort", *notes]
+    if account.get("reserve"):
+        notes.append(f"keeps {account['reserve']:.0%} in reserve")
+    if account.get("burn_per_hour"):
+        end = f"runs out {until(account['runs_out_at'], now)}" if account["runs_out_at"] else "lasts until its reset"
+        notes.append(f"{account['burn_per_hour']:.0%} an hour, {end}")
     return [
-        Cell(account["id"], "bold"),
+        Cell(account.get("label") or account["id"], "bold"),
         Cell(state, style),
         Cell("unknown", "dim") if used is None else Cell(f"{used:.0%}", style, used),
         Cell(f"resets {until(resets_at, now)}" if resets_at else "-"),
@@ -110,22 +172,49 @@ def _verdict(verdict: Json, decision: Json) -> list[Cell]:
     if decision["kind"] == "turn" and verdict["id"] == decision["account"]:
         outcome = Cell("served, compacted" if decision["tokens_after"] else "served", "green")
     return [
-        Cell(verdict["id"], "bold"),
+        Cell(_short(verdict["id"]), "bold"),
         outcome,
-        Cell(until(verdict["retry_at"], decision["now"]) if verdict["retry_at"] else "-"),
+        Cell(when(verdict["retry_at"], decision["now"]) if verdict["retry_at"] else "-"),
         Cell(verdict["reason"]),
     ]
 
 
-def _event(event: Json, now: str) -> list[Cell]:
+def _event(event: Json, now: str) -> list[list[Cell]]:
+    """One row, and one more for each failed attempt."""
     what = ", ".join(event["actions"]) if event["kind"] == "turn" else event["kind"].replace("_", " ")
-    return [
+    if event.get("first_turn"):
+        what = what.replace("switched", "failed over")
+    row = [
         Cell(ago(event["at"], now), "dim"),
         Cell(event["combo"] or "-"),
         Cell(event["session"] or "-"),
-        Cell(" -> ".join(filter(None, [event["previous"], event["account"]])) or "-"),
-        Cell(": ".join(filter(None, [what or "served", event["reason"]])), _KIND_STYLES.get(event["kind"], "")),
+        Cell(_short(" -> ".join(filter(None, [event["previous"], event["account"]]))) or "-"),
+        Cell(": ".join(filter(None, [what or "served", _short(event["reason"])])), _KIND_STYLES.get(event["kind"], "")),
     ]
+    return [row, *([*[_BLANK] * 4, Cell(_attempt(attempt), "dim")] for attempt in event.get("failed", ()))]
+
+
+def _attempt(attempt: Json) -> str:
+    fault = attempt["fault"] + (f" (HTTP {attempt['status']})" if attempt["status"] else "")
+    return ": ".join(filter(None, [_short(attempt["account"]), fault, attempt["message"]]))
+
+
+def _compaction(event: Json) -> str:
+    done = event["compaction"]
+    parts = [f"{done['dropped']} items dropped, {done['masked']} masked, {done['kept']} kept"]
+    parts += ["tool descriptions cut"] * done["tools_cut"] + [f"{event['recalls']} recalled"] * bool(event["recalls"])
+    return f"by {done['method']}; {'; '.join(parts)}"
+
+
+def _sender(row: Json) -> str:
+    name = row["key_alias"] or row["user"] or row["caller"] or "-"
+    team = row["team_alias"] or row["team"]
+    return f"{name} ({team})" if team else name
+
+
+def _short(text: str) -> str:
+    """`text` with each account id that LiteLLM made up cut to its start, which the orders take too."""
+    return _MADE_UP_ID.sub(r"\1", text)
 
 
 def _more(page: Json) -> list[Block]:

@@ -1,9 +1,11 @@
 """The commands that only read."""
 
 import json
+import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from datetime import datetime
 
 import click
 
@@ -14,6 +16,25 @@ from litellm_context_relay.core.records import Json
 
 _WATCH_EVERY = 2
 
+
+def _local_time(_context: click.Context, _option: click.Parameter, text: str | None) -> str | None:
+    """Gives a time that names no zone this machine's, which the proxy cannot know. An age is passed on as it is."""
+    with suppress(ValueError, OverflowError):
+        if text and (clock := re.fullmatch(r"(\d\d?):(\d\d)", text.strip())):
+            now = datetime.now()
+            today = now.replace(hour=int(clock[1]), minute=int(clock[2]), second=0, microsecond=0)
+            return today.astimezone().isoformat()
+        if text and "-" in text:
+            return datetime.fromisoformat(text.strip()).astimezone().isoformat()
+    return text
+
+
+_since = click.option(
+    "--since",
+    metavar="TIME",
+    callback=_local_time,
+    help="From this time on: 14:05 (today), 2030-01-31, or an age such as 2h.",
+)
 _combo = click.option("--combo", metavar="NAME", help="Only this combo.")
 _session = click.option("--session", metavar="ID", help="Only this session.")
 _limit = click.option(
@@ -49,14 +70,21 @@ def explain(proxy: Proxy, as_json: bool, session: str) -> None:
 @click.command()
 @_combo
 @_session
+@click.option("--call-id", metavar="ID", help="Only the request with this x-litellm-call-id.")
+@click.option("--key-alias", metavar="NAME", help="Only requests of the key with this alias.")
+@click.option("--user", metavar="ID", help="Only this user's requests.")
+@click.option("--team", metavar="NAME", help="Only this team's requests, by its id or alias.")
+@_since
+@click.option("--until", metavar="TIME", callback=_local_time, help="Up to this time.")
 @_limit
 @proxy_options
-def events(proxy: Proxy, as_json: bool, limit: int, combo: str | None, session: str | None) -> None:
+def events(proxy: Proxy, as_json: bool, limit: int, **filters: str | None) -> None:
     """List recent moves, handoffs, compactions, errors and orders.
 
-    The newest comes first. A session's first request is listed too; later ones on which nothing changed are not.
+    The newest comes first. A first request on which nothing happened is listed only if you name its session, call id
+    or sender; later ones of that kind are not kept.
     """
-    _print(proxy.listing("events", limit, combo=combo, session=session), layouts.events, as_json)
+    _print(proxy.listing("events", limit, **filters), layouts.events, as_json)
 
 
 @click.command()
@@ -72,7 +100,29 @@ def handoffs(proxy: Proxy, as_json: bool, limit: int, combo: str | None, session
     _print(proxy.listing("handoffs", limit, combo=combo, session=session), layouts.handoffs, as_json)
 
 
-COMMANDS = (status, explain, events, handoffs)
+@click.command()
+@_combo
+@click.option("--search", metavar="TEXT", help="Part of a session id, key alias, user or team.")
+@_limit
+@proxy_options
+def sessions(proxy: Proxy, as_json: bool, limit: int, combo: str | None, search: str | None) -> None:
+    """List the last day's sessions, with their accounts and orders."""
+    _print(proxy.listing("sessions", limit, combo=combo, search=search), layouts.sessions, as_json)
+
+
+@click.command()
+@_combo
+@_since
+@proxy_options
+def report(proxy: Proxy, as_json: bool, combo: str | None, since: str | None) -> None:
+    """Show what the relay did, and who used the accounts.
+
+    It counts whole hours: those of the last day, or with --since of up to 30 days.
+    """
+    _print(proxy.get("report", combo=combo, since=since), layouts.report, as_json)
+
+
+COMMANDS = (status, explain, events, handoffs, sessions, report)
 
 
 def _print(answer: Json, layout: Callable[[Json], list[Block]], as_json: bool) -> None:

@@ -112,5 +112,9 @@ def ago(time: str, now: str) -> str:
     return f"{describe(int(seconds))} ago" if seconds >= 1 else "just now"
 
 
+def when(time: str, now: str) -> str:
+    return until(time, now) if _between(now, time) > 0 else ago(time, now)
+
+
 def _between(start: str, end: str) -> float:
     return (datetime.fromisoformat(end) - datetime.fromisoformat(start)).total_seconds()

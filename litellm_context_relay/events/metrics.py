@@ -1,9 +1,8 @@
-"""Prometheus metrics, made from events. They join the default registry, which LiteLLM serves at /metrics."""
+"""Prometheus counters, made from events. They join the default registry, which LiteLLM serves at /metrics."""
 
 from functools import cache
 from importlib.util import find_spec
 
-from litellm_context_relay.core.records import Fault
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.events.reporter import Reporter
 
@@ -20,7 +19,7 @@ def watch(reporter: Reporter) -> None:
 
 class _Metrics:
     def __init__(self) -> None:
-        from prometheus_client import Counter, Gauge, Histogram
+        from prometheus_client import Counter, Histogram
 
         def counter(name: str, text: str, *labels: str) -> Counter:
             return Counter(f"context_relay_{name}", text, ["combo", *labels])
@@ -31,15 +30,11 @@ class _Metrics:
         self._handoffs = counter("handoffs", "Handoffs written or failed, and requests that carried one.", "outcome")
         self._compactions = counter("compactions", "Compactions made, by the step that made the history fit.", "rung")
         self._saved = counter("tokens_saved", "Input tokens that compaction took out of requests.")
+        self._absorbed = counter("errors_absorbed", "Failed attempts of requests that were then served.", "account")
+        self._recalls = counter("recalls", "Calls of relay_recall that the relay answered.")
         self._calls = counter("summary_calls", "Answered calls for a handoff or a compaction.", "account")
         self._cost = counter("summary_cost_dollars", "What those calls cost, by LiteLLM's prices.", "account")
         self._degraded = counter("degraded_requests", "Requests handled without Redis, or past a fault of the relay.")
-        self._used = Gauge(
-            "context_relay_quota_used_ratio",
-            "Share of an account's quota used, after the last request that it served; 1 once it is spent.",
-            ["combo", "account"],
-            multiprocess_mode="mostrecent",
-        )
         self._overhead = Histogram(
             "context_relay_overhead_seconds", "The relay's own time before the first upstream call.", buckets=_BUCKETS
         )
@@ -48,7 +43,7 @@ class _Metrics:
         combo, account = self._label(event.combo), self._label(event.account)
         if event.rung:
             self._compactions.labels(combo, event.rung).inc()
-        if event.kind in ("turn", "error"):
+        if event.is_request:
             self._record_request(event, combo, account)
         elif event.kind in ("handoff", "handoff_failed"):
             self._handoffs.labels(combo, "written" if event.kind == "handoff" else "failed").inc()
@@ -60,18 +55,15 @@ class _Metrics:
 
     def _record_request(self, event: Event, combo: str, account: str) -> None:
         self._requests.labels(combo, account, "served" if event.kind == "turn" else "error").inc()
-        for (
-            verdict
-        ) in event.accounts:  # a spent account serves nothing, so its last reading would stand until its reset
-            if verdict.reason.startswith(Fault.SPENT):
-                self._used.labels(combo, self._label(verdict.id)).set(1)
-        if event.used is not None:
-            self._used.labels(combo, account).set(event.used)
+        for attempt in event.failed if event.kind == "turn" else ():
+            self._absorbed.labels(combo, self._label(attempt.account)).inc()
+        if event.recalls:
+            self._recalls.labels(combo).inc(event.recalls)
         if event.overhead is not None:
             self._overhead.observe(event.overhead)
         if event.tokens_before is not None and event.tokens_after is not None:
             self._saved.labels(combo).inc(max(event.tokens_before - event.tokens_after, 0))
-        if "switched" in event.actions:
+        if event.moved:
             self._moves.labels(combo, self._label(event.previous), account).inc()
         if "handoff" in event.actions:
             self._handoffs.labels(combo, "carried").inc()

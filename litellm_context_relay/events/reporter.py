@@ -1,15 +1,24 @@
-"""Sends each event to the log, the store and the listeners."""
+"""Sends each event to the log, the store, the tally and the listeners."""
 
 import logging
+import re
 from collections.abc import Callable
+
+from cachetools import LRUCache
 
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.events.lines import log_line
-from litellm_context_relay.events.store import EventStore
+from litellm_context_relay.events.store import EventStore, SessionEntry, latest_field
+from litellm_context_relay.events.tally import Tally
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.codec import encode
 
 log = logging.getLogger(__name__)
+
+KNOWN_BY_HISTORY = re.compile(r"~[0-9a-f]{16}")
+"""The name of a session whose client sends no id."""
+_RELIST_AFTER = 30
+"""Seconds for which routine turns leave a session's place in the list alone, which saves them a command."""
 
 
 class Reporter:
@@ -17,21 +26,36 @@ class Reporter:
 
     def __init__(self, events: EventStore) -> None:
         self._events = events
+        self._listed_at: LRUCache[SessionEntry, float] = LRUCache(2000)
+        self.tally = Tally(events.keys)
         self.listeners: list[Callable[[Event], None]] = []
 
-    def report(self, batch: Batch, event: Event, *, notable: bool = True) -> None:
-        """Logs the event and adds its writes to `batch`. Only `notable` ones are listed."""
+    def report(self, batch: Batch, event: Event, *, notable: bool | None = None) -> None:
+        """Counts and logs the event, and adds to `batch` the commands that store it."""
+        self.tally.add(event)
         for listener in self.listeners:
             listener(event)
-        is_decision = event.session is not None and event.kind in ("turn", "error")
-        encoded = encode(event) if notable or is_decision else ""
-        if is_decision and event.session:
-            self._events.set_decision(batch, event.session, encoded)
-        if notable:
-            self._events.append(batch, encoded)
-        level = logging.WARNING if event.kind in ("error", "handoff_failed", "internal_error") else logging.INFO
-        # Every session has a first turn, which only `events` needs to show.
-        if not notable or (event.kind == "turn" and not event.reason and not event.actions):
-            level = logging.DEBUG
+        notable = event.notable
+        if notable or event.is_request:
+            self._store(batch, event, notable)
+        level = logging.INFO if notable else logging.DEBUG
+        if event.kind in ("error", "handoff_failed"):
+            level = logging.WARNING
         if log.isEnabledFor(level):
             log.log(level, "%s", log_line(event))
+
+    def _store(self, batch: Batch, event: Event, notable: bool) -> None:
+        encoded, session = encode(event), event.session
+        if notable or event.first_turn:
+            self._events.append(batch, encoded, first_turn=not notable)
+        if session is None or not event.is_request:
+            return
+        one_shot = event.first_turn and not notable and KNOWN_BY_HISTORY.fullmatch(session)
+        if one_shot or event.sub_agent:
+            self._events.set_decision(batch, session, encoded)
+            return
+        self._events.set_decision(batch, session, encoded, latest_field(event.caller, event.combo))
+        entry = SessionEntry.of(session, event)
+        if notable or event.first_turn or event.at - self._listed_at.get(entry, 0) > _RELIST_AFTER:
+            self._listed_at[entry] = event.at
+            self._events.list_session(batch, entry, event.at)

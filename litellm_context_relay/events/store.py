@@ -1,25 +1,87 @@
-"""Recent events, and each session's last decision."""
+"""Recent events, and each session's last request, as Redis holds them."""
 
-from litellm_context_relay.store.batch import Batch
+import json
+from typing import NamedTuple, Self
+
+from litellm_context_relay.events.event import Event
+from litellm_context_relay.store.batch import Batch, Command
 from litellm_context_relay.store.keys import Keys
 
 KEPT_EVENTS = 1000
 EVENTS_LIFE = 7 * 24 * 3600
 DECISION_LIFE = 24 * 3600
+KEPT_SESSIONS = 10_000
+_USES_OF_ONE_ID = 1000
+"""Pairs of caller and combo for which one session id keeps a last request."""
+
+
+class SessionEntry(NamedTuple):
+    """A member of the list of sessions: whose conversation it is, with the names by which it can be searched."""
+
+    session: str
+    combo: str | None
+    caller: str | None = None
+    key_alias: str | None = None
+    user: str | None = None
+    team: str | None = None
+    team_alias: str | None = None
+
+    @classmethod
+    def of(cls, session: str, event: Event) -> Self:
+        return cls(session, event.combo, event.caller, event.key_alias, event.user, event.team, event.team_alias)
+
+    @classmethod
+    def parse(cls, member: str) -> Self | None:
+        try:
+            return cls(*json.loads(member)[: len(cls._fields)])
+        except (ValueError, TypeError, KeyError):
+            return None
+
+    @staticmethod
+    def prefix(session: str) -> str:
+        """How every stored entry of this session starts."""
+        return f"[{json.dumps(session)},"
+
+
+def latest_field(caller: str | None, combo: str | None) -> str:
+    """The field of a `latest` hash that holds one caller's last request in one combo."""
+    return f"{caller or ''} {combo or ''}"
 
 
 class EventStore:
     """The Redis keys of events, and the commands that write them."""
 
     def __init__(self, keys: Keys) -> None:
-        self._keys = keys
+        self.keys = keys
         self.key = keys.key("events")
+        self.first_turns_key = keys.key("first_turns")
+        self.sessions_key = keys.key("sessions")
 
     def decision_key(self, session: str) -> str:
-        return self._keys.key("decision", tag=session)
+        """The last request with this id, whoever sent it."""
+        return self.keys.key("decision", tag=session)
 
-    def append(self, batch: Batch, encoded: str) -> None:
-        batch.script(__package__, "event_append", [self.key], [encoded, KEPT_EVENTS, EVENTS_LIFE])
+    def latest_key(self, session: str) -> str:
+        """The last request with this id, for each caller and combo."""
+        return self.keys.key("latest", tag=session)
 
-    def set_decision(self, batch: Batch, session: str, encoded: str) -> None:
-        batch.add("SET", self.decision_key(session), encoded, "EX", DECISION_LIFE)
+    def append(self, batch: Batch, encoded: str, *, first_turn: bool = False) -> None:
+        """Uneventful first turns have a list of their own, so that no number of them pushes another event out."""
+        key = self.first_turns_key if first_turn else self.key
+        batch.script(__package__, "event_append", [key], [encoded, KEPT_EVENTS, EVENTS_LIFE])
+
+    def set_decision(self, batch: Batch, session: str, encoded: str, field: str | None = None) -> None:
+        """With a `latest_field`, the event also becomes that caller's last request."""
+        if field is None:
+            batch.add("SET", self.decision_key(session), encoded, "EX", DECISION_LIFE)
+        else:
+            keys = [self.decision_key(session), self.latest_key(session)]
+            batch.script(__package__, "decision_set", keys, [encoded, field, DECISION_LIFE, _USES_OF_ONE_ID])
+
+    def list_session(self, batch: Batch, entry: SessionEntry, at: float) -> None:
+        arguments: list[str | float] = [json.dumps(entry), at, KEPT_SESSIONS, DECISION_LIFE]
+        batch.script(__package__, "session_list", [self.sessions_key], arguments)
+
+    def read_sessions(self, batch: Batch, now: float, start: int, count: int) -> Command:
+        """Stored entries, the newest first."""
+        return batch.add("ZREVRANGEBYSCORE", self.sessions_key, "+inf", now - DECISION_LIFE, "LIMIT", start, count)

@@ -1,26 +1,46 @@
 """The admin routes and the page, on the proxy's own app."""
 
 import json
+import math
+import time
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from litellm.proxy.auth.user_api_key_auth import user_api_key_auth
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from pydantic_core import to_jsonable_python
 
 from litellm_context_relay.admin import orders, ui, views
-from litellm_context_relay.admin.listings import EVENT_CURSOR, HANDOFF_CURSOR
-from litellm_context_relay.admin.lookup import Combos, InvalidRequest, NotFound
+from litellm_context_relay.admin.listings import HANDOFF_CURSOR
+from litellm_context_relay.admin.lookup import Combos, InvalidRequest, NotFound, parse_time
 from litellm_context_relay.admin.reports import LONGEST_PAGE, Reports
+from litellm_context_relay.admin.sessions import SESSION_CURSOR, Sessions
+from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.status import status as read_status
+from litellm_context_relay.admin.usage import usage_report
 from litellm_context_relay.core.errors import StoreError
+from litellm_context_relay.events.listing import EVENT_CURSOR, EventFilter
+from litellm_context_relay.proxy.caller import caller_of
 from litellm_context_relay.relay.services import Services
 
 PREFIX = "/context-relay"
 
 Limit = Annotated[int, Query(ge=1, le=LONGEST_PAGE)]
 Filter = Annotated[str | None, Query(min_length=1)]
+
+
+class EventQuery(BaseModel):
+    limit: int = Field(50, ge=1, le=LONGEST_PAGE)
+    cursor: str | None = Field(None, pattern=EVENT_CURSOR)
+    combo: str | None = Field(None, min_length=1)
+    session: str | None = Field(None, min_length=1)
+    call_id: str | None = Field(None, min_length=1)
+    key_alias: str | None = Field(None, min_length=1)
+    user: str | None = Field(None, min_length=1)
+    team: str | None = Field(None, min_length=1, description="Its id or its alias.")
+    since: str | None = Field(None, description="RFC 3339, epoch seconds, or an age such as 2h.")
+    until: str | None = None
 
 
 def add_routes(services: Callable[[], Services], combos: Callable[[], Combos]) -> None:
@@ -30,7 +50,11 @@ def add_routes(services: Callable[[], Services], combos: Callable[[], Combos]) -
     admin = APIRouter(prefix=PREFIX, tags=["context relay"], dependencies=[Depends(_admins_only)])
     _add_reports(admin, services, combos)
     _add_orders(admin, lambda: orders.OrderService(services(), combos()))
+    _add_planning(admin, services, combos)
+    everyone = APIRouter(prefix=PREFIX, tags=["context relay"])
+    _add_me(everyone, services, combos)
     app.include_router(admin)
+    app.include_router(everyone)
     app.add_api_route(f"{PREFIX}/ui", page, tags=["context relay"], response_class=Response)
     app.openapi_schema = None  # it is cached once made
 
@@ -62,14 +86,15 @@ def _add_reports(router: APIRouter, services: Callable[[], Services], combos: Ca
         return await _answer(Reports(services(), combos()).explain(session))
 
     @router.get("/events", response_model=views.EventPage)
-    async def events(
-        limit: Limit = 50,
-        cursor: Annotated[str | None, Query(pattern=EVENT_CURSOR)] = None,
-        combo: Filter = None,
-        session: Filter = None,
-    ) -> Response:
-        """Recent first turns, moves, handoffs, compactions, errors and orders, newest first."""
-        return await _answer(Reports(services(), combos()).events(limit, cursor, combo, session))
+    async def events(query: Annotated[EventQuery, Query()]) -> Response:
+        """Moves, failed attempts, handoffs, compactions, errors and orders, newest first.
+
+        With a session, call id or sender, first turns on which nothing happened are listed too.
+        """
+        names = query.model_dump(exclude={"limit", "cursor", "since", "until"})
+        since, until = _time("since", query.since), _time("until", query.until)
+        wanted = EventFilter(**names, since=since or 0, until=math.inf if until is None else until)
+        return await _answer(Reports(services(), combos()).events(wanted, query.limit, query.cursor))
 
     @router.get("/handoffs", response_model=views.HandoffPage)
     async def handoffs(
@@ -80,6 +105,43 @@ def _add_reports(router: APIRouter, services: Callable[[], Services], combos: Ca
     ) -> Response:
         """Live handoffs. In a large Redis a page can be empty and still have a `next`."""
         return await _answer(Reports(services(), combos()).handoffs(limit, cursor, combo, session))
+
+
+def _add_planning(router: APIRouter, services: Callable[[], Services], combos: Callable[[], Combos]) -> None:
+    @router.get("/sessions", response_model=views.SessionPage)
+    async def sessions(
+        limit: Limit = 50,
+        cursor: Annotated[str | None, Query(pattern=SESSION_CURSOR)] = None,
+        combo: str | None = None,
+        search: Annotated[str | None, Query(max_length=1000)] = None,
+    ) -> Response:
+        """The last day's sessions and their orders, newest first. `search` is part of an id, alias, user or team."""
+        return await _answer(Sessions(services(), combos()).page(limit, cursor, combo or None, search))
+
+    @router.get("/orders", response_model=views.OrderList)
+    async def standing_orders() -> Response:
+        """The orders that are in force."""
+        return await _answer(StandingOrders(services(), combos()).listing())
+
+    @router.get("/history", response_model=views.HistoryView)
+    async def history(account: Annotated[str, Query(min_length=1)], since: str | None = None) -> Response:
+        """An account's use of its quota over the last 7 days."""
+        return await _answer(Reports(services(), combos()).history(account, _time("since", since)))
+
+    @router.get("/report", response_model=views.UsageReport)
+    async def report(combo: str | None = None, since: str | None = None) -> Response:
+        """What the relay did, and who used the accounts: in the last day, or since up to 30 days ago."""
+        return await _answer(usage_report(services(), combos(), combo or None, _time("since", since)))
+
+
+def _add_me(router: APIRouter, services: Callable[[], Services], combos: Callable[[], Combos]) -> None:
+    @router.get("/me", response_model=views.OwnSession)
+    async def me(
+        request: Request, key: Annotated[Any, Depends(user_api_key_auth)], session: str | None = None
+    ) -> Response:
+        """Where one of this key's own sessions stands, by default its newest. It is open to every key."""
+        caller = caller_of({"user_api_key_hash": key.api_key, "user_api_key_user_id": key.user_id}, request.headers)
+        return await _answer(Sessions(services(), combos()).own(caller, session or None))
 
 
 def _add_orders(router: APIRouter, service: Callable[[], orders.OrderService]) -> None:
@@ -112,6 +174,13 @@ def _add_orders(router: APIRouter, service: Callable[[], orders.OrderService]) -
     async def forget(order: orders.ForgetOrder) -> Response:
         """Delete all that is stored about a session, for every caller and combo."""
         return await _answer(service().forget(order), _NOT_CONFIRMED)
+
+
+def _time(name: str, text: str | None) -> float | None:
+    try:
+        return parse_time(name, text, time.time()) if text else None
+    except InvalidRequest as error:
+        raise HTTPException(400, str(error)) from None
 
 
 _NOT_CONFIRMED = "The order is not confirmed; give it again when Redis is back."

@@ -5,6 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+from litellm_context_relay.admin.orders import OrderService
+from litellm_context_relay.admin.status import status
+from litellm_context_relay.admin.watcher import Watcher
+from litellm_context_relay.events.event import Event
+from litellm_context_relay.store.batch import Batch
+from tests.support.fake_upstream import Pool
 from tests.support.fleet import ProxySetup
 
 ROOT = "/gateway"
@@ -18,6 +24,34 @@ BEHIND_A_GATEWAY = ProxySetup(
 
 COMMAND = Path(sys.executable).with_name("context-relay")
 VIEWER_KEYS = {"sk-{combo}-viewer": {"user_role": "proxy_admin_viewer"}}
+
+
+class OperatedPool(Pool):
+    """A pool with no proxy, whose workers each have a watcher. `alerts` are the messages that those have sent."""
+
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.combos, self.alerts = {"combo": [account.route for account in self.accounts.values()]}, []
+        self.orders = OrderService(self.workers[0], self.combos)
+        self._watchers = [Watcher(worker, lambda: self.combos, self._send) for worker in self.workers]
+
+    async def _send(self, alert):
+        self.alerts.append(alert.message)
+
+    async def tick(self):
+        for watcher in self._watchers:
+            await watcher.tick()
+
+    async def status(self):
+        return (await status(self.workers[1], self.combos, "combo")).combos[0]
+
+    async def report(self, worker=0, **fields):
+        """Reports one event a second after the last: by default a turn of ann's session main, on account a."""
+        self.now += 1
+        usual = {"at": self.now, "kind": "turn", "combo": "combo", "session": "main", "account": "a", "caller": "ann"}
+        batch = Batch()
+        self.workers[worker].reporter.report(batch, Event(**usual | fields))
+        await self.workers[worker].redis.send(batch)
 
 
 def bare_environment(home, **more):

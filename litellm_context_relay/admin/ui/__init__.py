@@ -5,7 +5,7 @@ import hashlib
 from functools import cache
 from importlib.resources import files
 
-_SCRIPTS = ("dom.js", "accounts.js", "history.js", "page.js")
+_SCRIPTS = ("dom.js", "chart.js", "accounts.js", "timeline.js", "sessions.js", "report.js", "polling.js", "page.js")
 
 
 @cache

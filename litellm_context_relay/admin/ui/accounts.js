@@ -25,44 +25,49 @@ function allModeButtons() {
   ];
 }
 
-function comboCards(combos) {
+function comboCards(combos, histories) {
   const none = "No combos. Set routing_strategy: context-relay in the proxy's router_settings.";
-  return combos.length ? combos.map(comboCard) : el("p.card.empty", {}, none);
+  return combos.length ? combos.map((combo) => comboCard(combo, histories)) : el("p.card.empty", {}, none);
 }
 
-function comboCard(combo) {
+function comboCard(combo, histories) {
   const mode = (label, value) => orderButton(label, "mode", { mode: value, combo: combo.name }, { pressed: combo.mode === value });
   const { handoff_threshold: handoff, rotate_threshold: rotate } = combo.thresholds;
   return el("article.card.combo", { "data-key": combo.name, "aria-label": combo.name },
     el("div.heading", {},
-      el("div", {}, el("h3", {}, combo.name), headline(combo)),
+      el("div", {}, el("h3", {}, combo.name), headline(combo),
+        combo.runs_out_at && el("p.urgent", {}, "At the present rate it runs out ", clock(combo.runs_out_at, "until"))),
       el("div.buttons", { role: "group", "aria-label": `Mode of ${combo.name}` }, mode("Relay", "on"), mode("Observe", "observe"))),
-    el("ul", {}, combo.accounts.map((account) => accountRow(combo, account))),
+    el("ul", {}, combo.accounts.map((account) => accountRow(combo, account, histories.get(account.id)))),
     el("p.legend.line.soft.small", {},
-      el("i", {}), `handoff from ${percent(handoff)}`, el("i.last", {}), `last resort from ${percent(rotate)}`));
+      el("i", {}), `handoff from ${percent(handoff)}`, el("i.last", {}), `last resort from ${percent(rotate)}`,
+      combo.accounts.some((account) => account.reserve) && [el("i.reserve", {}), "reserve"]));
 }
 
 function headline(combo) {
-  const serving = combo.serving.join(", ");
+  const serving = named(combo.serving.join(", "));
   if (combo.mode === "observe") return el("p.soft", {}, `Only observing. The relay would use ${serving || "no account"}.`);
   return serving ? el("p.soft", {}, "New sessions go to ", el("strong", {}, serving)) : el("p.error", {}, "No account can serve");
 }
 
-function accountRow(combo, account) {
+function accountRow(combo, account, points) {
   const serving = combo.mode === "on" && combo.serving.includes(account.id);
   const model = [account.model, account.window && count(account.window, "token")].filter(Boolean).join(" · ");
-  return el(`li.account.${account.state}${serving ? ".serving" : ""}`, { "data-key": account.id },
+  const [tone, state] = account.last_resort && account.state !== "draining" ? ["draining", "Last resort"] : [account.state, STATES[account.state]];
+  return el(`li.account.${tone}${serving ? ".serving" : ""}`, { "data-key": account.id },
     el("div", {},
-      el("div.line", {}, el("h4", {}, account.id), el("span.pill.dot", {}, STATES[account.state] ?? account.state)),
+      el("div.line", {}, el("h4", { title: account.id }, account.label), el("span.pill.dot", {}, state ?? account.state)),
       el("p.soft.small", {}, model)),
     quota(account, combo.thresholds),
-    accountButtons(combo, account));
+    accountButtons(combo, account),
+    chart(account, points));
 }
 
 function quota(account, thresholds) {
   const { used, resets_at: resets, quota_windows: windows } = account;
+  const usable = 1 - (account.reserve ?? 0); // thresholds count from what a caller may use
   const at = (share) => `--at: ${(Math.min(share, 1) * 100).toFixed(1)}%`;
-  const value = used === null ? {} : { role: "meter", "aria-label": `Quota of ${account.id}`, "aria-valuenow": Math.min(Math.round(used * 100), 100) };
+  const value = used === null ? {} : { role: "meter", "aria-label": `Quota of ${account.label}`, "aria-valuenow": Math.min(Math.round(used * 100), 100) };
   // The pill, the figure and the countdown already say these.
   const said = /^(ready|\d+% of quota used|disabled by an operator|missing credentials)$|, back in .*$/;
   const notes = account.reason.split("; ").map((part) => part.replace(said, "")).filter(Boolean);
@@ -72,16 +77,19 @@ function quota(account, thresholds) {
       resets && el("span", {}, account.state === "cooling_down" ? "back " : "resets ", clock(resets, "until"))),
     el("div.meter", value,
       el("div.fill", { style: at(used ?? 0) }),
-      el("div.mark", { style: at(thresholds.handoff_threshold) }),
-      el("div.mark.last", { style: at(thresholds.rotate_threshold) })),
-    el("p", {}, [...notes, ...(windows.length > 1 ? windows.map((one) => `${one.name}: ${percent(one.used)}`) : [])].join(" · ")));
+      account.reserve && el("div.reserve", { style: at(usable) }),
+      el("div.mark", { style: at(usable * thresholds.handoff_threshold) }),
+      el("div.mark.last", { style: at(usable * thresholds.rotate_threshold) })),
+    el("p", {}, [...notes, ...(windows.length > 1 ? windows.map((one) => `${one.name}: ${percent(one.used)}`) : [])].join(" · ")),
+    outlook(account));
 }
 
-function accountButtons(combo, { id, state }) {
+function accountButtons(combo, { id, label: name, state, declared_quota: declared }) {
+  const question = declared ? `Reset ${name}? The count of its declared quota starts again from zero. This cannot be undone.` : null;
   const preferred = combo.preferred === id;
   const [label, route] = state === "disabled" ? ["Enable", "enable"] : ["Disable", "disable"];
   return el("div.buttons", {},
-    orderButton("Use", "use", { combo: combo.name, account: preferred ? null : id }, { name: `Use ${id}`, pressed: preferred }),
-    orderButton("Reset", "reset", { account: id }, { name: `Reset ${id}` }),
-    orderButton(label, route, { account: id }, { selector: "button.switch", name: `${label} ${id}` }));
+    orderButton("Use", "use", { combo: combo.name, account: preferred ? null : id }, { name: `Use ${name}`, pressed: preferred }),
+    orderButton("Reset", "reset", { account: id }, { name: `Reset ${name}`, question }),
+    orderButton(label, route, { account: id }, { selector: "button.switch", name: `${label} ${name}` }));
 }

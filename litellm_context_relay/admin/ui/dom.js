@@ -1,17 +1,19 @@
 "use strict";
 // Builds and updates elements. Text only ever becomes a text node, so nothing that a user wrote is read as markup.
 
+const SVG_TAGS = new Set(["svg", "rect", "polygon", "polyline"]);
+
 const byId = (id) => document.getElementById(id);
 
 /** el("p.soft.small", {title: "..."}, ...children). Attributes and children that are null or false are left out. */
 function el(selector, attributes, ...children) {
   const [tag, ...classes] = selector.split(".");
-  const node = document.createElement(tag);
-  if (classes.length) node.className = classes.join(" ");
+  const node = SVG_TAGS.has(tag) ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
+  if (classes.length) node.setAttribute("class", classes.join(" "));
   for (const [name, value] of Object.entries(attributes)) {
     if (value !== null && value !== false) setAttribute(node, name, value);
   }
-  node.append(...children.flat().filter(Boolean));
+  node.append(...children.flat(3).filter(Boolean));
   return node;
 }
 
@@ -56,8 +58,14 @@ const sessionLink = (session) => el("button.link", { "data-session": session }, 
 const percent = (share) => `${Math.round(share * 100)}%`;
 const count = (number, noun) => `${number.toLocaleString("en")}\u00a0${noun}${number === 1 ? "" : "s"}`;
 
+let labels = []; // the accounts whose id LiteLLM made up
+/** `text`, with each such id replaced by something readable. */
+const named = (text) => labels.reduce((result, { id, label }) => result.replaceAll(id, () => label), text);
+
 // Times go by the proxy's clock, since this machine's may be wrong.
 let clockOffset = 0;
+const proxyNow = () => Date.now() + clockOffset;
+const timeOfDay = (time) => new Date(time).toLocaleTimeString();
 
 function duration(seconds) {
   const parts = [[86400, Infinity, "d"], [3600, 24, "h"], [60, 60, "m"], [1, 60, "s"]]
@@ -67,7 +75,7 @@ function duration(seconds) {
 }
 
 function relative(time, direction) {
-  const seconds = (Date.parse(time) - Date.now() - clockOffset) / 1000;
+  const seconds = (Date.parse(time) - proxyNow()) / 1000;
   if (direction === "until") return seconds > 0 ? `in ${duration(Math.ceil(seconds))}` : "now";
   return seconds <= -1 ? `${duration(Math.floor(-seconds))} ago` : "just now";
 }

@@ -9,6 +9,8 @@ from litellm_context_relay.accounts.orders import Orders
 from litellm_context_relay.admin.lookup import NotFound
 from litellm_context_relay.admin.orders import AccountOrder, ModeOrder, OrderService, UseOrder
 from litellm_context_relay.admin.status import status
+from litellm_context_relay.cli import layouts
+from litellm_context_relay.cli.terminal import plain
 from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.records import Quota, QuotaWindow
 from litellm_context_relay.core.tokens import load_tokens
@@ -65,3 +67,17 @@ def test_orders_that_outlived_their_combo_and_account_can_be_withdrawn(services)
 
     asyncio.run(story())
     assert services.tracker.orders == Orders()
+
+
+def test_an_account_whose_id_was_made_up_is_shown_and_ordered_by_the_start_of_it(services):
+    made_up = "0123abcd" * 8
+    combos = {"coder": [route(made_up)]}
+
+    async def story():
+        await OrderService(services, combos).disable(AccountOrder(account="0123abcd"))
+        return await status(services, combos)
+
+    report = asyncio.run(story())
+    assert (report.combos[0].accounts[0].id, report.combos[0].accounts[0].state) == (made_up, "disabled")
+    shown = plain(layouts.status(report.model_dump(mode="json")))
+    assert "openai/gpt-5.1 (0123abcd)" in shown and made_up not in shown

@@ -1,0 +1,126 @@
+"""The list of sessions for operators, and a caller's view of their own. Both raise StoreError."""
+
+from collections.abc import AsyncIterator, Sequence
+
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.admin.lookup import Combos, NotFound, find_combo
+from litellm_context_relay.admin.standing import StandingOrders
+from litellm_context_relay.admin.views import OwnSession, SessionPage, SessionView, WaitingFor, to_datetime
+from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.store import KEPT_SESSIONS, SessionEntry, latest_field
+from litellm_context_relay.planning.history import quota_windows
+from litellm_context_relay.relay.services import Services
+from litellm_context_relay.sessions.identity import stored_name
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.codec import decode
+
+SESSION_CURSOR = r"^[0-9]{1,6}$"
+_CHUNK = 500
+
+
+class Sessions:
+    """Sessions as their last requests left them."""
+
+    def __init__(self, services: Services, combos: Combos) -> None:
+        self._services, self._combos = services, combos
+
+    async def page(self, limit: int, cursor: str | None, combo: str | None, search: str | None) -> SessionPage:
+        """Newest first, then those of which only an order is left. `search` is part of an id, alias, user or team."""
+        if combo is not None:
+            find_combo(self._combos, combo)
+        start, found = int(cursor or 0), list[SessionEntry]()
+        async for entry in self._listed_or_steered():
+            if combo in (None, entry.combo) and _matches(entry, (search or "").strip()):
+                found.append(entry)
+                if len(found) > start + limit:
+                    break
+        views = await self._views(found[start : start + limit])
+        views.sort(key=lambda view: -view.at.timestamp() if view.at else 0)
+        following = str(start + limit) if len(found) > start + limit else None
+        return SessionPage(now=to_datetime(self._services.clock()), next=following, sessions=views)
+
+    async def own(self, caller: str | None, session: str | None) -> OwnSession:
+        """One of `caller`'s sessions, by default the newest. Another's looks just like one that does not exist."""
+        event = await self._latest(caller, session) if caller and self._combos else None
+        if event is None:
+            raise NotFound("This key has sent no request in that session in the last day.")
+        now = self._services.clock()
+        routes = {route.account.id: route for route in self._combos.get(event.combo or "", ())}
+        route = routes.get(event.account or "")
+        fields = {"now": now, "label": route.account.label if route else event.account}
+        # With no `used`, the request may have brought its own credential, of which the account's quota says nothing.
+        quota = await self._quota(route) if route and event.used is not None else {}
+        return OwnSession.model_validate(dict(event) | fields | quota | {"waiting_for": _awaited(event, routes, now)})
+
+    async def _latest(self, caller: str, session: str | None) -> Event | None:
+        if session is None:
+            newest = (entry.session for entry in await self._chunk(0) if entry.caller == caller)
+            if (session := next(newest, None)) is None:
+                return None
+        batch, key = Batch(), self._services.events.latest_key(stored_name(session.strip()))
+        stored = batch.add("HMGET", key, *(latest_field(caller, combo) for combo in self._combos))
+        await self._services.redis.send(batch)
+        return max(filter(None, (decode(Event, raw) for raw in stored.value)), key=lambda one: one.at, default=None)
+
+    async def _quota(self, route: Route) -> dict[str, float | None]:
+        services, batch = self._services, Batch()
+        take = services.tracker.read(batch, [route])
+        await services.redis.send(batch)
+        take()
+        windows = quota_windows(services.tracker.state(route), services.clock())
+        fullest = max(windows, key=lambda window: window.used, default=None)
+        return {"used": fullest.used if fullest else None, "resets_at": fullest.resets_at if fullest else None}
+
+    async def _listed_or_steered(self) -> AsyncIterator[SessionEntry]:
+        seen: set[tuple[str, str | None, str | None]] = set()  # a renamed key lists its session a second time
+        for start in range(0, KEPT_SESSIONS, _CHUNK):
+            entries = await self._chunk(start)
+            for entry in entries:
+                if (name := (entry.session, entry.combo, entry.caller)) not in seen:
+                    seen.add(name)
+                    yield entry
+            if not entries:
+                break
+        listed = {name[:2] for name in seen}
+        for order in await StandingOrders(self._services, self._combos).for_sessions():
+            if order.session and (order.session, order.combo) not in listed:
+                yield SessionEntry(order.session, order.combo)
+
+    async def _chunk(self, start: int) -> list[SessionEntry]:
+        services, batch = self._services, Batch()
+        members = services.events.read_sessions(batch, services.clock(), start, _CHUNK)
+        await services.redis.send(batch)
+        return list(filter(None, map(SessionEntry.parse, members.value)))
+
+    async def _views(self, entries: Sequence[SessionEntry]) -> list[SessionView]:
+        services, batch = self._services, Batch()
+        events = [
+            batch.add("HGET", services.events.latest_key(e.session), latest_field(e.caller, e.combo)) for e in entries
+        ]
+        orders = [services.orders.read_session_use(batch, entry.session, entry.combo or "") for entry in entries]
+        await services.redis.send(batch)
+        views = []
+        for entry, stored, order in zip(entries, events, orders, strict=True):
+            event = decode(Event, stored.value)
+            last = dict(event) if event else {"at": None, "account": None, "model": None, "actions": []}
+            if event or order.value:
+                views.append(SessionView.model_validate(entry._asdict() | last | {"preferred": order.value}))
+        return views
+
+
+def _matches(entry: SessionEntry, search: str) -> bool:
+    names = (entry.session, entry.caller, entry.key_alias, entry.user, entry.team, entry.team_alias)
+    return any(search.casefold() in name.casefold() for name in names if name) or stored_name(search) == entry.session
+
+
+def _awaited(event: Event, routes: dict[str, Route], now: float) -> WaitingFor | None:
+    out = []
+    for verdict in event.accounts:
+        if verdict.id == event.account and event.kind == "turn":
+            break
+        if verdict.retry_at and verdict.retry_at > now and verdict.id in routes:
+            out.append((verdict.retry_at, verdict.id))
+    if not out:
+        return None
+    back_at, account = min(out)
+    return WaitingFor(account=account, label=routes[account].account.label, back_at=to_datetime(back_at))

@@ -1,0 +1,123 @@
+"""Forecasts and alerts, from whole turns on two workers with a clock that the test moves."""
+
+import pytest
+
+from litellm_context_relay.admin.orders import AccountOrder, ModeOrder, OrderService, UseOrder
+from litellm_context_relay.admin.reports import Reports
+from litellm_context_relay.admin.standing import ORPHAN_LIFE, StandingOrders
+from litellm_context_relay.admin.watcher import SURVEY_EVERY
+from litellm_context_relay.config import read_account_settings
+from litellm_context_relay.core.records import Fault
+from tests.support.store import call, scan_all
+
+pytestmark = pytest.mark.anyio
+
+
+async def burn(pool, account, *shares, every=60):
+    chat = pool.chat()
+    for share in shares:
+        pool.now += every
+        pool[account].used = share
+        await chat.say()
+        await pool.tick()
+
+
+async def test_readings_of_both_workers_make_one_history_and_one_alert(make_pool):
+    pool = make_pool(a={})
+    await burn(pool, "a", 0.1, 0.2)
+    assert (await pool.status()).accounts[0].burn_per_hour is None and not pool.alerts
+    await burn(pool, "a", 0.3, 0.4, 0.5)
+
+    combo = await pool.status()
+    assert combo.accounts[0].burn_per_hour == pytest.approx(6, rel=0.01)
+    assert combo.runs_out_at.timestamp() - pool.now == pytest.approx(300, rel=0.01)
+    history = await Reports(pool.workers[0], pool.combos).history("a")
+    assert [point.used for point in history.points] == [0.1, 0.2, 0.3, 0.4, 0.5]
+    (alert,) = pool.alerts
+    assert "Combo combo is forecast to run out in 7m" in alert
+
+
+@pytest.mark.parametrize("alert_before", ["never", "4m"])
+async def test_no_forecast_alert_goes_before_its_time(make_pool, alert_before):
+    pool = make_pool(a={}, settings={"alert_before": alert_before})
+    await burn(pool, "a", 0.1, 0.2, 0.3)
+    assert (await pool.status()).runs_out_at and not pool.alerts
+
+
+async def test_a_combo_with_an_unknown_account_has_no_forecast(make_pool):
+    pool = make_pool(a={}, b={})
+    await burn(pool, "a", 0.1, 0.2, 0.3)
+    combo = await pool.status()
+    assert combo.accounts[0].runs_out_at and combo.runs_out_at is None and not pool.alerts
+
+
+async def test_a_declared_quota_is_forecast_up_to_its_reserve(make_pool):
+    settings = read_account_settings({"quota": {"requests": 20, "window": "24h"}, "reserve": "50%"}, "a")
+    pool = make_pool(a={"settings": settings})
+    await burn(pool, "a", None, None, None, None)
+    (account,) = (await pool.status()).accounts
+    assert (account.used, account.reserve) == (0.2, 0.5)
+    assert account.runs_out_at.timestamp() - pool.now == pytest.approx(360, rel=0.01)
+
+
+async def test_each_step_down_is_one_alert_however_long_it_lasts(make_pool):
+    pool = make_pool(a={}, b={}, c={})
+    steps = {
+        "a": (Fault.AUTH, "key of account a in combo combo is dead: refused credentials"),
+        "b": (Fault.SPENT, "is down to its last account, c. a: refused credentials"),
+        "c": (Fault.SPENT, "is out: no account can serve"),
+    }
+    for account, (fault, message) in steps.items():
+        pool[account].fail(fault, retry_at=pool.now + 7200)
+        await pool.chat(session=account).say()
+        for _ in range(3):
+            await pool.tick()
+            pool.now += SURVEY_EVERY
+        assert message in pool.alerts.pop() and not pool.alerts
+
+
+async def test_rate_limits_and_server_errors_wake_nobody(make_pool):
+    pool = make_pool(a={}, b={}, c={})
+    pool["a"].fail(Fault.RATE_LIMIT, retry_at=pool.now + 60)
+    pool["b"].fail(Fault.SERVER)
+    await pool.chat().say()
+    await pool.tick()
+    assert [account.last_resort for account in (await pool.status()).accounts] == [False, True, False]
+    assert not pool.alerts
+
+
+async def test_a_condition_that_has_been_absent_for_long_is_sent_again(make_pool):
+    pool = make_pool(a={})
+    redis = pool.workers[0].redis
+    await pool.orders.disable(AccountOrder(account="a"))
+    await pool.tick()
+    (claim,) = await scan_all(redis, "*:alert:*")
+    await call(redis, "EXPIRE", claim, 100)
+    pool.now += SURVEY_EVERY
+    await pool.tick()
+    assert await call(redis, "TTL", claim) > 100 and len(pool.alerts) == 1
+
+    await call(redis, "DEL", claim)
+    pool.now += SURVEY_EVERY
+    await pool.tick()
+    assert len(pool.alerts) == 2
+
+
+async def test_an_order_for_what_is_gone_is_marked_and_withdrawn_after_a_day(make_pool):
+    pool = make_pool(a={}, b={})
+    services, earlier = pool.workers[0], pool.combos | {"old": pool.combos["combo"]}
+    orders, standing = OrderService(services, earlier), StandingOrders(services, {"combo": [pool["a"].route]})
+    for account in "ab":
+        await orders.disable(AccountOrder(account=account))
+    await orders.use(UseOrder(combo="combo", account="b"))
+    await orders.mode(ModeOrder(mode="observe", combo="old"))
+    assert [order.orphaned for order in (await standing.listing()).orders] == [False, True, True, True]
+
+    await standing.withdraw_orphans()
+    pool.now += ORPHAN_LIFE
+    await StandingOrders(services, earlier).withdraw_orphans()  # a replica that still has them
+    await standing.withdraw_orphans()
+    assert len((await standing.listing()).orders) == 4
+    pool.now += ORPHAN_LIFE
+    await standing.withdraw_orphans()
+    assert [(order.order, order.account) for order in (await standing.listing()).orders] == [("disable", "a")]
