@@ -2,9 +2,10 @@
 
 import re
 import time
+from collections.abc import Callable
 
 from litellm_context_relay.demo import story
-from litellm_context_relay.demo.client import CodingClient
+from litellm_context_relay.demo.client import TIMEOUT, CodingClient
 from litellm_context_relay.demo.screen import DemoScreen
 from litellm_context_relay.demo.simulator.control import Control
 from litellm_context_relay.demo.simulator.provider import Call
@@ -12,11 +13,18 @@ from litellm_context_relay.demo.simulator.provider import Call
 HANDOFF = re.compile(r"<context_handoff>.*</context_handoff>", re.DOTALL)
 ACTIONS = ("waited", "switched", "handoff", "compacted", "continued", "replayed")
 HANDOFF_BAND = (0.85, 0.95)
-SUMMARY_WAIT = 20
 
 
 class DemoFailed(Exception):
     """The conversation did not survive as the demo promises."""
+
+
+def wait_for(condition: Callable[[], object], complaint: str) -> None:
+    deadline = time.monotonic() + TIMEOUT
+    while not condition():
+        if time.monotonic() > deadline:
+            raise DemoFailed(complaint)
+        time.sleep(0.1)
 
 
 class Demo:
@@ -81,10 +89,9 @@ class Demo:
 
     def _await_summary(self, account: str) -> None:
         """Waits for the background handoff. With a person typing, it would be ready before the next message."""
-        deadline = time.monotonic() + SUMMARY_WAIT
-        while not any(call.summary and call.status == 200 for call in self._provider.calls(account)):
-            if time.monotonic() > deadline:
-                raise DemoFailed(f"{account} was never asked for a handoff")
-            time.sleep(0.1)
+        wait_for(
+            lambda: any(call.summary and call.status == 200 for call in self._provider.calls(account)),
+            f"{account} was never asked for a handoff",
+        )
         self._summarised = True
         self._screen.note(f"past {HANDOFF_BAND[0]:.0%}: {account} wrote a handoff in the background")

@@ -8,6 +8,9 @@ import openai
 
 from litellm_context_relay.demo import story
 
+TIMEOUT = 180
+"""Seconds for any one step. On a busy machine, the first use of a route can take many."""
+
 
 @dataclass(frozen=True)
 class RelayHeaders:
@@ -21,13 +24,13 @@ class RelayHeaders:
 class CodingClient:
     """Keeps a history, and answers the model's `read_file` calls."""
 
-    def __init__(self, proxy_url: str, key: str) -> None:
+    def __init__(self, proxy_url: str, key: str, session: str = "demo") -> None:
         self._sdk = openai.OpenAI(
             base_url=f"{proxy_url}/v1",
             api_key=key,
             max_retries=0,
-            timeout=90,
-            default_headers={"x-session-id": "demo"},
+            timeout=TIMEOUT,
+            default_headers={"x-session-id": session},
             http_client=openai.DefaultHttpxClient(trust_env=False),
         )
         self._messages: list[Any] = [{"role": "system", "content": story.SYSTEM}]

@@ -1,4 +1,4 @@
-"""Starts the simulator and LiteLLM proxies as child processes: on loopback, with an empty environment and home."""
+"""Starts the simulator and LiteLLM proxies as child processes: on loopback, with only the environment given."""
 
 import contextlib
 import os
@@ -42,7 +42,13 @@ class Server:
     """A child process that is to listen on `port`. It starts at once, and never outlives this process."""
 
     def __init__(
-        self, name: str, command: Sequence[str], port: int, folder: Path, env: Mapping[str, str] | None = None
+        self,
+        name: str,
+        command: Sequence[str],
+        port: int,
+        folder: Path,
+        env: Mapping[str, str] | None = None,
+        cwd: Path | None = None,
     ) -> None:
         self.name = name
         self.port = port
@@ -52,7 +58,7 @@ class Server:
         with self.log.open("ab") as output:
             self.process = subprocess.Popen(
                 command,
-                cwd=folder,
+                cwd=cwd or folder,
                 env={**bare, "PYTHONUNBUFFERED": "1", **(env or {})},
                 stdin=subprocess.DEVNULL,
                 stdout=output,
@@ -98,7 +104,9 @@ def start_simulator(folder: Path, *options: str) -> Server:
     return Server("simulator", command, port, folder)
 
 
-def start_proxy(folder: Path, config: Json, *options: str, env: Mapping[str, str] | None = None) -> Server:
+def start_proxy(
+    folder: Path, config: Json, *options: str, env: Mapping[str, str] | None = None, cwd: Path | None = None
+) -> Server:
     """Runs the stock `litellm --config` on `config`, which is written to `folder`."""
     port = free_port()
     path = folder / f"config-{port}.yaml"
@@ -106,4 +114,4 @@ def start_proxy(folder: Path, config: Json, *options: str, env: Mapping[str, str
     script = Path(sys.executable).with_name("litellm")
     program = str(script) if script.exists() else "litellm"
     command = [program, "--config", str(path), "--host", HOST, "--port", str(port), *options]
-    return Server("proxy", command, port, folder, {**OFFLINE, **(env or {})})
+    return Server("proxy", command, port, folder, {**OFFLINE, **(env or {})}, cwd)

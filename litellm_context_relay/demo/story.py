@@ -7,6 +7,7 @@ from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo.simulator.control import key_for
 
 COMBO = "coder"
+NAME_FOR_CODEX = f"gpt-5.5-{COMBO}"
 SYSTEM = "You are a coding assistant working in the user's repository."
 RULE = "Never change the public API."
 FUNCTIONS_PER_FILE = 100
@@ -62,6 +63,11 @@ FIRST_ACT = (
     Step("Cover timeouts too.", "src/timeouts.py", "A timeout now counts as a network error."),
 )
 SECOND_ACT = (Step("Log each retry.", "src/logs.py", "Each retry logs its number and its delay."),)
+SECOND_SESSION = (
+    Step("Review the uploader. Never rename a public method.", "src/upload.py", "The retry loop is sound."),
+    Step("Check the delays.", "src/backoff.py", "I decided that the delay needs a cap."),
+    Step("Check the error list.", "src/errors.py", "The review is done, and the cap is next."),
+)
 
 
 def file_text(path: str) -> str:

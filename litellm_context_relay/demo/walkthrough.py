@@ -13,6 +13,7 @@ from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo import story
 from litellm_context_relay.demo.acts import Demo, DemoFailed
 from litellm_context_relay.demo.client import CodingClient
+from litellm_context_relay.demo.keeping import keep_running
 from litellm_context_relay.demo.processes import Server, StartError, start_proxy, start_simulator
 from litellm_context_relay.demo.screen import DemoScreen
 from litellm_context_relay.demo.simulator.control import Control
@@ -34,7 +35,7 @@ def walk_through(keep: bool, redis_url: str | None) -> int:
             screen.say("\nOne conversation, three accounts, and no error reached the client.", "bold green")
             status = 0
             if keep:
-                _keep_running(screen, provider, proxy, key)
+                keep_running(screen, provider, proxy, key)
     except KeyboardInterrupt:
         return status
     except StartError as error:
@@ -68,21 +69,11 @@ def _start(stack: ExitStack, screen: DemoScreen, key: str, redis_url: str | None
 def _config(simulator_url: str, key: str, settings: Json) -> Json:
     return {
         "model_list": [account.deployment(simulator_url) for account in story.ACCOUNTS],
-        "router_settings": {"routing_strategy": "context-relay"},
+        "router_settings": {
+            "routing_strategy": "context-relay",
+            "model_group_alias": {story.NAME_FOR_CODEX: story.COMBO},
+        },
         "litellm_settings": {"callbacks": ["litellm_context_relay.handler"]},
         "callback_settings": {"context_relay": settings},
         "general_settings": {"master_key": key},
     }
-
-
-def _keep_running(screen: DemoScreen, provider: Control, proxy: Server, key: str) -> None:
-    # A coding client's own prompt would nearly fill the small window, so give it a large one to start on.
-    provider.set(story.WORK.id, used=0.0)
-    with httpx.Client(base_url=proxy.url, headers={"authorization": f"Bearer {key}"}, trust_env=False) as http:
-        http.post("/context-relay/reset", json={"account": story.WORK.id}).raise_for_status()
-    screen.act(f"Still running for your own client, with {story.WORK.id} refilled. Ctrl-C stops it.")
-    screen.facts(
-        [("proxy", proxy.url), ("key", key), ("model", story.COMBO), ("page", f"{proxy.url}/context-relay/ui")]
-    )
-    proxy.process.wait()
-    raise DemoFailed(f"the proxy stopped. Its output ends:\n{proxy.output()[-2000:]}")

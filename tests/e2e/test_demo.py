@@ -24,7 +24,9 @@ def test_the_demo_plays_both_acts_serves_a_client_when_kept_and_clears_up(tmp_pa
                 shown += line
             facts = dict(re.findall(r"^  (proxy|key|model|page) +(\S+)$", shown, re.MULTILINE))
             reply = Conversation(facts["proxy"], facts["key"], facts["model"], "messages", stream=True).say()
-            page = httpx.get(facts["page"], trust_env=False)
+            page = httpx.get(facts["page"], trust_env=False, timeout=90)
+            admin = {"headers": {"authorization": f"Bearer {facts['key']}"}, "trust_env": False, "timeout": 90}
+            waiting = httpx.get(f"{facts['proxy']}/context-relay/handoffs", **admin).json()["handoffs"]
         finally:
             demo.send_signal(signal.SIGTERM)
         assert demo.wait() == 0
@@ -34,6 +36,7 @@ def test_the_demo_plays_both_acts_serves_a_client_when_kept_and_clears_up(tmp_pa
     turns = [re.findall(r"^ \d .*\S", text, re.MULTILINE) for text in (quoted, shown)]
     assert turns[0] == turns[1] != []
     assert reply.account == "work" and page.status_code == 200
+    assert [(handoff["sessionId"], handoff["fromAccount"]) for handoff in waiting] == [("review", "personal")]
     with socket.socket() as probe:
         assert probe.connect_ex(("127.0.0.1", httpx.URL(facts["proxy"]).port)) != 0
     assert not list(tmp_path.iterdir())

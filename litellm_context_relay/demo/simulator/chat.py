@@ -80,7 +80,7 @@ def whole(body: Json, answer: ModelOutput) -> Json:
 
 def _tool_call(body: Json, call: ToolCall, account: str) -> Json:
     new_id = ownership.new_turn()[:9] if families.is_of(families.MISTRAL, body) else f"call_{ownership.new_turn()}"
-    function = {"name": call.name, "arguments": json.dumps(call.arguments)}
+    function = {"name": call.name, "arguments": json.dumps(call.as_object)}
     written: Json = {"id": call.id or new_id, "type": "function", "function": function}
     if families.is_of(families.GEMINI_3, body):
         written["extra_content"] = {"google": {"thought_signature": ownership.seal(account, "")}}

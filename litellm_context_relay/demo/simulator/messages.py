@@ -116,7 +116,7 @@ def whole(body: Json, prompt: ModelInput, answer: ModelOutput) -> Json:
         content.append({"type": "text", "text": answer.text, **cited})
     for call in answer.tool_calls:
         call_id = call.id or f"toolu_{ownership.new_turn()}"
-        content.append({"type": "tool_use", "id": call_id, "name": call.name, "input": call.arguments})
+        content.append({"type": "tool_use", "id": call_id, "name": call.name, "input": call.as_object})
     usual_stop = "max_tokens" if answer.cut_off else "tool_use" if answer.tool_calls else "end_turn"
     return {
         "id": f"msg_{ownership.new_turn()}",

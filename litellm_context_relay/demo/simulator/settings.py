@@ -41,9 +41,14 @@ class ToolCall(StrictModel):
 
     name: str
     arguments: Json | str = {}
-    """A string makes a Responses `custom_tool_call`."""
+    """A string is the input of a free-form tool, such as Codex's `apply_patch`."""
     id: str | None = None
     namespace: str | None = None
+
+    @property
+    def as_object(self) -> Json:
+        """The arguments on an API that has no free-form tools, where LiteLLM offers one as a function of `content`."""
+        return {"content": self.arguments} if isinstance(self.arguments, str) else self.arguments
 
 
 class ScriptedReply(StrictModel):
