@@ -46,6 +46,7 @@ router_settings:
 
 litellm_settings:
   callbacks: [litellm_context_relay.handler]
+  enable_anthropic_prompt_caching: true   # for clients that mark no caching themselves
 
 callback_settings:
   context_relay:            # all optional

@@ -9,6 +9,7 @@ from litellm_context_relay.accounts.account import Account, read_account
 from litellm_context_relay.cli.preflight.config_file import FROM_ENVIRONMENT, part
 from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.cli.preflight.installed import InstalledLiteLLM
+from litellm_context_relay.cli.preflight.provider_gaps import provider_gaps
 from litellm_context_relay.config import find_section
 from litellm_context_relay.config.names import nearest, shown
 from litellm_context_relay.core.durations import describe
@@ -61,9 +62,14 @@ def read_entries(typed: Json, resolved: Json, findings: Findings) -> list[ModelL
 
 
 def review_accounts(
-    entries: list[ModelListEntry], litellm: InstalledLiteLLM, environment: Mapping[str, str], findings: Findings
+    entries: list[ModelListEntry],
+    litellm: InstalledLiteLLM,
+    environment: Mapping[str, str],
+    findings: Findings,
+    *,
+    caches: bool,
 ) -> list[Account]:
-    """The accounts of `entries`, which are all in combos."""
+    """The accounts of `entries`, which are all in combos. `caches`: LiteLLM marks prompts for Claude's cache."""
     accounts = []
     for entry in entries:
         params, info = part(entry.resolved, "litellm_params"), part(entry.resolved, "model_info")
@@ -77,7 +83,8 @@ def review_accounts(
         except ConfigError as error:
             findings.error(str(error))
             continue
-        for warning in (*_gaps(entry, account, litellm), *_sign_in_gaps(entry, account, environment)):
+        gaps = _gaps(entry, account, litellm) + _sign_in_gaps(entry, account, environment)
+        for warning in gaps + provider_gaps(account, params, caches=caches):
             findings.warn(f"account {account.id}: {warning}")
         accounts.append(account)
     for name, count in Counter(account.id for account in accounts).items():

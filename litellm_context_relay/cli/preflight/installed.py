@@ -3,7 +3,10 @@
 import json
 import os
 import re
+import subprocess
+import sys
 from functools import cached_property
+from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,6 +14,17 @@ from dotenv import dotenv_values
 
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.demo.processes import OFFLINE
+from litellm_context_relay.proxy import releases
+
+_TRY_THE_PLUGIN = """
+import litellm_context_relay
+from litellm_context_relay.core.errors import ConfigError
+try:
+    litellm_context_relay.handler
+except ConfigError as error:
+    raise SystemExit(str(error))
+"""
 
 
 class InstalledLiteLLM:
@@ -21,6 +35,24 @@ class InstalledLiteLLM:
         if spec is None or spec.origin is None:
             raise ConfigError("LiteLLM is not installed beside this command")
         self._folder = Path(spec.origin).parent
+
+    def check_release(self) -> None:
+        """Raises ConfigError if the proxy would refuse this release.
+
+        Only loading the plugin can tell for one that has not been tested. That takes seconds, in a child process.
+        """
+        version = metadata.version("litellm")
+        if releases.is_known_unsupported(version):
+            raise releases.unsupported("it is too old")
+        if ".".join(version.split(".")[:2]) in re.findall(r"\d+\.\d+", releases.SUPPORTED):
+            return
+        command = [sys.executable, "-P", "-c", _TRY_THE_PLUGIN]
+        loaded = subprocess.run(command, env=os.environ | OFFLINE, capture_output=True, text=True, errors="replace")
+        if loaded.returncode:
+            why = loaded.stderr.strip().rpartition("\n")[2]
+            raise (
+                ConfigError(why) if releases.SUPPORTED in why else releases.unsupported(f"loading it failed with {why}")
+            )
 
     @cached_property
     def _models(self) -> dict[str, Json]:

@@ -11,6 +11,7 @@ from litellm_context_relay.cli.preflight.config_file import FROM_ENVIRONMENT, pa
 from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.cli.preflight.groups import STRATEGY, find_combos
 from litellm_context_relay.cli.preflight.installed import InstalledLiteLLM
+from litellm_context_relay.cli.preflight.provider_gaps import caches_by_default
 from litellm_context_relay.config import Settings, find_section, nearest, read_settings
 from litellm_context_relay.config.names import fold, shown
 from litellm_context_relay.core.errors import ConfigError
@@ -29,6 +30,15 @@ class Review:
     combos: dict[str, list[Account]] = field(default_factory=dict)
     """Each with its accounts in order of priority."""
     store: str | None = None
+    typed: Json = field(default_factory=dict, repr=False)
+    """The config with its included files, and with its `os.environ/` names not filled in."""
+    environment: Mapping[str, str] = field(default_factory=dict, repr=False)
+    settings: Settings = field(default_factory=lambda: read_settings(None))
+
+    @property
+    def accounts(self) -> dict[str, Account]:
+        """The accounts of all combos, by id."""
+        return {account.id: account for accounts in self.combos.values() for account in accounts}
 
 
 def review_config(path: Path) -> Review:
@@ -42,8 +52,10 @@ def review_config(path: Path) -> Review:
 
 def _review(typed: Json, review: Review) -> None:
     findings, litellm = review.findings, InstalledLiteLLM()
+    litellm.check_release()
     environment = litellm.environment()
     config = resolve(typed, environment)
+    review.typed, review.environment = typed, environment
     # LiteLLM exports these only after it has filled in the os.environ/ values.
     exported = {str(name): str(value) for name, value in part(config, "environment_variables").items() if value}
     _review_sections(config, findings)
@@ -54,12 +66,13 @@ def _review(typed: Json, review: Review) -> None:
         if entry.resolved["litellm_params"]["model"].startswith("auto_router/"):  # it only picks another group
             combos.pop(entry.group, None)
     relayed = [entry for entry in entries if entry.group in combos]
-    accounts = review_accounts(relayed, litellm, environment | exported, findings)
+    caches = caches_by_default(part(config, "litellm_settings"), environment)
+    accounts = review_accounts(relayed, litellm, environment | exported, findings, caches=caches)
     accounts.sort(key=lambda account: (account.order, account.position))
     review.combos = {name: [one for one in accounts if one.group in members] for name, members in combos.items()}
     _review_required_lines(config, bool(models), bool(combos), findings)
     providers = litellm.providers | {account.provider for account in accounts} | _custom_providers(config)
-    settings = read_settings(find_section(config.get("callback_settings")), providers)
+    review.settings = settings = read_settings(find_section(config.get("callback_settings")), providers)
     _review_names(config, settings, models, combos, findings)
     _review_unset(find_section(typed.get("callback_settings")), environment, findings)
     review.store = _store(config, settings, environment | exported, findings)

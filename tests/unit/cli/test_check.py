@@ -10,6 +10,7 @@ from click.testing import CliRunner
 
 from litellm_context_relay.cli import main
 from tests.support.issuer import write_login
+from tests.support.operating import bare_environment, run_command
 
 CLEAN = """\
 model_list:
@@ -129,6 +130,9 @@ WARNINGS = {
     "redis_url keeps its default": edited(REDIS, "    redis_url: os.environ/URL_UNSET\n"),
     "line 19: 'callback_settings' replaces": CLEAN + "callback_settings: {}\n",
     "did you mean callback_settings": edited("callback_settings", "callbacks_settings"),
+    "enable_anthropic_prompt_caching: true": edited("openai/local", "anthropic/claude-sonnet-4-5"),
+    "set litellm_params.num_ctx to 272000": edited("openai/local", "ollama_chat/qwen3"),
+    "set model_info.max_input_tokens to 8192": edited("openai/local", "ollama_chat/qwen3, num_ctx: 8192"),
     "LiteLLM will drop it": edited("openai/local", "chatgpt/gpt-5.4"),
 }
 
@@ -143,6 +147,40 @@ def test_an_error_is_named_and_fails_the_check(run, words):
 def test_a_warning_is_named_and_passes_the_check(run, words):
     result = run(WARNINGS[words])
     assert result.exit_code == 0 and words in result.output, result.output
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        edited("openai/local", "ollama_chat/qwen3, num_ctx: 272000"),
+        edited("openai/local", "anthropic/claude-opus-4-6, cache_control_injection_points: [{location: message}]"),
+        edited("openai/local", "anthropic/claude-opus-4-6").replace(
+            "handler]", "handler]\n  enable_anthropic_prompt_caching: true"
+        ),
+    ],
+    ids=["num_ctx", "injection points", "global caching"],
+)
+def test_a_provider_that_has_what_it_needs_gets_no_warning(run, content):
+    assert "0 errors, 0 warnings" in run(content).output
+
+
+@pytest.mark.parametrize(("version", "cause"), [("1.99.3", "too old"), ("1.111.0", "a part is missing")])
+def test_a_litellm_release_that_the_proxy_would_refuse_is_an_error(run, tmp_path, version, cause):
+    site = tmp_path / "site"
+    for name, text in {
+        f"litellm-{version}.dist-info/METADATA": f"Name: litellm\nVersion: {version}\n",
+        "litellm/__init__.py": "raise ImportError('a part is missing')",
+    }.items():
+        (site / name).parent.mkdir(parents=True)
+        (site / name).write_text(text)
+    (tmp_path / "config.yaml").write_text(CLEAN)
+    result = run_command("check", "config.yaml", env=bare_environment(tmp_path, PYTHONPATH=str(site)))
+    assert result.returncode == 1 and f"cannot run on LiteLLM {version}" in result.stdout and cause in result.stdout
+
+
+def test_no_account_is_called_while_the_config_has_an_error(run):
+    result = run(CLEAN + "    handof_threshold: 0.8\n", "--live")
+    assert result.exit_code == 1 and "no account was tried" in result.output and "Sending" not in result.output
 
 
 def test_routing_groups_decide_which_groups_are_combos(run):
