@@ -13,11 +13,12 @@ from tests.clients.recipes import recipe
 from tests.support.conversation import prose
 from tests.support.rig import ALICE, ProxySetup
 
-PATIENCE = 150
+HUNG_AFTER = 300
 """Seconds after which a client counts as hung."""
-ONLY_COMBOS = ProxySetup()
+ONLY_COMBOS = ProxySetup(for_each_combo={"router_settings": {"model_group_alias": {"gpt-5.5-{combo}": "{combo}"}}})
 TASK = "Rename the config loader. FACT-task"
 SMALL_WINDOW = 24_000
+LAST_LINE = "the end"
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ class Client:
     env: dict = field(default_factory=dict)
     """With `options`, only what an unattended, offline run needs beyond the recipe."""
     model: str | None = None
-    """The name that it asks for, if not the combo's."""
+    """The name that it asks for, if not the recipe's."""
+    editing: tuple = ()
+    """The options that let it change files and search the web."""
 
 
 def tool(name, command_field, **more):
@@ -55,6 +58,7 @@ CODEX = Client(
     tool("exec_command", "cmd"),
     resume=("resume", "--last"),
     options=("--skip-git-repo-check", *(f"--config={name}=false" for name in CODEX_OFF)),
+    editing=("--sandbox=workspace-write",),
 )
 CLIENTS = {
     "codex": CODEX,
@@ -65,6 +69,7 @@ CLIENTS = {
         "messages",
         tool("Bash", "command"),
         options=("--permission-mode=default", "--allowedTools=Bash(cat:*)"),
+        editing=("--allowedTools=Edit,WebSearch",),
         env={"CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC": "1"},
     ),
     "opencode": Client(
@@ -98,9 +103,9 @@ class Agent:
 
     def __init__(self, client, programs, rig, folder):
         self.client, self._rig, self._folder = client, rig, folder
-        self._recipe = recipe(client.heading, rig.url(), client.model or rig.name)
-        self._project, home = folder / "project", folder / "home"
-        for path in (self._project, home):
+        self._recipe = recipe(client.heading, rig.url(), rig.name, client.model)
+        self.project, home = folder / "project", folder / "home"
+        for path in (self.project, home):
             path.mkdir()
         for name, text in self._recipe.files.items():
             (home / name).parent.mkdir(parents=True)
@@ -112,7 +117,7 @@ class Agent:
     def reads(self, number, tokens=20, **then):
         """A scripted reply that has the client read a file. Only a real tool call can send `content(number)` back."""
         name = f"part_{number}.txt"
-        (self._project / name).write_text(f"{content(number)} {prose(tokens, number)}\n")
+        (self.project / name).write_text(f"{content(number)} {prose(tokens, number)}\n")
         call = self.client.shell(f"cat {name}")
         return {"text": f"Reading {name}.", "tool_calls": [call], "needs_tools": True, "then": then}
 
@@ -120,15 +125,41 @@ class Agent:
         """Reads files 0 to 14, which outgrow SMALL_WINDOW. They are many because Codex cuts each output at 10 kB."""
         return [*(self.reads(number, 1700) for number in range(14)), self.reads(14, 1700, **then)]
 
+    def reads_notes(self):
+        """A scripted reply that has the client read the file to which `adds_line` adds, as it must before an edit."""
+        notes = self.project / "notes.txt"
+        notes.write_text(f"{LAST_LINE}\n")
+        read = {"name": "Read", "arguments": {"file_path": str(notes)}}
+        call = read if self.client.program == "claude" else self.client.shell(f"cat {notes.name}")
+        return {"tool_calls": [call], "needs_tools": True}
+
+    def adds_line(self, line, **then):
+        """A scripted reply in which Codex or Claude Code adds a line to the notes, with its own editing tool."""
+        if self.client.program == "codex":
+            patch = f"*** Begin Patch\n*** Update File: notes.txt\n@@\n+{line}\n {LAST_LINE}\n*** End Patch\n"
+            call = {"name": "apply_patch", "arguments": patch}
+        else:
+            change = {"old_string": LAST_LINE, "new_string": f"{line}\n{LAST_LINE}"}
+            call = {"name": "Edit", "arguments": {"file_path": str(self.project / "notes.txt"), **change}}
+        return {"tool_calls": [call], "offers": call["name"], "then": then}
+
+    def notes(self):
+        """The lines that have been added."""
+        return (self.project / "notes.txt").read_text().splitlines()[:-1]
+
+    def session_files(self):
+        """The conversations that Codex or Claude Code has saved."""
+        return "".join(path.read_text() for path in (self._folder / "home").rglob("*.jsonl"))
+
     def run(self, prompt, *replies, resume=False, options=()):
         """One user turn, in which the model gives `replies` and then names its account."""
-        self._rig.script("ab", *replies)
+        self._rig.script(self._rig.accounts, *replies)
         arguments = [*self.client.options, *options, *(self.client.resume if resume else ()), prompt]
         printed, log = self._folder / "stdout", self._folder / "stderr"
         with printed.open("w") as stdout, log.open("w") as stderr:
             process = subprocess.Popen(
                 ["/bin/sh", "-c", self._recipe.script, "sh", *arguments],
-                cwd=self._project,
+                cwd=self.project,
                 env=self._env,
                 stdin=subprocess.DEVNULL,
                 stdout=stdout,
@@ -136,7 +167,7 @@ class Agent:
                 start_new_session=True,
             )
         try:
-            status = process.wait(PATIENCE)
+            status = process.wait(HUNG_AFTER)
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)

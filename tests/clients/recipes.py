@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 PAGE = Path(__file__).parents[2] / "docs" / "clients.md"
-URL, MODEL, PROMPT = "http://127.0.0.1:4000", "coder", '"Fix the failing test."'
+URL, PROMPT = "http://127.0.0.1:4000", '"Fix the failing test."'
+MODEL = re.compile(r"\b(?P<prefix>gpt-5\.5-|)coder\b")
 FILE = re.compile(r"^`~/([^`]+)`:\n\n```\w+\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SHELL = re.compile(r"^```sh\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
@@ -18,8 +19,9 @@ class Recipe:
     """A shell script. Its arguments take the place of the example's prompt."""
 
 
-def recipe(heading, url, model):
+def recipe(heading, url, combo, model=None):
+    """`model` takes the place of the whole model name, and not only of the combo's name in it."""
     section = PAGE.read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
     assert URL in section and PROMPT in section, f"The recipe for {heading} must use {URL} and {PROMPT}"
-    section = re.sub(rf"\b{MODEL}\b", model, section.replace(URL, url))
+    section = MODEL.sub(lambda found: model or found["prefix"] + combo, section.replace(URL, url))
     return Recipe(dict(FILE.findall(section)), SHELL.search(section)[1].replace(PROMPT, '"$@"'))

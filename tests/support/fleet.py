@@ -65,6 +65,8 @@ class ProxySetup:
 
     config: dict = field(default_factory=dict)
     """Merged into the usual config: mappings by key, lists joined, and None removes a key."""
+    for_each_combo: dict = field(default_factory=dict)
+    """Merged in likewise once for each combo, with `{combo}` filled in."""
     count: int = 1
     redis: bool = True
     """False: the embedded store. True: a redis-server of its own where one is installed, else as False."""
@@ -149,6 +151,7 @@ def build_config(setup, combos, redis_url):
     config = merge({}, config)
     for combo in combos:
         config = merge(config, fill(combo.config, combo=combo.name))
+        config = merge(config, fill(setup.for_each_combo, combo=combo.name))
     return merge(config, setup.config)
 
 

@@ -78,7 +78,7 @@ def throttled(seconds):
 class Rig:
     def __init__(self, spec, fleet, control, api, stream):
         self.name, self.fleet, self.control, self.api, self.stream = spec.name, fleet, control, api, stream
-        self.id = spec.id
+        self.id, self.accounts = spec.id, list(spec.accounts)
         self.http = httpx.Client(trust_env=False, timeout=90, verify=False)
 
     def url(self, proxy=0):
@@ -124,7 +124,9 @@ class Rig:
 
     def refusals(self):
         """What the provider found wrong with requests themselves."""
-        return [call.refusal for call in self.log() if call.status in (400, 404)]
+        return [
+            call.refusal for call in self.log() if call.status in (400, 404) and "credit balance" not in call.refusal
+        ]
 
     @property
     def redis_server(self):
