@@ -20,7 +20,7 @@ from litellm_context_relay.store.connect import connect
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.store.locks import Locks
 from litellm_context_relay.summary import Answer, Summariser
-from litellm_context_relay.summary.touched import arguments_of, strings_of
+from litellm_context_relay.summary.arguments import arguments_of, strings_of
 from litellm_context_relay.wire import read
 
 MEASURES = {

@@ -116,8 +116,7 @@ class CompactionCache:
         if ttl:
             cached.shared = False
             with suppress(StoreError):
-                await self._store.save(scope, cached.address, cached.encoded, ttl)
-                cached.shared = True
+                cached.shared = await self._store.save(scope, cached.address, cached.encoded, ttl)
 
     def forget(self, session: str) -> None:
         for cached in [cached for cached in self._recipes.values() if session in cached.sessions]:

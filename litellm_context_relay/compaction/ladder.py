@@ -6,28 +6,28 @@ from functools import cached_property
 from litellm_context_relay.compaction import notes
 from litellm_context_relay.compaction.files.excerpts import Excerpts
 from litellm_context_relay.compaction.files.tracker import FileTracker
-from litellm_context_relay.compaction.names import NameIndex
+from litellm_context_relay.compaction.names import NameIndex, mentions_in
 from litellm_context_relay.compaction.recipe import Recipe, Rung
-from litellm_context_relay.compaction.required import RequiredParts, essential, floor
+from litellm_context_relay.compaction.required import RequiredParts, description_length, essential, required_size
 from litellm_context_relay.compaction.tail import Tail
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary import Summary
+from litellm_context_relay.summary.transcript import user_words
 from litellm_context_relay.wire import Conversation, Item
+from litellm_context_relay.wire.tools import with_short_descriptions
 
 # The most that each part may take of the room that is left when its turn comes.
 _SUMMARY = 0.4
 _USER = 0.8
-_SETUP = 0.15
 _PLAN = 0.15
 _ASSISTANT = 0.3
-_INDEX = 0.7
+_INDEX = 0.07
 _RECENT_TURNS = 0.05
 _FILES = 0.4
-_FILES_AT_LEAST = 8000
+_FILES_AT_LEAST = 12_000
 """In a small window, file text may take all that is left."""
-_INDEX_AT_MOST = 2500
-"""Plus a twentieth of the window: names older than that many are seldom used again."""
+_INDEX_AT_MOST = 1500
 
 _WORKING_SET = 0.85
 """While files are being edited, masking is enough only if it leaves this share for their text, or all of it."""
@@ -43,15 +43,27 @@ class Ladder:
     """The ways to fit one request. Raises CannotFit. Methods take time in line with the history, so use a thread.
 
     `base` is the newest earlier recipe for a prefix of this history. Its summary is carried on.
+    `whole_window` leaves no room to grow, and prefers recent turns to file text.
     """
 
     def __init__(
-        self, conv: Conversation, tokens: TokenCounter, *, window: int, limit: int, base: Recipe | None
+        self,
+        conv: Conversation,
+        tokens: TokenCounter,
+        *,
+        window: int,
+        limit: int,
+        base: Recipe | None,
+        whole_window: bool = False,
     ) -> None:
-        if (least := floor(conv, tokens)) > limit:
+        self._tool_characters = description_length(conv, tokens, window, limit)
+        if self._tool_characters:
+            conv = with_short_descriptions(conv, self._tool_characters)
+        if (least := required_size(conv, tokens)) > limit:
             raise CannotFit(least)
         self._conv, self._tokens, self._window, self._limit = conv, tokens, window, limit
-        self._required = RequiredParts(conv, tokens, window, limit)
+        self._whole_window = whole_window
+        self._required = RequiredParts(conv, tokens, window, limit, grows=not whole_window)
         self.earlier = base.summary if base else None
         self._read_to = conv.lead + (base.summarised if base else 0)
         # The newest turn stays out of the hash where it can, because clients amend it.
@@ -63,6 +75,12 @@ class Ladder:
     def unread(self) -> list[Item]:
         """What a summary has to add to `earlier`. Empty if there is no room to show one."""
         return self._conv.items[self._read_to : self._covered] if self._required.free > 2 * notes.WRAPPER_TOKENS else []
+
+    def with_tools_cut(self) -> Recipe | None:
+        """Before rung 1: shorter tool descriptions may be enough."""
+        if not self._tool_characters or self._conv.total(self._tokens) > self._required.target:
+            return None
+        return self._recipe("mask", self.earlier, self._read_to, None, "")
 
     def masked(self, *, without_files: bool = False) -> Recipe | None:
         """Rung 1, which keeps every word that no model has read. `without_files` gives up file text to succeed."""
@@ -92,23 +110,30 @@ class Ladder:
             sections = self._sections(rung, summary, tail, free, without_files)
             if sections is None:
                 return None
-            recipe = Recipe(
-                window=self._window,
-                rung=rung,
-                covers=self._covered - self._conv.lead,
-                start=tail.start - self._conv.lead,
-                pinned=tail.pinned(),
-                rewrites=tail.rewrites(),
-                notes=notes.wrap(sections) if any(sections) or tail.start > self._conv.lead else "",
-                summary=summary,
-                summarised=read_to - self._conv.lead,
-            )
+            text = notes.wrap(sections) if any(sections) or tail.start > self._conv.lead else ""
+            recipe = self._recipe(rung, summary, read_to, tail, text)
             if (excess := recipe.apply(self._conv).total(self._tokens) - self._required.target) <= 0:
                 return recipe
             if free <= 0:
                 return recipe if self._required.target + excess <= self._limit else None
             free -= excess + free // 50
         return None
+
+    def _recipe(self, rung: Rung, summary: Summary | None, read_to: int, tail: Tail | None, text: str) -> Recipe:
+        """With no `tail`, every item stays as it is."""
+        lead = self._conv.lead
+        return Recipe(
+            window=self._window,
+            rung=rung,
+            covers=self._covered - lead,
+            start=tail.start - lead if tail else 0,
+            pinned=tail.pinned() if tail else (),
+            rewrites=tail.rewrites() if tail else (),
+            notes=text,
+            summary=summary,
+            summarised=read_to - lead,
+            tool_characters=self._tool_characters,
+        )
 
     def _sections(
         self, rung: Rung, summary: Summary | None, tail: Tail, free: int, without_files: bool
@@ -118,43 +143,43 @@ class Ladder:
         left = free - sum(map(self._size, sections))
         if tail.size > max(left, 0):
             return None
-        if not without_files and self._excerpts.being_edited:
-            wanted = self._excerpts.within(min(int(left * _WORKING_SET), _most_file_text(left)))
+        if not without_files and self._files.being_edited:
+            wanted = self._excerpts(tail).within(min(int(left * _WORKING_SET), _most_file_text(left)))
             if left - tail.size < self._size(wanted):
                 return None
         working_set = self._working_set(sections, tail, left - tail.size)
         if tail.start < start:  # the notes need not repeat what the tail now shows
             sections = list(self._past(rung, summary, tail.start, free))
-        return [*sections, *working_set]
+        rules = self._required.rules if tail.start > self._conv.lead else ""
+        return [notes.rules_section(rules), *sections, *working_set]
 
     def _past(self, rung: Rung, summary: Summary | None, start: int, free: int) -> Iterator[str]:
         """The sections that stand for the items before `start`."""
         conv, tokens = self._conv, self._tokens
-        dropped = [conv.items[at] for at in range(conv.lead, start) if at not in self._required.pins]
+        dropped = (at for at in range(conv.lead, start) if at not in self._required.pins)
+        said = [words for at in dropped for words in user_words(conv.items, self._required.instructions, at)]
         yield (section := notes.summary_section(summary, int(free * _SUMMARY), tokens))
         free -= self._size(section)
-        yield (section := notes.user_section(dropped, int(free * _USER), tokens))
+        yield (section := notes.user_section(said, int(free * _USER), tokens))
         free -= self._size(section)
-        if conv.lead < start and conv.lead not in self._required.pins:
-            yield (section := notes.setup_section(conv.items[conv.lead], int(free * _SETUP), tokens))
-            free -= self._size(section)
         yield (section := notes.plan_section(conv.items[conv.lead : self._covered], int(free * _PLAN), tokens))
         if rung == "continuation":
             unread = conv.items[self._read_to : start]
-            share = _ASSISTANT / 2 if self._excerpts.being_edited else _ASSISTANT
+            share = _ASSISTANT / 2 if self._files.being_edited else _ASSISTANT
             yield notes.assistant_section(unread, int((free - self._size(section)) * share), tokens)
 
     def _working_set(self, sections: list[str], tail: Tail, free: int) -> list[str]:
         """The index and file text. Whole recent turns get a first share, and all that these two leave."""
-        index_budget = min(int(free * _INDEX), _INDEX_AT_MOST + self._window // 20) - notes.INDEX_TOKENS
-        free -= tail.restore(int(free * _RECENT_TURNS))
-        most = _most_file_text(free)
-        excerpts = listing = ""
-        for _ in range(2):  # names that the file text shows leave the index, which makes room for more file text
-            listing = self._index.within(index_budget, [*sections, excerpts, *tail.texts()])
-            index_budget = self._size(listing)
-            excerpts = self._excerpts.within(min(most, free - index_budget - notes.INDEX_TOKENS) - notes.FILES_TOKENS)
-        tail.restore(free - self._size(notes.index_section(listing)) - self._size(excerpts) - notes.FILES_TOKENS)
+        index_budget = min(int(free * _INDEX), _INDEX_AT_MOST)
+        free -= index_budget + notes.INDEX_TOKENS + notes.FILES_TOKENS
+        if self._whole_window:
+            free -= tail.restore(free)
+            free -= tail.extend_masked(free)
+        else:
+            free -= tail.restore(max(int(free * _RECENT_TURNS), free - _most_file_text(free)))
+        excerpts = self._excerpts(tail).within(min(free, _most_file_text(free)))
+        if restored := tail.restore(free - self._size(excerpts)):
+            excerpts = self._excerpts(tail).within(free - restored)
         listing = self._index.within(index_budget, [*sections, excerpts, *tail.texts()])
         later_calls = sum(len(item.calls) for item in tail.items_before(self._covered))
         return [notes.index_section(listing), notes.files_section(excerpts, later_calls)]
@@ -173,6 +198,7 @@ class Ladder:
             notes="" if conv.last_typed is not None else "Carry on.",
             summary=summary,
             summarised=read_to - conv.lead,
+            tool_characters=self._tool_characters,
         )
         if (size := recipe.apply(conv).total(self._tokens)) > self._limit:
             raise CannotFit(size)
@@ -181,10 +207,17 @@ class Ladder:
     def _size(self, section: str) -> int:
         return self._tokens.count(section) + bool(section)
 
+    def _excerpts(self, tail: Tail) -> Excerpts:
+        return Excerpts(self._files, self._mentions, tail.texts(), self._tokens)
+
     @cached_property
-    def _excerpts(self) -> Excerpts:
-        return Excerpts(FileTracker(self._conv.items[: self._covered]), self._tokens)
+    def _files(self) -> FileTracker:
+        return FileTracker(self._conv, self._covered)
+
+    @cached_property
+    def _mentions(self) -> dict[str, float]:
+        return mentions_in(self._conv.items[self._conv.lead :])
 
     @cached_property
     def _index(self) -> NameIndex:
-        return NameIndex(self._conv.items[self._conv.lead : self._covered], self._tokens, self._required.free)
+        return NameIndex(self._conv.items[self._conv.lead : self._covered], self._tokens)

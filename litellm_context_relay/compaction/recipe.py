@@ -10,8 +10,10 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, NonNegativeInt
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.events.event import CompactionDetails
 from litellm_context_relay.summary import Summary
 from litellm_context_relay.wire import Conversation, assistant_item, rewrite_item, user_item, without_cache_marks
+from litellm_context_relay.wire.tools import with_short_descriptions
 
 Rung = Literal["mask", "summary", "continuation"]
 
@@ -61,6 +63,8 @@ class Recipe(BaseModel):
     summary: Summary | None = None
     summarised: NonNegativeInt = 0
     """A model has read the items before this."""
+    tool_characters: NonNegativeInt = 0
+    """The length to which tool descriptions are cut, or 0 if they stay whole."""
 
     def suits(self, conv: Conversation) -> bool:
         """Whether it gives a valid request for `conv`, which may have branched right after the covered items."""
@@ -89,10 +93,23 @@ class Recipe(BaseModel):
                 raws.append(assistant_item(conv.api, _ACKNOWLEDGEMENT))
             after_notes = after_notes and item.role == "system"
             raws.append(raw)
-        return conv.with_items(raws)
+        shorter = conv.with_items(raws)
+        return with_short_descriptions(shorter, self.tool_characters) if self.tool_characters else shorter
 
     def variant(self, conv: Conversation) -> str:
         """A digest of the changes that `apply` makes to `conv`."""
         rewrites = [(r.at, r.text, r.arguments, r.results, r.drop_media) for r in self.rewrites if r.matches(conv)]
-        changes = json.dumps([self.start, self.pinned, self.notes, rewrites])
+        tools = [self.tool_characters] if self.tool_characters else []  # earlier releases' digests stay as they were
+        changes = json.dumps([self.start, self.pinned, self.notes, rewrites, *tools])
         return hashlib.sha256(changes.encode()).hexdigest()[:16]
+
+    def details(self, conv: Conversation) -> CompactionDetails:
+        """How many of the items of `conv` it drops, masks or clips, and keeps as they are."""
+        dropped, masked = self.start - len(self.pinned), sum(rewrite.matches(conv) for rewrite in self.rewrites)
+        return CompactionDetails(
+            method=self.rung if dropped or masked or not self.tool_characters else "tools",
+            dropped=dropped,
+            masked=masked,
+            kept=len(conv.items) - conv.lead - dropped - masked,
+            tools_cut=bool(self.tool_characters),
+        )

@@ -3,28 +3,35 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
-from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field, replace
 
 from litellm_context_relay.compaction import Ladder, Recipe, floor, turn_starts
 from litellm_context_relay.compaction.cache import CachedRecipe, CompactionCache, address_of
+from litellm_context_relay.compaction.client_requests import split_message
+from litellm_context_relay.compaction.required import required_size
 from litellm_context_relay.compaction.store import Address, CompactionStore
+from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.errors import CannotFit, StoreError, SummaryFailed
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.core.tokens import TokenCounter
+from litellm_context_relay.events.event import CompactionDetails
+from litellm_context_relay.sessions.stored_text import StoredText
+from litellm_context_relay.store.budget import time_budget
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.store.locks import Locks
-from litellm_context_relay.summary import Summariser
-from litellm_context_relay.wire import Conversation
+from litellm_context_relay.summary import Summariser, Summary
+from litellm_context_relay.wire import Conversation, Item
 
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.2
 _LOCK_SECONDS = 10  # renewed while its holder lives
+_FAILED_POLLS = 2  # in a row; after that Redis is taken to be down
 _SIMILAR_WINDOW = 0.7  # a result for a window smaller than this share of ours wastes too much of it
 
 
@@ -43,6 +50,9 @@ class Compacted:
     """`mask`, `summary`, `continuation`, or `none` for a request that fitted as it was."""
     fresh: bool = False
     """It was made by this call."""
+    start: int = 0
+    """From this index on, the items of the original are the last ones of `conversation`, one for one."""
+    details: CompactionDetails = field(default_factory=lambda: CompactionDetails(method="none"))
 
     @property
     def continued(self) -> bool:
@@ -58,15 +68,22 @@ class _Request:
     summariser: Summariser
     ttl: float
     before: int
+    whole_window: bool
 
 
 class Compactions:
     """Fits requests into windows. All workers together make each compaction once, and then reuse it."""
 
     def __init__(
-        self, redis: RedisClient, keys: Keys, locks: Locks, tokens: TokenCounter, clock: Callable[[], float] = time.time
+        self,
+        redis: RedisClient,
+        keys: Keys,
+        locks: Locks,
+        tokens: TokenCounter,
+        stored_text: StoredText | None = None,
+        clock: Callable[[], float] = time.time,
     ) -> None:
-        self._store = CompactionStore(redis, keys)
+        self._store = CompactionStore(redis, keys, stored_text or StoredText(redis, keys, read_settings(None)))
         self._cache = CompactionCache(self._store, clock)
         self._locks, self._tokens = locks, tokens
         self._making: dict[tuple[Address, int], asyncio.Task[Compacted]] = {}
@@ -81,15 +98,25 @@ class Compactions:
         summariser: Summariser,
         pointer: str | None,
         ttl: float,
+        stay: bool = False,
+        whole_window: bool = False,
     ) -> Compacted:
-        """`conv` in at most `limit` tokens. Raises CannotFit before any model is called. `ttl` 0 keeps it off Redis."""
-        before = await in_thread(self._measure, conv, limit)
+        """`conv` in at most `limit` tokens. Raises CannotFit before any model is called.
+
+        `ttl` 0 keeps the result off Redis. `stay` uses the compaction that `pointer` names even if all of `conv` fits.
+        `whole_window` is for a client's own compaction request: see `is_client_compaction`.
+        """
+        before = await in_thread(self._measure, conv, limit, whole_window)
+        if before <= limit and (whole_window or not stay):
+            return Compacted(conv, before, before, pointer or "" if whole_window else "")
+        request = _Request(scope, conv, window, limit, summariser, ttl, before, whole_window)
+        pointed = await self._cache.pointed_at(scope, conv, pointer, ttl)
+        if whole_window:
+            return replace(await self._for_client(request, pointed), pointer=pointer or "", fresh=True)
+        if compacted := await self._reuse(request, pointed, any_window=before <= limit):
+            return compacted
         if before <= limit:
             return Compacted(conv, before, before)
-        request = _Request(scope, conv, window, limit, summariser, ttl, before)
-        pointed = await self._cache.pointed_at(scope, conv, pointer, ttl)
-        if compacted := await self._reuse(request, pointed):
-            return compacted
         # Two requests need the same compaction when they differ in their newest turn at most.
         covers = max(await in_thread(turn_starts, conv), default=len(conv.items)) - conv.lead
         address = address_of(scope, conv, window, covers)
@@ -122,72 +149,124 @@ class Compactions:
         if not task.cancelled() and (error := task.exception()) and not isinstance(error, CannotFit):
             report_internal_error("compacting a history", error, address.combo)
 
-    def _measure(self, conv: Conversation, limit: int) -> int:
+    def _measure(self, conv: Conversation, limit: int, whole_window: bool) -> int:
         if (size := conv.total(self._tokens)) > limit:
-            if (least := floor(conv, self._tokens)) > limit:
+            may_be_refused = not whole_window and required_size(conv, self._tokens) > limit
+            if may_be_refused and (least := floor(conv, self._tokens)) > limit:
                 raise CannotFit(least)
             conv.prefix(len(conv.items))  # hashed here, off the event loop
         return size
 
-    async def _reuse(self, request: _Request, cached: CachedRecipe | None) -> Compacted | None:
-        if cached is None or cached.recipe.window < request.window * _SIMILAR_WINDOW:
+    async def _reuse(
+        self, request: _Request, cached: CachedRecipe | None, *, any_window: bool = False
+    ) -> Compacted | None:
+        if cached is None or not (any_window or cached.recipe.window >= request.window * _SIMILAR_WINDOW):
             return None
-        if compacted := await in_thread(self._applied, request, cached):
+        if compacted := await in_thread(self._applied, request, cached.recipe, cached.pointer):
             await self._cache.keep(request.scope, cached, request.ttl)
         return compacted
 
-    def _applied(self, request: _Request, cached: CachedRecipe) -> Compacted | None:
-        conv, recipe = request.conv, cached.recipe
+    def _applied(self, request: _Request, recipe: Recipe, pointer: str) -> Compacted | None:
+        """None if the recipe does not suit this history, or no longer makes it fit."""
+        conv = request.conv
         if not recipe.suits(conv):
             return None
         result = recipe.apply(conv)
         if (after := result.total(self._tokens)) > request.limit:
             return None
-        return Compacted(result, request.before, after, cached.pointer, recipe.variant(conv), recipe.rung)
+        return Compacted(
+            result,
+            request.before,
+            after,
+            pointer,
+            recipe.variant(conv),
+            recipe.rung,
+            start=conv.lead + recipe.start,
+            details=recipe.details(conv),
+        )
 
     async def _find_or_make(self, request: _Request, address: Address, pointed: CachedRecipe | None) -> Compacted:
-        """Looks for a stored result; failing that, takes the lock, or waits for the worker that has it."""
+        """Uses a stored result. Failing that, waits for any worker that is making one, and looks again."""
         scope, conv, ttl = request.scope, request.conv, request.ttl
-        give_up = time.monotonic() + request.summariser.limits.deadline + _LOCK_SECONDS
+        stored = await self._cache.longest(scope, conv, request.window, ttl)
+        if compacted := await self._reuse(request, stored):
+            return compacted
         async with AsyncExitStack() as held:
-            ours = not ttl
-            while True:
+            if ttl:
+                await self._wait_for_lock(held, address, request.summariser.limits.deadline + _LOCK_SECONDS)
                 stored = await self._cache.longest(scope, conv, request.window, ttl)
                 if compacted := await self._reuse(request, stored):
                     return compacted
-                if ours:  # the look above came after the lock, so the last holder's result was not missed
-                    break
-                while not (ours := await self._claim(held, address) or time.monotonic() > give_up):
-                    await asyncio.sleep(_POLL_SECONDS)
-            known = [cached.recipe for cached in (stored, pointed) if cached]
-            recipe = await self._run_ladder(request, max(known, key=lambda each: each.summarised, default=None))
+            recipe = await self._run_ladder(request, stored, pointed)
             cached = await self._cache.put(scope, conv, recipe, ttl)
-        if compacted := await in_thread(self._applied, request, cached):
+        if compacted := await in_thread(self._applied, request, recipe, cached.pointer):
             return replace(compacted, fresh=True)
         raise CannotFit(request.before)
 
-    async def _claim(self, held: AsyncExitStack, address: Address) -> bool:
-        """Without Redis, each worker makes its own."""
-        with suppress(StoreError):
-            async with AsyncExitStack() as attempt:
-                if not await attempt.enter_async_context(self._locks.hold(self._store.key(address), _LOCK_SECONDS)):
-                    return False
-                held.push_async_exit(attempt.pop_all())
-        return True
-
-    async def _run_ladder(self, request: _Request, base: Recipe | None) -> Recipe:
-        ladder = await in_thread(
-            Ladder, request.conv, self._tokens, window=request.window, limit=request.limit, base=base
-        )
-        if recipe := await in_thread(ladder.masked):
-            return recipe
-        if ladder.unread:
+    async def _wait_for_lock(self, held: AsyncExitStack, address: Address, seconds: float) -> None:
+        """Returns with the lock in `held`, or without it once time is up or Redis is down: then we make our own."""
+        give_up, failures = time.monotonic() + seconds, 0
+        try:
+            if await self._claim(held, address):
+                return
+        except StoreError:
+            return
+        while time.monotonic() < give_up and failures < _FAILED_POLLS:
+            await asyncio.sleep(_POLL_SECONDS)
             try:
-                summary = await request.summariser.condense(ladder.unread, ladder.earlier)
-            except SummaryFailed as error:
-                log.warning("No summary for a compaction in combo %s: %s", request.scope.combo, error)
-            except Exception as error:  # the top of a background task, and the next rung needs no summary
-                report_internal_error("summarising a history", error, request.scope.combo)
-            else:
-                return await in_thread(ladder.summarised, summary)
+                with time_budget(_POLL_SECONDS):  # its own, or a long wait would leave the request none for Redis
+                    if await self._claim(held, address):
+                        return
+                failures = 0
+            except StoreError:
+                failures += 1
+
+    async def _claim(self, held: AsyncExitStack, address: Address) -> bool:
+        async with AsyncExitStack() as attempt:
+            if won := await attempt.enter_async_context(self._locks.hold(self._store.key(address), _LOCK_SECONDS)):
+                held.push_async_exit(attempt.pop_all())
+        return won
+
+    async def _for_client(self, request: _Request, pointed: CachedRecipe | None) -> Compacted:
+        """Nothing is stored, since the client will not send this history again."""
+        if split := await in_thread(split_message, request.conv, self._tokens, request.limit):
+            summary = await self._summary(request, split.unread, None)
+            conv = await in_thread(split.joined, summary, self._tokens)
+            if (after := await in_thread(conv.total, self._tokens)) <= request.limit:
+                rung, variant = "summary" if summary else "continuation", conv.digest(split.index)
+                details = CompactionDetails(method=rung, masked=1, kept=len(conv.items) - conv.lead - 1)
+                return Compacted(conv, request.before, after, variant=variant, rung=rung, details=details)
+            request = replace(request, conv=conv)
+        if compacted := await in_thread(self._applied, request, await self._run_ladder(request, pointed), ""):
+            return compacted
+        raise CannotFit(request.before)
+
+    async def _run_ladder(self, request: _Request, *earlier: CachedRecipe | None) -> Recipe:
+        """The first rung that fits. It builds on whichever of `earlier` has summarised the most."""
+        base = max((each.recipe for each in earlier if each), key=lambda recipe: recipe.summarised, default=None)
+        ladder = await in_thread(
+            Ladder,
+            request.conv,
+            self._tokens,
+            window=request.window,
+            limit=request.limit,
+            base=base,
+            whole_window=request.whole_window,
+        )
+        recipe = await in_thread(ladder.with_tools_cut)
+        if not recipe and not request.whole_window:  # a mask would leave output out of the client's summary unread
+            recipe = await in_thread(ladder.masked)
+        if recipe:
+            return recipe
+        if ladder.unread and (summary := await self._summary(request, ladder.unread, ladder.earlier)):
+            return await in_thread(ladder.summarised, summary)
         return await in_thread(lambda: ladder.masked(without_files=True) or ladder.continued())
+
+    async def _summary(self, request: _Request, items: Sequence[Item], earlier: Summary | None) -> Summary | None:
+        try:
+            return await request.summariser.condense(items, earlier)
+        except SummaryFailed as error:
+            log.warning("No summary for a compaction in combo %s: %s", request.scope.combo, error)
+        except Exception as error:  # the top of a background task, and the next rung needs no summary
+            report_internal_error("summarising a history", error, request.scope.combo)
+        return None

@@ -3,26 +3,31 @@
 import json
 from collections.abc import Sequence
 
-from litellm_context_relay.compaction.names import clip_keeping_names
+from litellm_context_relay.compaction import marks
 from litellm_context_relay.compaction.recipe import Rewrite
+from litellm_context_relay.compaction.refs import ref_of
 from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.core.tokens import TokenCounter
+from litellm_context_relay.summary.instructions import Instructions
 from litellm_context_relay.summary.transcript import shorten
-from litellm_context_relay.wire import Conversation, Result, read
+from litellm_context_relay.wire import Conversation, read
 from litellm_context_relay.wire.parameters import HISTORY_FIELD
 
-_MASK = "[old output removed]"
-_SHORT_RESULT = 160
 _SHORT_ARGUMENT = 120
 _MASKED_ARGUMENTS = 800
 _LEAST_CLIP = 8
 
 
-def mask(conv: Conversation, index: int) -> Rewrite | None:
-    """What was said stays whole, and so do short results and arguments, such as paths."""
+def mask(conv: Conversation, index: int, instructions: Instructions, tokens: TokenCounter) -> Rewrite | None:
+    """What was said stays whole, and so do instructions, and short results and arguments, such as paths."""
     item = conv.items[index]
-    arguments = tuple(_masked_arguments(call.arguments) for call in item.calls)
-    results = tuple(map(_masked_result, item.results))
+    arguments = tuple(_masked_arguments(call.arguments, ref_of(conv, index)) for call in item.calls)
+    results = tuple(
+        marks.removed(result, ref_of(conv, index, number), tokens)
+        if len(result.text) > marks.SHORT_RESULT and (index, number) not in instructions
+        else None
+        for number, result in enumerate(item.results)
+    )
     drop_media = bool(item.media and item.results) and index != conv.last_typed
     if not (any(arguments) or any(results) or drop_media):
         return None
@@ -30,19 +35,13 @@ def mask(conv: Conversation, index: int) -> Rewrite | None:
     return Rewrite(at=at, digest=digest, arguments=arguments, results=results, drop_media=drop_media)
 
 
-def _masked_result(result: Result) -> str | None:
-    if len(result.text) <= _SHORT_RESULT:
-        return None
-    return shorten(result.text, _SHORT_RESULT) if result.failed else _MASK
-
-
-def _masked_arguments(arguments: str) -> str | None:
+def _masked_arguments(arguments: str, ref: str) -> str | None:
     if len(arguments) <= 2 * _SHORT_ARGUMENT:
         return None
-    return shorten(_with_strings_cut(arguments, _SHORT_ARGUMENT), _MASKED_ARGUMENTS)
+    return shorten(_with_strings_cut(arguments, _SHORT_ARGUMENT, ref), _MASKED_ARGUMENTS, ref)
 
 
-def _with_strings_cut(arguments: str, characters: int) -> str:
+def _with_strings_cut(arguments: str, characters: int, ref: str) -> str:
     """JSON keeps its shape. If a later cut breaks it, `rewrite_item` wraps it in an object."""
 
     def cut(value: object) -> object:
@@ -50,12 +49,12 @@ def _with_strings_cut(arguments: str, characters: int) -> str:
             return {key: cut(each) for key, each in value.items()}
         if isinstance(value, list):
             return [cut(each) for each in value]
-        return shorten(value, characters) if isinstance(value, str) else value
+        return shorten(value, characters, ref) if isinstance(value, str) else value
 
     try:
         return json.dumps(cut(json.loads(arguments)), ensure_ascii=False)
     except (ValueError, RecursionError):
-        return shorten(arguments, characters)
+        return shorten(arguments, characters, ref)
 
 
 def level(sizes: Sequence[int], budget: int) -> int:
@@ -105,12 +104,12 @@ def _clippable(conv: Conversation, index: int) -> list[str]:
 def _clip(conv: Conversation, index: int, cap: int, tokens: TokenCounter, drop_media: bool) -> Rewrite | None:
     item = conv.items[index]
 
-    def clipped(text: str) -> str | None:
-        return clip_keeping_names(text, cap, tokens) if tokens.count(text) > cap else None
+    def clipped(text: str, result: int | None = None) -> str | None:
+        return marks.clipped(text, ref_of(conv, index, result), cap, tokens) if tokens.count(text) > cap else None
 
     text = None if index == conv.last_typed else clipped(item.text)
-    arguments = tuple(_clipped_arguments(call.arguments, cap, tokens) for call in item.calls)
-    results = tuple(clipped(result.text) for result in item.results)
+    arguments = tuple(_clipped_arguments(call.arguments, ref_of(conv, index), cap, tokens) for call in item.calls)
+    results = tuple(clipped(result.text, number) for number, result in enumerate(item.results))
     drop_media = drop_media and bool(item.media) and index != conv.last_typed
     if not (text or any(arguments) or any(results) or drop_media):
         return None
@@ -118,11 +117,11 @@ def _clip(conv: Conversation, index: int, cap: int, tokens: TokenCounter, drop_m
     return Rewrite(at=at, digest=digest, text=text, arguments=arguments, results=results, drop_media=drop_media)
 
 
-def _clipped_arguments(arguments: str, cap: int, tokens: TokenCounter) -> str | None:
+def _clipped_arguments(arguments: str, ref: str, cap: int, tokens: TokenCounter) -> str | None:
     if (size := tokens.count(arguments)) <= cap:
         return None
     characters = len(arguments) * cap // size
     for share in (0.8, 0.4, 0.1):
-        if tokens.count(shorter := _with_strings_cut(arguments, int(characters * share))) <= cap:
+        if tokens.count(shorter := _with_strings_cut(arguments, int(characters * share), ref)) <= cap:
             return shorter
     return tokens.clip(arguments, cap)

@@ -1,11 +1,10 @@
 """Stored compactions, each under the hash of the prefix that it was made from. Any method may raise StoreError."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from litellm_context_relay.core.records import Api, Scope
-from litellm_context_relay.sessions import index
+from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.keys import Keys
@@ -25,8 +24,8 @@ class Address:
 
 
 class CompactionStore:
-    def __init__(self, redis: RedisClient, keys: Keys) -> None:
-        self._redis, self._keys = redis, keys
+    def __init__(self, redis: RedisClient, keys: Keys, stored_text: StoredText) -> None:
+        self._redis, self._keys, self._stored_text = redis, keys, stored_text
 
     def key(self, address: Address) -> str:
         parts = address.combo, address.caller, address.api, str(address.window), address.prefix
@@ -39,8 +38,9 @@ class CompactionStore:
         await self._redis.send(batch)
         return (addresses[found.value[0] - 1], found.value[1]) if found.value else None
 
-    async def save(self, scope: Scope, address: Address, record: str, ttl: float) -> None:
-        batch, key = Batch(), self.key(address)
-        index.note(batch, self._keys, scope, key, ttl)
-        batch.add("SET", key, record, "PX", math.ceil(ttl * 1000))
+    async def save(self, scope: Scope, address: Address, record: str, ttl: float) -> bool:
+        """False if the record alone is over the caller's `history_limit`, and so was not stored."""
+        batch = Batch()
+        stored = self._stored_text.put(batch, scope, self.key(address), record, ttl)
         await self._redis.send(batch)
+        return stored

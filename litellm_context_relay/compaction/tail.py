@@ -17,7 +17,7 @@ class Tail:
         self.start = self._whole_from = required.newest
         self.size = 0
         self._masks: dict[int, Rewrite] = {}
-        self._paid = dict(required.pins)
+        self._paid = {conv.lead: required.rules_size} | required.pins  # the notes need not repeat rules that it shows
 
     def keep_masked(self, start: int, budget: int) -> bool:
         """Takes in every item from `start`, masked. False if they need more than `budget`."""
@@ -44,6 +44,16 @@ class Tail:
             self._whole_from, self.start = turn, min(turn, self.start)
         return self.size - before
 
+    def extend_masked(self, budget: int) -> int:
+        """Takes in earlier turns, masked, while `budget` lasts. Returns what that took."""
+        before, turns = self.size, self._required.turns
+        for turn in reversed(turns[: bisect_left(turns, self.start)]):
+            cost = sum(self._required.masked(at)[1] - self._paid.get(at, 0) for at in range(turn, self.start))
+            if self.size - before + cost > budget:
+                break
+            self.keep_masked(turn, before + budget)
+        return self.size - before
+
     def _pay(self, index: int, size: int) -> None:
         self.size += size - self._paid.get(index, 0)
         self._paid[index] = size
@@ -64,6 +74,11 @@ class Tail:
         return [self._conv.items[index] for index in (*self._pinned(), *range(self.start, stop))]
 
     def texts(self) -> Iterator[str]:
-        """What is surely in view. The newest turn is left out, as it may be clipped or amended."""
-        yield from (item.text for item in self._conv.items[self.start : self._whole_from])
-        yield from self._conv.texts(self._whole_from, self._required.newest)
+        """What is in view: the words of masked items, whole turns, and the newest turn as it is clipped."""
+        conv, newest = self._conv, self._required.newest
+        yield from (item.text for item in conv.items[self.start : self._whole_from])
+        yield from conv.texts(self._whole_from, newest)
+        clipped = {conv.lead + rewrite.at: rewrite.raw(conv) for rewrite in self._required.rewrites}
+        yield from conv.with_items(
+            [clipped.get(at, conv.items[at].raw) for at in range(newest, len(conv.items))]
+        ).texts()

@@ -24,6 +24,7 @@ class SummaryLimits:
     """What one summary may cost. Times are in seconds."""
 
     deadline: float = 90
+    """For a compaction, which a turn may be waiting for. A handoff has none."""
     call_timeout: float = 60
     calls: int = 200
     """Throttled calls are not counted."""
@@ -98,12 +99,11 @@ class SummaryJob:
         return None
 
     async def _attempt(self, state: ModelState, entries: Sequence[str], room: int) -> Summary | None:
-        prompt = prompt_for(entries, state.max_output)
+        prompt = prompt_for(entries, state.max_output, self._limits.call_timeout)
         state.running += 1
         self.calls_left -= 1
         try:
-            async with asyncio.timeout(self._limits.call_timeout):
-                answer = await state.model.ask(prompt)
+            answer = await state.model.ask(prompt)
             if answer.cut_off:
                 raise SummaryFailed("the answer was cut off")
             summary = await in_thread(parse_summary, answer.text)

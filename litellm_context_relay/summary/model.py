@@ -14,6 +14,8 @@ class Prompt:
     system: str
     text: str
     max_output: int
+    timeout: float = 60
+    """Seconds for the call itself. The model applies it, so that a wait for its turn does not count."""
 
     @property
     def schema(self) -> Json:
@@ -39,4 +41,4 @@ class SummaryModel(Protocol):
     def window(self) -> int | None: ...
 
     async def ask(self, prompt: Prompt) -> Answer:
-        """Raises SummaryFailed, with the provider's failure where there is one."""
+        """Raises SummaryFailed, with the provider's failure where there is one, or TimeoutError."""

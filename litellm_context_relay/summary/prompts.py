@@ -40,7 +40,7 @@ def notes_entry(summary: Summary) -> str:
     return entry("notes", summary.model_dump_json())
 
 
-def prompt_for(entries: Sequence[str], max_output: int) -> Prompt:
+def prompt_for(entries: Sequence[str], max_output: int, timeout: float) -> Prompt:
     words = min(300, max_output // 6)
     text = "\n".join(["<conversation>", *entries, "</conversation>", _CLOSING])
-    return Prompt(_SYSTEM.format(words=words, progress=words // 2), text, max_output)
+    return Prompt(_SYSTEM.format(words=words, progress=words // 2), text, max_output, timeout)

@@ -2,17 +2,16 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Callable, Sequence
 
 from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.core.tokens import TokenCounter
+from litellm_context_relay.summary.arguments import touched_files
 from litellm_context_relay.summary.job import SummaryJob, SummaryLimits
 from litellm_context_relay.summary.model import SummaryModel
 from litellm_context_relay.summary.prompts import notes_entry
 from litellm_context_relay.summary.record import Summary
-from litellm_context_relay.summary.touched import touched_files
 from litellm_context_relay.summary.transcript import (
     OLD_TOOL_CHARACTERS,
     TOOL_CHARACTERS,
@@ -23,7 +22,9 @@ from litellm_context_relay.summary.transcript import (
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.view import Item
 
-_HANDOFF_BUDGET = 24_000  # the account that pays is nearly spent
+# The account that pays for a handoff is nearly spent, so it reads far less than one turn does.
+_HANDOFF_SHARE = 0.25
+_HANDOFF_LEAST, _HANDOFF_MOST = 3000, 12_000
 _HANDOFF_FILES = 20
 
 
@@ -44,28 +45,25 @@ class Summariser:
     async def handoff(self, conv: Conversation) -> tuple[Summary, str]:
         """A summary from one call on a budget, and the name of the model that wrote it."""
         items = conv.items[conv.lead :]
-        async with self._job() as job:
-            summary = None
-            while summary is None:
-                state = job.current()
-                room = min(state.room, _HANDOFF_BUDGET)
-                entries = await in_thread(entries_within, items, self._tokens, room)
-                summary = await job.ask(state, entries, room)
+        size = await in_thread(conv.size, self._tokens, conv.lead)
+        budget = min(max(int(size * _HANDOFF_SHARE), _HANDOFF_LEAST), _HANDOFF_MOST)
+        job, summary = SummaryJob(self._models, self.limits, self._clock), None
+        while summary is None:
+            state = job.current()
+            room = min(state.room, budget)
+            entries = await in_thread(entries_within, items, self._tokens, room)
+            summary = await job.ask(state, entries, room)
         files = (await in_thread(touched_files, items))[:_HANDOFF_FILES]
         fields = summary.model_dump() | {"activeEntities": [*files, *summary.active_entities]}
         return Summary.model_validate(fields), state.model.name
 
     async def condense(self, items: Sequence[Item], earlier: Summary | None = None) -> Summary:
         """A summary for which a model has read every word said in `items`, and the summary of what came before."""
-        async with self._job() as job:
-            entries = await in_thread(self._entries, items, job.current().room)
-            return await self._reduce(job, [notes_entry(earlier), *entries] if earlier else entries)
-
-    @asynccontextmanager
-    async def _job(self) -> AsyncIterator[SummaryJob]:
+        job = SummaryJob(self._models, self.limits, self._clock)
         try:
             async with asyncio.timeout(self.limits.deadline):
-                yield SummaryJob(self._models, self.limits, self._clock)
+                entries = await in_thread(self._entries, items, job.current().room)
+                return await self._reduce(job, [notes_entry(earlier), *entries] if earlier else entries)
         except TimeoutError:
             raise SummaryFailed(f"no summary within {self.limits.deadline:g} s") from None
 

@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Sequence
 
 from litellm_context_relay.core.tokens import TokenCounter
+from litellm_context_relay.summary.failures import failure_lines
+from litellm_context_relay.summary.instructions import Instructions, instructions_in
 from litellm_context_relay.summary.prompts import entry
-from litellm_context_relay.wire import Item, typed_text
+from litellm_context_relay.wire import Item, ToolResult, typed_text
 
 TOOL_CHARACTERS = 2000
 OLD_TOOL_CHARACTERS = 300
@@ -12,18 +14,34 @@ _RECENT_ITEMS = 12
 _GAP = "[turns left out]"
 
 
-def shorten(text: str, characters: int) -> str:
-    """Cut the middle out. Unlike `TokenCounter.clip`, this costs nothing on a long text."""
+def shorten(text: str, characters: int, ref: str = "") -> str:
+    """Cuts the middle out. Unlike `TokenCounter.clip`, this costs nothing on a long text."""
     if len(text) <= characters + 40:
         return text
     half = characters // 2
-    return f"{text[:half]} [… {len(text) - 2 * half} characters cut …] {text[len(text) - half :]}"
+    where = f", ref {ref}" if ref else ""
+    return f"{text[:half]} [… {len(text) - 2 * half} characters cut{where} …] {text[len(text) - half :]}"
 
 
-def _work(item: Item, tool_characters: int) -> Iterator[str]:
+def user_words(items: Sequence[Item], instructions: Instructions, index: int) -> list[str]:
+    """What the user said in one item: through a tool, and by typing."""
+    through_tools = (instructions.get((index, number)) for number in range(len(items[index].results)))
+    return [words for words in (*through_tools, typed_text(items[index])) if words]
+
+
+def _output(result: ToolResult, characters: int) -> str:
+    """A result's two ends, and up to half as much again of the failures that its middle reports."""
+    ends = shorten(result.text, characters)
+    failures = "".join(f"\n{line}" for line in failure_lines(result.text) if line not in ends)
+    return ("failed: " if result.failed else "") + ends + failures[: characters // 2]
+
+
+def _work(items: Sequence[Item], instructions: Instructions, index: int, tool_characters: int) -> Iterator[str]:
     """All of an item but the user's words. System text stays in the request, so it is not summarised."""
-    for result in item.results:
-        yield entry("tool_result", ("failed: " if result.failed else "") + shorten(result.text, tool_characters))
+    item = items[index]
+    for number, result in enumerate(item.results):
+        if (index, number) not in instructions:
+            yield entry("tool_result", _output(result, tool_characters))
     if item.role == "assistant" and item.text.strip():
         yield entry("assistant", item.text)
     if item.role != "system" and item.extra and not item.blobs:
@@ -36,25 +54,27 @@ def _work(item: Item, tool_characters: int) -> Iterator[str]:
 def entries_of(items: Sequence[Item], tool_characters: int) -> list[str]:
     """Every word of the user and the assistant, with tool traffic clipped."""
     entries: list[str] = []
-    for item in items:
-        entries.extend(_work(item, tool_characters))
-        if words := typed_text(item):
-            entries.append(entry("user", words))
+    instructions = instructions_in(items)
+    for at in range(len(items)):
+        entries += _work(items, instructions, at, tool_characters)
+        entries += (entry("user", words) for words in user_words(items, instructions, at))
     return entries
 
 
 def entries_within(items: Sequence[Item], tokens: TokenCounter, budget: int) -> list[str]:
     """The user's words first, then the newest turns, in the order in which they were said."""
-    typed = [at for at, item in enumerate(items) if typed_text(item)]
+    instructions = instructions_in(items)
+    said = {at: "\n".join(found) for at in range(len(items)) if (found := user_words(items, instructions, at))}
+    typed = list(said)
     words: dict[int, str] = {}
     left = budget
     for at in dict.fromkeys([*typed[-1:], *typed[:1], *reversed(typed)]):  # the first one usually states the task
-        text = entry("user", tokens.clip(shorten(typed_text(items[at]), 2 * budget), budget // 5))
+        text = entry("user", tokens.clip(shorten(said[at], 2 * budget), budget // 5))
         if left - (cost := tokens.count(text) + 1) >= budget * 0.4:
             words[at], left = text, left - cost
     work: dict[int, list[str]] = {}
     for age, at in enumerate(reversed(range(len(items)))):
-        parts = _work(items[at], TOOL_CHARACTERS if age < _RECENT_ITEMS else OLD_TOOL_CHARACTERS)
+        parts = _work(items, instructions, at, TOOL_CHARACTERS if age < _RECENT_ITEMS else OLD_TOOL_CHARACTERS)
         text = tokens.clip(shorten("\n".join(parts), 2 * budget), budget // 4)
         if (left := left - tokens.count(text) - 1) < 0:
             work[at] = [_GAP]

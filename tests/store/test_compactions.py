@@ -27,8 +27,8 @@ each_api = pytest.mark.parametrize("api", APIS)
 
 
 class Worker:
-    def __init__(self, link, keys, model, clock=time.time):
-        self.compactions, self.model = Compactions(link, keys, Locks(link, keys), TOKENS, clock), model
+    def __init__(self, redis, keys, model, clock=time.time):
+        self.compactions, self.model = Compactions(redis, keys, Locks(redis, keys), TOKENS, clock=clock), model
 
     async def fit(self, conv, *, scope=SCOPE, pointer=None, ttl=600, window=WINDOW):
         summariser = Summariser([self.model], TOKENS)
@@ -42,13 +42,13 @@ def model():
 
 
 @pytest.fixture
-def one(link, keys, model):
-    return Worker(link, keys, model)
+def one(redis, keys, model):
+    return Worker(redis, keys, model)
 
 
 @pytest.fixture
-def other(link, keys, model):
-    return Worker(link, keys, model)
+def other(redis, keys, model):
+    return Worker(redis, keys, model)
 
 
 def long(count=20, api="chat", say="Next."):
@@ -59,8 +59,8 @@ def facts_kept(compacted):
     return set(facts_in(in_view(compacted.conversation)))
 
 
-async def stored(link):
-    return await call(link, "KEYS", "context_relay:compaction:*")
+async def stored(redis):
+    return await call(redis, "KEYS", "context_relay:compaction:*")
 
 
 async def test_what_fits_is_left_alone(one):
@@ -190,13 +190,13 @@ async def test_a_summary_outlives_its_cancelled_request_and_serves_the_next_turn
     assert (len(facts_kept(await later)), len(model.prompts)) == (21, 1)
 
 
-async def test_closing_ends_the_calls_and_frees_the_lock(one, model, link):
+async def test_closing_ends_the_calls_and_frees_the_lock(one, model, redis):
     model.gate = asyncio.Event()
     request = asyncio.create_task(one.fit(long()))
     await eventually(lambda: model.running)
     await one.compactions.close()
     await asyncio.wait([request])
-    assert (model.running, await call(link, "KEYS", "*lock*")) == (0, [])
+    assert (model.running, await call(redis, "KEYS", "*lock*")) == (0, [])
 
 
 @pytest.mark.parametrize("failure", [Answer("I cannot help."), RuntimeError("a fault of ours")])
@@ -209,28 +209,28 @@ async def test_a_continuation_is_reused_and_then_upgraded_by_a_real_summary(one,
     assert (upgraded.rung, len(facts_kept(upgraded))) == ("summary", 26)
 
 
-async def test_a_record_has_a_version_and_an_expiry_and_is_forgotten_on_every_worker(one, other, link, keys):
+async def test_a_record_has_a_version_and_an_expiry_and_is_forgotten_on_every_worker(one, other, redis, keys):
     await one.fit(long())
-    (key,) = await stored(link)
-    assert json.loads(await call(link, "GET", key))["v"] == 1
-    assert 0 < await call(link, "TTL", key) <= 600
+    (key,) = await stored(redis)
+    assert json.loads(await call(redis, "GET", key))["v"] == 1
+    assert 0 < await call(redis, "TTL", key) <= 600
     await other.fit(long(), scope=(second := Scope("caller", "coder", "s2")))
-    await index.forget(link, keys, second.session)
-    assert not await stored(link)
+    await index.forget(redis, keys, second.session)
+    assert not await stored(redis)
     assert (await one.fit(long())).fresh
 
 
-async def test_with_no_ttl_nothing_reaches_redis_and_the_worker_still_reuses(one, link):
+async def test_with_no_ttl_nothing_reaches_redis_and_the_worker_still_reuses(one, redis):
     await one.fit(long(), ttl=0)
     assert not (await one.fit(long(), ttl=0)).fresh
-    assert await call(link, "KEYS", "*") == []
+    assert await call(redis, "KEYS", "*") == []
     one.compactions.forget(SCOPE.session)
     assert (await one.fit(long(), ttl=0)).fresh
 
 
-async def test_it_works_on_without_redis(one, link):
+async def test_it_works_on_without_redis(one, redis):
     await one.fit(long())
-    await link.close()
+    await redis.close()
     assert not (await one.fit(long())).fresh
     assert [(await one.fit(long(30))).fresh for _ in range(2)] == [True, False]
 
@@ -238,9 +238,9 @@ async def test_it_works_on_without_redis(one, link):
 @pytest.mark.parametrize(
     "value", ["{", '{"v": 2}', '{"v": 1, "window": 4000, "rung": "mask", "covers": 40, "start": 99}']
 )
-async def test_a_corrupt_record_is_replaced(one, other, link, value):
+async def test_a_corrupt_record_is_replaced(one, other, redis, value):
     first = await one.fit(long())
-    await call(link, "SET", (await stored(link))[0], value)
+    await call(redis, "SET", (await stored(redis))[0], value)
     assert facts_kept(await other.fit(long(), pointer=first.pointer)) == facts_kept(first)
 
 
@@ -253,9 +253,9 @@ async def test_lone_surrogates_survive_the_store(one, other):
 
 
 @pytest.mark.parametrize(("ttl", "held"), [(3000, 1), (0, 2)], ids=["in Redis", "nowhere else"])
-async def test_a_worker_lets_go_of_an_idle_result_only_if_redis_has_it(link, keys, model, ttl, held):
+async def test_a_worker_lets_go_of_an_idle_result_only_if_redis_has_it(redis, keys, model, ttl, held):
     now = time.time()
-    worker = Worker(link, keys, model, lambda: now)
+    worker = Worker(redis, keys, model, lambda: now)
     first = await worker.fit(long(), ttl=ttl)
     now += IDLE_SECONDS
     await worker.fit(long(), scope=Scope("another caller", "coder", "s2"), ttl=ttl)

@@ -51,7 +51,11 @@ class Pi(Agent):
 class ClaudeCode(Agent):
     def reading(self, path, first, count, lines, more):
         listing = "\n".join(f"{number:>6}→{line}" for number, line in enumerate(lines, first))
-        return "Read", {"file_path": path}, listing + "\n\n<system-reminder>\nA notice.\n</system-reminder>"
+        return (
+            "Read",
+            {"file_path": path, "offset": first, "limit": count},
+            listing + "\n\n<system-reminder>\nA notice.\n</system-reminder>",
+        )
 
     def editing(self, path, old, new, works):
         refusal = "<tool_use_error>String to replace not found in file.</tool_use_error>"
@@ -65,8 +69,8 @@ class ClaudeCode(Agent):
 class Opencode(Agent):
     def reading(self, path, first, count, lines, more):
         listing = "\n".join(f"{number}: {line}" for number, line in enumerate(lines, first))
-        output = f"<path>{path}</path>\n<type>file</type>\n<content>\n{listing}\n\n(A notice)\n</content>"
-        return "read", {"filePath": path}, output
+        output = f"<path>{path}</path>\n<type>file</type>\n<content>{listing}\n\n(A notice)\n</content>"
+        return "read", {"filePath": path, "offset": first, "limit": count}, output
 
     def editing(self, path, old, new, works):
         output = "Edit applied successfully." if works else "Error: Could not find oldString in the file."
@@ -103,7 +107,20 @@ class Codex(Agent):
         return "apply_patch", {"input": f"*** Begin Patch\n{body}\n*** End Patch"}, output
 
 
-AGENTS = (Pi, ClaudeCode, Opencode, Codex)
+class CodeMode(Codex):
+    """Codex with newer models, which call their tools from a JavaScript program."""
+
+    def use(self, name, arguments, output):
+        if name != "exec":
+            text = json.dumps(arguments.get("input") or arguments.get("cmd") or arguments.get("command"))
+            program = f"await tools.apply_patch({text})" if name == "apply_patch" else f"tools.shell({{cmd:{text}}})"
+            printed = "{}" if name == "apply_patch" else output.rpartition("Output:\n")[2]
+            if name in ("apply_patch", "exec_command", "bash"):
+                name, arguments, output = "exec", {"input": program}, f"Script completed\nOutput:\n\n{printed}"
+        super().use(name, arguments, output)
+
+
+AGENTS = (Pi, ClaudeCode, Opencode, Codex, CodeMode)
 
 
 def source(rng, lines):

@@ -34,7 +34,7 @@ class EchoModel:
         self.running += 1
         self.most_running = max(self.most_running, self.running)
         try:
-            await (self.gate.wait() if self.gate else asyncio.sleep(0.005))
+            await asyncio.wait_for(self.gate.wait() if self.gate else asyncio.sleep(0.005), prompt.timeout)
         finally:
             self.running -= 1
         if not self.script:

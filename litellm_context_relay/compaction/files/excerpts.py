@@ -1,88 +1,124 @@
-"""Chooses the file text that the next edits are likeliest to quote: what lies round recent edits and reads."""
+"""Chooses the file text to keep in view: the newest, and that which uses the names being talked about."""
 
-from collections.abc import Iterator
+import posixpath
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from html import escape
-from itertools import groupby
+from itertools import groupby, pairwise
 
-from litellm_context_relay.compaction.files.known import LineUse, Span
-from litellm_context_relay.compaction.files.tracker import FileTracker
+from litellm_context_relay.compaction.files.tracker import GAP, FileTracker, Passage, unnumbered
+from litellm_context_relay.compaction.names import names_in, recency
 from litellm_context_relay.compaction.notes import fence
 from litellm_context_relay.core.tokens import TokenCounter
+from litellm_context_relay.summary.transcript import shorten
 
 _BLOCK_LINES = 5
-_HALF_AGE = 4  # tool calls after which a line is half as likely to be wanted
-_FADE_UP = 0.98  # for each line of distance
-_FADE_DOWN = 0.995  # slower, because work on a file or a plan tends to go from top to bottom
-_READ_WEIGHT = 0.5
-_FOCUSED_LINES = 80  # a longer read or write says less about any one of its lines
-_FENCE_TOKENS = 14
+_NAME_WEIGHT = 0.1
+"""What a name that was just mentioned adds to the only block that uses it. The newest text has a score of 1."""
+_FADE = 0.9
+"""The share of that which passes on to the next block, since an edit quotes the lines round a name too."""
+_LABEL_CHARACTERS = 160
+_FENCE_TOKENS = 18
+_SKIPPED = "[…]"
+
+_Lines = tuple[str, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class _Block:
-    heat: float
-    path: str
-    span: int
-    start: int
-    line: int | None
+    """A few lines of a passage. `follows` says that they come right after those of the block before."""
+
+    passage: Passage
     text: str
+    follows: bool
+    score: float = 0
 
 
 class Excerpts:
-    def __init__(self, tracker: FileTracker, tokens: TokenCounter) -> None:
+    """The text of a tracker's passages that is not `in_view` already. `mentions` gives each name's weight."""
+
+    def __init__(
+        self, tracker: FileTracker, mentions: Mapping[str, float], in_view: Iterable[str], tokens: TokenCounter
+    ) -> None:
         self._tokens = tokens
-        blocks = [
-            block
-            for path, known in tracker.files.items()
-            for number, span in enumerate(known.spans)
-            for block in _blocks(path, number, span, tracker.now, known.at)
-        ]
-        spans = (span for known in tracker.files.values() for span in known.spans)
-        self.being_edited = any(use.written for span in spans for use in span.uses)
-        self._blocks = sorted(blocks, key=lambda block: -block.heat)
+        self._blocks = _distinct_blocks(tracker.passages, in_view)
+        _score_by_names(self._blocks, mentions)
+        for block in self._blocks:
+            block.score += recency(tracker.now - block.passage.at)
+        self._best_first = sorted(range(len(self._blocks)), key=lambda at: -self._blocks[at].score)
 
     def within(self, budget: int) -> str:
-        """Fenced spans of exact text, about `budget` tokens at most."""
-        chosen: dict[tuple[str, int, int], _Block] = {}
-        for block in self._blocks:
-            beside = sum(
-                (block.path, block.span, block.start + step) in chosen for step in (-_BLOCK_LINES, _BLOCK_LINES)
-            )
-            cost = self._tokens.count(block.text + "\n") + (1 - beside) * (
-                _FENCE_TOKENS + self._tokens.count(block.path)
-            )
+        """The best blocks in about `budget` tokens at most, in the order of the history, fenced by passage."""
+        chosen: set[int] = set()
+        labelled: set[Passage] = set()
+        for at in self._best_first:
+            block = self._blocks[at]
+            cost = self._tokens.count(block.text + "\n")
+            if block.passage not in labelled:
+                cost += _FENCE_TOKENS + self._tokens.count(_label(block.passage))
+            elif not block.follows or chosen.isdisjoint((at - 1, at + 1)):
+                cost += self._tokens.count(_SKIPPED + "\n")
             if cost <= budget:
-                chosen[block.path, block.span, block.start] = block
+                chosen.add(at)
+                labelled.add(block.passage)
                 budget -= cost
             elif budget < 100:
                 break
-        ordered = enumerate(chosen[key] for key in sorted(chosen))
-        stretches = groupby(ordered, lambda pair: (pair[1].path, pair[1].span, pair[1].start - pair[0] * _BLOCK_LINES))
-        return "\n".join(_render([block for _, block in stretch]) for _, stretch in stretches)
+        by_passage = groupby(sorted(chosen), lambda at: self._blocks[at].passage)
+        return "\n".join(self._render(passage, list(positions)) for passage, positions in by_passage)
+
+    def _render(self, passage: Passage, positions: list[int]) -> str:
+        lines = [self._blocks[positions[0]].text]
+        for before, at in pairwise(positions):
+            if at > before + 1 or not self._blocks[at].follows:
+                lines.append(_SKIPPED)
+            lines.append(self._blocks[at].text)
+        return fence("excerpt", "\n".join(lines), f' ref="{passage.ref}" of="{_label(passage)}"')
 
 
-def _render(blocks: list[_Block]) -> str:
-    first = blocks[0]
-    place = "" if first.line is None else f' line="{first.line}"'
-    return fence("file", "\n".join(block.text for block in blocks), f' path="{escape(first.path)}"{place}')
+def _label(passage: Passage) -> str:
+    source = passage.source if passage.source in passage.paths else shorten(passage.source, _LABEL_CHARACTERS)
+    return escape(source.replace("\n", "; ").replace('"', "'"), quote=False)
 
 
-def _blocks(path: str, number: int, span: Span, now: int, last_used: int) -> Iterator[_Block]:
-    by_use = {use: _heat(use, now, last_used) for use in set(span.uses)}
-    starts = range(0, len(span.uses), _BLOCK_LINES)
-    heats = [max(by_use[use] for use in span.uses[start : start + _BLOCK_LINES]) for start in starts]
-    for at in range(1, len(heats)):
-        heats[at] = max(heats[at], heats[at - 1] * _FADE_DOWN**_BLOCK_LINES)
-    for at in reversed(range(1, len(heats))):
-        heats[at - 1] = max(heats[at - 1], heats[at] * _FADE_UP**_BLOCK_LINES)
-    lines = span.text.split("\n")
-    for start, heat in zip(starts, heats, strict=True):
-        line = None if span.line is None else span.line + start
-        yield _Block(heat, path, number, start, line, "\n".join(lines[start : start + _BLOCK_LINES]))
+def _distinct_blocks(passages: list[Passage], in_view: Iterable[str]) -> list[_Block]:
+    """The blocks of all passages, in order, but for those that a newer passage of the same file repeats."""
+    shown = {lines for text in in_view for lines in _triples(unnumbered(text).split("\n"))}
+    newer: defaultdict[str, set[_Lines]] = defaultdict(set)
+    found: list[list[_Block]] = []
+    for passage in reversed(passages):
+        known = [newer[name] for name in {posixpath.basename(path) for path in passage.paths}]
+        found.append(list(_blocks(passage, [shown, *known])))
+        for lines_of_file in known:
+            lines_of_file.update(_triples(passage.text.split("\n")))
+    return [block for blocks in reversed(found) for block in blocks]
 
 
-def _heat(use: LineUse, now: int, last_used: int) -> float:
-    weight = (1 if use.written else _READ_WEIGHT) * min(1.0, _FOCUSED_LINES / use.lines) ** 0.5
-    age = now - (use.at + last_used) / 2  # work on a file keeps all of its text warm
-    return float(weight / (1 + age / _HALF_AGE))
+def _blocks(passage: Passage, known: list[set[_Lines]]) -> Iterator[_Block]:
+    for is_gap, group in groupby(passage.text.split("\n"), lambda line: GAP in line):
+        lines, follows = [] if is_gap else list(group), False
+        for start in range(0, len(lines), _BLOCK_LINES):
+            # With the lines on either side, so that a few common lines do not pass for a repeat.
+            around = _triples(lines[max(0, start - 2) : start + _BLOCK_LINES + 2])
+            repeated = bool(around) and any(each.issuperset(around) for each in known)
+            if not repeated:
+                yield _Block(passage, "\n".join(lines[start : start + _BLOCK_LINES]), follows)
+            follows = not repeated
+
+
+def _triples(lines: list[str]) -> list[_Lines]:
+    return list(zip(lines, lines[1:], lines[2:], strict=False))
+
+
+def _score_by_names(blocks: list[_Block], mentions: Mapping[str, float]) -> None:
+    """A name counts for less the more blocks use it."""
+    names = [sorted(mentions.keys() & names_in([block.text])) for block in blocks]
+    uses = Counter(name for found in names for name in found)
+    for block, found in zip(blocks, names, strict=True):
+        block.score = _NAME_WEIGHT * sum(mentions[name] / uses[name] ** 0.5 for name in found)
+    neighbours = [(before, after) for before, after in pairwise(blocks) if after.follows]
+    for before, after in neighbours:
+        after.score = max(after.score, before.score * _FADE)
+    for before, after in reversed(neighbours):
+        before.score = max(before.score, after.score * _FADE)

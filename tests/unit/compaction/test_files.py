@@ -1,11 +1,17 @@
+import json
 import random
+import sys
+import tracemalloc
 
 import pytest
 
+from benchmarks.transcripts import Step
+from litellm_context_relay.compaction import Ladder
 from litellm_context_relay.compaction.files.excerpts import Excerpts
-from litellm_context_relay.compaction.files.tracker import FileTracker
+from litellm_context_relay.compaction.files.tracker import GAP, MOST_CHARACTERS, FileTracker
+from litellm_context_relay.compaction.names import mentions_in
 from litellm_context_relay.core.tokens import load_tokens
-from tests.support.agent_work import AGENTS, ClaudeCode, Pi, source
+from tests.support.agent_work import AGENTS, ClaudeCode, CodeMode, Pi, source
 from tests.support.summaries import conversation
 
 TOKENS = load_tokens()
@@ -13,12 +19,23 @@ TEXT = "one = 1\ntwo = 2\nthree = 3"
 each_agent = pytest.mark.parametrize("kind", AGENTS)
 
 
-def tracker_of(agent):
-    return FileTracker(conversation("chat", agent.steps).items)
+def passages(agent):
+    conv = conversation("chat", agent.steps)
+    return FileTracker(conv, len(conv.items)).passages
 
 
 def known(agent):
-    return {path: [run.text for run in file.spans] for path, file in tracker_of(agent).files.items() if file.spans}
+    """All tracked text, with whatever a client prints round a file's lines."""
+    return "\n".join(passage.text for passage in passages(agent))
+
+
+def excerpts(agent, budget, in_view=()):
+    conv = conversation("chat", agent.steps)
+    return Excerpts(FileTracker(conv, len(conv.items)), mentions_in(conv.items), in_view, TOKENS).within(budget)
+
+
+def numbered_file(name, lines):
+    return "".join(f"{name} says line {n}.\n" for n in range(lines))
 
 
 def having_read(kind=Pi, path="src/a.py"):
@@ -29,37 +46,47 @@ def having_read(kind=Pi, path="src/a.py"):
 
 def act(agent, rng):
     path = rng.choice(sorted(agent.files))
-    text, draw = agent.files[path], rng.random()
+    lines, draw = agent.files[path].splitlines(), rng.random()
     if draw < 0.03:
         agent.read(path)
     elif draw < 0.4:
-        agent.read(path, rng.randint(1, text.count("\n")), rng.randint(1, 25))
+        agent.read(path, rng.randint(1, len(lines) - 1), rng.randint(2, 25))
     elif draw < 0.93:
-        start = rng.randrange(len(text) - 8)
-        old = text[start : min(len(text) - 7, start + rng.randint(1, 150))]
-        agent.edit(path, old, rng.choice(("", old + "\n", "")) + source(rng, rng.randint(0, 3))[6 : -rng.randint(5, 9)])
+        old = "\n".join(lines[rng.randrange(1, len(lines) - 1) : -1][: rng.randint(1, 5)])
+        agent.edit(
+            path, old, rng.choice(("", old + "\n")) + "\n".join(source(rng, rng.randint(1, 3)).split("\n")[1:-2])
+        )
     elif draw < 0.96:
         agent.write(path, source(rng, 40))
     else:
-        agent.files[path] = text.replace("load", "fetch")
+        agent.files[path] = agent.files[path].replace("load", "fetch")
         agent.run(f"sed -i 's/load/fetch/g' {path}")
 
 
 @each_agent
-@pytest.mark.parametrize("seed", range(25))
-def test_whatever_is_known_of_a_file_is_in_it_at_the_stated_line(kind, seed):
+@pytest.mark.parametrize("seed", range(12))
+def test_no_line_that_is_tracked_has_left_its_file(kind, seed):
     rng = random.Random(seed)
     agent, checked = kind({f"src/{name}.py": source(rng, 60) for name in "ab"}), 0
     for _ in range(40):
         act(agent, rng)
-        for path, file in tracker_of(agent).files.items():
-            for run in file.spans:
-                checked += 1
-                assert run.text in agent.files[path]
-                assert len(run.uses) == run.text.count("\n") + 1
-                if run.line:
-                    assert agent.files[path].split("\n")[run.line - 1 :][: len(run.uses)] == run.text.split("\n")
-    assert checked > 20
+        for passage in passages(agent):
+            lines = {line for line in passage.text.split("\n") if "item_" in line and GAP not in line}
+            checked += len(lines)
+            assert lines <= set(agent.files[passage.paths[0]].split("\n"))
+    assert checked > 100
+
+
+@each_agent
+@pytest.mark.parametrize("seed", range(5))
+def test_a_file_that_was_read_whole_stays_exact_through_its_edits(kind, seed):
+    rng = random.Random(seed)
+    agent = kind({"src/a.py": source(rng, 60)})
+    agent.read("src/a.py")
+    for n in range(20):
+        line = rng.choice([line for line in agent.files["src/a.py"].split("\n") if "item_" in line])
+        agent.edit("src/a.py", line, rng.choice((f"{line}\n    item_added_{n} = 0", f"    item_changed_{n} = 1")))
+        assert agent.files["src/a.py"].strip() in known(agent)
 
 
 @each_agent
@@ -67,7 +94,25 @@ def test_edits_are_applied_in_place_and_a_refused_one_is_not(kind):
     agent = having_read(kind)
     agent.edit("src/a.py", "two = 2", "two = 22\nextra = 0")
     agent.edit("src/a.py", " = ", "=")
-    assert known(agent) == {"src/a.py": ["one = 1\ntwo = 22\nextra = 0\nthree = 3"]}
+    assert "one = 1\ntwo = 22\nextra = 0\nthree = 3" in known(agent)
+
+
+def test_several_reads_in_one_command_and_a_tool_that_we_do_not_know_give_text():
+    agent = CodeMode({"src/b.py": numbered_file("b", 4)})
+    program = f"text(await tools.exec_command({{cmd:{json.dumps('cat src/a.py' + chr(10) + 'nl -ba src/b.py')}}}))"
+    listing = "".join(f"{n:>6}\t{line}\n" for n, line in enumerate(agent.files["src/b.py"].splitlines(), 1))
+    agent.use("exec", {"input": program}, f"Script completed\nOutput:\n{TEXT}\n{listing}")
+    agent.use("open_document", {"path": "c.md"}, numbered_file("c", 3))
+    agent.edit("src/b.py", "line 2.", "goodbye")
+    assert all(text.strip() in known(agent) for text in (TEXT, agent.files["src/b.py"], numbered_file("c", 3)))
+
+
+def test_an_edit_leaves_the_same_text_in_another_file_alone():
+    agent = Pi({"one/a.py": TEXT + "\n", "two/a.py": TEXT + "\n"})
+    agent.read("one/a.py")
+    agent.read("two/a.py")
+    agent.edit("two/a.py", "two = 2", "changed")
+    assert [passage.text.strip() for passage in passages(agent)] == [TEXT, agent.files["two/a.py"].strip()]
 
 
 @pytest.mark.parametrize(
@@ -96,7 +141,7 @@ def test_edits_are_applied_in_place_and_a_refused_one_is_not(kind):
 def test_a_command_that_may_change_a_file_drops_its_text(command):
     agent = having_read()
     agent.run(command)
-    assert known(agent) == {}
+    assert not known(agent)
 
 
 @pytest.mark.parametrize(
@@ -113,109 +158,137 @@ def test_a_command_that_may_change_a_file_drops_its_text(command):
 def test_other_commands_leave_it(command):
     agent = having_read()
     agent.run(command)
-    assert known(agent) == {"src/a.py": [TEXT]}
+    assert TEXT in known(agent)
 
 
-@pytest.mark.parametrize(("target", "kept"), [("src/b.py", {"/repo/src/a.py": [TEXT]}), ("src/a.py", {})])
+@pytest.mark.parametrize(("target", "kept"), [("src/b.py", True), ("src/a.py", False)])
 def test_the_empty_suffix_of_bsd_sed_names_no_file(target, kept):
     agent = having_read(path="/repo/src/a.py")
     agent.run(f"sed -i '' 's/1/2/' {target}")
-    assert known(agent) == kept
+    assert (TEXT in known(agent)) == kept
 
 
 @pytest.mark.parametrize(
     ("name", "arguments", "output"),
     [
         ("rewrite_file", {"target": "src/a.py"}, "done"),
-        ("edit", {"path": "src/a.py", "oldText": "one", "newText": "1"}, "Operation aborted"),
-        ("edit", {"path": "src/a.py", "oldText": "nine", "newText": ""}, "Successfully replaced text"),
+        ("edit", {"path": "src/a.py", "oldText": "one", "newText": "uno"}, "Operation aborted"),
+        ("edit", {"path": "src/a.py", "oldText": "one", "newText": "uno"}, "Updated. The user modified your changes."),
         ("edit", {"path": "src/a.py", "oldText": 3}, "Successfully replaced text"),
         ("apply_patch", {"input": "*** Begin Patch\n*** Delete File: src/a.py\n*** End Patch"}, "Success."),
-        ("apply_patch", {"input": "*** Begin Patch\n*** Update File: src/a.py\n-one = 1\n+1\n*** End Patch"}, "failed"),
     ],
 )
-def test_a_call_whose_effect_is_unclear_drops_the_text(name, arguments, output):
+def test_after_a_call_whose_effect_is_unclear_neither_the_old_nor_the_new_text_is_shown(name, arguments, output):
     agent = having_read()
     agent.use(name, arguments, output)
-    assert known(agent) == {}
+    assert not any(text in excerpts(agent, 1000) for text in ("= 1", "uno"))
 
 
-@pytest.mark.parametrize(
-    ("name", "arguments", "output"),
-    [
-        ("read", {"path": "a.py"}, "ENOENT: no such file or directory"),
-        ("read", {"path": "a.png"}, "Read image file [image/png]"),
-        ("Read", {"file_path": "a.py"}, "File does not exist."),
-        ("open_file", {"path": "a.py"}, TEXT),
-        ("bash", {"command": "cat a.py"}, "cat: a.py: No such file or directory"),
-        ("bash", {"command": "cat a.py b.py"}, TEXT),
-        ("bash", {"command": "cat a.py | sort"}, TEXT),
-        ("shell", {"command": ["bash", "-lc", "cat a.py"]}, "one…200 tokens truncated…two"),
-        ("exec_command", {"cmd": "cat a.py"}, "Wall time: 1\nProcess exited with code 1\nOutput:\nno"),
-    ],
-)
-def test_output_that_is_not_the_file_is_never_taken_for_it(name, arguments, output):
-    agent = Pi({})
-    agent.use(name, arguments, output)
-    assert known(agent) == {}
-
-
-def test_a_line_that_a_read_tool_may_have_cut_is_left_out():
-    agent = ClaudeCode({"a.py": f"first\n{'x' * 2000}\nlast\n"})
-    agent.read("a.py")
-    assert known(agent) == {"a.py": ["first", "last"]}
-
-
-def test_a_read_that_contradicts_the_known_text_replaces_all_of_it():
+def test_the_same_read_again_replaces_the_text():
     agent = having_read()
-    agent.files["src/a.py"] = "changed by hand\nagain\n"
-    agent.read("src/a.py", 1, 1)
-    assert known(agent) == {"src/a.py": ["changed by hand"]}
+    agent.files["src/a.py"] = numbered_file("changed by hand", 3)
+    agent.read("src/a.py")
+    assert known(agent) == agent.files["src/a.py"]
 
 
 def test_an_edit_of_every_occurrence_is_applied_to_each():
     agent = having_read(ClaudeCode)
     arguments = {"file_path": "src/a.py", "old_string": " = ", "new_string": "=", "replace_all": True}
     agent.use("Edit", arguments, "The file src/a.py has been updated.")
-    assert known(agent) == {"src/a.py": [TEXT.replace(" = ", "=")]}
+    assert TEXT.replace(" = ", "=") in known(agent)
 
 
 def test_one_file_under_two_spellings_is_not_shown_stale():
     agent = having_read(path="/repo/src/a.py")
     agent.use("edit", {"path": "./src/a.py", "oldText": "one", "newText": "uno"}, "Successfully replaced text")
-    assert known(agent) == {"src/a.py": [TEXT.replace("one", "uno")]}
+    assert known(agent).strip() == TEXT.replace("one", "uno")
 
 
 @each_agent
-def test_a_small_budget_goes_to_one_exact_run_round_the_last_edit(kind):
-    rng = random.Random(1)
-    agent = kind({"edited.py": source(rng, 300) + "# mark\n" + source(rng, 300), "read.py": source(rng, 300)})
-    agent.read("edited.py")
-    agent.edit("edited.py", "# mark", "# moved")
-    agent.read("read.py")
-    shown = Excerpts(tracker_of(agent), TOKENS).within(600)
-    opening, *lines, _ = shown.split("\n")
-    assert 'path="edited.py"' in opening
-    assert "# moved" in lines[10:-10]
-    assert "\n".join(lines) in agent.files["edited.py"]
+def test_a_small_budget_goes_to_the_newest_text_in_one_exact_stretch(kind):
+    agent = kind({name: numbered_file(name, 300) for name in ("old.py", "new.py")})
+    agent.read("old.py")
+    agent.read("new.py")
+    shown = excerpts(agent, 600)
+    assert numbered_file("new.py", 60) in shown and "old.py" not in shown
     assert 500 < TOKENS.count(shown) <= 600
 
 
-def test_more_is_kept_below_an_edit_than_above_it():
-    agent = Pi({"plan.md": "".join(f"- [ ] step {n}.\n" for n in range(1000))})
-    agent.read("plan.md")
-    agent.edit("plan.md", "[ ] step 500.", "[x] step 500.")
-    above, below = Excerpts(tracker_of(agent), TOKENS).within(1500).split("[x] step 500.")
-    assert below.count("step") > 2 * above.count("step") > 20
+def test_the_lines_round_a_name_that_was_just_mentioned_come_first():
+    agent = Pi({"a.py": numbered_file("above", 300) + "def parse_header():\n" + numbered_file("below", 300)})
+    agent.read("a.py")
+    agent.steps.append(Step("user", "Now mend parse_header."))
+    assert "above says line 299.\ndef parse_header():\nbelow says line 0." in excerpts(agent, 300)
 
 
-def test_a_part_just_read_outranks_an_edit_that_work_has_moved_on_from():
-    agent = Pi({name: "".join(f"{name} line {n}.\n" for n in range(300)) for name in ("done.py", "next.py")})
-    agent.read("done.py")
-    agent.edit("done.py", "line 100.", "changed")
-    for _ in range(8):
-        agent.run("pytest")
-    agent.read("next.py", 100, 60)
-    shown = Excerpts(tracker_of(agent), TOKENS).within(400)
-    assert "next.py line 120." in shown
-    assert "changed" not in shown
+@each_agent
+def test_text_is_shown_once_however_often_it_was_read(kind):
+    agent = kind({"a.py": numbered_file("a", 100)})
+    agent.read("a.py")
+    agent.read("a.py", 1, 60)
+    assert [excerpts(agent, 5000).count(f"line {n}.") for n in (30, 90)] == [1, 1]
+    assert "line 30." not in excerpts(agent, 5000, in_view=[agent.steps[-1].tools[0].output])
+
+
+def paged_reads(size, rng):
+    agent = Pi({"big.py": source(rng, 12 * size)})
+    for page in range(size):
+        agent.read("big.py", 12 * page + 1, 12)
+    return agent
+
+
+def namesakes(size, rng):
+    agent = ClaudeCode({f"part_{n}/index.ts": source(rng, 6) for n in range(size)})
+    for path in agent.files:
+        agent.read(path)
+        agent.edit(path, "# top", "# start")
+    return agent
+
+
+def many_commands(size, rng):
+    agent = Pi({f"src/f{n}.py": source(rng, 6) for n in range(size)})
+    for n, path in enumerate(agent.files):
+        agent.read(path)
+        agent.run(f"rm -f out{n}.log")
+    return agent
+
+
+def lines_run(agent):
+    """The lines of Python that one compaction runs: a measure of work that no busy machine changes."""
+    conv, count = conversation("chat", agent.steps, say="Next."), 0
+
+    def trace(*_):
+        nonlocal count
+        count += 1
+        return trace
+
+    before = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        Ladder(conv, TOKENS, window=4000, limit=4000, base=None).continued()
+    finally:
+        sys.settrace(before)
+    return count
+
+
+@pytest.mark.parametrize("history", [paged_reads, namesakes, many_commands])
+def test_work_grows_in_line_with_the_history(history):
+    small, large = (lines_run(history(size, random.Random(size))) for size in (75, 300))
+    assert large < 5 * small
+
+
+@pytest.mark.parametrize(("files", "rounds", "factor"), [(1, 9, 10), (1, 1, 50_000), (300, 1, 2000)])
+def test_edits_that_multiply_text_are_bounded(files, rounds, factor):
+    agent = ClaudeCode({})
+    for n in range(files):
+        agent.write(f"f{n}.ts", "x" * (50 if files > 1 else 50_000 // 10 ** (rounds // 2)))
+        edit = {"file_path": f"f{n}.ts", "old_string": "x", "new_string": "x" * factor, "replace_all": True}
+        for _ in range(rounds):
+            agent.use("Edit", edit, "The file has been updated.")
+    conv = conversation("chat", agent.steps)
+    tracemalloc.start()
+    try:
+        FileTracker(conv, len(conv.items))
+        assert tracemalloc.get_traced_memory()[1] < 4 * MOST_CHARACTERS
+    finally:
+        tracemalloc.stop()

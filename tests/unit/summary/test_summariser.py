@@ -144,7 +144,7 @@ def test_a_handoff_lists_the_files_that_calls_touched_before_the_models_own():
 
 
 def test_the_prompts_own_words_are_within_their_allowance():
-    prompt = prompt_for([], 8192)
+    prompt = prompt_for([], 8192, 60)
     assert TOKENS.count(prompt.system + prompt.text) <= PROMPT_TOKENS
 
 

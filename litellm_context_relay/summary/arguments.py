@@ -1,0 +1,101 @@
+"""The strings, commands and paths in tool calls' arguments. Models are poor at listing files, so code does."""
+
+import json
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+from litellm_context_relay.core.records import Json
+from litellm_context_relay.wire import Item, ToolCall
+
+FILE_NAME = re.compile(
+    r"[\w.-]*[\w-]\.(?:[cm]?[jt]sx?|jsonl?|mdx?|py[ix]?|go|rs|toml|ya?ml|[ch](?:pp)?|cc|cs|java|kts?|swift|rb|php"
+    r"|sh|sql|s?css|html|vue|svelte|txt|rst|xml|ini|cfg|lock|proto|tf|lua|exs?|dart|scala|ipynb|csv)"
+)
+"""A file's name, where nothing but its ending tells it from other dotted words."""
+PATCH_HEADER = re.compile(r"^\*\*\* (Add File|Update File|Delete File|Move to): (.+)\n?", re.M)
+
+_PATH_KEYS = ("path", "file_path", "filePath", "notebook_path", "target_file", "absolute_path", "filename", "file")
+_SHELL_WORD = re.compile(r"[^\s'\"|;&<>()=]+")
+_ENDING = re.compile(r"\w\.[A-Za-z]\w{0,9}$")
+_STRING_LITERAL = re.compile(r'"(?:[^"\\\n]++|\\.)*+("?)')
+_CODE_MODE = re.compile(r"\btools\.\w+\(")
+_LONGEST_PATH = 240
+_LONGEST_COMMAND = 4000
+
+
+def arguments_of(call: ToolCall) -> Json:
+    """A call's arguments. The input of a free-form tool is given as `input`."""
+    try:
+        parsed = json.loads(call.arguments)
+    except (ValueError, RecursionError):
+        parsed = None
+    return parsed if isinstance(parsed, dict) else {"input": call.arguments}
+
+
+def strings_of(arguments: Json) -> list[str]:
+    """Every string among a call's arguments, in order."""
+    found: list[str] = []
+    pending: list[object] = [arguments]
+    while pending:
+        value = pending.pop()
+        if isinstance(value, str):
+            found.append(value)
+        elif isinstance(value, dict | list):
+            pending.extend(reversed(value.values() if isinstance(value, dict) else value))
+    return found
+
+
+def texts_of(arguments: Json) -> list[str]:
+    """Like `strings_of`, but a program in Codex's code mode gives the strings that it passes to its tools."""
+    return _in_program(arguments) or strings_of(arguments)
+
+
+def commands_of(arguments: Json) -> list[str]:
+    """The shell commands that a call runs."""
+    command = arguments.get("command") or arguments.get("cmd")
+    if isinstance(command, list):
+        command = command[2] if len(command) == 3 and command[1] in ("-c", "-lc") else " ".join(map(str, command))
+    return [command] if isinstance(command, str) else [text for text in _in_program(arguments) if " " in text]
+
+
+def _in_program(arguments: Json) -> list[str]:
+    program = arguments.get("input")
+    if not isinstance(program, str) or "\n*** End Patch" in program or not _CODE_MODE.search(program):
+        return []
+    strings = []
+    for literal in _STRING_LITERAL.finditer(program):
+        with suppress(ValueError):
+            strings.append(json.loads(literal[0], strict=False))
+    return strings
+
+
+def path_of(arguments: Json) -> str | None:
+    """The file that a call's arguments name outright."""
+    return next((path for key in _PATH_KEYS if isinstance(path := arguments.get(key), str) and _is_path(path)), None)
+
+
+def paths_of(arguments: Json) -> list[str]:
+    """The files that a call names: outright, in a patch or in a command."""
+    if path := path_of(arguments):
+        return [path]
+    named = [match[2].strip() for text in texts_of(arguments) for match in PATCH_HEADER.finditer(text)]
+    named = named or [word for command in commands_of(arguments) for word in _files_in(command)]
+    return list(dict.fromkeys(filter(_is_path, named)))
+
+
+def touched_files(items: Sequence[Item]) -> list[str]:
+    """The files that calls name, the most recently used first."""
+    calls = (call for item in reversed(items) for call in reversed(item.calls))
+    return list(dict.fromkeys(path for call in calls for path in paths_of(arguments_of(call))))
+
+
+def _is_path(text: str) -> bool:
+    return 0 < len(text) <= _LONGEST_PATH and text.isprintable()
+
+
+def _files_in(command: str) -> list[str]:
+    """Codex has no read tool, so its files appear only in commands. The text of a here-document is left out."""
+    words = _SHELL_WORD.findall(command[:_LONGEST_COMMAND].partition("<<")[0])
+    plain = (word for word in words if _is_path(word) and "://" not in word and "*" not in word and "\\" not in word)
+    return [word for word in plain if (_ENDING.search(word) if "/" in word else FILE_NAME.fullmatch(word))]
