@@ -1,0 +1,95 @@
+"""The tool as the model sees it: when it is offered, its definition on each API, and the arguments of a call."""
+
+import json
+
+from json_repair import repair_json
+
+from litellm_context_relay.core.records import Api, Json
+from litellm_context_relay.wire import Conversation
+from litellm_context_relay.wire.joining import HIDDEN_TOOL
+from litellm_context_relay.wire.tools import tool_definitions
+from litellm_context_relay.wire.values import as_text, mapping, sequence
+
+MAX_QUERY = 300
+MAX_REF = 140
+_MAX_ARGUMENTS = 4000
+
+_DESCRIPTION = (
+    "Older parts of this conversation were removed to save space. This brings back their exact text: "
+    "files you read, tool output, messages. Use it instead of guessing."
+)
+_SCHEMA = {
+    "query": "A few distinctive words from the text",
+    "ref": "Or the ref in a removal mark, like m12; or a tool's name, for its full description",
+}
+
+
+def may_offer(conv: Conversation, *, chain_is_stored: bool) -> bool:
+    """Whether the request has tools, leaves their choice to the model, and asks for one new answer.
+
+    A later request may name this one's response, whose copy at the provider would hold the hidden calls. So a response
+    that the provider keeps is joined only if the relay stores its chain too, and can replace it.
+    """
+    body, choice = conv.body, conv.body.get("tool_choice")
+    if not (body.get("tools") or _added_tools_at(conv) is not None) or HIDDEN_TOOL in tool_definitions(conv):
+        return False
+    if choice not in (None, "auto") and mapping(choice).get("type") != "auto":
+        return False
+    if conv.api != "responses":
+        continues_answer = bool(conv.items) and conv.items[-1].role == "assistant"
+        return body.get("n") in (None, 1) and not (continues_answer or body.get("functions") or body.get("audio"))
+    if body.get("background") or body.get("conversation"):
+        return False
+    return chain_is_stored or body.get("store") is False
+
+
+def definition(api: Api) -> Json:
+    """A new one each time, as LiteLLM changes tools in place."""
+    properties = {name: {"type": "string", "description": text} for name, text in _SCHEMA.items()}
+    tool, schema = {"name": HIDDEN_TOOL, "description": _DESCRIPTION}, {"type": "object", "properties": properties}
+    if api == "messages":
+        return tool | {"input_schema": schema}
+    if api == "chat":
+        return {"type": "function", "function": tool | {"parameters": schema}}
+    return {"type": "function", **tool, "parameters": schema, "strict": False}
+
+
+def with_tool(conv: Conversation) -> Conversation:
+    """It goes last, so that the client's own tools and their cache marks stay where they are."""
+    at = _added_tools_at(conv)
+    if at is None or conv.body.get("tools"):
+        return conv.with_fields(tools=[*sequence(conv.body.get("tools")), definition(conv.api)])
+    raws = [item.raw for item in conv.items]
+    raws[at] = raws[at] | {"tools": [*raws[at]["tools"], definition(conv.api)]}
+    return conv.with_items(raws)
+
+
+def _added_tools_at(conv: Conversation) -> int | None:
+    """Codex sends its tools to newer models as a leading item."""
+    raws = (item.raw for item in conv.items[: conv.lead])
+    return next(
+        (i for i, r in enumerate(raws) if r.get("type") == "additional_tools" and sequence(r.get("tools"))), None
+    )
+
+
+def read_arguments(arguments: str) -> tuple[str, str]:
+    """The query and the ref, from whatever a model wrote: broken JSON, a bare string, lists or other field names."""
+    text = arguments[:_MAX_ARGUMENTS]
+    try:
+        value = json.loads(text) if not text.lstrip().startswith("{") else repair_json(text, return_objects=True)
+    except (ValueError, RecursionError):
+        value = text
+    fields = {name.lower(): each for name, each in value.items()} if isinstance(value, dict) else {"query": value}
+    ref = fields.pop("ref", None)
+    query = fields.get("query") or [each for each in fields.values() if isinstance(each, str | list)]
+    return _one_line(query)[:MAX_QUERY], _one_line(ref)[:MAX_REF]
+
+
+def _one_line(value: object) -> str:
+    parts = [each for part in (sequence(value) or [value]) for each in (sequence(part) or [part]) if each != []]
+    words = " ".join(part if isinstance(part, str) else json.dumps(part) for part in parts if part is not None).split()
+    return " ".join(words).encode(errors="replace").decode()  # it is stored, and a lone surrogate cannot be
+
+
+def arguments_of(query: str, ref: str) -> str:
+    return as_text({name: value for name, value in (("query", query), ("ref", ref)) if value})
