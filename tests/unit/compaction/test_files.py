@@ -52,7 +52,7 @@ def act(agent, rng):
     elif draw < 0.4:
         agent.read(path, rng.randint(1, len(lines) - 1), rng.randint(2, 25))
     elif draw < 0.93:
-        old = "\n".join(lines[rng.randrange(1, len(lines) - 1) : -1][: rng.randint(1, 5)])
+        old = "\n".join(lines[rng.randrange(1, len(lines) - 1) : -1][: rng.randint(1, 5)]).strip("\n")
         agent.edit(
             path, old, rng.choice(("", old + "\n")) + "\n".join(source(rng, rng.randint(1, 3)).split("\n")[1:-2])
         )
