@@ -1,5 +1,7 @@
 """`demo --keep`: leaves the proxy running, with something for its page to show."""
 
+import time
+
 import httpx
 
 from litellm_context_relay.demo import story
@@ -12,6 +14,8 @@ from litellm_context_relay.demo.simulator.control import Control
 SESSION = "review"
 ALMOST_IN_THE_BAND = 0.8
 """From this share of its quota, the steps of the second session take an account past the handoff threshold."""
+PAUSE = 2.1
+"""Seconds between its steps. Readings that come closer together make one point of the page's chart."""
 
 
 def keep_running(screen: DemoScreen, provider: Control, proxy: Server, key: str) -> None:
@@ -25,6 +29,7 @@ def keep_running(screen: DemoScreen, provider: Control, proxy: Server, key: str)
         for step in story.SECOND_SESSION:
             provider.script([story.PERSONAL.id], step.replies())
             client.ask(step.ask)
+            time.sleep(PAUSE)
         wait_for(lambda: admin.get("/handoffs").raise_for_status().json()["handoffs"], "no handoff was stored")
         # A coding client's own prompt would nearly fill the small window, so give it a large one to start on.
         _refill(provider, admin, story.WORK, 0.0)

@@ -1,15 +1,16 @@
 """Codex with its built-in provider, which tries a WebSocket first and compacts on the server."""
 
 import re
+from dataclasses import replace
 
 import pytest
 
 from tests.clients.driving import ONLY_COMBOS, TASK, content, kinds, using
-from tests.support.rig import Account, ProxySetup, combo, proxy
+from tests.support.rig import Account, combo, proxy
 
 pytestmark = [using("codex-built-in"), pytest.mark.timeout(600)]
 
-WITH_A_STOCK_GROUP = ProxySetup(strategy="group")
+WITH_A_STOCK_GROUP = replace(ONLY_COMBOS, strategy="group")
 
 
 def survives_a_429(rig, agent):
@@ -34,7 +35,7 @@ def test_beside_a_stock_group_it_goes_to_http_once_its_first_frame_is_refused(ri
 @proxy(ONLY_COMBOS)
 def test_it_survives_a_move_after_compacting_on_the_server(rig, agent):
     replies = [agent.reads(1, 1700), agent.reads(2, 1700), agent.reads(3, 1700), agent.reads(4, used=1), agent.reads(5)]
-    agent.finishes(TASK, *replies, on="b", options=["--config=model_auto_compact_token_limit=13000"])
+    agent.finishes(TASK, *replies, on="b", options=["--config=model_auto_compact_token_limit=12000"])
     refused, moved, last = agent.turns("a")[-1], agent.turns("b")[0], agent.turns("b")[-1]
     assert refused.status == 429 and "compaction" in kinds(refused)
     assert content(1) not in str(refused.body), "only the encrypted item holds the early work"
