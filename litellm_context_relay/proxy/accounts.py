@@ -2,13 +2,18 @@
 
 import json
 import logging
+import zlib
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import litellm
 from cachetools import LRUCache
+from litellm.litellm_core_utils.credential_accessor import CredentialAccessor
 
-from litellm_context_relay.accounts.account import Account, Route, has_unset_key, read_account
+from litellm_context_relay.accounts.account import CREDENTIAL_PARAMS, Account, Route, has_unset_key, read_account
 from litellm_context_relay.config.names import fold
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import ConfigError
@@ -25,7 +30,7 @@ _CREDENTIAL_HEADERS = frozenset({"authorization", "x-api-key", "api-key", "x-goo
 _catalogue: dict[str, Json] = {}
 _unset_keys: set[str] = set()
 _positions: dict[str, int] = {}
-"""In the order first seen, since the Router moves a deployment that is edited to the end of its list."""
+"""By id. The Router's own list will not do: it moves an edited deployment to the end, and so does the database."""
 _routes: LRUCache[tuple[object, ...], tuple[Json, Route]] = LRUCache(10_000)
 
 
@@ -41,6 +46,15 @@ def note_declared(deployment: Any, params: Json) -> None:
         (_unset_keys.add if has_unset_key(params) else _unset_keys.discard)(deployment.model_info.id)
 
 
+def note_database_row(stock: Callable[..., Any], config: Any, /, model: Any, **kwargs: Any) -> Any:
+    """Ranks a model of the database by when it was created, which is the same on every worker and after any edit."""
+    info = stock(config, model, **kwargs)
+    if isinstance(created := getattr(model, "created_at", None), datetime):
+        # The time is stored to the millisecond, so the id breaks a tie.
+        _positions[info.id] = round(created.timestamp() * 1000) * 1000 + zlib.crc32(info.id.encode()) % 1000
+    return info
+
+
 def route_of(router: Router, deployment: Json, request: Json | None = None) -> Route:
     """The route to a deployment. A provider credential in `request` makes it the caller's own route."""
     params, name = deployment["litellm_params"], deployment["model_info"]["id"]
@@ -51,15 +65,27 @@ def route_of(router: Router, deployment: Json, request: Json | None = None) -> R
     if known is None or known[0] is not source:
         account = _lenient_account(deployment)
         wildcard = "*" in source["litellm_params"]["model"]
-        known = _routes[key] = source, Route(account, account.has_credentials, wildcard=wildcard)
+        route = Route(account, account.has_credentials, wildcard=wildcard, fingerprint=_fingerprint(params))
+        known = _routes[key] = source, route
     route = known[1]
     if request and (credential := _own_credential(request, route.account.provider)):
         return Route(route.account, credential=credential, wildcard=route.wildcard)
-    return route if chatgpt.alive(route.account) else Route(route.account, signed_in=False)
+    # These two kinds of credential can change while the deployment stays as it is.
+    if route.account.provider == chatgpt.PROVIDER:
+        login = _fingerprint({"api_key": chatgpt.signed_in_as(route.account)})
+        return replace(route, signed_in=chatgpt.alive(route.account), fingerprint=login)
+    if stored := params.get("litellm_credential_name"):
+        return replace(route, fingerprint=_fingerprint({**params, **CredentialAccessor.get_credential_values(stored)}))
+    return route
 
 
 def may_bring_credential(request: Json) -> bool:
     return any(request.get(field) for field in (*CREDENTIAL_FIELDS, *HEADER_FIELDS, "provider_specific_header"))
+
+
+def _fingerprint(params: Json) -> str:
+    values = [params.get(name) for name in (*CREDENTIAL_PARAMS, "api_base", *HEADER_FIELDS)]
+    return digest(json.dumps(values, default=str, sort_keys=True))[:8]
 
 
 def _lenient_account(deployment: Json) -> Account:
@@ -68,8 +94,9 @@ def _lenient_account(deployment: Json) -> Account:
         return account_of(deployment)
     except ConfigError as error:
         log.error("context-relay: %s. Until that is mended, the account runs on default settings.", error)
+        problem = str(error).removeprefix(f"account {deployment['model_info']['id']}: ")
     info = {name: value for name, value in deployment["model_info"].items() if fold(name) != fold("context_relay")}
-    return account_of(deployment | {"model_info": info})
+    return replace(account_of(deployment | {"model_info": info}), problem=problem)
 
 
 def account_of(deployment: Json) -> Account:

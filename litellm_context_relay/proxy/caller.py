@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.relay.ports import Sender
 
 _TOKEN_HEADERS = ("x-litellm-api-key", "authorization", "x-api-key", "api-key")
 
@@ -23,6 +24,22 @@ def caller_of(metadata: Json, headers: Mapping[str, str]) -> str | None:
     else:
         return None
     return digest(identity)[:16]
+
+
+def sender_of(metadata: Json, call_id: object = None) -> Sender:
+    """The key, user and team behind a request, as the proxy's `metadata` names them."""
+
+    def field(name: str) -> str | None:
+        return str(value) if (value := metadata.get(f"user_api_key_{name}")) else None
+
+    return Sender(
+        call_id=str(call_id) if call_id else None,
+        key=field("hash"),
+        key_alias=field("alias"),
+        user=field("user_id"),
+        team=field("team_id"),
+        team_alias=field("team_alias"),
+    )
 
 
 def _token_in(header: str) -> str:

@@ -3,6 +3,8 @@
 import re
 from dataclasses import dataclass
 
+from litellm.litellm_core_utils.redact_messages import should_redact_message_logging
+
 from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.proxy.routers.base import RouterCall
 
@@ -32,10 +34,6 @@ class ComboCall:
     combo: str
 
     @property
-    def entry(self) -> RouterCall:
-        return self.router_call
-
-    @property
     def kwargs(self) -> Json:
         return self.router_call.kwargs
 
@@ -61,5 +59,9 @@ class ComboCall:
         """False for a call that a guardrail or a hook makes on the way."""
         return "url" in (self.kwargs.get("proxy_server_request") or ())
 
-
-Call = ComboCall
+    @property
+    def is_redacted(self) -> bool:
+        """Whether the operator, the key or the request keeps its text out of the logs."""
+        dynamic = getattr(self.kwargs.get("litellm_logging_obj"), "standard_callback_dynamic_params", None)
+        logged = {"litellm_params": {"metadata": self.metadata}, "standard_callback_dynamic_params": dynamic}
+        return bool(self.kwargs.get("no-log") or should_redact_message_logging(logged))

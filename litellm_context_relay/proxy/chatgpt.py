@@ -53,6 +53,11 @@ def alive(account: Account) -> bool:
     return account.provider != PROVIDER or _login(account).alive()
 
 
+def signed_in_as(account: Account) -> str | None:
+    """The ChatGPT account that a `chatgpt/` deployment's login belongs to."""
+    return None
+
+
 @contextlib.asynccontextmanager
 async def signed_in(account: Account) -> AsyncIterator[None]:
     """Binds the account's tokens for one upstream call. Raises DeadLogin, or a 503 if a refresh fails just now."""

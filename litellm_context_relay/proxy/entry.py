@@ -8,13 +8,14 @@ from litellm_context_relay.config.values import switch
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import ANONYMOUS, Json
 from litellm_context_relay.events.event import Action, Event
-from litellm_context_relay.proxy import attempt, exchange, listing, strategy, websocket
+from litellm_context_relay.proxy import attempt, exchange, listing, scope, strategy, websocket
 from litellm_context_relay.proxy.accounts import may_bring_credential, route_of
-from litellm_context_relay.proxy.caller import caller_of
+from litellm_context_relay.proxy.caller import caller_of, sender_of
 from litellm_context_relay.proxy.calls import WEBSOCKET, ComboCall, is_routed
 from litellm_context_relay.proxy.exchange import HttpExchange
 from litellm_context_relay.proxy.failures import as_litellm_error
 from litellm_context_relay.proxy.routers.base import Router, RouterCall
+from litellm_context_relay.proxy.spend_log import SpendNote
 from litellm_context_relay.proxy.upstream import RouterUpstream, given_up
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request
 from litellm_context_relay.relay.services import Services
@@ -82,6 +83,9 @@ def _new_turn(call: ComboCall, deployments: list[Json], services: Services, http
         modes=call.modes,
         verbatim=_is_off(headers.get("x-context-relay-rewrite")),
         unguarded=upstream.text_is_unguarded,
+        redacted=call.is_redacted,
+        sender=sender_of(call.metadata, call.kwargs.get("litellm_call_id")),
+        other_strategy=strategy.names_other_strategy(call.router_call.router, call.kwargs),
     )
     return Turn(services, request, upstream, time_budget())
 
@@ -89,13 +93,18 @@ def _new_turn(call: ComboCall, deployments: list[Json], services: Services, http
 async def _run_for_client(turn: Turn, call: ComboCall, http: HttpExchange) -> Any:
     """Runs a turn whose outcome decides the headers and the error body of the client's reply."""
     outer, http.turn, http.api, http.refusal = http.turn, turn, call.api, None
+    request = scope.current_or_new()
+    outer_note, note = request.spend_note, SpendNote(turn, call.kwargs.get("litellm_call_id"))
+    request.spend_note = note
     try:
         return await turn.run()
     except Exception as error:
         http.refusal = error if isinstance(error, Refusal) else None
-        if outer and given_up.get():
-            http.turn = outer  # this was a fallback, and the combo that tried it has the last word
+        if outer and given_up.get():  # this was a fallback, and the combo that tried it has the last word
+            http.turn, request.spend_note = outer, outer_note
         raise
+    finally:
+        note.end_turn()
 
 
 def note_early_error(router: Router | None, model: object) -> None:

@@ -12,7 +12,7 @@ from litellm.integrations.custom_logger import CustomLogger
 from litellm_context_relay.config import find_section, read_settings
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import accounts, entry, routes
+from litellm_context_relay.proxy import accounts, entry, routes, scope
 from litellm_context_relay.proxy.patches import rows, table
 from litellm_context_relay.proxy.worker import Worker
 
@@ -29,8 +29,19 @@ class ContextRelay(CustomLogger):  # type: ignore[misc]
     async def async_post_call_failure_hook(self, request_data: Json, original_exception: Exception, **_: Any) -> None:
         try:
             entry.note_early_error(self._worker.router(), request_data.get("model"))
+            if (request := scope.current()) and request.spend_note:
+                request.spend_note.add_to_failure(request_data)
         except Exception as error:
-            report_internal_error("noting a request that the proxy refused", error)
+            report_internal_error("noting a request that failed", error)
+
+    async def async_logging_hook(self, kwargs: Json, result: object, call_type: str) -> tuple[Json, object]:
+        """Runs before any logger hears of a success, in the context of the request."""
+        try:
+            if (request := scope.current()) and request.spend_note:
+                request.spend_note.add_to_success(kwargs)
+        except Exception as error:
+            report_internal_error("writing to the spend log", error)
+        return kwargs, result
 
 
 @functools.cache
@@ -38,13 +49,15 @@ def load() -> ContextRelay:
     """Installs the plugin, once. Raises ConfigError for bad settings, or a LiteLLM that lacks what we rely on."""
     custom = [custom["provider"] for custom in litellm.custom_provider_map]
     providers = [getattr(provider, "value", provider) for provider in litellm.provider_list] + custom
-    worker = Worker(read_settings(find_section(litellm.callback_settings), providers))
+    settings = read_settings(find_section(litellm.callback_settings), providers)
+    worker = Worker(settings)
     rows.install(table.all_rows(worker))
     accounts.copy_catalogue()
     routes.add_routes(worker.services, worker.combos)
     _log_as_the_proxy_does()
-    # Our objects make full collections more frequent, and each would spend half a second on LiteLLM's imports.
-    gc.freeze()
+    if settings.freeze_heap:
+        # Our objects make full collections more frequent, and each would spend half a second on LiteLLM's imports.
+        gc.freeze()
     return ContextRelay(worker)
 
 

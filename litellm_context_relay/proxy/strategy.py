@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from litellm_context_relay.accounts.account import group_of
 from litellm_context_relay.config.names import fold
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy.routers.base import Router
@@ -31,6 +32,17 @@ def with_our_name(strategies: Sequence[str]) -> tuple[str, ...]:
     return (*strategies, NAME)
 
 
+def offer_in_dashboard(stock: Callable[[], list[str]]) -> list[str]:
+    """Adds our name to the strategies that the dashboard lists."""
+    return [*stock(), NAME]
+
+
+def with_our_description(descriptions: Mapping[str, str]) -> dict[str, str]:
+    """What the dashboard says of each strategy."""
+    ours = "Uses a group's deployments in order, and carries each conversation over when one runs out of quota."
+    return {**descriptions, NAME: ours}
+
+
 def combo_of(router: Router, model: object, kwargs: Json | None = None) -> str | None:
     """The combo that a request for `model` goes to: a model group, a routing group, or a wildcard pattern."""
     choice = _choices.get(router.core)
@@ -39,10 +51,8 @@ def combo_of(router: Router, model: object, kwargs: Json | None = None) -> str |
     override = kwargs.get("routing_strategy") if kwargs else None
     if not (choice.whole_router or choice.groups or _is_ours(override)):
         return None
-    if override and not _is_ours(override) and router.takes_override(override):
-        return None
     name, routing_groups = router.alias_target(model) or model, router.routing_groups
-    if not router.groups.get(name):
+    if not (router.groups.get(name) or name in router.team_groups):
         if name in routing_groups:
             return name if _is_ours(override) or name in choice.groups else None
         if name in router.positions:
@@ -63,9 +73,21 @@ def relayed_combo(router: Router, model: object, kwargs: Json | None = None) -> 
     )
 
 
+def names_other_strategy(router: Router, kwargs: Json) -> bool:
+    """Whether the request, its key or its team picks one of LiteLLM's own strategies in place of ours."""
+    override = kwargs.get("routing_strategy")
+    return bool(override) and not _is_ours(override) and router.takes_override(override)
+
+
 def combo_names(router: Router) -> list[str]:
-    names = dict.fromkeys([*(deployment["model_name"] for deployment in router.deployments), *router.routing_groups])
+    names = dict.fromkeys([*map(group_of, router.deployments), *router.routing_groups])
     return [name for name in names if relayed_combo(router, name) == name]
+
+
+def is_set_for(router: Router) -> bool:
+    """Whether our strategy is that of the whole Router."""
+    choice = _choices.get(router.core)
+    return choice is not None and choice.whole_router
 
 
 def translate(given: Mapping[str, Any], before: Choice | None = None) -> tuple[Json, Choice]:

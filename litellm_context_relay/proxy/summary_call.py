@@ -5,14 +5,13 @@ import time
 from collections.abc import Sequence
 from contextvars import Context
 
-from litellm.llms.anthropic.pass_through.caller_model_checks import caller_model_verdict
 from litellm.llms.anthropic.pass_through.utils import proxy_sub_call_logging_kwargs, proxy_sub_call_metadata
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Fault, Json
 from litellm_context_relay.providers import read_quota
-from litellm_context_relay.proxy import attempt, chatgpt, listing
+from litellm_context_relay.proxy import attempt, budgets, chatgpt, listing
 from litellm_context_relay.proxy.accounts import CREDENTIAL_FIELDS, HEADER_FIELDS, route_of
 from litellm_context_relay.proxy.failures import attempt_failed
 from litellm_context_relay.proxy.routers.base import Router
@@ -42,14 +41,17 @@ class SummaryCalls:
         self._guardrails = guardrails
         self._found: dict[str, tuple[str, Json]] = {}
 
-    async def reachable(self, group: str | None) -> list[Route]:
-        """The routes that the caller could reach now in `group`, or else in the request's own group."""
+    async def reachable(self, group: str | None, *, background: bool = False) -> list[Route]:
+        """The routes that the caller could reach now in `group`, or else in the request's own group.
+
+        In the `background` the request has been served, and what it cost counts against the caller's budgets.
+        """
         request, own = self._request, group in (None, self._request["model"])
         model: str = group or request["model"]
         kwargs = {field: request[field] for field in _FOR_ROUTING if field in request}
         kwargs |= {"model": model, "messages": _ANY_HISTORY, "metadata": self._metadata | {"model_group": model}}
         try:
-            deployments = await listing.none_if_refused(self._allowed(kwargs, own))
+            deployments = await listing.none_if_refused(self._allowed(kwargs, own, background))
         except Exception as error:
             report_internal_error("looking for a summary model", error, self._request["model"])
             return []
@@ -67,12 +69,20 @@ class SummaryCalls:
                     raise
         return await self._call_in_own_context(route, prompt, {})
 
-    async def _allowed(self, kwargs: Json, own_group: bool) -> list[Json]:
-        if not own_group:
-            caller, router = self._metadata.get("user_api_key_auth"), self._router.public
-            if await caller_model_verdict(caller, kwargs["model"], router, self._metadata) != "allowed":
+    async def _allowed(self, kwargs: Json, own_group: bool, background: bool) -> list[Json]:
+        if background:
+            await budgets.wait_until_booked(self._metadata)
+        # A request that is still to be served has just passed the checks for its own group.
+        if background or not own_group:
+            name = self._name_asked_for() if own_group else kwargs["model"]
+            if not await budgets.may_call(self._router, name, self._metadata):
                 return []
         return await self._router.allowed_for_chat(kwargs)
+
+    def _name_asked_for(self) -> str:
+        """The request's group as the caller's access was checked for it, which may be an alias of the key's."""
+        body = (self._request.get("proxy_server_request") or {}).get("body") or {}
+        return str((not self._request.get("fallback_depth") and body.get("model")) or self._request["model"])
 
     async def _call_in_own_context(self, route: Route, prompt: Prompt, options: Json) -> Summarised:
         """LiteLLM keeps a request's reservations and spans in context variables, which this call must not share."""

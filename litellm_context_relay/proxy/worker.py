@@ -1,18 +1,20 @@
 """The plugin's state in one proxy process: its settings, its services, and the combos of the running Router."""
 
 import logging
-from collections.abc import Awaitable, Callable
+import os
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from litellm.proxy import proxy_server
 from starlette.types import ASGIApp
 
-from litellm_context_relay.accounts.account import Route
-from litellm_context_relay.config import Settings, nearest
+from litellm_context_relay.accounts.account import Route, group_of
+from litellm_context_relay.config import Settings
 from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.events import metrics
-from litellm_context_relay.proxy import accounts, entry, exchange, strategy
+from litellm_context_relay.proxy import accounts, entry, exchange, scope, startup, strategy
 from litellm_context_relay.proxy.redis_settings import proxy_redis
 from litellm_context_relay.proxy.routers import installed_router
 from litellm_context_relay.proxy.routers.base import Router, RouterCall
@@ -53,10 +55,22 @@ class Worker:
             return
         self._announced = True
         for deployment in router.deployments:
-            if strategy.combo_of(router, deployment["model_name"]):
+            if strategy.combo_of(router, group_of(deployment)) and not deployment["model_info"].get("db_model"):
                 accounts.account_of(deployment)
         log.info("context-relay: the store is %s", self.services(router).redis.describe())
-        self._log_combos(_combos_of(router))
+        if not os.environ.get("DATABASE_URL"):
+            startup.log_combos(_combos_of(router), self._settings.combos, awaits_models=False)
+
+    async def load_database(self, stock: Callable[..., Awaitable[Any]], /, *args: Any, **kwargs: Any) -> Any:
+        """Logs the combos of a proxy that has a database, once the models and settings in it have been loaded."""
+        result = await stock(*args, **kwargs)
+        try:
+            router = self.router()
+            awaits_models = router is not None and not router.deployments and strategy.is_set_for(router)
+            startup.log_combos(self.combos(), self._settings.combos, awaits_models=awaits_models)
+        except Exception as error:
+            report_internal_error("listing the combos", error)
+        return result
 
     async def handle(self, call: RouterCall) -> Any:
         """Serves a call that has reached the Router."""
@@ -64,7 +78,8 @@ class Worker:
 
     def wrap_app(self, stack: ASGIApp | None) -> ASGIApp:
         """The proxy's middleware with ours round it. The app has started, so `add_middleware` would refuse."""
-        return exchange.wrap_app(stack or proxy_server.app.build_middleware_stack(), self._refuses_websocket)
+        stack = stack or proxy_server.app.build_middleware_stack()
+        return scope.wrap_app(exchange.wrap_app(stack, self._refuses_websocket))
 
     async def shut_down(self, stock: Callable[..., Awaitable[None]], /, *args: Any, **kwargs: Any) -> None:
         """Closes our services with the proxy, which runs no shutdown handlers of the app."""
@@ -83,20 +98,18 @@ class Worker:
             report_internal_error("looking at a WebSocket", error)
             return False
 
-    def _log_combos(self, combos: dict[str, list[Route]]) -> None:
-        for name, routes in combos.items():
-            ordered = sorted((route.account for route in routes), key=lambda account: (account.order, account.position))
-            log.info("context-relay: combo %s: %s", name, ", ".join(account.id for account in ordered))
-        if not combos:
-            log.warning("context-relay: no model group is a combo; set routing_strategy: %s", strategy.NAME)
-        for name in self._settings.combos.keys() - combos.keys():
-            hint = f"; did you mean {other}?" if (other := nearest(name, combos)) else ""
-            log.warning("context-relay: there are settings for %s, which is not a combo%s", name, hint)
-
 
 def _combos_of(router: Router) -> dict[str, list[Route]]:
-    combos = {}
-    for name in strategy.combo_names(router):
-        deployments = [router.deployments[at] for at in router.groups.get(name, ())] or router.members(name)
-        combos[name] = [accounts.route_of(router, deployment) for deployment in deployments]
-    return combos
+    return {
+        name: [accounts.route_of(router, deployment) for deployment in _members(router, name, name)]
+        for name in strategy.combo_names(router)
+    }
+
+
+def _members(router: Router, model: str, combo: str) -> Sequence[Json]:
+    """The deployments of a combo, every team's included, as a request for `model` would reach them."""
+    deployments = router.deployments
+    if combo in router.team_groups:
+        return [deployment for deployment in deployments if group_of(deployment) == combo]
+    positions = router.groups.get(combo, ()) if model == combo else ()
+    return [deployments[at] for at in positions] or router.members(model)

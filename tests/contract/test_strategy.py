@@ -86,7 +86,9 @@ def test_an_alias_names_its_combo_and_a_deployment_id_names_none(view, build):
 
 def test_a_keys_or_teams_own_strategy_wins(view, build):
     ours, other = build(routing_strategy="context-relay"), build()
-    assert strategy.combo_of(view(ours), "coder", {"routing_strategy": "least-busy"}) is None
+    names = ("least-busy", "context-relay", "nonsense", None)
+    assert [n for n in names if strategy.names_other_strategy(view(ours), {"routing_strategy": n})] == ["least-busy"]
+    assert strategy.combo_of(view(other), "coder", {"routing_strategy": "least-busy"}) is None
     assert strategy.combo_of(view(other), "coder", {"routing_strategy": "context-relay"}) == "coder"
 
 

@@ -1,7 +1,18 @@
 """The ways to name a combo, other call types, and a combo that is only one routing group."""
 
 from tests.support.conversation import openai_client
-from tests.support.rig import ALICE, HANDOFF, Account, ProxySetup, combo, eventually, every_api, proxy, streamed
+from tests.support.rig import (
+    ALICE,
+    HANDOFF,
+    Account,
+    ProxySetup,
+    combo,
+    eventually,
+    every_api,
+    proxy,
+    streamed,
+    throttled,
+)
 
 ONE_GROUP = ProxySetup(strategy="group", redis=False, config={"router_settings": {"enable_pre_call_checks": True}})
 EMBEDDER = Account(model="openai/text-embedding-3-small")
@@ -77,3 +88,39 @@ def test_litellms_own_size_check_does_not_get_in_the_way_of_compacting(rig):
     talk.work(12)
     reply = talk.say()
     assert reply.account == "b" and "compacted" in reply.actions and not rig.refusals()
+
+
+@combo(a=Account(), config={"model_list": [wildcard("x"), wildcard("y")]})
+def test_under_a_wildcard_a_failure_is_about_one_model(rig):
+    def ask(model, session):
+        return rig.conversation(model=f"{rig.name}/{model}", session=session).say(f"Job {session}.").account
+
+    rig.set("x", error=throttled(600), when="gpt-4.1-mini")
+    assert [ask("gpt-4.1-mini", "one"), ask("gpt-4o", "two"), ask("gpt-4.1-mini", "three")] == ["y", "x", "y"]
+    assert rig.tried() == "x y x y"
+
+
+def of_team(name, team):
+    """A team's own deployment, as LiteLLM stores it."""
+    return {
+        "model_name": f"model_name_{{combo}}-{team}_{name}",
+        "litellm_params": wildcard(name)["litellm_params"] | {"model": "openai/gpt-4.1"},
+        "model_info": {"id": "{combo}." + name, "team_id": "{combo}-" + team, "team_public_model_name": "{combo}-own"},
+    }
+
+
+@combo(
+    a=Account(),
+    config={"model_list": [of_team("x", "tools"), of_team("y", "tools"), of_team("z", "sales")]},
+    keys={"sk-{combo}-tools": {"team_id": "{combo}-tools"}},
+)
+def test_teams_own_deployments_are_one_combo_under_their_public_name(rig):
+    public = f"{rig.name}-own"
+    talk = rig.conversation(model=public, key=f"sk-{rig.name}-tools")
+    rig.set("x", used=1)
+    assert talk.say().account == "y"
+    rig.set("y", used=1)
+    assert talk.say().status == 429 and "z" not in rig.tried()
+    shown = {c["name"]: c["accounts"] for c in rig.admin("status").json()["combos"] if rig.name in c["name"]}
+    assert set(shown) == {rig.name, public}
+    assert [account["state"] for account in shown[public]] == ["cooling_down", "cooling_down", "ready"]

@@ -50,6 +50,21 @@ class Replaced(Used):
         setattr(owner, self.name, self.change(getattr(owner, self.name)))
 
 
+@dataclass(frozen=True)
+class Appended(Used):
+    """A list that we add `item` to."""
+
+    item: object
+
+    def is_present(self) -> bool:
+        return isinstance(getattr(_find(self.owner), self.name, None), list)
+
+    def apply(self) -> None:
+        items = getattr(_find(self.owner), self.name)
+        if self.item not in items:
+            items.append(self.item)
+
+
 class InCode(Used):
     """An instance attribute, argument or dictionary key. None exists at start, so we look in the owner's code."""
 
@@ -62,6 +77,11 @@ class UsedIfPresent(Used):
 
     def is_present(self) -> bool:
         return True
+
+
+def if_present(*rows: Used) -> list[Used]:
+    """Those of `rows` that this release has: for patches of a behaviour that the others do not have either."""
+    return [row for row in rows if row.is_present()]
 
 
 def used(owner: str, *names: str) -> list[Used]:

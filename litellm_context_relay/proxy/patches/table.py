@@ -6,8 +6,18 @@ Each wrapper's docstring says why it is needed. Where two rows wrap one function
 
 from functools import partial
 
-from litellm_context_relay.proxy import attempt, chatgpt, listing, releases, strategy
-from litellm_context_relay.proxy.patches.rows import InCode, Replaced, Used, UsedIfPresent, Wrapped, in_code, used
+from litellm_context_relay.proxy import accounts, attempt, chatgpt, listing, releases, routes, strategy
+from litellm_context_relay.proxy.patches.rows import (
+    Appended,
+    InCode,
+    Replaced,
+    Used,
+    UsedIfPresent,
+    Wrapped,
+    if_present,
+    in_code,
+    used,
+)
 from litellm_context_relay.proxy.worker import Worker
 
 _SERVER = "litellm.proxy.proxy_server"
@@ -22,7 +32,7 @@ _AFFINITY_CHECKS = (
 def all_rows(worker: Worker) -> list[Used]:
     """The rows for the LiteLLM that is installed."""
     router = _rust_router(worker) if releases.has_rust_router() else _python_router(worker)
-    return [*_proxy(worker), *_provider_calls(), *_chatgpt_logins(), *router]
+    return [*_proxy(worker), *_database(worker), *_provider_calls(), *_chatgpt_logins(), *router]
 
 
 def _proxy(worker: Worker) -> list[Used]:
@@ -35,6 +45,20 @@ def _proxy(worker: Worker) -> list[Used]:
         *used("litellm", "_logging", "_redis", "_aresponses_websocket"),
         *used("litellm._redis", "_get_redis_client_logic", "_credential_provider_auth_kwargs"),
         UsedIfPresent("litellm.router:Router", "_core"),
+    ]
+
+
+def _database(worker: Worker) -> list[Used]:
+    dashboard = "litellm.proxy.management_endpoints.router_settings_endpoints"
+    # A virtual key is refused on any route that is in none of LiteLLM's lists. These two hold what any key may call.
+    open_routes = (f"litellm.proxy._types:LiteLLMRoutes.{name}" for name in ("info_routes", "llm_api_routes"))
+    return [
+        Wrapped(f"{_SERVER}:ProxyStartupEvent", "initialize_scheduled_background_jobs", worker.load_database),
+        Wrapped(f"{_SERVER}:ProxyConfig", "get_model_info_with_id", accounts.note_database_row),
+        Wrapped(dashboard, "_get_routing_strategies_from_router_class", strategy.offer_in_dashboard),
+        Replaced(dashboard, "ROUTING_STRATEGY_DESCRIPTIONS", strategy.with_our_description),
+        *(Appended(group, "value", f"{routes.PREFIX}/me") for group in open_routes),
+        InCode("litellm.proxy.spend_tracking.budget_reservation:reconcile_budget_reservation", "finalized"),
     ]
 
 
@@ -77,6 +101,7 @@ def _python_router(worker: Worker) -> list[Used]:
         Wrapped(router, "_create_deployment", python.note_deployment),
         Wrapped(router, "_add_deployment", chatgpt.add_deployment),
         Wrapped(router, "async_function_with_fallbacks", partial(python.intercept, worker.handle)),
+        Wrapped(router, "_filter_blocked_deployments", python.leave_out_barred),
         # While we list the accounts that the operator's rules allow
         Wrapped("litellm.utils", "get_order_filtered_deployments", python.keep_every_order),
         Wrapped(module, "async_get_cooldown_deployments", python.ignore_cooldowns),
@@ -99,12 +124,12 @@ def _python_router(worker: Worker) -> list[Used]:
 
 
 def _rust_router(worker: Worker) -> list[Used]:
-    from litellm_context_relay.proxy.routers.rust import adapter, hops, pinning
+    from litellm_context_relay.proxy.routers.rust import adapter, filters, hops, pinning
 
     module, streaming = "litellm.router_rust.core", "litellm.router_rust.invoke.streaming"
     core, driver, stream = f"{module}:RustCore", f"{module}:_Driver", f"{streaming}:StreamAttempt"
     registry = "litellm.router_rust.surface.registry:HostRegistry"
-    senders = ("litellm.llms.custom_httpx.llm_http_handler", "litellm.llms.anthropic.messages.adapters.handler")
+    bridge, native = "litellm.llms.anthropic.messages.adapters.handler", "litellm.llms.custom_httpx.llm_http_handler"
     wrappers = ("_AsyncChatStream", "FallbackResponsesStreamWrapper", "FallbackAwareAnthropicMessagesStream")
     return [
         Wrapped(core, "build", partial(adapter.build, worker.router_built)),
@@ -113,6 +138,7 @@ def _rust_router(worker: Worker) -> list[Used]:
         Wrapped(registry, "_validated_deployment", adapter.note_deployment),
         Wrapped(registry, "_register_deployment", chatgpt.add_deployment),
         Wrapped(core, "_drive", partial(adapter.intercept, worker.handle)),
+        Wrapped(core, "_answer_callback_filters", filters.leave_out_barred),
         # For a fallback that leads to a combo
         Wrapped(core, "_selection_fields", hops.ask_before_each_pick),
         Wrapped(driver, "pre_route", hops.pick_stand_in),
@@ -125,10 +151,11 @@ def _rust_router(worker: Worker) -> list[Used]:
         Wrapped(stream, "retry", pinning.skip_stream_retry),
         Wrapped(stream, "fallback", pinning.skip_stream_fallbacks),
         Wrapped(core, "failure_exits", pinning.skip_cooldown),
-        *(Wrapped(sender, "rejects_encrypted_reasoning", pinning.skip_resend) for sender in senders),
+        Wrapped(bridge, "_rejects_encrypted_reasoning", pinning.skip_resend),
+        *if_present(Wrapped(native, "rejects_encrypted_reasoning", pinning.skip_resend)),
         *used(core, "registry", "settings", "health", "recover_stream", "get_num_retries_from_retry_policy"),
         *used(core, "_sync_routing_state", "_core_async_pre_routing_hook", "_routing_fields", "_pre_call_facts"),
-        *used(core, "_answer_cache", "_answer_callback_filters", "_answer_select"),
+        *used(core, "_answer_cache", "_answer_select"),
         *in_code(core, "_port", "_hosted", "_endpoints", "_handle"),
         *used(driver, "last_error", "_attempt_request", "_inherited_request", "_failed"),
         *in_code(driver, "_core", "_plan", "_request", "_walk", "_served", "_last_response", "_cut_deployment"),
@@ -136,7 +163,7 @@ def _rust_router(worker: Worker) -> list[Used]:
         Used("litellm.router_rust.invoke.endpoints:RustEndpoints", "prepare"),
         Used("litellm.router_rust.invoke.walk:WalkMetadata", "hop_kwargs"),
         Used("litellm.router_rust.steps.precall:PreCallFacts", "_answer"),
-        Used(registry, "model_id_to_deployment_index_map"),
+        *used(registry, "model_id_to_deployment_index_map", "_core_team_public_model_names"),
         Used(module, "_document"),
         Used(stream, "order"),
         *(InCode(f"{streaming}:{wrapper}", "_async_generator") for wrapper in wrappers),

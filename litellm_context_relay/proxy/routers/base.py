@@ -1,7 +1,7 @@
 """The interface that both Routers' adapters give to the rest of the proxy layer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from litellm_context_relay.core.records import Json
@@ -44,6 +44,11 @@ class Router(ABC):
     @property
     @abstractmethod
     def routing_groups(self) -> Mapping[str, Any]: ...
+
+    @property
+    @abstractmethod
+    def team_groups(self) -> Collection[str]:
+        """The public names of teams' own deployments."""
 
     @abstractmethod
     def members(self, name: str) -> Sequence[Json]:

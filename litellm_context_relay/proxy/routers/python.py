@@ -2,12 +2,12 @@
 
 import functools
 import time
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import accounts, attempt, listing, strategy
+from litellm_context_relay.proxy import accounts, attempt, barred, listing, strategy
 from litellm_context_relay.proxy.attempt import Stock
 from litellm_context_relay.proxy.routers.base import AttemptWatcher, Router, RouterCall
 
@@ -36,6 +36,10 @@ class PythonRouter(Router):
     @property
     def routing_groups(self) -> Mapping[str, Any]:
         return self.core.routing_groups  # type: ignore[no-any-return]
+
+    @property
+    def team_groups(self) -> Collection[str]:
+        return self.core.team_public_model_names  # type: ignore[no-any-return]
 
     def members(self, name: str) -> Sequence[Json]:
         return self.core.get_model_list(model_name=name) or ()
@@ -137,6 +141,12 @@ async def ignore_cooldowns(stock: Stock, *args: Any, **kwargs: Any) -> Any:
 
 async def skip_size_check(stock: Stock, *args: Any, **kwargs: Any) -> Any:
     return 0 if listing.is_under_way() else await stock(*args, **kwargs)
+
+
+def leave_out_barred(stock: Callable[..., list[Json]], core: Any, /, *args: Any, **kwargs: Any) -> list[Json]:
+    """Drops barred accounts where the Router drops paused ones, which it does for every strategy."""
+    deployments, accounts = stock(core, *args, **kwargs), barred.current()
+    return [each for each in deployments if each["model_info"]["id"] not in accounts] if accounts else deployments
 
 
 async def pick_pinned(stock: Stock, core: Any, /, *args: Any, **kwargs: Any) -> Any:

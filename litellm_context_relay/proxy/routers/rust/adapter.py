@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -41,6 +41,10 @@ class RustRouter(Router):
     @property
     def routing_groups(self) -> Mapping[str, Any]:
         return self.core.registry().routing_groups()  # type: ignore[no-any-return]
+
+    @property
+    def team_groups(self) -> Collection[str]:
+        return self.core._hosted._core_team_public_model_names  # type: ignore[no-any-return]
 
     def members(self, name: str) -> Sequence[Json]:
         return self.core.registry().deployments(name) or ()

@@ -6,7 +6,8 @@ from litellm.router_attempt import for_requested_model
 from litellm.router_rust.core import _document
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import listing
+from litellm_context_relay.proxy import barred, listing
+from litellm_context_relay.proxy.attempt import Stock
 
 _LAST_STAGE = "embedding_batch"
 """Any request may ask for this stage, whose candidates have passed every filter but that of `order`."""
@@ -24,6 +25,13 @@ async def allowed(core: Any, plan: Any, request: Json) -> list[Json]:
     registry = core.registry()
     name = registry.resolve(model)
     return [for_requested_model(registry.deployment_dict(each), name) for each in ids]
+
+
+async def leave_out_barred(stock: Stock, core: Any, step: Json, /, *args: Any) -> Any:
+    """Drops barred accounts from the candidates of LiteLLM's own pick."""
+    if accounts := barred.current():
+        step = {**step, "candidates": [each for each in step["candidates"] if each not in accounts]}
+    return await stock(core, step, *args)
 
 
 async def _run_filters(core: Any, plan: Any, request: Json) -> Any:

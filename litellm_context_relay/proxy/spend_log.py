@@ -1,0 +1,51 @@
+"""Writes what the relay did to a request into its row of LiteLLM's spend log."""
+
+from litellm_context_relay.core.records import Json
+from litellm_context_relay.events.event import Event
+from litellm_context_relay.relay.turn import Turn
+
+
+class SpendNote:
+    """What a turn did, for LiteLLM's logging, which runs in a task of its own and may be early or late."""
+
+    def __init__(self, turn: Turn, call_id: object) -> None:
+        self._turn: Turn | None = turn
+        self._call_id = call_id
+        self._event: Event | None = None
+
+    def end_turn(self) -> None:
+        """Keeps the turn's event, and lets go of the turn, which holds the whole history."""
+        self._event, self._turn = self._latest(), None
+
+    def add_to_success(self, logged: Json) -> None:
+        """`logged` is what LiteLLM gives its loggers. It may be that of another call, such as a guardrail's."""
+        if logged.get("litellm_call_id") != self._call_id:
+            return
+        params, payload = logged.get("litellm_params") or {}, logged.get("standard_logging_object") or {}
+        self._add_to(params.get("litellm_metadata") or params.get("metadata"))
+        self._add_to(payload.get("metadata"))
+
+    def add_to_failure(self, request: Json) -> None:
+        """`request` is the proxy's own copy, from which it makes the row of a failed request."""
+        self._add_to(request.get("litellm_metadata") or request.get("metadata"))
+
+    def _latest(self) -> Event | None:
+        return self._turn.event if self._turn else self._event
+
+    def _add_to(self, metadata: object) -> None:
+        if (event := self._latest()) and isinstance(metadata, dict):
+            # A new dictionary, since the old one may be the key's or the team's own.
+            others = metadata.get("spend_logs_metadata")
+            metadata["spend_logs_metadata"] = (others if isinstance(others, dict) else {}) | _note_of(event)
+
+
+def _note_of(event: Event) -> Json:
+    return {
+        "context_relay": {
+            "account": event.account,
+            "action": ",".join(event.actions) or "none",
+            "reason": event.reason,
+            "tokens_before": event.tokens_before,
+            "tokens_after": event.tokens_after,
+        }
+    }
