@@ -7,6 +7,9 @@ PORT ?= 4000
 # The release for `make test-newest`, and a folder of further black-box checks, if there is one.
 LITELLM ?= 1.114.2
 ACCEPTANCE ?= $(wildcard ../shared/acceptance)
+# The commit that `make test-upgrade` runs beside this one.
+PREVIOUS ?= f97b983
+PREVIOUS_VENV ?= .tools/previous-$(PREVIOUS)/venv
 NEWEST := .venv-$(LITELLM)
 DB := .venv-db
 
@@ -16,7 +19,7 @@ GET_UV := $(filter .tools/%,$(UV))
 # These two need a database and an earlier release, which the other checks do not.
 ACCEPT = pytest -p no:cacheprovider $(ACCEPTANCE) $(addprefix --ignore=$(ACCEPTANCE)/test_,database.py upgrade.py)
 
-.PHONY: help install demo serve test test-db test-newest test-acceptance test-clients test-live lint bench bench-continuity differential soak
+.PHONY: help install demo serve test test-db test-newest test-acceptance test-upgrade test-clients test-live lint bench bench-continuity differential soak
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-18s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -45,6 +48,9 @@ test-newest: $(NEWEST)/.installed ## Run the contract, end-to-end and acceptance
 test-acceptance: $(READY) ## Run the black-box checks in ACCEPTANCE=folder
 	@test -n "$(ACCEPTANCE)" || { echo "Set ACCEPTANCE to a folder of checks." >&2; exit 1; }
 	$(BIN)/$(ACCEPT) $(ARGS)
+
+test-upgrade: $(READY) $(PREVIOUS_VENV)/bin/litellm ## Run this release beside commit PREVIOUS on one Redis
+	PREVIOUS_VENV=$(PREVIOUS_VENV) $(BIN)/pytest tests/upgrade $(ARGS)
 
 test-clients: $(READY) ## Run real coding clients against the proxy and simulated accounts
 	$(BIN)/pytest tests/clients $(ARGS)
@@ -85,6 +91,12 @@ $(NEWEST)/.installed: pyproject.toml overrides.txt | $(GET_UV)
 	test -x $(NEWEST)/bin/python || $(UV) venv --quiet --clear $(NEWEST)
 	$(INSTALL) --python $(NEWEST)/bin/python --overrides overrides.txt 'litellm[proxy]==$(LITELLM)'
 	@touch $@
+
+.tools/previous-%/venv/bin/litellm: | $(GET_UV)
+	mkdir -p .tools/previous-$*/source && git archive $* | tar -x -C .tools/previous-$*/source
+	$(UV) venv --quiet --clear .tools/previous-$*/venv
+	$(UV) pip install --quiet --compile-bytecode --python .tools/previous-$*/venv/bin/python \
+		--constraints .tools/previous-$*/source/constraints.txt .tools/previous-$*/source
 
 .tools/bin/uv:
 	$(PYTHON) -m pip install --quiet --disable-pip-version-check --target .tools 'uv>=0.9'

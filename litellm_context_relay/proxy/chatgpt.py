@@ -55,7 +55,7 @@ def alive(account: Account) -> bool:
 
 def signed_in_as(account: Account) -> str | None:
     """The ChatGPT account that a `chatgpt/` deployment's login belongs to."""
-    return None
+    return _login(account).account_id()
 
 
 @contextlib.asynccontextmanager

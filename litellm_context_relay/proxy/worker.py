@@ -9,12 +9,12 @@ from litellm.proxy import proxy_server
 from starlette.types import ASGIApp
 
 from litellm_context_relay.accounts.account import Route, group_of
+from litellm_context_relay.admin.watcher import Watcher
 from litellm_context_relay.config import Settings
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.events import metrics
-from litellm_context_relay.proxy import accounts, entry, exchange, scope, startup, strategy
+from litellm_context_relay.proxy import accounts, alerts, entry, exchange, scope, startup, strategy
 from litellm_context_relay.proxy.redis_settings import proxy_redis
 from litellm_context_relay.proxy.routers import installed_router
 from litellm_context_relay.proxy.routers.base import Router, RouterCall
@@ -30,6 +30,7 @@ class Worker:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._router_view = settings, installed_router()
         self._services: Services | None = None
+        self._watcher: Watcher | None = None
         self._announced = False
 
     def router(self) -> Router | None:
@@ -41,7 +42,7 @@ class Worker:
             url = self._settings.redis_url
             redis = connect(url, None if url else proxy_redis(router or self.router()))
             self._services = Services(self._settings, redis, load_tokens())
-            metrics.watch(self._services.reporter)
+            self._watcher = alerts.start_watcher(self._services, self.combos)
         return self._services
 
     def combos(self) -> dict[str, list[Route]]:
@@ -84,6 +85,8 @@ class Worker:
     async def shut_down(self, stock: Callable[..., Awaitable[None]], /, *args: Any, **kwargs: Any) -> None:
         """Closes our services with the proxy, which runs no shutdown handlers of the app."""
         try:
+            if self._watcher:
+                await self._watcher.close()
             if self._services:
                 await self._services.close()
         except Exception as error:  # the proxy has its own spend logs to flush

@@ -26,7 +26,7 @@ ATTRIBUTES = {str(row): row for row in ROWS if not isinstance(row, rows.InCode |
 
 def private_names(source):
     """The names behind an underscore that `source` takes from other code: as attributes, strings or imports."""
-    names = set()
+    names, own_classes = set(), set(re.findall(r"^class (\w+)", source, re.MULTILINE))
     for node in ast.walk(ast.parse(re.sub(r"__slots__ = \([^)]*\)", "pass", source))):
         if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
             names.add(node.attr)
@@ -35,7 +35,7 @@ def private_names(source):
         elif isinstance(node, ast.Import | ast.ImportFrom):
             modules = [getattr(node, "module", None) or "", *(alias.name for alias in node.names)]
             names.update(".".join(modules).split("."))
-    return {name for name in names if isinstance(name, str) and re.fullmatch(r"_[A-Za-z]\w*[^_]", name)}
+    return {name for name in names - own_classes if isinstance(name, str) and re.fullmatch(r"_[A-Za-z]\w*[^_]", name)}
 
 
 def deployment(name, **params):
@@ -67,7 +67,10 @@ def test_missing_attributes_stop_the_start_before_any_patch_and_are_named(monkey
     stock = http.post
     gone = [row for row in ATTRIBUTES.values() if re.match("_[^_]", row.name) and row.owner != "litellm"]
     for row in gone:
-        monkeypatch.delattr(pkgutil.resolve_name(row.owner), row.name, raising=False)
+        owner = pkgutil.resolve_name(row.owner)
+        for holder in getattr(owner, "__mro__", [owner]):
+            if row.name in vars(holder):
+                monkeypatch.delattr(holder, row.name)
     with pytest.raises(ConfigError, match=re.escape(metadata.version("litellm"))) as refusal:
         _ = litellm_context_relay.handler
     assert len(gone) > 8 and [str(row) for row in gone if str(row) not in str(refusal.value)] == []

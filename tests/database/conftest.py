@@ -19,7 +19,7 @@ class DatabaseRig(Rig):
     def manage(self, method, path, **body):
         """Calls one of LiteLLM's own management routes, and returns its JSON."""
         headers = {"authorization": f"Bearer {MASTER}"}
-        reply = self.http.request(method, self.url() + path, json=body or None, headers=headers)
+        reply = self.http.request(method, self.url() + path, json=None if method == "GET" else body, headers=headers)
         assert reply.is_success, reply.text
         return reply.json()
 

@@ -123,10 +123,10 @@ def _find(owner: str) -> Any:
         return None
 
 
-def _names_in(owner: object) -> set[str]:
+def _names_in(owner: Any) -> set[str]:
     """The names and strings in a function, or in the methods of a class."""
     members = vars(owner).values() if inspect.isclass(owner) else [owner]
-    functions = (inspect.unwrap(member) for member in members if inspect.isfunction(member))
+    functions = [each for each in map(inspect.unwrap, members) if inspect.isfunction(each)]  # static methods too
     return {name for function in functions for name in _names_in_code(function.__code__)}
 
 

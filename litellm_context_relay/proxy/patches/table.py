@@ -21,6 +21,7 @@ from litellm_context_relay.proxy.patches.rows import (
 from litellm_context_relay.proxy.worker import Worker
 
 _SERVER = "litellm.proxy.proxy_server"
+_STREAM = "litellm.litellm_core_utils.streaming_handler:CustomStreamWrapper"
 _CHECKS = "litellm.router_utils.pre_call_checks"
 _AFFINITY_CHECKS = (
     f"{_CHECKS}.deployment_affinity_check:DeploymentAffinityCheck",
@@ -32,7 +33,7 @@ _AFFINITY_CHECKS = (
 def all_rows(worker: Worker) -> list[Used]:
     """The rows for the LiteLLM that is installed."""
     router = _rust_router(worker) if releases.has_rust_router() else _python_router(worker)
-    return [*_proxy(worker), *_database(worker), *_provider_calls(), *_chatgpt_logins(), *router]
+    return [*_proxy(worker), *_database(worker), *_provider_calls(), *_recall_rounds(), *_chatgpt_logins(), *router]
 
 
 def _proxy(worker: Worker) -> list[Used]:
@@ -63,12 +64,22 @@ def _database(worker: Worker) -> list[Used]:
 
 
 def _provider_calls() -> list[Used]:
-    stream = "litellm.litellm_core_utils.streaming_handler:CustomStreamWrapper"
     logging = "litellm.litellm_core_utils.litellm_logging:Logging"
     return [
         Wrapped("litellm.llms.custom_httpx.http_handler:AsyncHTTPHandler", "post", attempt.note_headers),
-        *in_code(stream, "_response_headers", "_hidden_params", "completion_stream", "chunks"),
+        *in_code(_STREAM, "_response_headers", "_hidden_params", "completion_stream", "chunks"),
         *in_code(logging, "model_call_details", "caching_details", "api_call_start_time"),
+    ]
+
+
+def _recall_rounds() -> list[Used]:
+    module = "litellm.proxy.common_request_processing"
+    processing = f"{module}:ProxyBaseLLMRequestProcessing"
+    return [
+        Used(module, "_bill_partial_streamed_spend_on_disconnect"),
+        Used(processing, "_flush_deferred_async_logging"),
+        InCode(processing, "_on_deferred_stream_complete"),
+        InCode(_STREAM, "_deferred_stream_complete_args"),
     ]
 
 
