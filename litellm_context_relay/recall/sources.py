@@ -1,13 +1,13 @@
 """A request's history as the separate texts that can be searched, each with where it came from."""
 
 import json
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 from litellm_context_relay.compaction.refs import ref_of
 from litellm_context_relay.recall.words import fold
+from litellm_context_relay.summary.arguments import arguments_of, commands_of, paths_of, strings_of, texts_of
 from litellm_context_relay.wire import Conversation, ToolCall
 
 MAX_CHARACTERS = 8_000_000
@@ -17,7 +17,6 @@ MAX_SOURCES = 20_000
 _SHORT = 200
 """A one-line argument up to this length, such as a path or a command, also serves to tell calls apart."""
 _LABEL = 120
-_PATH = re.compile(r"\w[/\\][\w.-]{1,99}\.\w")
 _SPEAKERS = {"system": "system message", "assistant": "your message"}
 
 
@@ -63,22 +62,15 @@ class Archive:
         conv, item = self.conv, self.conv.items[index]
         for number, result in enumerate(item.results):
             call = self._answered.get((index, result.call_id))
-            origin = f"result of {_label(call.name, _strings(call.arguments))}" if call else "tool result"
+            origin = f"result of {_label(call)}" if call else "tool result"
             yield Source(index, ref_of(conv, index, number), origin, _unwrapped(result.text), number)
         ref = ref_of(conv, index)
         yield Source(index, ref, _SPEAKERS.get(item.role, "user message"), item.text)
         if item.role in ("user", "tool"):  # the model's own extra text is its thinking, which is not for quoting
             yield Source(index, ref, "attachment", item.extra)
         for call in item.calls:
-            strings = _strings(call.arguments)
-            label = _label(call.name, strings)
-            long = [(name, text) for name, text in strings if not _is_short(text)]
-            for name, text in long:
-                yield Source(index, ref, f"{name or 'input'} of your call {label}", text)
-            if not long:
-                yield Source(index, ref, f"your call {call.name}", call.arguments)
-            elif short := [f"{name}: {text}" for name, text in strings if _is_short(text)]:
-                yield Source(index, ref, f"your call {call.name}", "\n".join(short))
+            for origin, text in _texts_of(call):
+                yield Source(index, ref, origin, text)
 
     @cached_property
     def _answered(self) -> dict[tuple[int, str], ToolCall]:
@@ -89,6 +81,19 @@ class Archive:
             answered |= {(index, r.call_id): newest[r.call_id] for r in item.results if r.call_id in newest}
             newest |= {call.id: call for call in item.calls}
         return answered
+
+
+def _texts_of(call: ToolCall) -> Iterator[tuple[str, str]]:
+    """Each long argument by itself, such as an edit's old and new text, and the short ones together."""
+    arguments, strings = arguments_of(call), _strings(call.arguments)
+    # A program in Codex's code mode is mostly one quoted patch or command, which is wanted without its escapes.
+    if (quoted := texts_of(arguments)) != strings_of(arguments) and sum(map(len, quoted)) > len(call.arguments) / 2:
+        strings = [("", text) for text in quoted]
+    for name, text in strings:
+        if not _is_short(text):
+            yield f"{name or 'input'} of your call {_label(call)}", text
+    short = (f"{name}: {text}" if name else text for name, text in strings if _is_short(text))
+    yield f"your call {call.name[:_LABEL]}", "\n".join(short)
 
 
 def _strings(text: str) -> list[tuple[str, str]]:
@@ -124,11 +129,10 @@ def _is_short(text: str) -> bool:
     return len(text) <= _SHORT and "\n" not in text
 
 
-def _label(tool: str, strings: list[tuple[str, str]]) -> str:
-    """The tool and its most telling argument: a path by its name, else the first, or a long one's first path."""
-    named = [text for name, text in strings if "path" in name.lower() or "file" in name.lower()]
-    text = next(iter(named or [text for _, text in strings]), "")
-    if not _is_short(text):
-        text = next((word for word in text[: 2 * _SHORT].split() if _PATH.search(word)), text[:_LABEL])
-    words, half = " ".join(text.split()), _LABEL // 2
-    return f"{tool[:half]} {words if len(words) <= _LABEL else f'{words[:half]}…{words[-half:]}'}".strip()
+def _label(call: ToolCall) -> str:
+    """The tool and what tells this call from its others: a short command, else the files named, else a first string."""
+    arguments = arguments_of(call)
+    commands = [command for command in commands_of(arguments) if _is_short(command)]
+    text = "; ".join(commands or paths_of(arguments) or strings_of(arguments)[:1])
+    words, half = " ".join(text[: 2 * _SHORT].split()), _LABEL // 2
+    return f"{call.name[:half]} {words if len(words) <= _LABEL else f'{words[:half]}…{words[-half:]}'}".strip()
