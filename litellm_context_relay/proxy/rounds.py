@@ -40,7 +40,7 @@ class Rounds:
             return await next_round(finished)
 
         if streams.is_readable(first.response):
-            _JoinedStream(first.response, joiner, go_on, self._logs, self._call)
+            JoinedStream(first.response, joiner, go_on, self._logs, self._call)
             return first.response
         responses = [first.response]
         try:
@@ -52,7 +52,7 @@ class Rounds:
         return self._logs.with_total_cost(joiner.whole(), responses)
 
 
-class _JoinedStream:
+class JoinedStream:
     """The source of the first round's stream wrapper, which goes on with the later rounds' streams."""
 
     def __init__(
@@ -64,7 +64,7 @@ class _JoinedStream:
         self._unread = False
         """The current round's stream has not been read to its end, where LiteLLM bills it."""
 
-    def __aiter__(self) -> "_JoinedStream":
+    def __aiter__(self) -> "JoinedStream":
         return self
 
     async def __anext__(self) -> object:
