@@ -27,11 +27,13 @@ class HistoryRef:
 
 @dataclass(frozen=True, slots=True)
 class StoredPrefix:
-    """Where a history that its client resends is stored, and how many of its items are there already."""
+    """The first `count` items of a history that its client resends, and the chain in which they may be stored."""
 
     place: ChainId
-    count: int = 0
+    count: int
+    fingerprint: str
     tip: str = ""
+    """The id of the last of them. Empty if they are not stored."""
 
 
 @dataclass(slots=True)

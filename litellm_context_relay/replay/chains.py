@@ -5,11 +5,12 @@ A response id or a compaction blob is a small pointer at the last item that it s
 
 A client that resends its history with a changed first message gives every item a new id. A long item is then stored
 once all the same: the field `=CONTENT` names its first copy, and each later one is a `RepeatedItem`.
+A field `@FINGERPRINT` holds the id at which a resent history ended, so that the next turn need not hash it again.
 """
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict
@@ -18,7 +19,7 @@ from litellm_context_relay.core.records import Scope
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.sessions import index
 from litellm_context_relay.sessions.stored_text import StoredText
-from litellm_context_relay.store.batch import Argument, Batch, Command
+from litellm_context_relay.store.batch import Batch, Command
 from litellm_context_relay.store.budget import time_budget
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.codec import VERSION, decode, encode
@@ -59,7 +60,8 @@ class NewItem(NamedTuple):
     """An item on its way into a chain."""
 
     id: str
-    stored: ChainItem
+    fields: dict[str, Any]
+    """Those of its `ChainItem`, which is not built, as pydantic would copy the item."""
     content: str = ""
     """A digest of the item without its past, if its client may send it again after a different one."""
 
@@ -99,25 +101,30 @@ class ChainStore:
     def read_pointer(self, batch: Batch, scope: Scope, digest: str) -> Command:
         return batch.add("GET", self._pointer_key(scope, digest))
 
-    def read_has_item(self, batch: Batch, scope: Scope, place: ChainId, item_id: str) -> Command:
-        return batch.add("HEXISTS", self._hash_key(scope, place), item_id)
+    def read_tip(self, batch: Batch, scope: Scope, place: ChainId, fingerprint: str) -> Command:
+        """The id of the last item of the stored history with this fingerprint, if there is one."""
+        return batch.add("HGET", self._hash_key(scope, place), f"@{fingerprint}")
 
     def write_pointer(self, batch: Batch, scope: Scope, digest: str, pointer: ChainPointer, ttl: float) -> None:
         key = self._pointer_key(scope, digest)
         batch.add("SET", key, encode(pointer), "PX", math.ceil(ttl * 1000))
         index.note(batch, self._keys, scope, key, ttl)
 
-    def add(self, batch: Batch, scope: Scope, place: ChainId, items: Sequence[NewItem], ttl: float) -> bool:
-        """Adds items, and renews the whole chain. False if they cannot be stored."""
+    def add(
+        self, batch: Batch, scope: Scope, place: ChainId, items: Sequence[NewItem], tips: Mapping[str, str], ttl: float
+    ) -> bool:
+        """Adds items, and the `tips` of histories by fingerprint. Renews the chain. False if they cannot be stored."""
         try:
-            records = [_encode_item(new.stored) for new in items]
+            records = [_encode_item(new.fields) for new in items]
         except (TypeError, ValueError, RecursionError):
             return False
-        size = sum(len(new.id) + len(record) for new, record in zip(items, records, strict=True))
+        arguments = _arguments(items, records)
+        arguments += (word for fingerprint, tip in tips.items() for word in (f"@{fingerprint}", tip, "", ""))
+        size = sum(map(len, arguments[::4])) + sum(map(len, arguments[1::4]))
         if size > min(MAX_WRITE_BYTES, self._stored_text.limit(scope.combo)):
             return False
         key = self._hash_key(scope, place)
-        added = batch.script(__package__, "chain_add", [key], [math.ceil(ttl * 1000), *_arguments(items, records)])
+        added = batch.script(__package__, "chain_add", [key], [math.ceil(ttl * 1000), *arguments])
         self._stored_text.grow(batch, scope, key, size, ttl, lambda: added.value or 0)
         if place.session != scope.session:
             index.note(batch, self._keys, Scope(scope.caller, scope.combo, place.session), key, ttl)
@@ -151,21 +158,21 @@ class ChainStore:
         return self._keys.key("chain", scope.caller, place.conversation, tag=place.session)
 
 
-def _encode_item(stored: ChainItem) -> str:
-    """Written directly, as pydantic would copy the item first. chain_read.lua needs `parent` to come first."""
-    return json.dumps({"v": VERSION, **{name: value for name, value in stored if value or name == "item"}})
+def _encode_item(fields: dict[str, Any]) -> str:
+    """chain_read.lua needs `parent` to come first."""
+    return json.dumps({"v": VERSION, **{name: value for name, value in fields.items() if value or name == "item"}})
 
 
-def _arguments(items: Sequence[NewItem], records: list[str]) -> list[Argument]:
+def _arguments(items: Sequence[NewItem], records: list[str]) -> list[str]:
     """For chain_add.lua. Only a history that is written again from its start may get a `RepeatedItem`."""
-    arguments: list[Argument] = []
-    from_start, seen = bool(items) and not items[0].stored.parent, {""}
-    for (item_id, stored, content), record in zip(items, records, strict=True):
+    arguments: list[str] = []
+    from_start, seen = bool(items) and not items[0].fields["parent"], {""}
+    for (item_id, fields, content), record in zip(items, records, strict=True):
         field = f"={content}" if content and len(record) >= _SHARED_FROM_BYTES else ""
         short = ""
         if from_start and field not in seen:
             seen.add(field)
-            short = encode(RepeatedItem(parent=stored.parent, same=field))
+            short = encode(RepeatedItem(parent=fields["parent"], same=field))
         arguments += (item_id, record, field, short)
     return arguments
 

@@ -4,7 +4,7 @@ from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.replay.assembly import as_input, is_history
 from litellm_context_relay.replay.bound import BoundState, StoredPrefix
-from litellm_context_relay.replay.chains import ChainId, ChainItem, ChainPointer, ChainStore, NewItem
+from litellm_context_relay.replay.chains import ChainId, ChainPointer, ChainStore, NewItem
 from litellm_context_relay.replay.owned import files_in_items
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.wire import Conversation, Item, Reply
@@ -29,21 +29,30 @@ def item_id(parent: str, conv: Conversation, index: int) -> str:
     return digest_of(f"{parent}{conv.digest(index)}{raw.get('role')}{raw.get('type')}{names}")
 
 
+def fingerprint(conv: Conversation, count: int) -> str:
+    """Tells the first `count` items from any others, as the last one's id does, from hashes that are at hand."""
+    items = conv.items[:count]
+    names = [(item.raw.get("id"), item.raw.get("role"), item.raw.get("type")) for item in items]
+    blobs = [(at, blob.digest) for at, item in enumerate(items) for blob in item.blobs]
+    calls = [call.id for item in items for call in item.calls]
+    results = [result.call_id for item in items for result in item.results]
+    lead = [conv.digest(index) for index in range(min(count, conv.lead))]
+    return digest_of(f"{lead}{conv.prefix(count)}{names}{blobs}{calls}{results}")
+
+
 def resent_prefix(conv: Conversation, scope: Scope) -> StoredPrefix | None:
     """The items that the request before this one will have stored: all before the last answer."""
     answers = [index for index, item in enumerate(conv.items) if item.role == "assistant"]
     if not answers or not all(is_history(item.raw) for item in conv.items):
         return None
-    count, tip = answers[-1], ""
+    count = answers[-1]
     while count and conv.items[count - 1].role == "assistant":
         count -= 1
-    for index in range(count):
-        tip = item_id(tip, conv, index)
     # The first answer and what follows it name the chain, as some clients change their first message on every turn.
     name = item_id("", conv, answers[0])
     if answers[0] + 1 < len(conv.items):
         name = item_id(name, conv, answers[0] + 1)
-    return StoredPrefix(ChainId(session=scope.session, conversation=name), count, tip)
+    return StoredPrefix(ChainId(session=scope.session, conversation=name), count, fingerprint(conv, count))
 
 
 class ChainRecorder:
@@ -54,6 +63,7 @@ class ChainRecorder:
         self._tip = ""
         self._items: list[NewItem] = []
         self._tips: dict[str, str] = {}
+        """By the digest of a compaction item in the reply: the last item that it stands for."""
 
     def record(self, batch: Batch, chains: ChainStore, history_ttl: float, now: float, *, joined: bool) -> None:
         bound, reply = self._bound, self._reply
@@ -75,7 +85,7 @@ class ChainRecorder:
             chains.write_pointer(batch, self._scope, name, pointer, ttl)
         # A compaction item is sent for as long as its conversation lives, and its text must live as long.
         if history_ttl > 0 and (ref := bound.compaction) and ref.stored and ref.pointer and ref.pointer.place:
-            chains.add(batch, self._scope, ref.pointer.place, [], history_ttl)
+            chains.add(batch, self._scope, ref.pointer.place, [], {}, history_ttl)
             renewed = ref.pointer.model_copy()
             renewed.until = now + history_ttl
             chains.write_pointer(batch, self._scope, ref.digest, renewed, ttl)
@@ -89,25 +99,28 @@ class ChainRecorder:
         bound, refs = self._bound, self._bound.refs
         if bound.conv.body.get("conversation") or len(refs) > 1 or not all(ref.stored for ref in refs):
             return None
-        place, skip = None, 0
+        place, skip, prefix = None, 0, bound.stored_prefix
         if refs and (pointer := refs[0].pointer):
             place, self._tip = pointer.place, pointer.tip
-        elif prefix := bound.stored_prefix:
-            place, skip, self._tip = prefix.place, prefix.count, prefix.tip
+        elif prefix:
+            place, skip, self._tip = prefix.place, prefix.count if prefix.tip else 0, prefix.tip
         self._add_input(skip)
+        resent = {fingerprint(bound.conv, len(bound.conv.items)): self._tip} if prefix else {}
+        if prefix and prefix.count and not prefix.tip:
+            resent[prefix.fingerprint] = self._items[prefix.count - 1].id
         try:
             self._add_output()
         except UnreadableRequest:
             return None
         place = place or ChainId(session=self._scope.session, conversation=digest_of(f"{chain}{self._tip}"))
-        return place if chains.add(batch, self._scope, place, self._items, ttl) else None
+        return place if chains.add(batch, self._scope, place, self._items, resent, ttl) else None
 
     def _add_input(self, skip: int) -> None:
         conv, compaction = self._bound.conv, self._bound.compaction
         for index, item in enumerate(conv.items[skip:], skip):
             if is_history(item.raw):
                 echo = compaction.digest if compaction and index < compaction.index else ""
-                self._append(conv, index, ChainItem.model_construct(parent=self._tip, item=item.raw, echo=echo))
+                self._append(conv, index, echo=echo)
 
     def _add_output(self) -> None:
         conv, output = self._bound.conv, as_input(self._reply.output)
@@ -119,15 +132,13 @@ class ChainRecorder:
                 self._tips |= {blob.digest: self._tip for blob in item.blobs}
                 compacts = False
             elif not _is_blank(item) and not (compacts and _repeats(item, output.digest(index) in given)):
-                stored = ChainItem.model_construct(
-                    parent=self._tip, item=item.raw, account=self._account, variant=self._variant
-                )
-                self._append(output, index, stored)
+                self._append(output, index, account=self._account, variant=self._variant)
 
-    def _append(self, conv: Conversation, index: int, stored: ChainItem) -> None:
-        self._tip = item_id(stored.parent + stored.echo, conv, index)
-        content = item_id("", conv, index) if self._bound.stored_prefix else ""
-        self._items.append(NewItem(self._tip, stored, content))
+    def _append(self, conv: Conversation, index: int, *, account: str = "", variant: str = "", echo: str = "") -> None:
+        raw = conv.items[index].raw
+        fields = {"parent": self._tip, "item": raw, "account": account, "variant": variant, "echo": echo}
+        self._tip = item_id(self._tip + echo, conv, index)
+        self._items.append(NewItem(self._tip, fields, item_id("", conv, index) if self._bound.stored_prefix else ""))
 
 
 def _repeats(item: Item, in_request: bool) -> bool:

@@ -24,7 +24,7 @@ from litellm_context_relay.store.codec import decode
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.wire import Blob, Conversation, Reply
 from litellm_context_relay.wire.opaque import open_response_id
-from litellm_context_relay.wire.values import string
+from litellm_context_relay.wire.values import digest_of, string
 
 MAX_FILES = 64
 """Of one request's files, so many are tracked across sessions. One is enough to pin it."""
@@ -73,7 +73,7 @@ class Replay:
         if compaction := owned.last_compaction(conv):
             lookup.compaction = *compaction, self._chains.read_pointer(batch, scope, compaction[1].digest)
         elif not previous and conv.body.get("store") is not False and (resent := resent_prefix(conv, scope)):
-            lookup.resent = resent, self._chains.read_has_item(batch, scope, resent.place, resent.tip)
+            lookup.resent = resent, self._chains.read_tip(batch, scope, resent.place, resent.fingerprint)
         return lookup
 
     async def resolve(self, lookup: Lookup) -> BoundState:
@@ -89,7 +89,7 @@ class Replay:
             bound.compaction = self._history_ref("compaction item", blob.digest, owner.account or None, command, index)
         if lookup.resent:
             prefix, command = lookup.resent
-            bound.stored_prefix = prefix if command.value else StoredPrefix(prefix.place)
+            bound.stored_prefix = replace(prefix, tip=command.value) if _is_item_id(command.value) else prefix
         _find_owner(bound, lookup.files)
         return bound
 
@@ -170,6 +170,10 @@ class Replay:
         if sent.api == "responses" and reply.finished:
             recorder = ChainRecorder(bound, scope, account.id, variant, reply)
             recorder.record(batch, self._chains, history_ttl, self._clock(), joined=joined)
+
+
+def _is_item_id(value: object) -> bool:
+    return isinstance(value, str) and len(value) == len(digest_of("")) and value.isalnum()
 
 
 def _tracked(files: dict[Blob, str]) -> list[str]:

@@ -1,21 +1,26 @@
 """Records as Redis holds them: ASCII JSON with a format version."""
 
 import json
+from contextlib import suppress
 from typing import TypeVar
 
 from pydantic import BaseModel
-from pydantic_core import to_jsonable_python
+from pydantic_core import to_json, to_jsonable_python
 
 VERSION = 1
 
 Record = TypeVar("Record", bound=BaseModel)
 
-# The standard library's JSON, because pydantic's refuses or mangles lone surrogates.
 _dumps = json.JSONEncoder(ensure_ascii=True, separators=(",", ":"), default=to_jsonable_python).encode
 
 
 def encode(record: BaseModel) -> str:
-    return _dumps({"v": VERSION, **record.model_dump(by_alias=True)})
+    fields = {"v": VERSION, **record.model_dump(by_alias=True)}
+    # pydantic's JSON is several times quicker than the standard library's, but refuses or mangles lone surrogates.
+    with suppress(ValueError):
+        if (quick := to_json(fields, inf_nan_mode="constants")).isascii():
+            return quick.decode()
+    return _dumps(fields)
 
 
 def decode(model: type[Record], raw: object) -> Record | None:

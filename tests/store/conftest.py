@@ -32,10 +32,5 @@ def redis(request):
 
 
 @pytest.fixture
-def link(redis):
-    return redis
-
-
-@pytest.fixture
 def keys():
     return Keys("context_relay")

@@ -169,6 +169,14 @@ async def test_a_resent_history_is_neither_stored_nor_written_again(workers):
     assert said(await workers.history(previous_response_id=last)) == said(read("responses", {"input": items}))
 
 
+@pytest.mark.parametrize("change", [{"id": "rs_2"}, {"encrypted_content": "second"}])
+async def test_a_resent_history_that_differs_only_in_an_id_or_a_blob_is_not_taken_for_the_stored_one(workers, change):
+    start, end = [user("Q"), answer("A"), user("R")], [answer("B"), user("S"), answer("C"), user("T")]
+    for reasoning in (sealed("first", "reasoning"), sealed("first", "reasoning") | change):
+        last = await workers.turn("a", [answer("D")], input=[*start, reasoning, *end])
+    assert reasoning in (await workers.history(previous_response_id=last)).body["input"]
+
+
 async def test_a_replayed_chain_keeps_only_the_targets_own_reasoning(workers):
     last = None
     for name in "aba":
