@@ -19,9 +19,9 @@ from litellm_context_relay.demo.processes import HOST, Server, free_port
 from litellm_context_relay.demo.simulator.control import Control
 
 COMBOS = {"five": 5, "fifty": 50}
+WITH_PLUGIN = ("plugin", "unfrozen")
 _WINDOW = 400_000
-_LONGEST, _FEWEST_ROUNDS = 30, 4
-"""A slow machine gets fewer rounds of a comparison, once this many seconds have passed."""
+_FEWEST_ROUNDS = 4
 _OPENING = ({"role": "user", "content": "Rename the loader."}, {"role": "assistant", "content": "It is renamed."})
 
 
@@ -42,12 +42,15 @@ class Bench:
     async def ask(self, proxy, session, history=_OPENING, *, combo="five", say="Go on.", stream=None):
         """Seconds for one turn."""
         items = [*history, {"role": "user", "content": f"{say} This is step {next(self._serial)}."}]
-        body = request_body(self.api, combo, items, self.stream if stream is None else stream)
-        reply = await send(self.http, self.proxies[proxy].url, self.api, body, request_headers("sk-speed", session))
+        reply = await self.send(proxy, items, "sk-speed", session, combo=combo, stream=stream)
         relayed = "x-context-relay-account" in reply.headers
-        if reply.error or not reply.finished or reply.actions != ["none"] or relayed != (proxy == "plugin"):
+        if reply.error or not reply.finished or reply.actions != ["none"] or relayed != (proxy in WITH_PLUGIN):
             raise Unmeasurable(f"The {proxy} proxy answered {reply.status}, {reply.actions}: {reply.error[:500]}")
         return reply.seconds
+
+    async def send(self, proxy, items, key, session, *, combo="five", stream=None):
+        body = request_body(self.api, combo, items, self.stream if stream is None else stream)
+        return await send(self.http, self.proxies[proxy].url, self.api, body, request_headers(key, session))
 
     async def own_time(self, session, **options):
         """The plugin's seconds before the upstream call, in one turn."""
@@ -60,16 +63,19 @@ class Bench:
             return await response.json()
 
 
-async def in_turns(sides, rounds, measure, pause=0.01):
-    """The median of `measure(side)` for each side. The first eighth of the rounds only warms up."""
-    rng, figures, ends = random.Random(0), {side: [] for side in sides}, time.monotonic() + _LONGEST
+async def in_turns(sides, rounds, measure, pause=0.01, average=statistics.median, longest=30):
+    """The average of `measure(side)` for each side. The first eighth of the rounds only warms up.
+
+    A slow machine gets fewer rounds, once `longest` seconds have passed.
+    """
+    rng, figures, ends = random.Random(0), {side: [] for side in sides}, time.monotonic() + longest
     for done in range(rounds):
         if done >= _FEWEST_ROUNDS and time.monotonic() > ends:
             break
         for side in rng.sample(sides, len(sides)):
             await asyncio.sleep(pause)
             figures[side].append(await measure(side))
-    return {side: statistics.median(series[len(series) // 8 + 1 :]) for side, series in figures.items()}
+    return {side: average(series[len(series) // 8 + 1 :]) for side, series in figures.items()}
 
 
 async def timed(work):
@@ -87,10 +93,12 @@ async def open_bench(folder, api, stream):
         store = stack.enter_context(start_redis(folder, free_port())).wait()
         accounts = [(combo, f"{combo}-{n}") for combo, size in COMBOS.items() for n in range(size)]
         deployments = [deployment(combo, name, api, provider.url, _WINDOW) for combo, name in accounts]
+        relay = {"redis_url": f"redis://{HOST}:{store.port}"}
         setups = {
             "stock": {},
             "checked": {"router": {"enable_pre_call_checks": True}},
-            "plugin": {"relay": {"redis_url": f"redis://{HOST}:{store.port}"}},
+            "plugin": {"relay": relay},
+            "unfrozen": {"relay": relay | {"freeze_heap": False, "key_prefix": "unfrozen"}},
         }
         proxies = {name: stack.enter_context(start_worker(folder, deployments, **how)) for name, how in setups.items()}
         for server in (provider, *proxies.values()):

@@ -1,6 +1,7 @@
 """One function for each thing measured. Each yields its rows of the table."""
 
 import asyncio
+import itertools
 import random
 import statistics
 from dataclasses import dataclass
@@ -9,9 +10,12 @@ from pathlib import Path
 from benchmarks.soak.servers import resident_mb
 from benchmarks.speed.bench import COMBOS, Unmeasurable, in_turns, timed
 from benchmarks.speed.provider import AT_LENGTH, MORE_CHUNKS
+from benchmarks.transcripts import Step, ToolUse, items_of
 from litellm_context_relay.core.tokens import load_tokens
 
 _PAIR = ["stock", "plugin"]
+_AND_UNFROZEN = [*_PAIR, "unfrozen"]
+_HEAVY_REQUESTS, _HEAVY_CHARACTERS = 6, 5_000_000
 _AT_ONCE, _TURNS = 32, 4
 _FEW, _MANY = 10_000, 100_000
 _MESSAGE_CHARACTERS = 2500
@@ -39,12 +43,22 @@ class Row:
 
 
 def _ratio(name, ours, theirs, target, more=""):
-    return Row(name, ours / theirs, target, f"{ours * 1000:.3g} ms against {theirs * 1000:.3g}{more}")
+    return Row(name, ours / theirs, target, f"{ours * 1000:.4g} ms against {theirs * 1000:.4g}{more}")
+
+
+def _unfrozen(times, rate=False):
+    ratio = times["unfrozen"] / times["stock"]
+    return f"; {1 / ratio if rate else ratio:.2f}x without the frozen heap"
+
+
+def _source_code(characters):
+    """Real code and prose, since a few repeated words would be much quicker to count."""
+    text = "".join(path.read_text("utf-8") for path in sorted(Path(asyncio.__file__).parent.glob("*.py")))
+    return (text * (characters // len(text) + 1))[:characters]
 
 
 def _long_history():
-    """Real code and prose, since a few repeated words would be much quicker to count."""
-    text = "".join(path.read_text("utf-8") for path in sorted(Path(asyncio.__file__).parent.glob("*.py"))) * 2
+    text = _source_code(1_000_000)
     count, history, tokens = load_tokens().count, [], 0
     while tokens < 100_000:
         for role in ("user", "assistant"):
@@ -54,8 +68,8 @@ def _long_history():
 
 
 async def small(bench):
-    times = await in_turns(_PAIR, 600, lambda proxy: bench.ask(proxy, "small"))
-    yield _ratio("small request", times["plugin"], times["stock"], 1.10)
+    times = await in_turns(_AND_UNFROZEN, 600, lambda proxy: bench.ask(proxy, "small"))
+    yield _ratio("small request", times["plugin"], times["stock"], 1.10, _unfrozen(times))
 
 
 async def throughput(bench):
@@ -66,16 +80,19 @@ async def throughput(bench):
     def crowd(proxy):
         return timed(asyncio.gather(*(talk(proxy, number) for number in range(_AT_ONCE))))
 
-    times = await in_turns(_PAIR, 12, crowd, pause=0.5)
+    # The mean, since a median would leave out the rounds with a full garbage collection.
+    times = await in_turns(_AND_UNFROZEN, 24, crowd, pause=0.3, average=statistics.mean, longest=90)
     ours, stock = (_AT_ONCE * _TURNS / times[proxy] for proxy in ("plugin", "stock"))
-    detail = f"{ours:.0f} requests a second against {stock:.0f}"
+    detail = f"{ours:.0f} requests a second against {stock:.0f}{_unfrozen(times, rate=True)}"
     yield Row(f"throughput, {_AT_ONCE} at once", ours / stock, 0.92, detail, at_least=True)
 
 
 async def large(bench):
     history = _long_history()
-    times = await in_turns([*_PAIR, "checked"], 80, lambda proxy: bench.ask(proxy, "large", history), pause=0.05)
-    yield _ratio("100,000 tokens, against no size check", times["plugin"], times["stock"], 1.15)
+    times = await in_turns(
+        [*_AND_UNFROZEN, "checked"], 80, lambda proxy: bench.ask(proxy, "large", history), pause=0.05
+    )
+    yield _ratio("100,000 tokens, against no size check", times["plugin"], times["stock"], 1.15, _unfrozen(times))
     yield _ratio("100,000 tokens, against enable_pre_call_checks", times["plugin"], times["checked"], 0.55)
 
 
@@ -92,6 +109,28 @@ async def chunks(bench):
 async def memory(bench):
     ours, stock = (resident_mb(bench.proxies[proxy]) for proxy in ("plugin", "stock"))
     yield Row("memory over stock", ours - stock, 120, f"{ours:.0f} MB against {stock:.0f}", unit=" MB")
+
+
+async def heavy_caller(bench):
+    text, numbers = _source_code(_HEAVY_CHARACTERS), itertools.count()
+
+    def heavy(proxy):
+        number = next(numbers)
+        read = Step("assistant", "", (ToolUse("read", {"path": "build.log"}, f"Run {number}.\n{text}"),))
+        items = [{"role": "user", "content": f"Read log {number}."}, *items_of(bench.api, read, number)]
+        return bench.send(proxy, items, "sk-heavy", f"heavy{number}")
+
+    async def longest_wait(proxy):
+        load, waits = asyncio.gather(*(heavy(proxy) for _ in range(_HEAVY_REQUESTS))), []
+        await asyncio.sleep(0)  # this process encodes the large requests now, not while it times a small one
+        while not load.done():
+            waits.append(await bench.ask(proxy, "light"))
+        if failed := [reply for reply in await load if not reply.finished]:
+            raise Unmeasurable(f"The {proxy} proxy answered {failed[0].status}: {failed[0].error[:500]}")
+        return max(waits)
+
+    waits = await in_turns(_PAIR, 6, longest_wait, pause=1)
+    yield _ratio("longest wait beside a caller's six 5 MB requests", waits["plugin"], waits["stock"], 2)
 
 
 async def round_trips(bench):
@@ -147,7 +186,7 @@ async def sessions(bench):
 async def _copy_sessions(bench):
     """Leaves the few in database 0, and the many in database 1."""
     await bench.ask("plugin", "original")
-    keys = await bench.redis.keys("*{original}*")
+    keys = await bench.redis.keys("context_relay:*{original}*")
     if not keys:
         raise Unmeasurable("A session left no keys in Redis.")
     for database, count in enumerate((_FEW, _MANY)):
@@ -155,4 +194,4 @@ async def _copy_sessions(bench):
             await bench.redis.eval(_COPY, len(keys), *keys, first, first + 999, database)
 
 
-MEASURES = (small, throughput, large, chunks, memory, round_trips, accounts, sessions)
+MEASURES = (small, throughput, large, chunks, memory, round_trips, accounts, sessions, heavy_caller)
