@@ -11,17 +11,17 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import soak
-from benchmarks.soak import leftovers, provider_faults, redis_faults, report, worker_faults
+from benchmarks.soak import herds, leftovers, provider_faults, redis_faults, report, worker_faults
 from benchmarks.soak.findings import Check, now
 from benchmarks.soak.servers import MODELS, resident_mb
-from benchmarks.soak.stage import PATIENCE, open_stage, rest, until
+from benchmarks.soak.stage import LONGEST_WAIT, open_stage, rest, until
 from benchmarks.soak.talks import hold_seat
 from litellm_context_relay.demo.processes import StartError
 
 CONVERSATIONS = 200
 _WARM_UP = 8
 """Seconds before the first fault."""
-_MUST_HAPPEN = ("switched", "handoff", "compacted", "replayed")
+_MUST_HAPPEN = ("switched", "handoff", "compacted", "replayed", "recalls", "moves with reasoning")
 
 
 class Schedule:
@@ -42,6 +42,9 @@ class Schedule:
             lanes.create_task(self._lane("redis", faults, list(faults), pause=(10, 50)))
             faults = {worker_faults.KILL: partial(worker_faults.kill, self._stage)}
             lanes.create_task(self._lane("worker", faults, list(faults), pause=(180, 300)))
+            faults = {name: partial(herd, self._stage) for name, herd in herds.HERDS.items()}
+            pause = herds.WINDOW_SECONDS, herds.WINDOW_SECONDS + 60
+            lanes.create_task(self._lane("herd", faults, list(faults), pause))
 
     async def _lane(self, lane, faults, first_round, pause):
         rng, findings = random.Random(f"{self._seed} {lane}"), self._stage.findings
@@ -67,11 +70,11 @@ class Schedule:
 
 async def _see_the_rest(stage):
     """A short run can pass without, say, a chain that moves. Then accounts run out until one has."""
-    seen, rng, deadline = stage.findings.seen, random.Random(0), now() + PATIENCE
+    seen, rng, deadline = stage.findings.seen, random.Random(0), now() + LONGEST_WAIT
     while (missing := [action for action in _MUST_HAPPEN if not seen[action]]) and now() < deadline:
         await asyncio.gather(*(provider_faults.run_out_until_reset(stage, combo, rng) for combo in MODELS))
     if missing:
-        stage.findings.fail(Check.EXERCISED, f"no reply was marked {missing}")
+        stage.findings.fail(Check.EXERCISED, f"none was seen of {missing}")
 
 
 async def _sample_memory(stage, samples, stop):

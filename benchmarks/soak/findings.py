@@ -15,13 +15,16 @@ class Check(Enum):
     WHOLE = "a history that fits arrives whole"
     ONE_HANDOFF = "no upstream request carries two handoffs"
     ONE_GENERATION = "no session has two generations in flight"
+    RECALL = "a recall finds the exact text, and the client never sees it"
+    BLOBS = "no account is sent another's reasoning while Redis knows whose it is"
+    SUMMARY_SHARE = "background summaries take at most a third of what is left of a quota"
     RECOVERS = "accounts come back, and a dead worker's lock expires"
     EXPIRY = "every key expires"
     TASKS = "no task or lock is left behind"
     CONNECTIONS = "no connection is left behind"
     LOG = "the plugin reports no fault of its own"
     SHUTDOWN = "shutdown releases the locks"
-    EXERCISED = "every fault hit, and handoffs, compactions and replays all happened"
+    EXERCISED = "every fault hit, and handoffs, compactions, replays, recalls and moves with reasoning all happened"
 
 
 class Findings:

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from typing import NamedTuple
 
 import aiohttp
 from aiohttp import web
@@ -13,13 +14,23 @@ from benchmarks.soak.witness import Witness
 from litellm_context_relay.demo.processes import HOST, free_port
 from litellm_context_relay.demo.simulator.server import build_app
 
+
+class HerdCombo(NamedTuple):
+    """A chat combo that only a herd uses, with the window of each account."""
+
+    name: str
+    accounts: dict
+
+
+MOVE = HerdCombo("move", {"move-large": 200_000, "move-small": 16_000})
+BAND = HerdCombo("band", {"band-large": 200_000, "band-small": 8_000})
 WINDOWS = {"a": 12_000, "b": 12_000, "c": 8_000}
 """Each API has a combo of its own name, with these accounts."""
 HELD = "held"
 """A combo whose one account is always nearly spent, so that a turn makes its worker take a lock."""
 TIMEOUT = 8
 """Seconds after which LiteLLM gives up on a combo's first account."""
-PATIENCE = 120
+LONGEST_WAIT = 120
 """Seconds for anything that should happen soon. Only a broken run waits this long."""
 _ROOMY = 400_000
 _ANSWER_SECONDS = 0.2
@@ -29,7 +40,7 @@ def accounts_of(combo):
     return [f"{combo}-{letter}" for letter in WINDOWS]
 
 
-async def until(look, seconds=PATIENCE, pause=0.1):
+async def until(look, seconds=LONGEST_WAIT, pause=0.1):
     """Whether `look`, which may be async, came true in time."""
     deadline = now() + seconds
     while not (await value if asyncio.iscoroutine(value := look()) else value):
@@ -71,6 +82,8 @@ class Stage:
 
     async def add_worker(self):
         deployments = [self._account(HELD, HELD, "chat", _ROOMY)]
+        for combo in (MOVE, BAND):
+            deployments += [self._account(combo.name, name, "chat", window) for name, window in combo.accounts.items()]
         for api in MODELS:
             first, *others = zip(accounts_of(api), WINDOWS.values(), strict=True)
             deployments.append(self._account(api, first[0], api, first[1], timeout=TIMEOUT))
@@ -105,7 +118,7 @@ async def open_stage(folder):
     # A connection for each request, since one that is reused can meet the server's own idle timeout.
     connector = aiohttp.TCPConnector(limit=0, force_close=True)
     async with AsyncExitStack() as stack:
-        http = aiohttp.ClientSession(connector=connector, timeout=aiohttp.ClientTimeout(total=PATIENCE))
+        http = aiohttp.ClientSession(connector=connector, timeout=aiohttp.ClientTimeout(total=LONGEST_WAIT))
         stage = Stage(folder, stack, await stack.enter_async_context(http))
         await stage.start()
         yield stage

@@ -6,10 +6,10 @@ import random
 from contextlib import suppress
 from dataclasses import dataclass
 
-from benchmarks.soak.client import PATHS, request_body, request_headers, send
+from benchmarks.soak.client import PATHS, READ_TOOL, REASONING, request_body, request_headers, send
 from benchmarks.soak.findings import RECORDS, Check, now
 from benchmarks.soak.stage import rest
-from benchmarks.soak.witness import MARK, Dossier, answer_to
+from benchmarks.soak.witness import MARK, Observed, answer_to, detail_of
 from benchmarks.transcripts import Step, ToolUse, items_of
 
 KEYS = ("sk-soak-0", "sk-soak-1", "sk-soak-2", "sk-soak-3")
@@ -21,91 +21,112 @@ _LEAVES = 0.04
 
 
 @dataclass(frozen=True)
-class Manner:
+class Traits:
+    """How one conversation's client behaves."""
+
     api: str
     combo: str
     key: str
     session: str | None
     stream: bool = False
     chain: bool = False
-    large: bool = False
+    large: int = 0
+    """For a conversation of long messages: how many it has before its first turn."""
+    reasons: bool = False
+    offers_tools: bool = False
 
 
 def prose(rng, words):
     return " ".join(rng.choices(_WORDS, k=words))
 
 
-class Talk:
-    def __init__(self, stage, manner, rng, *, on_stock=False):
-        self.manner, self._stage, self._rng, self._on_stock = manner, stage, rng, on_stock
-        self.dossier = Dossier(has_id=bool(manner.session), large=manner.large)
-        self._number, self._began = len(stage.provider.dossiers), now()
-        stage.provider.dossiers.append(self.dossier)
-        self._steps, self._asked = list(_OPENING), []
+class Conversation:
+    def __init__(self, stage, traits, rng, *, on_stock=False):
+        self.traits, self._stage, self._rng, self.on_stock = traits, stage, rng, on_stock
+        self.observed = Observed(has_id=bool(traits.session), large=bool(traits.large))
+        self._number, self._began = len(stage.provider.conversations), now()
+        stage.provider.conversations.append(self.observed)
+        self._step_numbers = itertools.count()
+        self._history, self._asked = self._items(_OPENING), []
         self._previous = self._owner = None
-        for _ in range(rng.randrange(2, 5) if manner.large else 0):
-            self._steps += [*self._compose(), Step("assistant", "That is done.")]
+        self._has_reasoning = False
+        for _ in range(traits.large):
+            self._history += self._items([*self._compose(), Step("assistant", "That is done.")])
 
     async def turn(self, worker, *, leave=False):
         """False if the conversation cannot go on. After any other failure, the next turn sends the same again."""
-        manner, findings = self.manner, self._stage.findings
-        self._asked = self._asked or self._compose()
-        self.dossier.stream_broken, began = False, now()
-        headers = request_headers(manner.key, manner.session)
-        asking = send(self._stage.http, worker.url, manner.api, self._body(), headers, leave_at_content=leave)
+        traits, findings = self.traits, self._stage.findings
+        self._asked = self._asked or self._items(self._compose())
+        self.observed.stream_broken, began = False, now()
+        headers = request_headers(traits.key, traits.session)
+        asking = send(self._stage.http, worker.url, traits.api, self._body(), headers, leave_at_content=leave)
         if leave:
-            findings.faults["clients disconnect"] += not self._on_stock
+            findings.faults["clients disconnect"] += not self.on_stock
             with suppress(TimeoutError):
                 await asyncio.wait_for(asking, self._rng.uniform(0.02, 0.5))
             return True
         reply = await asking
         self._note(reply, began)
-        if reply.finished and not reply.error and reply.text == answer_to(self.dossier.marks[-1]):
-            self._steps += [*self._asked, Step("assistant", reply.text)]
+        if reply.finished and not reply.error and reply.text == answer_to(self.observed.marks[-1]):
+            self._history += [*self._asked, *self._answer_items(reply)]
+            self._has_reasoning |= bool(reply.reasoning)
             self._asked, self._owner = [], reply.headers.get("x-context-relay-account")
-            self._previous = reply.id if manner.chain else None
+            self._previous = reply.id if traits.chain else None
             return True
         if excuse := self._excuse(reply, worker, began):
             findings.excused[excuse] += 1
         else:
             told = {name: value for name, value in reply.headers.items() if name.startswith("x-context-relay")}
-            where = f"{self.dossier.marks[-1]} after {now() - began:.1f} s, port {worker.port}, {manner}"
+            where = f"{self.observed.marks[-1]} after {now() - began:.1f} s, port {worker.port}, {traits}"
             findings.fail(Check.SERVED, f"{where}: {reply.status} {reply.text!r} {reply.error[:400]} {told}")
-        return not manner.chain
+        return not traits.chain
 
     def _compose(self):
         """A message of the user. In a large conversation it may come with a file that a tool has read."""
-        rng, marks = self._rng, self.dossier.marks
+        rng, marks = self._rng, self.observed.marks
         marks.append(mark := f"TALK-{self._number}x{len(marks)}")
-        if not self.manner.large:
+        if not self.traits.large:
             return [Step("user", f"About {mark}: {prose(rng, rng.randrange(10, 150))}")]
+        text = f"{prose(rng, 1250)}\n{detail_of(mark)}\n{prose(rng, 1250)}"
         if rng.random() < 0.6:
-            return [Step("user", f"About {mark}: {prose(rng, 2500)}")]
-        read = ToolUse("read", {"path": f"src/part{len(marks)}.py"}, f"{mark} {prose(rng, 2500)} {mark}")
+            return [Step("user", f"About {mark}: {text}")]
+        read = ToolUse("read", {"path": f"src/part{len(marks)}.py"}, f"{mark} {text} {mark}")
         return [Step("user", f"About {mark}: read the next file."), Step("assistant", "", (read,))]
 
+    def _items(self, steps):
+        return [item for step in steps for item in items_of(self.traits.api, step, next(self._step_numbers))]
+
+    def _answer_items(self, reply):
+        if self.traits.api == "messages":
+            return [{"role": "assistant", "content": [*reply.reasoning, {"type": "text", "text": reply.text}]}]
+        return [*reply.reasoning, {"role": "assistant", "content": reply.text}]
+
     def _body(self):
-        manner, steps = self.manner, self._asked if self._previous else self._steps + self._asked
-        items = [item for number, step in enumerate(steps) for item in items_of(manner.api, step, number)]
-        body = request_body(manner.api, manner.combo, items, manner.stream)
+        traits, items = self.traits, self._asked if self._previous else self._history + self._asked
+        body = request_body(traits.api, traits.combo, items, traits.stream)
+        body |= REASONING[traits.api] if traits.reasons else {}
+        body |= {"tools": [READ_TOOL[traits.api]]} if traits.offers_tools else {}
         return body | ({"previous_response_id": self._previous} if self._previous else {})
 
     def _note(self, reply, began):
         findings = self._stage.findings
-        findings.seen["requests to stock" if self._on_stock else "requests"] += 1
-        if self._previous and not self._on_stock:
+        findings.seen["requests to stock" if self.on_stock else "requests"] += 1
+        if self._previous and not self.on_stock:
             findings.seen["requests that continue a chain"] += 1
+        findings.seen["moves with reasoning"] += self._has_reasoning and "switched" in reply.actions
         findings.seen.update(action for action in reply.actions if action != "none")
         if "degraded" in reply.actions and not findings.troubled(RECORDS, began):
             findings.seen["degraded while Redis had no fault"] += 1
         if others := set(MARK.findall(reply.text + reply.error)) - {str(self._number)}:
             findings.fail(Check.PRIVATE, f"conversation {self._number} was answered with text of {sorted(others)}")
-        if "fault in the relay" in reply.headers.get("x-context-relay-reason", ""):
-            findings.fail(Check.LOG, f"{self.dossier.marks[-1]}: {reply.headers['x-context-relay-reason']}")
+        if reply.shows_recall:
+            findings.fail(Check.RECALL, f"the reply to {self.observed.marks[-1]} shows the tool")
+        if "in the relay" in reply.headers.get("x-context-relay-reason", ""):
+            findings.fail(Check.LOG, f"{self.observed.marks[-1]}: {reply.headers['x-context-relay-reason']}")
 
     def _excuse(self, reply, worker, began):
         troubled = self._stage.findings.troubled
-        if reply.text and self.dossier.stream_broken:
+        if reply.text and self.observed.stream_broken:
             return "streams that the provider broke after content"
         if troubled(worker, began):
             return "requests to the killed worker"
@@ -123,8 +144,10 @@ async def hold_seat(stage, seat, seed, stop, gate, *, on_stock=False):
     for count in itertools.count():
         chain = api == "responses" and rng.random() < 0.6
         session = f"s{group}-{count}" if rng.random() < 0.65 else None
-        manner = Manner(api, api, KEYS[key], session, rng.random() < 0.5, chain, not chain and rng.random() < 0.12)
-        talk = Talk(stage, manner, rng, on_stock=on_stock)
+        large = rng.randrange(2, 5) if not chain and rng.random() < 0.12 else 0
+        reasons = api in REASONING and rng.random() < 0.4
+        traits = Traits(api, api, KEYS[key], session, rng.random() < 0.5, chain, large, reasons, bool(large))
+        talk = Conversation(stage, traits, rng, on_stock=on_stock)
         for _ in range(rng.randrange(4, 16)):
             async with gate:
                 if stop.is_set():

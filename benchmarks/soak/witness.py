@@ -7,11 +7,13 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
+from benchmarks.soak.client import RECALL_TOOL
 from benchmarks.soak.findings import LOCKS, RECORDS, Check, now
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.demo.simulator.errors import ProviderError
 from litellm_context_relay.demo.simulator.model import ModelOutput
 from litellm_context_relay.demo.simulator.provider import Provider
+from litellm_context_relay.demo.simulator.settings import ToolCall
 
 MARK = re.compile(r"TALK-(\d+)x\d+")
 """A conversation's number and a turn's. The simulated summary model copies such words."""
@@ -20,14 +22,16 @@ _OVERLAP = 0.25
 """Seconds. A call that a worker has given up can look open here for a moment after the next has come."""
 _SUMMARY_SECONDS = 1
 _CHAINS_KEPT = 5000
+_FOREIGN_BLOB = re.compile("encrypted|signature", re.IGNORECASE)
 
 
 @dataclass
-class Dossier:
+class Observed:
     """What the provider knows of one conversation."""
 
     has_id: bool
     large: bool
+    began: float = field(default_factory=now)
     marks: list = field(default_factory=list)
     """Those of the history that the client is sending."""
     stream_broken: bool = False
@@ -41,14 +45,28 @@ def answer_to(mark):
     return f"This is the answer to {mark}, which a stream sends in two pieces."
 
 
+def detail_of(mark):
+    """A line in the middle of a long message, which a compaction drops and only a recall brings back."""
+    return f"{_subject_of(mark)} was moved to the cellar"
+
+
+def _subject_of(mark):
+    return f"crate{mark.removeprefix('TALK-')}"
+
+
+def _turn_of(mark):
+    return int(mark.rpartition("x")[2])
+
+
 class Witness(Provider):
     def __init__(self, findings):
         super().__init__(load_tokens().count, _CHAINS_KEPT)
         self._findings = findings
-        self.dossiers = []
+        self.conversations = []
         self.open_calls = []
         self.hits = Counter()
         """By account and what happened there: served, refused, faulted, or summary."""
+        self.summary_tokens = Counter()
 
     def note(self, call):
         self.open_calls = [*(other for other in self.open_calls if not other.ended), call]
@@ -59,8 +77,12 @@ class Witness(Provider):
         return fault
 
     def read(self, call):
-        prompt = super().read(call)
         sent = json.dumps(call.body)
+        try:
+            prompt = super().read(call)
+        except ProviderError as error:
+            self._check_refusal(call, sent, error)
+            raise
         if len(talks := set(MARK.findall(sent + call.text))) > 1:
             self._findings.fail(Check.PRIVATE, f"a request to {call.account} mixes conversations {sorted(talks)}")
         # A chain's stored history is not part of the request, and a summary call may quote an earlier handoff.
@@ -68,58 +90,81 @@ class Witness(Provider):
             self._findings.fail(Check.ONE_HANDOFF, f"to {call.account}, in conversation {sorted(talks)}")
         return prompt
 
+    def _check_refusal(self, call, sent, error):
+        if _FOREIGN_BLOB.search(str(error)) and (observed := self._observed(sent)):
+            if self._findings.troubled(RECORDS, observed.began):
+                self._findings.excused["foreign reasoning sent once, after Redis lost its owner"] += 1
+            else:
+                self._findings.fail(Check.BLOBS, f"{call.account}, at {observed.marks[-1]}: {error}")
+
     async def serve(self, call):
         try:
             served = await super().serve(call)
         except ProviderError:
             self.hits[call.account, "refused"] += 1
             raise
-        if not call.summary and (dossier := self._dossier(call.text)):
+        if not call.summary and (observed := self._observed(call.text)):
             self.hits[call.account, "served"] += 1
-            dossier.stream_broken |= bool(served.stream) and served.fault in ("cut", "late", "stall")
+            observed.stream_broken |= bool(served.stream) and served.fault in ("cut", "late", "stall")
             if self.account(call.account).settings.used >= _HANDOFF_THRESHOLD:
-                dossier.first_in_band = min(dossier.first_in_band, now())
+                observed.first_in_band = min(observed.first_in_band, now())
         return served
 
     def _answer(self, account, prompt):
-        marks, dossier = [found[0] for found in MARK.finditer(prompt.text)], self._dossier(prompt.text)
-        if dossier is None:
+        marks, observed = [found[0] for found in MARK.finditer(prompt.text)], self._observed(prompt.text)
+        if observed is None:
             self._findings.fail(Check.WHOLE, f"a request to {account.name} has none of its messages")
             return ModelOutput(account.name, "Nothing was asked."), {}
         # The client may have left this turn and gone on, so only what came before it is looked for.
-        earlier = dossier.marks[: dossier.marks.index(marks[-1])] if marks[-1] in dossier.marks else []
-        if not dossier.large and (lost := [mark for mark in earlier if f"About {mark}:" not in prompt.text]):
-            self._findings.fail(Check.WHOLE, f"{account.name} got {marks[-1]} without {lost}")
-        return ModelOutput(account.name, answer_to(marks[-1])), {}
+        latest = max(marks, key=_turn_of)
+        earlier = observed.marks[: _turn_of(latest)]
+        if not observed.large and (lost := [mark for mark in earlier if f"About {mark}:" not in prompt.text]):
+            self._findings.fail(Check.WHOLE, f"{account.name} got {latest} without {lost}")
+        return self._recall(account, prompt, earlier, latest) or ModelOutput(account.name, answer_to(latest)), {}
+
+    def _recall(self, account, prompt, earlier, latest):
+        """On every other turn that allows it, the model first asks for a detail that it can no longer see."""
+        tag = f"lookup{_turn_of(latest)}x"
+        if asked := re.search(rf"crate(\d+x\d+) {tag}", prompt.text):
+            self._findings.seen["recalls"] += 1
+            if detail_of(f"TALK-{asked[1]}") not in prompt.text:
+                self._findings.fail(Check.RECALL, f"at {latest}, {asked[0]!r} did not bring its line back")
+        elif RECALL_TOOL in prompt.tool_names and prompt.may_call_tools and _turn_of(latest) % 2:
+            for mark in earlier:
+                if detail_of(mark) not in prompt.text:
+                    call = ToolCall(name=RECALL_TOOL, arguments={"query": f"{_subject_of(mark)} {tag}"})
+                    return ModelOutput(account.name, "", [call])
+        return None
 
     async def _summary(self, call, prompt):
         self.hits[call.account, "summary"] += 1
+        self.summary_tokens[call.account] += call.tokens
         self._findings.seen["summary calls"] += 1
-        dossier = self._dossier(call.text)
-        if dossier is None or dossier.large:
+        observed = self._observed(call.text)
+        if observed is None or observed.large:
             return await self._slow_summary(call, prompt)
-        dossier.generations += 1
-        dossier.generating[id(call)] = now()
+        observed.generations += 1
+        observed.generating[id(call)] = now()
         try:
             return await self._slow_summary(call, prompt)
         finally:
-            began = dossier.generating.pop(id(call))
-            if any(now() - max(began, other) > _OVERLAP for other in dossier.generating.values()):
-                self._two_generations(dossier)
+            began = observed.generating.pop(id(call))
+            if any(now() - max(began, other) > _OVERLAP for other in observed.generating.values()):
+                self._two_generations(observed)
 
     async def _slow_summary(self, call, prompt):
         await asyncio.sleep(_SUMMARY_SECONDS)
         return await super()._summary(call, prompt)
 
-    def _two_generations(self, dossier):
+    def _two_generations(self, observed):
         findings = self._findings
-        if findings.troubled(LOCKS, dossier.first_in_band):
+        if findings.troubled(LOCKS, observed.first_in_band):
             findings.excused["second generations, after a flush or restart of Redis took the lock"] += 1
-        elif not dossier.has_id and findings.troubled(RECORDS, dossier.first_in_band):
+        elif not observed.has_id and findings.troubled(RECORDS, observed.first_in_band):
             findings.excused["second generations, after Redis lost track of a session without an id"] += 1
         else:
-            findings.fail(Check.ONE_GENERATION, f"at {dossier.marks[-1]}, {'with' if dossier.has_id else 'no'} id")
+            findings.fail(Check.ONE_GENERATION, f"at {observed.marks[-1]}, {'with' if observed.has_id else 'no'} id")
 
-    def _dossier(self, text):
+    def _observed(self, text):
         talks = MARK.findall(text)
-        return self.dossiers[int(talks[-1])] if talks else None
+        return self.conversations[int(talks[-1])] if talks else None

@@ -5,7 +5,7 @@ import secrets
 
 from benchmarks.soak.findings import Check
 from benchmarks.soak.stage import HELD, until
-from benchmarks.soak.talks import KEYS, Manner, Talk
+from benchmarks.soak.talks import KEYS, Conversation, Traits
 
 KILL = "a worker is killed while it holds a lock"
 
@@ -13,11 +13,11 @@ KILL = "a worker is killed while it holds a lock"
 async def _make_hold_lock(stage, worker, rng):
     """A conversation whose handoff `worker` is writing and cannot finish, or None."""
     stage.set(HELD, summary_fault="hang")
-    talk = Talk(stage, Manner("chat", HELD, KEYS[0], f"held-{secrets.token_hex(4)}"), rng)
+    talk = Conversation(stage, Traits("chat", HELD, KEYS[0], f"held-{secrets.token_hex(4)}"), rng)
 
     async def holds():
         await talk.turn(worker)
-        return await until(lambda: talk.dossier.generating, seconds=3) and await stage.locks(talk.manner.session)
+        return await until(lambda: talk.observed.generating, seconds=3) and await stage.locks(talk.traits.session)
 
     return talk if await until(holds) else None
 
@@ -31,17 +31,17 @@ async def kill(stage, rng):
         await talk.turn(survivor)
         await _make_hold_lock(stage, survivor, rng)
         await asyncio.sleep(1)
-        if not await stage.locks(talk.manner.session):
+        if not await stage.locks(talk.traits.session):
             return False
         with stage.findings.trouble(victim):
             stage.workers.remove(victim)
             victim.stop()
     stage.set(HELD, summary_fault=None)
-    before = talk.dossier.generations
+    before = talk.observed.generations
 
     async def taken_over():
         await talk.turn(survivor)
-        return talk.dossier.generations > before
+        return talk.observed.generations > before
 
     _, recovered = await asyncio.gather(stage.add_worker(), until(taken_over, pause=2))
     if not recovered:
