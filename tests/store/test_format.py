@@ -17,6 +17,7 @@ from litellm_context_relay.core.records import Fault, Scope
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.handoff.record import Backoff, Handoff
 from litellm_context_relay.handoff.store import HandoffStore, KeptText
+from litellm_context_relay.planning.history import Point
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.chains import ChainItem, ChainPointer, ChainStore
 from litellm_context_relay.sessions import index
@@ -38,6 +39,9 @@ RECORDS = {
     "decision": Event,
     "events": Event,
     "file": Owner,
+    "first_turns": Event,
+    "history": Point,
+    "latest": Event,
     "handoff": Handoff,
     "kept": KeptText,
     "limits": Limits,
@@ -46,12 +50,12 @@ RECORDS = {
     "session": Thread,
     "trail": Thread,
 }
-PLAIN = {"count", "index", "lock", "orders", "text", "too_large", "use"}
+PLAIN = {"count", "index", "lock", "orders", "orphans", "report", "sessions", "steered", "text", "too_large", "use"}
 """Numbers, names and tokens, which are not decoded."""
 
 
 def values(kind):
-    found = [entry["value"] for entry in DUMPS[kind].values()]
+    found = [list(entry["value"]) if entry["type"] == "zset" else entry["value"] for entry in DUMPS[kind].values()]
     return [raw for v in found for raw in (v.values() if isinstance(v, dict) else v if isinstance(v, list) else [v])]
 
 

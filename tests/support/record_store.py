@@ -44,6 +44,8 @@ def story(rig):
     rig.admin("use", {"combo": rig.name, "account": rig.id("c")}).raise_for_status()
     rig.admin("disable", {"account": rig.id("b")}).raise_for_status()
     rig.admin("mode", {"mode": "observe", "combo": rig.name}).raise_for_status()
+    rig.redis.hset("context_relay:orders", "disabled:removed", 1)
+    eventually(lambda: kinds(stored(rig.redis)) >= {"history", "orphans", "report"}, 40)
     yield
 
 
