@@ -4,8 +4,9 @@ from collections import Counter
 from collections.abc import Mapping, Set
 
 from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.adapting.splicing import with_changed_items
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.providers.dialects import call_id_rule, is_claude
+from litellm_context_relay.providers.dialects import Quirk, call_id_test, quirks_of
 from litellm_context_relay.replay.blobs import NOBODY, Owner
 from litellm_context_relay.replay.owned import call_id_digest
 from litellm_context_relay.wire import Conversation
@@ -19,14 +20,15 @@ def with_accepted_call_ids(
     conv: Conversation, account: Account, owners: Mapping[str, Owner], gone: Set[str]
 ) -> Conversation:
     """Renames refused calls and their results. A result whose call only the provider holds keeps its id."""
-    rule, unique = call_id_rule(account, conv.api), is_claude(account)
+    unique = Quirk.UNIQUE_CALL_IDS in quirks_of(account)
+    takes = call_id_test(account, conv.api)
     ids = [call.id for item in conv.items for call in item.calls]
 
     def accepted(call_id: str) -> bool:
         signature = call_id.partition(SIGNATURE_IN_ID)[2]
         if signature and digest_of(signature) in gone:
             return False
-        if rule is None or rule.fullmatch(call_id):
+        if takes(call_id):
             return True
         return owners.get(call_id_digest(call_id) or "", NOBODY).account == account.id
 
@@ -41,15 +43,13 @@ def with_accepted_call_ids(
             if not accepted(call.id) or (unique and seen[call.id] > 1):
                 names[call.id] = _new_id(call.id, seen[call.id], account)
         raws.append(_renamed(item.raw, names) if names and (item.calls or item.results) else item.raw)
-    changed = names and any(raw is not item.raw for raw, item in zip(raws, conv.items, strict=True))
-    return conv.with_items(raws) if changed else conv
+    return with_changed_items(conv, raws)
 
 
 def _new_id(call_id: str, occurrence: int, account: Account) -> str:
     digest = digest_of(f"{occurrence} {call_id}")
     fitting = f"call_{digest[:24]}"
-    rule = call_id_rule(account, "chat")
-    return fitting if rule is None or rule.fullmatch(fitting) else digest[:9]
+    return fitting if call_id_test(account, "chat")(fitting) else digest[:9]
 
 
 def _renamed(raw: Json, names: Mapping[str, str]) -> Json:

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from litellm_context_relay.accounts.account import Account
-from litellm_context_relay.providers.dialects import is_claude
+from litellm_context_relay.adapting.splicing import with_changed_items
+from litellm_context_relay.providers.dialects import Quirk, quirks_of
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.call_ids import with_accepted_call_ids
 from litellm_context_relay.replay.owned import item_id_digest, owner_of
@@ -18,11 +19,7 @@ def clean(
 ) -> tuple[Conversation, set[str]]:
     """The conversation without what `account` would refuse (`conv` itself if nothing), and the digests removed."""
     gone = _refused_digests(conv, owners, account.id, variant, thorough=thorough)
-    cleaned = conv
-    if gone:
-        raws = strip(conv, gone)
-        if len(raws) != len(conv.items) or any(raw is not item.raw for raw, item in zip(raws, conv.items, strict=True)):
-            cleaned = conv.with_items(raws)
+    cleaned = with_changed_items(conv, strip(conv, gone)) if gone or thorough else conv
     cleaned = with_accepted_call_ids(cleaned, account, owners, gone)
     if (gone or variant or thorough) and _misses_thinking(cleaned, account):
         cleaned = without_thinking(cleaned).with_fields(reasoning_effort=None, reasoning=None)
@@ -70,7 +67,9 @@ def _refused_blobs(
 
 def _misses_thinking(conv: Conversation, account: Account) -> bool:
     """Whether Claude would refuse the request: with a thinking budget, an open tool loop must start with thinking."""
-    if not is_claude(account) or not conv.in_tool_loop or not asks_for_reasoning(conv.body):
+    if Quirk.THINKING_OPENS_TOOL_LOOP not in quirks_of(account):
+        return False
+    if not conv.in_tool_loop or not asks_for_reasoning(conv.body):
         return False
     if mapping(conv.body.get("thinking")).get("type") in ("adaptive", "disabled"):
         return False

@@ -1,7 +1,8 @@
-"""Takes refused reasoning, thinking and item ids out of a history. An item that loses nothing is not copied."""
+"""Takes refused reasoning, thinking, searches and item ids out of a history. An unchanged item is not copied."""
 
 from collections.abc import Callable, Set
 
+from litellm_context_relay.adapting.searches import without_sealed_searches
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.replay.owned import item_id_digest
 from litellm_context_relay.wire import Blob, Conversation, Item
@@ -27,7 +28,8 @@ def strip(conv: Conversation, gone: Set[str]) -> list[Json]:
     """The history's raw items without the blobs and ids whose digests are in `gone`."""
     if conv.api == "responses":
         return _strip_input(conv.items, gone)
-    raws = (_strip_message(item.raw, gone) if _loses_blob(item, gone) else item.raw for item in conv.items)
+    messages = zip(conv.items, without_sealed_searches([item.raw for item in conv.items], gone), strict=True)
+    raws = (_strip_message(raw, gone) if _loses_blob(item, gone) else raw for item, raw in messages)
     return [raw for raw in raws if raw is not None]
 
 

@@ -28,7 +28,7 @@ async def failure_of(call, provider):
     pytest.fail("LiteLLM raised nothing")
 
 
-async def misread(model, api, stream):
+async def misread(cases, model, api, stream):
     pending = []
 
     async def refuse(request):
@@ -44,7 +44,7 @@ async def misread(model, api, stream):
     try:
         # Newer releases send native Messages calls from Rust, which puts words of its own into an empty error.
         native = api == "messages" and model.startswith("anthropic/")
-        for case in [case for case in CASES if case.body or not native]:
+        for case in [case for case in cases if case.body or not native]:
             pending.append(case)
             found = await failure_of(CALLS[api](stream=stream, **to), case.provider)
             if replace(found, status=case.status) != case.expected:
@@ -65,7 +65,9 @@ async def misread(model, api, stream):
         ("gemini/gemini-2.5-pro", "chat", True),
     ],
 )
-def test_every_error_is_told_apart_through_litellm(model, api, stream, monkeypatch):
+def test_every_kind_of_error_is_told_apart_through_litellm(model, api, stream, monkeypatch):
     monkeypatch.setattr(litellm, "suppress_debug_info", True)
     monkeypatch.setenv("LITELLM_LOCAL_ANTHROPIC_BETA_HEADERS", "True")
-    assert asyncio.run(misread(model, api, stream)) == {}
+    # Each way through LiteLLM gets one error of every fault and status. The unit tests have all the wordings.
+    cases = {(case.fault, case.status, bool(case.headers), type(case.body)): case for case in CASES}
+    assert asyncio.run(misread(cases.values(), model, api, stream)) == {}

@@ -172,3 +172,38 @@ def test_an_odd_call_id_stays_where_it_was_issued_or_is_accepted():
     assert cleaned(conv, owned(conv, "a")) is conv and cleaned(conv, {}, GEMINI) is conv
     answer = read("responses", {"input": [{"type": "function_call_output", "call_id": "x" * 99, "output": "ok"}]})
     assert cleaned(answer, {}) is answer
+
+
+def searched(number):
+    """The blocks of one of Claude's web searches, and of the answer that cites it."""
+    page = {"type": "web_search_result", "url": "https://example.com", "title": "Dates"}
+    results = {"type": "web_search_tool_result", "content": [page | {"encrypted_content": f"SECRET-{number}"}]}
+    return [
+        {"type": "server_tool_use", "id": f"srvtoolu_{number}", "name": "web_search", "input": {"query": "leap"}},
+        results | {"tool_use_id": f"srvtoolu_{number}"},
+        {"type": "text", "text": "Found.", "citations": [{"encrypted_index": f"SECRET-{number}"}]},
+    ]
+
+
+def test_another_accounts_web_search_becomes_text_and_its_citations_go():
+    turns = [searched(1), searched(1)[2:], searched(2), searched(2)[2:]]
+    conv = read("messages", {"messages": [m for turn in turns for m in (HI, {"role": "assistant", "content": turn})]})
+    assert cleaned(conv, owned(conv, "a"), CLAUDE) is conv
+    new = cleaned(conv, owned(conv, "a") | owned(conv, "b", conv.items[:2]), CLAUDE)
+    assert new.items[1].text == "[Web search: leap]\n- Dates (https://example.com)\nFound."
+    assert "SECRET-1" not in json.dumps(new.body) and new.items[4:] == conv.items[4:]
+
+
+def test_a_citation_whose_search_was_compacted_away_goes_after_a_refusal():
+    conv = read("messages", {"messages": [HI, {"role": "assistant", "content": searched(1)[2:]}]})
+    assert cleaned(conv, {}, CLAUDE) is conv
+    assert "SECRET" not in json.dumps(cleaned(conv, {}, CLAUDE, thorough=True).body)
+
+
+def test_a_web_search_in_chat_loses_its_unanswered_call_too():
+    call = {"id": "srvtoolu_1", "type": "function", "function": {"name": "web_search", "arguments": '{"query":"leap"}'}}
+    fields = {"web_search_results": [searched(1)[1]], "citations": [searched(1)[2]["citations"]]}
+    answer = {"role": "assistant", "content": "Found.", "tool_calls": [call], "provider_specific_fields": fields}
+    conv = read("chat", {"messages": [HI, answer, HI]})
+    new = cleaned(conv, owned(conv, "b"))
+    assert "SECRET" not in json.dumps(new.body) and not problems("chat", new.body) and "Dates" in new.items[1].text

@@ -1,0 +1,79 @@
+"""Small edits that the mends and reductions share. None changes the client's own objects."""
+
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from litellm_context_relay.core.records import Json
+from litellm_context_relay.wire import Conversation
+from litellm_context_relay.wire.content import MEDIA_KINDS
+from litellm_context_relay.wire.values import mapping, sequence, string
+
+_Path = tuple[tuple[str, int], ...]
+"""The lists and positions that lead from an item to one of its blocks."""
+
+
+@dataclass(frozen=True, slots=True)
+class MediaBlock:
+    """A picture, sound or file that text could stand in for, and where it is."""
+
+    item: int
+    path: _Path
+    kind: str
+    block: Json
+    from_tool: bool
+
+
+def with_changed_items(conv: Conversation, raws: list[Json]) -> Conversation:
+    """`conv` with these items, or `conv` itself if they are the very ones that it has."""
+    same = len(raws) == len(conv.items) and all(map(operator.is_, raws, (item.raw for item in conv.items)))
+    return conv if same else conv.with_items(raws)
+
+
+def media_blocks(conv: Conversation) -> list[MediaBlock]:
+    """All of a history's, oldest first."""
+    return [
+        MediaBlock(
+            index, path, kind, block, from_tool=len(path) > 1 or item.raw.get("role") not in ("user", "assistant")
+        )
+        for index, item in enumerate(conv.items)
+        if item.media
+        for path, kind, block in _media_in(item.raw, ())
+    ]
+
+
+def _media_in(holder: Json, path: _Path) -> Iterator[tuple[_Path, str, Json]]:
+    for field in ("content", "output"):
+        for position, each in enumerate(sequence(holder.get(field))):
+            block, here = mapping(each), (*path, (field, position))
+            is_text = mapping(block.get("source")).get("type") in ("text", "content")
+            if (kind := MEDIA_KINDS.get(string(block.get("type")))) and not is_text:
+                yield here, kind, block
+            elif block.get("type") == "tool_result":
+                yield from _media_in(block, here)
+
+
+def with_notes(conv: Conversation, notes: list[tuple[MediaBlock, str]]) -> list[Json]:
+    """The history's raw items, with a text in place of each of these blocks."""
+    raws = [item.raw for item in conv.items]
+    for media, text in notes:
+        text_type = "text"
+        if conv.api == "responses":
+            text_type = "output_text" if conv.items[media.item].role == "assistant" else "input_text"
+        raws[media.item] = _replaced(raws[media.item], media.path, text_for(media.block, text, text_type))
+    return raws
+
+
+def text_for(block: Json, text: str, text_type: str = "text") -> Json:
+    """A text block to take the place of `block`, with its cache mark."""
+    cache_mark = {"cache_control": block["cache_control"]} if "cache_control" in block else {}
+    return {"type": text_type, "text": text} | cache_mark
+
+
+def _replaced(holder: Json, path: _Path, new: Json) -> Json:
+    if not path:
+        return new
+    field, position = path[0]
+    blocks = list(holder[field])
+    blocks[position] = _replaced(blocks[position], path[1:], new)
+    return holder | {field: blocks}
