@@ -7,7 +7,7 @@ from urllib.parse import quote
 from tests.support.operating import BEHIND_A_GATEWAY, ROOT, VIEWER_KEYS, combo_status, states
 from tests.support.rig import ADMIN, ALICE, BOB, Account, combo, eventually, proxy
 
-READS = ("status", "events", "handoffs", "explain?session=main")
+READS = ("status", "events", "handoffs", "explain?session=main", "sessions", "report", "orders", "history?account={a}")
 TOO_LARGE = "context too large for target model"
 
 
@@ -35,7 +35,7 @@ def test_only_admins_read_and_only_full_admins_order(rig):
     rig.with_handoff()
     viewer, a = f"sk-{rig.name}-viewer", {"account": rig.id("a")}
     orders = {"disable": a, "enable": a, "reset": a, "use": a | {"combo": rig.name}, "forget": {"session": "main"}}
-    for route in READS:
+    for route in (read.format(a=rig.id("a")) for read in READS):
         assert [rig.admin(route, key=key).status_code for key in (ADMIN, viewer, ALICE)] == [200, 200, 403]
         assert rig.admin(route, key=None).is_error and rig.admin(route, key="sk-wrong").is_error
         assert ALICE not in rig.admin(route).text and "api_key" not in rig.admin(route).text
@@ -75,17 +75,17 @@ def test_events_tell_the_story_newest_first_and_hold_no_conversation_text(rig):
     talk.say()
 
     page = rig.admin(f"events?combo={rig.name}", proxy=1)
-    moved, handoff, first = page.json()["events"]
+    moved, handoff = page.json()["events"]
     assert (moved["previous"], moved["account"]) == (rig.id("a"), rig.id("b"))
     assert moved["actions"] == ["switched", "handoff"] and "spent quota" in moved["reason"]
-    assert (handoff["kind"], first["kind"]) == ("handoff", "turn") and "FACT-early" not in page.text
+    assert handoff["kind"] == "handoff" and "FACT-early" not in page.text
 
 
 def test_listings_come_in_pages(rig):
     sessions = {f"{rig.name}-{n}" for n in range(3)}
     for session in sessions:
         rig.with_handoff(session=session)
-    for route, field, total in (("handoffs", "sessionId", 3), ("events", "session", 6)):
+    for route, field, total in (("handoffs", "sessionId", 3), ("events", "session", 3), ("sessions", "session", 3)):
         found, cursor = [], ""
         while cursor is not None:
             page = rig.admin(f"{route}?combo={rig.name}&limit=2{cursor and f'&cursor={cursor}'}").json()
@@ -112,12 +112,15 @@ def test_an_unknown_name_gets_the_nearest_valid_one(rig):
     asked = [
         (f"status?combo={rig.name}x", None, rig.name),
         (f"events?combo={rig.name}x", None, rig.name),
+        (f"report?combo={rig.name}x", None, rig.name),
+        (f"sessions?combo={rig.name}x", None, rig.name),
+        (f"history?account={rig.id('cc')}", None, rig.id("c")),
         (f"explain?session={session}x", None, session),
         (f"events?session={session}x", None, session),
         (f"handoffs?session={session}x", None, session),
         ("mode", {"mode": "on", "combo": f"{rig.name}x"}, rig.name),
         ("use", {"combo": rig.name, "account": rig.id("bb")}, rig.id("b")),
-        ("use", {"combo": rig.name, "account": rig.id("b"), "session": f"{session}x"}, session),
+        ("use", {"combo": rig.name, "account": None, "session": f"{session}x"}, session),
         ("forget", {"session": f"{session}x"}, session),
         *((order, {"account": rig.id("cc")}, rig.id("c")) for order in ("reset", "disable", "enable")),
     ]
@@ -153,19 +156,8 @@ def test_the_routes_work_under_a_root_path_and_are_in_openapi(rig):
     assert rig.name in [one["name"] for one in reply.json()["combos"]]
     schema = rig.http.get(f"{rig.url()}{ROOT}/openapi.json").json()
     ours = {path.removeprefix("/context-relay/") for path in schema["paths"] if path.startswith("/context-relay/")}
-    assert ours == {
-        "status",
-        "explain",
-        "events",
-        "handoffs",
-        "ui",
-        "use",
-        "reset",
-        "disable",
-        "enable",
-        "mode",
-        "forget",
-    }
+    reads = {read.partition("?")[0] for read in READS}
+    assert ours == reads | {"me", "ui", "use", "reset", "disable", "enable", "mode", "forget"}
     assert "sessions_too_large" in schema["components"]["schemas"]["AccountView"]["properties"]
 
 

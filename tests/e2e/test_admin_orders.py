@@ -45,7 +45,6 @@ def test_use_moves_a_combo_while_the_account_can_serve_until_it_is_undone(rig):
     assert rig.conversation(session="new").say().account == "a"
 
 
-@on("chat", "messages")
 @combo(a=Account(), b=Account(window=12_000))
 def test_moving_one_session_compacts_first_on_its_current_account(rig):
     talk = rig.conversation(session=rig.name)
@@ -64,8 +63,10 @@ def test_moving_one_session_compacts_first_on_its_current_account(rig):
 
 
 def test_a_session_without_an_id_can_be_explained_but_not_steered_alone(rig):
-    rig.conversation(session=None).say()
-    session = rig.admin(f"events?combo={rig.name}").json()["events"][0]["session"]
+    talk = rig.conversation(session=None)
+    talk.say()
+    talk.say()
+    session = eventually(lambda: rig.admin(f"sessions?combo={rig.name}").json()["sessions"])[0]["session"]
     assert rig.admin(f"explain?session={session}").json()["account"] == rig.id("a")
     reply = rig.admin("use", {"combo": rig.name, "account": rig.id("b"), "session": session})
     assert reply.status_code == 400 and "cannot be steered alone" in reply.json()["detail"]

@@ -1,5 +1,7 @@
 """The relay's metrics, on LiteLLM's own /metrics in multiprocess mode."""
 
+import time
+
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.operating import BEHIND_A_GATEWAY, ROOT
@@ -25,13 +27,16 @@ def test_a_move_with_a_handoff_and_a_compaction_is_counted(rig):
     rig.set("a", used=0.9)
     talk.say()
     eventually(lambda: rig.handoffs() and total(samples(rig), "compactions_total", combo=rig.name))
-    assert total(samples(rig), "quota_used_ratio", account=rig.id("a")) == 0.9
+    eventually(lambda: total(samples(rig), "quota_used_ratio", account=rig.id("a")) == 0.9)
     rig.set("a", used=1)
     assert talk.say().account == "b"
 
+    eventually(lambda: total(samples(rig), "account_state", account=rig.id("a"), state="cooling_down"))
     everything = samples(rig)
     found, a, b = [s for s in everything if s.labels.get("combo") == rig.name], rig.id("a"), rig.id("b")
     assert total(found, "quota_used_ratio", account=a) == 1
+    assert total(found, "accounts_ready") == total(found, "errors_absorbed_total", account=a) == 1
+    assert total(found, "account_reset_timestamp_seconds", account=a) > time.time()
     assert total(found, "requests_total", outcome="served") == 2
     assert total(found, "moves_total", from_account=a, to_account=b) == 1
     assert total(found, "handoffs_total", outcome="written") == total(found, "handoffs_total", outcome="carried") == 1

@@ -1,6 +1,9 @@
 """Forecasts and alerts, from whole turns on two workers with a clock that the test moves."""
 
+import math
+
 import pytest
+from prometheus_client import REGISTRY
 
 from litellm_context_relay.admin.orders import AccountOrder, ModeOrder, OrderService, UseOrder
 from litellm_context_relay.admin.reports import Reports
@@ -101,6 +104,32 @@ async def test_a_condition_that_has_been_absent_for_long_is_sent_again(make_pool
     pool.now += SURVEY_EVERY
     await pool.tick()
     assert len(pool.alerts) == 2
+
+
+async def test_the_gauges_follow_the_accounts_without_traffic(make_pool):
+    def gauge(name, **labels):
+        return REGISTRY.get_sample_value(f"context_relay_{name}", {"combo": "combo", **labels})
+
+    pool = make_pool(a={})
+    await burn(pool, "a", 0.7, 0.8, 0.9)
+    assert gauge("runs_out_in_seconds") == pytest.approx(60, rel=0.01)
+    assert (gauge("quota_used_ratio", account="a"), gauge("account_state", account="a", state="warning")) == (0.9, 1)
+    await burn(pool, "a", 1)
+    assert (gauge("accounts_ready"), gauge("runs_out_in_seconds")) == (0, 0)
+    assert gauge("account_reset_timestamp_seconds", account="a") == pytest.approx(pool.now + 3600, abs=1)
+
+    pool.now += 3601
+    await pool.tick()
+    assert (gauge("accounts_ready"), gauge("runs_out_in_seconds"), gauge("quota_used_ratio", account="a")) == (
+        1,
+        math.inf,
+        0,
+    )
+    assert [gauge("account_state", account="a", state=state) for state in ("ready", "cooling_down")] == [1, 0]
+    pool.combos.clear()
+    pool.now += SURVEY_EVERY
+    await pool.tick()
+    assert math.isnan(gauge("accounts_ready")) and math.isnan(gauge("quota_used_ratio", account="a"))
 
 
 async def test_an_order_for_what_is_gone_is_marked_and_withdrawn_after_a_day(make_pool):

@@ -35,12 +35,12 @@ def gathered(folder):
     return registry
 
 
-def test_workers_counts_add_up_and_the_latest_quota_reading_wins(tmp_path):
-    worker(tmp_path, "turn(account='work', used=0.9)")
-    worker(tmp_path, "turn(account='work', used=0.1)")
+def test_workers_counts_add_up_and_a_new_sessions_failover_is_no_move(tmp_path):
+    worker(tmp_path, "turn(account='work', previous='old', actions=['switched'])")
+    worker(tmp_path, "turn(account='work', previous='old', actions=['switched'], first_turn=True)")
     value, work = gathered(tmp_path).get_sample_value, {"combo": "coder", "account": "work"}
     assert value("context_relay_requests_total", work | {"outcome": "served"}) == 2
-    assert value("context_relay_quota_used_ratio", work) == 0.1
+    assert value("context_relay_moves_total", {"combo": "coder", "from_account": "old", "to_account": "work"}) == 1
 
 
 def test_endless_account_names_make_a_bounded_number_of_series(tmp_path):
@@ -54,8 +54,11 @@ def test_without_prometheus_client_nothing_listens(tmp_path):
     assert worker(tmp_path, "turn(); print(reporter.listeners)", before=absent) == "[]\n"
 
 
-def test_the_docs_list_every_metric(tmp_path):
-    exposed = worker(tmp_path, "import prometheus_client; print(prometheus_client.generate_latest().decode())")
+def test_the_docs_list_every_metric_and_the_sample_rules_name_no_other(tmp_path):
+    gauges = "from litellm_context_relay.admin.gauges import load_gauges; load_gauges(); "
+    exposed = worker(tmp_path, gauges + "import prometheus_client; print(prometheus_client.generate_latest().decode())")
     doc = (Path(__file__).parents[3] / "docs" / "operations.md").read_text()
     documented = re.findall(r"^\| `(context_relay_\w+)`", doc, re.MULTILINE)
     assert documented and set(documented) == set(re.findall(r"# TYPE (context_relay_\w+)(?<!_created) ", exposed))
+    rules = re.findall(r"context_relay_\w+", (Path(__file__).parents[3] / "deploy" / "alerts.yaml").read_text())
+    assert rules and set(rules) <= set(documented)

@@ -1,0 +1,35 @@
+# Sample Prometheus rules. Name this file under rule_files, and scrape the proxy's /metrics/.
+# Every replica reports the same accounts, so each rule takes the minimum or maximum over them.
+groups:
+  - name: context-relay
+    rules:
+      - alert: ComboOut
+        expr: max by (combo) (context_relay_accounts_ready) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "No account of {{ $labels.combo }} can serve."}
+
+      - alert: ComboOnLastAccount
+        expr: |
+          max by (combo) (context_relay_accounts_ready) == 1
+          and count by (combo) (max by (combo, account) (context_relay_account_state == 1)) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.combo }} is down to its last account."}
+
+      - alert: ComboRunningOut
+        expr: min by (combo) (context_relay_runs_out_in_seconds > 0) < 1800
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.combo }} is forecast to run out in {{ $value | humanizeDuration }}."}
+
+      - alert: AccountWithoutCredentials
+        expr: max by (combo, account) (context_relay_account_state{state="missing_credentials"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The key or login of {{ $labels.account }} is missing or dead."}
+
+      - alert: RelayDegraded
+        expr: sum(increase(context_relay_degraded_requests_total[10m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Requests are served without Redis, or past an internal error. See the proxy's log."}
