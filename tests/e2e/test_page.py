@@ -248,7 +248,8 @@ def test_an_open_session_tells_its_story_and_keeps_up_with_it(rig, page):
     talk.say()
     talk.say()
     poll(page)
-    moved = rf"Moved {rig.id('a')} → {rig.id('b')}, compacted.*By \w+: \d+\sitems? dropped, \d+ masked, \d+ kept; 0\srecalls"
+    moved = f"Moved {rig.id('a')} → {rig.id('b')}, compacted"
+    moved += r".*By \w+: \d+\sitems? dropped, \d+ masked, \d+ kept; 0\srecalls"
     expect(story).to_have_text([re.compile(f"Started on {rig.id('a')}"), re.compile(moved)])
     expect(story.last).to_contain_text("spent quota (HTTP 429): ")
     expect(dialog).to_contain_text("Its sizes differ because")
