@@ -16,6 +16,8 @@ class Reading(BaseModel, frozen=True):
     at: float
     windows: tuple[QuotaWindow, ...] = ()
     credits: bool = False
+    fingerprint: str = ""
+    """Of the credential that it was learned with. Another credential starts afresh."""
 
 
 class Cooldown(BaseModel, frozen=True):
@@ -26,22 +28,39 @@ class Cooldown(BaseModel, frozen=True):
     fault: Fault | None = None
     until: float = 0
     strikes: int = 0
+    """How many cooldowns of this kind have followed one another."""
+    guessed: bool = False
+    """`until` is our own guess, not the provider's word."""
+    tries: int = 0
+    """How often the account has failed again since the first of them."""
+    sessions: tuple[str, ...] = ()
+    """After unexplained refusals: digests of the last sessions that it refused and other accounts then served."""
+    message: str = ""
+    """The provider's words for the last of those refusals."""
+    fingerprint: str = ""
 
 
 class Limits(BaseModel):
-    """Sizes that the provider stated in an error."""
+    """What an account has shown that it cannot take."""
 
     started: float
     window: int | None = None
+    """The context window that it stated in an error."""
     shared: bool = False
     """The output limit counts towards the window."""
     max_output: int | None = None
     refused: int | None = None
     """The smallest estimate that it refused without stating its window."""
+    truncates_at: int | None = None
+    """The tokens that it reported for a far longer prompt, which it must have cut in silence."""
+    chat_only: bool = False
+    """It has only the chat API, so the other two reach it through LiteLLM's bridge."""
 
 
 @dataclass(frozen=True, slots=True)
 class AccountState:
+    """All of one account's records."""
+
     reading: Reading | None = None
     cooldown: Cooldown | None = None
     limits: Limits | None = None

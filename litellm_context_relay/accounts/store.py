@@ -14,6 +14,8 @@ from litellm_context_relay.store.codec import decode, encode
 from litellm_context_relay.store.keys import Keys
 
 TAG = "accounts"
+CLOCK_TOLERANCE = 5
+"""A record dated more than so many seconds ahead came from a worker whose clock is wrong, and loses to any other."""
 _KINDS = {Reading: "quota", Cooldown: "cooldown", Limits: "limits"}
 _TOO_LARGE_FOR = 3600
 """Seconds for which a silent session still counts as too large for an account."""
@@ -37,7 +39,7 @@ class AccountStore:
 
         return states
 
-    def write(self, batch: Batch, name: str, records: Sequence[tuple[Learned, float]]) -> None:
+    def write(self, batch: Batch, name: str, records: Sequence[tuple[Learned, float]], now: float) -> None:
         """Stores what one request learned, each record with its life in seconds."""
         by_kind = dict(zip(_KINDS, self._state_keys(name), strict=True))
         args = [part for record, life in records for part in (encode(record), int(life * 1000))]
@@ -45,7 +47,7 @@ class AccountStore:
             __package__,
             "set_if_newer",
             [by_kind[type(record)] for record, _ in records],
-            [records[0][0].started, *args],
+            [records[0][0].started, now + CLOCK_TOLERANCE, *args],
         )
 
     def read_count(self, batch: Batch, account: str, quota: DeclaredQuota) -> Callable[[float], QuotaWindow]:

@@ -2,7 +2,8 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Coroutine
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import asynccontextmanager, nullcontext
 from typing import Any, TypeVar
 
 from litellm_context_relay.core.errors import SummaryFailed
@@ -10,19 +11,24 @@ from litellm_context_relay.core.records import Failure, Fault
 
 T = TypeVar("T")
 
-_PER_ACCOUNT = 2
+MOST_CALLS, MOST_IN_BACKGROUND = 8, 2
 
 
 class SummaryQueue:
-    """This worker's background summary calls, by account."""
+    """This worker's summary calls, by account."""
 
     def __init__(self) -> None:
-        self._free: defaultdict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(_PER_ACCOUNT))
+        self._places: defaultdict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(MOST_CALLS))
+        self._background_places: defaultdict[str, asyncio.Semaphore] = defaultdict(
+            lambda: asyncio.Semaphore(MOST_IN_BACKGROUND)
+        )
         self._running: defaultdict[str, set[asyncio.Task[Any]]] = defaultdict(set)
 
-    def place(self, account: str) -> asyncio.Semaphore:
-        """Hold it while calling that account."""
-        return self._free[account]
+    @asynccontextmanager
+    async def place(self, account: str, *, background: bool) -> AsyncIterator[None]:
+        """Waits for a free place on that account, and holds it."""
+        async with self._background_places[account] if background else nullcontext(), self._places[account]:
+            yield
 
     async def run(self, account: str, call: Coroutine[Any, Any, T]) -> T:
         """Raises SummaryFailed if the call had to give way."""
@@ -38,7 +44,7 @@ class SummaryQueue:
         return task.result()
 
     async def make_way(self, account: str) -> bool:
-        """Ends the account's background calls, which may hold all of its `max_parallel_requests`."""
+        """Ends the account's summary calls, which may hold all of its `max_parallel_requests`."""
         running = list(self._running.get(account, ()))
         for task in running:
             task.cancel()

@@ -41,8 +41,7 @@ class HandoffJob:
 
 def is_in_handoff_band(account: Account, account_health: Health, settings: ComboSettings) -> bool:
     allowed = settings.handoff_providers is None or account.provider in settings.handoff_providers
-    used = account_health.used
-    return allowed and used is not None and settings.handoff_threshold <= used < settings.handoff_hard_stop
+    return allowed and settings.handoff_threshold <= account_health.fill < settings.handoff_hard_stop
 
 
 def due_handoff(session: Session, conv: Conversation, account: str, now: float) -> DueHandoff:

@@ -6,9 +6,12 @@ from dataclasses import dataclass, field, replace
 from random import random
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.health import Health, health
+from litellm_context_relay.adapting import essential_needs, reduce
+from litellm_context_relay.compaction import is_client_compaction
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.errors import StoreError, UnreadableRequest
-from litellm_context_relay.core.records import ANONYMOUS, Json, Scope
+from litellm_context_relay.core.records import ANONYMOUS, Failure, Json, Scope
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.relay.ports import Request, Upstream
@@ -52,20 +55,41 @@ class TurnContext:
     """As it is before the first attempt."""
     history: History | None = None
     """None for other call types, and for a history that we cannot read."""
+    observing: bool = False
 
     def __post_init__(self) -> None:
         self.settings = self.services.settings.for_combo(self.request.combo)
 
     @property
+    def is_routed_by_litellm(self) -> bool:
+        return self.observing or self.request.other_strategy
+
+    @property
     def history_ttl(self) -> float:
         """How long this request's conversation text may be stored. 0 stores none."""
-        request = self.request
-        is_barred = request.verbatim or request.unguarded or request.caller == ANONYMOUS
-        return 0 if is_barred else self.settings.history_ttl
+        return self.settings.history_ttl if self.takes_handoffs and not self.request.unguarded else 0
 
     @property
     def takes_handoffs(self) -> bool:
-        return not self.request.verbatim and self.request.caller != ANONYMOUS
+        return not (self.is_routed_by_litellm or self.request.verbatim or self.request.caller == ANONYMOUS)
+
+    def provider_words(self, failure: Failure) -> str:
+        """The provider's message, where it may be stored. It can quote the conversation."""
+        return failure.message if self.history_ttl and not self.request.redacted else ""
+
+    def health(self, route: Route) -> Health:
+        return health(route.account, self.services.tracker.state(route), self.services.clock(), self.demand.sender_ids)
+
+    def with_needs(self, demand: Demand, conv: Conversation) -> Demand:
+        """`demand` with the abilities that `conv` needs, and the reductions that the session has needed before."""
+        optional: frozenset[str] = frozenset()
+        if any(route.account.lacks & conv.needs for route in self.request.routes):
+            optional = conv.needs - essential_needs(conv)
+        stored = self.history.session.thread.reductions if self.history else {}
+        reductions = {account: each for account, each in stored.items() if reduce(conv, each) is not conv}
+        return replace(
+            demand, needs=conv.needs, optional_needs=optional, reductions={**reductions, **demand.reductions}
+        )
 
     def decide(self, demand: Demand) -> Decision:
         candidates = self.services.tracker.candidates(self.request.routes)
@@ -113,11 +137,14 @@ class TurnContext:
         if answered or all(command.answered for command in accounts_and_orders):
             take_accounts()
         preferred = (session_order.value if session_order else None) or services.tracker.orders.use.get(request.combo)
-        self.demand = Demand(modes=request.modes, tokens=least_tokens, preferred=preferred, roll=random())
+        self.observing = services.tracker.orders.mode(request.combo, self.settings.mode) == "observe"
+        self.demand = Demand(
+            modes=request.modes, sender_ids=request.sender.ids, roll=random(), tokens=least_tokens, preferred=preferred
+        )
         if conv:
             session, bound = find_session(answered), await services.replay.resolve(lookup)
             self.history = History(conv, session, bound, await estimate(conv, session.thread.anchor, services.tokens))
-            self.demand = _with_history(self.demand, self.history, services.tokens)
+            self.demand = self.with_needs(_with_history(self.demand, self.history, request, services.tokens), conv)
 
 
 def _is_huge(body: Json) -> bool:
@@ -133,15 +160,16 @@ def _conversation(request: Request) -> Conversation | None:
     return conv
 
 
-def _with_history(demand: Demand, history: History, counter: TokenCounter) -> Demand:
+def _with_history(demand: Demand, history: History, request: Request, counter: TokenCounter) -> Demand:
     conv, thread, bound = history.conv, history.session.thread, history.bound
     by_id = bool(conv.body.get("previous_response_id"))
     # A chain's request holds only its new items.
     tokens = bound.tokens + conv.size(counter) if by_id and bound.tokens else history.size.tokens
     return replace(
         demand,
-        needs=conv.needs,
         tokens=tokens,
+        output_limit=conv.output_limit,
+        whole_window=is_client_compaction(conv, request.headers),
         ceilings=thread.ceilings,
         home=thread.account or bound.owner,
         since=thread.since,

@@ -2,59 +2,86 @@
 
 from dataclasses import dataclass, field
 
-from litellm_context_relay.accounts.health import health
-from litellm_context_relay.events.event import AccountVerdict, Action, Event, Kind
+from litellm_context_relay.events.event import AccountVerdict, Action, CompactionDetails, Event, FailedAttempt, Kind
+from litellm_context_relay.relay.attempts import Attempt, Miss
 from litellm_context_relay.relay.context import TurnContext
-from litellm_context_relay.relay.failover import Outcome
-from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal
+from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Served
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.verdicts import Tier, Verdict
 
 _NAMED_IN_REASON = 8
+_LISTED_FAILURES = 20
 
 
 @dataclass(slots=True)
 class TurnReport:
-    """What is known of a turn's result so far. `event` adds what a stream's end and Redis's state say."""
+    """What is known of a turn's result so far. `event` adds what the reply and the store have shown since."""
 
     kind: Kind
     decision: Decision
     reason: str
     account: str | None = None
-    outcome: Outcome | None = None
+    attempt: Attempt | None = None
+    """The one that was answered, or is under way."""
+    served: Served | None = None
     moved_from: str | None = None
     actions: list[Action] = field(default_factory=list)
+    failed: tuple[FailedAttempt, ...] = ()
     retry_at: float | None = None
-    would_use: str | None = None
     overhead: float | None = None
+    recalls: int = 0
+    earlier_output: int = 0
+    """The output tokens of the rounds before the last."""
+    would_use: str | None = None
+    would: list[Action] = field(default_factory=list)
 
     def event(self, context: TurnContext) -> Event:
-        services, outcome = context.services, self.outcome
-        kind, reason, used = self.kind, self.reason, None
-        compaction = outcome.sent.compaction if outcome and outcome.sent else None
-        if outcome and outcome.route.credential is None:
-            used = health(outcome.route.account, services.tracker.state(outcome.route), services.clock()).used
-        if outcome and (failure := outcome.served.failure):
+        kind, reason, attempt, history = self.kind, self.reason, self.attempt, context.history
+        request, reply = context.request, self.served.reply if self.served else None
+        if self.served and (failure := self.served.failure):
             broke = f"the stream broke ({failure.fault.value}), so a retry goes to another account if one can serve"
             kind, reason = "error", f"{reason}; {broke}" if reason else broke
+        compaction = attempt.sent.compaction if attempt and attempt.sent else None
+        verdict = next((verdict for verdict in self.decision.verdicts if verdict.id == self.account), None)
+        quota = context.health(attempt.route) if attempt and attempt.route.credential is None else None
         degraded: list[Action] = ["degraded"] if context.budget.degraded else []
         return Event(
-            at=services.clock(),
+            at=context.services.clock(),
             kind=kind,
-            combo=context.request.combo,
-            session=context.history.session.scope.session if context.history else None,
+            combo=request.combo,
+            session=history.session.scope.session if history else None,
             account=self.account,
             previous=self.moved_from,
             actions=(*self.actions, *degraded),
             reason=reason,
             accounts=account_verdicts(self.decision),
+            failed=self.failed,
             retry_at=self.retry_at,
+            first_turn=context.demand.home is None,
+            sub_agent=bool(history and history.session.identity and history.session.identity.agent),
+            call_id=request.sender.call_id,
+            caller=request.caller,
+            key_alias=request.sender.key_alias,
+            user=request.sender.user,
+            team=request.sender.team,
+            team_alias=request.sender.team_alias,
+            model=verdict.candidate.account.model if verdict else None,
+            window=verdict.room.window if verdict and verdict.room else None,
+            used=quota.used if quota else None,
+            resets_at=quota.resets_at if quota else None,
+            input_tokens=reply.input_tokens if reply else None,
+            output_tokens=(self.earlier_output + (reply.output_tokens or 0) or None) if reply else None,
+            overhead=self.overhead,
             tokens_before=compaction.before if compaction else None,
             tokens_after=compaction.after if compaction else None,
+            compaction=CompactionDetails.model_validate(compaction.details, from_attributes=True)
+            if compaction
+            else None,
             rung=compaction.rung if compaction and compaction.fresh else None,
+            recalls=self.recalls,
+            observed=context.observing,
             would_use=self.would_use,
-            used=used,
-            overhead=self.overhead,
+            would=tuple(self.would),
         )
 
 
@@ -65,10 +92,21 @@ def account_verdicts(decision: Decision) -> tuple[AccountVerdict, ...]:
     )
 
 
-def describe_served(outcome: Outcome) -> TurnReport:
-    decision, sent, account, demand = outcome.decision, outcome.sent, outcome.route.account, outcome.state.demand
-    home = demand.home or next(iter(demand.tried), None)
-    moved_from = None if home == account.id or outcome.is_detour or outcome.served.cached else home
+def failed_attempts(context: TurnContext, misses: list[Miss]) -> tuple[FailedAttempt, ...]:
+    failures = ((miss.account, miss.error.failure) for miss in misses[:_LISTED_FAILURES])
+    return tuple(
+        FailedAttempt(
+            account=account, fault=failure.fault.value, status=failure.status, message=context.provider_words(failure)
+        )
+        for account, failure in failures
+    )
+
+
+def describe_attempt(context: TurnContext, attempt: Attempt, served: Served | None) -> TurnReport:
+    """`served` is None while the account has yet to answer."""
+    decision, sent, account, demand = attempt.decision, attempt.sent, attempt.route.account, attempt.state.demand
+    home = context.demand.home or next(iter(demand.tried), None)
+    moved_from = None if home == account.id or demand.is_detour or (served and served.cached) else home
     compaction = sent.compaction if sent else None
     done: dict[Action, object] = {
         "switched": moved_from,
@@ -76,6 +114,7 @@ def describe_served(outcome: Outcome) -> TurnReport:
         "compacted": compaction and not compaction.continued,
         "continued": compaction and compaction.continued,
         "replayed": sent and sent.replayed,
+        "adapted": sent and sent.reduction,
     }
     reasons = _passed_over(decision, account.id, moved_from)
     model_before = next((v.candidate.account.model for v in decision.verdicts if v.id == moved_from), None)
@@ -84,23 +123,24 @@ def describe_served(outcome: Outcome) -> TurnReport:
     if compaction:
         method = "continued" if compaction.continued else "compacted"
         reasons.append(f"{method} {compaction.before} -> {compaction.after} tokens")
+    if sent and sent.reduction:
+        reasons.append(f"left out older pictures or files, or reasoning, which {account.id} cannot take")
     actions = [action for action, happened in done.items() if happened]
-    return TurnReport("turn", decision, "; ".join(reasons), account.id, outcome, moved_from, actions)
+    return TurnReport("turn", decision, "; ".join(reasons), account.id, attempt, served, moved_from, actions)
 
 
 def describe_fallback(decision: Decision) -> TurnReport:
     reasons = [f"{verdict.id}: {verdict.reason}" for verdict in decision.verdicts]
-    return TurnReport("turn", decision, "; ".join(["served by one of the operator's fallbacks", *reasons]))
+    reason = "; ".join(["served by one of the operator's fallbacks", *reasons])
+    return TurnReport("turn", decision, reason, actions=["fallback"])
 
 
 def describe_error(decision: Decision, error: AttemptFailed | Refusal, account: str | None) -> TurnReport:
-    reason = str(error)
+    reason, retry_at = str(error), error.retry_at if isinstance(error, AllOut) else None
     if isinstance(error, AttemptFailed):
         reasons = [f"{verdict.id}: {verdict.reason}" for verdict in decision.verdicts if verdict.block]
         reason = "; ".join([*reasons, "the caller gets the account's own error"])
-    return TurnReport(
-        "error", decision, reason, account, retry_at=error.retry_at if isinstance(error, AllOut) else None
-    )
+    return TurnReport("error", decision, reason, account, retry_at=retry_at)
 
 
 def describe_observed(decision: Decision) -> TurnReport:
@@ -109,7 +149,9 @@ def describe_observed(decision: Decision) -> TurnReport:
         return TurnReport("turn", decision, "observe: no account would serve")
     would = f"observe: would {'compact for' if decision.compact else 'use'} {decision.pick.id}"
     reason = "; ".join([would, *_passed_over(decision, decision.pick.id, None)])
-    return TurnReport("turn", decision, reason, would_use=decision.pick.id)
+    return TurnReport(
+        "turn", decision, reason, would_use=decision.pick.id, would=["compacted"] if decision.compact else []
+    )
 
 
 def _passed_over(decision: Decision, pick: str, moved_from: str | None) -> list[str]:

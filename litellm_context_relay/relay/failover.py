@@ -4,24 +4,28 @@ from asyncio import sleep
 from dataclasses import dataclass, replace
 from time import perf_counter
 
-from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.cooldowns import pause_between_tries
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.records import Fault
+from litellm_context_relay.relay.attempts import Attempt, Miss, call, share_failure
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, ClientGone, Refusal, Served
 from litellm_context_relay.relay.refusals import refusal
-from litellm_context_relay.relay.rewrite import Rewriter, Rewritten
-from litellm_context_relay.routing.decide import Decision, worth_rechecking
+from litellm_context_relay.relay.rewrite import Rewriter
+from litellm_context_relay.routing import chances
+from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.failures import (
+    MISMATCHES,
     MOST_CORRECTIONS,
     Failed,
-    FailoverState,
     Move,
+    Remedies,
     Retry,
     Stop,
     after_failure,
     after_no_fit,
 )
+from litellm_context_relay.routing.state import FailoverState
 from litellm_context_relay.routing.verdicts import Verdict
 from litellm_context_relay.store.batch import Batch
 
@@ -33,33 +37,24 @@ _LOOK_EVERY = 0.5
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """A reply from one of the combo's accounts, and how it came about."""
+    """The attempt that one of the combo's accounts answered."""
 
+    attempt: Attempt
     served: Served
-    route: Route
-    decision: Decision
-    state: FailoverState
-    sent: Rewritten | None
-    """None for a request that is never rewritten."""
-
-    @property
-    def is_detour(self) -> bool:
-        return self.state.demand.is_detour
 
 
 class Failover:
-    """Tries a request on one account after another until one answers."""
+    """Tries a request on one account after another until one answers. A turn runs it once for each round."""
 
     def __init__(self, context: TurnContext, rewriter: Rewriter | None) -> None:
         self._context, self._rewriter = context, rewriter
         self.state = FailoverState(context.demand)
-        self.decision = Decision([])
+        self.attempt: Attempt | None = None
         """The latest."""
-        self.failures: list[tuple[str, AttemptFailed]] = []
-        """Each failed attempt, with its account."""
+        self.misses: list[Miss] = []
         self.waited = 0.0
         self.first_call_at: float | None = None
-        self._rechecking: str | None = None
+        self._claims: dict[tuple[str, str], bool] = {}
         self._retries = 0
         self._fallbacks_tried = self._size_fallbacks_tried = False
 
@@ -70,45 +65,47 @@ class Failover:
         `max_wait`. Should that ever fail to hold, it ends after `_most_steps`.
         """
         for _ in range(self._most_steps()):
-            decision = self.decision = await self._decide()
-            pick = decision.pick
-
-            if (pick is None or decision.compact) and await self._pause_for_retry():
+            decision = await self._decide()
+            if (decision.pick is None or decision.compact) and await self._pause_for_retry():
                 continue
 
-            if pick is None:
-                cause, back_at = await self._why_none_is_left()
+            if decision.pick is None:
+                cause, back_at = await self._why_none_is_left(decision)
                 if served := await self._fall_back(cause):
                     return served
-                if not await self._hold_until(back_at):
+                chance = await self._doubt_a_guess(decision)
+                if chance is None and await self._hold_until(back_at):
+                    continue
+                decision = chance or chances.try_as_it_is(decision, self.state.demand) or decision
+                if decision.pick is None:
                     raise cause
-                continue
-
-            if decision.compact and (served := await self._fall_back_for_size(pick)):
+            elif decision.compact and (served := await self._fall_back_for_size(decision.pick)):
                 return served
 
             try:
-                sent = await self._rewriter.rewrite(decision, pick, self.state) if self._rewriter else None
-                if sent is None and decision.compact:  # a history past our limits
-                    raise CannotFit(self.state.demand.tokens or 0)
+                attempt = self.attempt = await self._prepare(decision, decision.pick)
             except CannotFit:
-                self.state = after_no_fit(self.state, pick.id, pick.room).state
+                self.state = after_no_fit(self.state, decision.pick.id, decision.pick.room).state
                 continue
 
-            route, started = self._context.route(pick.id), self._context.services.clock()
             try:
-                served = await self._call(route, sent)
+                return Outcome(attempt, await call(self._context, attempt))
             except AttemptFailed as error:
-                step = await self._learn(pick, sent, started, error)
+                step = await self._learn(Miss(attempt, error), decision.pick)
                 self.state = step.state
-                if not isinstance(step, Stop):
-                    continue
-                if served := await self._context.upstream.fall_back(error):
-                    return served
-                raise
-            served.started = started
-            return Outcome(served, route, decision, self.state, sent)
-        raise (await self._why_none_is_left())[0]
+                if isinstance(step, Stop):
+                    if served := await self._context.upstream.fall_back(error):
+                        return served
+                    raise
+        raise (await self._why_none_is_left(self._context.decide(self.state.demand)))[0]
+
+    def stay(self, outcome: Outcome) -> None:
+        """Makes the account that has answered a round the first choice for the next round."""
+        if not self.state.demand.is_detour:
+            home, now = outcome.attempt.route.account.id, self._context.services.clock()
+            self.state = replace(
+                self.state, demand=replace(self.state.demand, home=home, since=now, at_user_turn=False)
+            )
 
     def _most_steps(self) -> int:
         """A held request makes at most one attempt a second on each account."""
@@ -117,81 +114,84 @@ class Failover:
 
     async def _decide(self) -> Decision:
         """A pick's handoff and stored history are read only once it is picked, and their size can change the pick."""
+        context = self._context
         while True:
-            decision = await self._with_recheck(self._context.decide(self.state.demand))
-            if decision.pick is None or self._rewriter is None:
+            demand = self.state.demand
+            decision = context.decide(demand)
+            recheck = chances.recheck(decision, demand, context.settings, context.services.clock())
+            if recheck and recheck.pick and await self._claim("recheck", recheck.pick, context.settings.recheck_after):
+                decision = recheck
+            await self._look_up(decision)
+            if self.state.demand == demand:  # as it is by an account's second look-up at the latest
                 return decision
-            demand = await self._rewriter.look_up(decision, decision.pick, self.state)
-            if demand == self.state.demand:  # as it is by an account's second look-up at the latest
-                return decision
-            self.state = replace(self.state, demand=demand)
 
-    async def _with_recheck(self, decision: Decision) -> Decision:
-        """Picks a cooling account instead, if this is the one request on any worker that may try it."""
-        context, services = self._context, self._context.services
-        recheck = worth_rechecking(decision, self.state.demand, context.settings, services.clock())
-        if recheck is None or recheck.pick is None:
-            return decision
-        if self._rechecking != recheck.pick.id:
-            batch, name = Batch(), context.route(recheck.pick.id).name
-            claim = services.accounts.claim(batch, "recheck", name, context.settings.recheck_after)
-            if not await context.send(batch) or not claim.value:
-                return decision
-            self._rechecking = recheck.pick.id
-        return recheck
+    async def _look_up(self, decision: Decision) -> None:
+        if decision.pick and self._rewriter:
+            self.state = replace(self.state, demand=await self._rewriter.look_up(decision, decision.pick, self.state))
 
-    async def _call(self, route: Route, sent: Rewritten | None) -> Served:
+    async def _doubt_a_guess(self, decision: Decision) -> Decision | None:
+        """The decision that tries an account which is out only by our guess, if this request gets that try."""
+        context, taken = self._context, set[str]()
+        now = context.services.clock()
+        while (
+            chance := chances.doubt_a_guess(decision, self.state.demand, context.settings, now, taken)
+        ) and chance.pick:
+            if await self._claim("try", chance.pick, pause_between_tries(0)):
+                return chance
+            taken.add(chance.pick.id)
+        return None
+
+    async def _claim(self, job: str, pick: Verdict, seconds: float) -> bool:
+        """Whether this is the one request, on any worker and within `seconds`, that may try a cooling account."""
+        context, batch = self._context, Batch()
+        if (job, pick.id) not in self._claims:
+            claim = context.services.accounts.claim(batch, job, context.route(pick.id).name, seconds)
+            # Without Redis a recheck can wait, but a request's last chance cannot.
+            self._claims[job, pick.id] = bool(claim.value) if await context.send(batch) else job == "try"
+        return self._claims[job, pick.id]
+
+    async def _prepare(self, decision: Decision, pick: Verdict) -> Attempt:
+        """Raises CannotFit or ClientGone."""
+        await self._look_up(decision)
+        sent = await self._rewriter.rewrite(decision, pick, self.state) if self._rewriter else None
+        if sent is None and decision.compact:  # a history past our limits
+            raise CannotFit(self.state.demand.tokens or 0)
         if self.first_call_at is None:
             self.first_call_at = perf_counter()
         else:
             await self._check_client()
-        return await self._context.upstream.call(route, sent.conv.body if sent else self._context.request.body)
+        return Attempt(self._context.route(pick.id), decision, self.state, sent, self._context.services.clock())
 
-    async def _learn(
-        self, pick: Verdict, sent: Rewritten | None, started: float, error: AttemptFailed
-    ) -> Retry | Move | Stop:
-        """Tells all workers what the failure says about the account, and returns this request's next step."""
-        context, services, failure = self._context, self._context.services, error.failure
-        route, batch, cooldown = context.route(pick.id), Batch(), None
-        self.failures.append((pick.id, error))
-        if failure.fault is Fault.LOCAL_LIMIT and await services.summary_queue.make_way(pick.id):
+    async def _learn(self, miss: Miss, pick: Verdict) -> Retry | Move | Stop:
+        context, route, sent, failure = self._context, miss.attempt.route, miss.attempt.sent, miss.error.failure
+        self.misses.append(miss)
+        if failure.fault is Fault.LOCAL_LIMIT and await context.services.summary_queue.make_way(pick.id):
             return Retry(self.state)
-        if failure.fault is Fault.OVERFLOW and failure.limit is None and sent and sent.is_text_only:
-            services.tracker.too_large(batch, route, started, sent.size.tokens)
-        if not (failure.fault is Fault.AUTH and route.credential):
-            cooldown = services.tracker.failed(batch, route, started, failure, error.quota)
-        await context.send(batch)
-        has_more_state = bool(
-            failure.fault is Fault.FOREIGN_STATE
-            and self._rewriter
-            and sent
-            and self._rewriter.has_more_state(route.account, sent)
-        )
-        size, cooling_until = sent.size if sent else None, cooldown.until if cooldown else None
-        failed = Failed(route, failure, pick.room, size, cooling_until, has_more_state)
+        cooling_until = await share_failure(context, miss)
+        remedies = self._rewriter.remedies(route, sent, failure) if self._rewriter and sent else Remedies()
+        failed = Failed(route, failure, pick.room, sent.size if sent else None, cooling_until, remedies)
         return after_failure(self.state, failed, context.request.routes)
 
-    def _own_error(self) -> AttemptFailed | None:
-        return next((error for account, error in reversed(self.failures) if account == self.state.error_from), None)
+    def _error_of(self, account: str | None) -> AttemptFailed | None:
+        return next((miss.error for miss in reversed(self.misses) if miss.account == account), None)
 
     async def _pause_for_retry(self) -> bool:
         """The last account that can take the request as it is keeps the operator's `num_retries`."""
-        account, error = self.state.error_from, self._own_error()
-        if account is None or error is None or error.failure.fault not in (Fault.SERVER, Fault.LOCAL_LIMIT):
-            return False
-        pause = self._context.upstream.retry_pause(error, self._retries)
+        error = self._error_of(self.state.retry_on)
+        pause = self._context.upstream.retry_pause(error, self._retries) if error else None
         if pause is None:
             return False
         self._retries += 1
         await sleep(pause)
-        self.state = self.state.with_another_try(account)
+        self.state = self.state.with_retry()
         return True
 
-    async def _why_none_is_left(self) -> tuple[AttemptFailed | Refusal, float | None]:
+    async def _why_none_is_left(self, decision: Decision) -> tuple[AttemptFailed | Refusal, float | None]:
         """The error for the caller, and the time at which an account that could serve is back."""
-        ours = await refusal(self._context, self._rewriter, self.decision, self.state.demand)
-        back_at, own = ours.retry_at if isinstance(ours, AllOut) else None, self._own_error()
-        if own is None or (back_at and own.failure.fault is Fault.UNSUPPORTED):
+        demand, account = self.state.demand, self.state.error_from
+        ours = await refusal(self._context, self._rewriter, decision, demand)
+        back_at, own = ours.retry_at if isinstance(ours, AllOut) else None, self._error_of(account)
+        if own is None or (back_at and account and demand.tried[account].fault in MISMATCHES):
             return ours, back_at
         return own, back_at
 

@@ -9,6 +9,7 @@ from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.records import Api, Failure, Json, Quota
 from litellm_context_relay.summary import Answer, Prompt
 from litellm_context_relay.wire import Reply
+from litellm_context_relay.wire.joining import Round
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,11 +129,22 @@ class ClientGone(Refusal):
 class Upstream(Protocol):
     """LiteLLM, as one request sees it."""
 
-    async def call(self, route: Route, body: Json) -> Served:
-        """One attempt on one account. Raises AttemptFailed."""
+    async def call(self, route: Route, body: Json, options: CallOptions) -> Served:
+        """One attempt on one account. Raises AttemptFailed, or ClientGone."""
 
-    async def as_stock(self, on_failure: Callable[[Route, float, AttemptFailed], Awaitable[None]]) -> Served:
-        """The request as LiteLLM would route it without us. Raises AttemptFailed with the final error."""
+    def can_bridge(self, route: Route) -> bool:
+        """Whether `CallOptions.bridge` would change how this request reaches that account."""
+
+    async def join(self, first: Served, next_round: Callable[[Round], Awaitable[Served | None]]) -> object:
+        """One response, without the recall tool, of `first` and of each round that `next_round` goes on with."""
+
+    async def as_stock(
+        self,
+        on_failure: Callable[[Route, float, AttemptFailed], Awaitable[None]],
+        barred: frozenset[str],
+        errors: Sequence[ErrorRule],
+    ) -> Served:
+        """The request as LiteLLM routes it, but to none of `barred`. Raises AttemptFailed with the final error."""
 
     async def fall_back(self, cause: AttemptFailed | Refusal) -> Served | None:
         """The operator's fallbacks for that error; None if there are none, or they fail too."""
@@ -145,8 +157,11 @@ class Upstream(Protocol):
 
     async def client_gone(self) -> bool: ...
 
-    async def reachable(self, group: str | None = None) -> Sequence[Route]:
-        """What the caller's own request could reach now, in that model group or else in its own."""
+    async def reachable(self, group: str | None, *, background: bool) -> Sequence[Route]:
+        """What the caller's own request could reach now, in that model group or else in its own.
+
+        `background` says that the turn has been served, and its cost then counts against the caller's budgets.
+        """
 
     async def summarise(self, route: Route, prompt: Prompt) -> Summarised:
         """A call on behalf of the caller, to a route from `reachable`. Raises AttemptFailed."""

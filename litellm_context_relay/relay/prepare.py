@@ -5,7 +5,8 @@ from dataclasses import replace
 from litellm_context_relay.accounts.health import Health
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.records import Fault
-from litellm_context_relay.events.event import Event
+from litellm_context_relay.core.threads import working_for
+from litellm_context_relay.events.event import CompactionDetails, Event
 from litellm_context_relay.handoff.writer import HandoffJob
 from litellm_context_relay.relay.context import History, TurnContext
 from litellm_context_relay.relay.describe import account_verdicts
@@ -13,7 +14,7 @@ from litellm_context_relay.relay.failover import Outcome
 from litellm_context_relay.relay.rewrite import Rewriter
 from litellm_context_relay.relay.summary_models import RequestSummariser
 from litellm_context_relay.routing.facts import Tried
-from litellm_context_relay.routing.failures import FailoverState
+from litellm_context_relay.routing.state import FailoverState
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.summary import Summary
 from litellm_context_relay.wire import Conversation, assistant_item, user_item
@@ -26,29 +27,37 @@ def prepare_for_switch(
     context: TurnContext, history: History, rewriter: Rewriter, outcome: Outcome, account_health: Health
 ) -> None:
     """Starts both jobs for the session whose account has just entered the handoff band."""
-    services, session, account = context.services, history.session, outcome.route.account.id
+    services, session, account = context.services, history.session, outcome.attempt.route.account.id
     if session.thread.due is None:
         return
     job = HandoffJob(session.scope, session.thread.due, history.conv, account_health.resets_at, context.settings)
-    after_switch = replace(outcome.state.demand, home=account, preferred=None, tried={account: Tried(Fault.SPENT)})
+    after_switch = replace(
+        outcome.attempt.state.demand,
+        home=account,
+        preferred=None,
+        whole_window=False,
+        tried={account: Tried(Fault.SPENT)},
+    )
 
     async def summarise() -> tuple[Summary, str]:
-        await rewriter.replay()
-        summariser = RequestSummariser(context, after_switch, background=True)
-        return await summariser.handoff(_with_answer(history, rewriter.whole, outcome))
+        with working_for(context.request.caller):
+            await rewriter.replay()
+            summariser = RequestSummariser(context, after_switch, background=True)
+            return await summariser.handoff(_with_answer(history, rewriter.whole, outcome))
 
     async def compact() -> None:
-        await _compact_ahead(context, history, rewriter, replace(outcome.state, demand=after_switch))
+        with working_for(context.request.caller):
+            await _compact_ahead(context, history, rewriter, replace(outcome.attempt.state, demand=after_switch))
 
     name = session.scope, job.due.name
     services.background.start(("handoff", name), lambda: services.handoff_writer.write(job, summarise))
-    if rewriter.may_compact:
+    if rewriter.shortener.is_allowed:
         services.background.start(("compaction", name), compact)
 
 
 def _with_answer(history: History, conv: Conversation, outcome: Outcome) -> Conversation:
     """All that the account saw and said: the history, any handoff that it carried, and the answer."""
-    sent, answer = outcome.sent, "".join(outcome.served.reply.text)
+    sent, answer = outcome.attempt.sent, "".join(outcome.served.reply.text)
     raws = [item.raw for item in conv.items]
     if sent and sent.handoff:
         raws.insert(conv.lead, user_item(conv.api, sent.handoff.text))
@@ -67,10 +76,10 @@ async def _compact_ahead(context: TurnContext, history: History, rewriter: Rewri
     await rewriter.replay()
     try:
         reserved = min(_HANDOFF_TOKENS, pick.room.window // 20)
-        compaction = await rewriter.compact(pick.id, pick.room, reserved, state, background=True)
+        compaction = (await rewriter.shorten(pick, state, reserved, ahead=True)).compaction
     except CannotFit:
         return  # the turn that moves will say so
-    if not compaction.fresh:
+    if compaction is None or not compaction.fresh:
         return
     event = Event(
         at=services.clock(),
@@ -78,10 +87,12 @@ async def _compact_ahead(context: TurnContext, history: History, rewriter: Rewri
         combo=context.request.combo,
         session=history.session.scope.session,
         account=state.demand.home,
+        caller=context.request.caller,
         reason=f"{compaction.before} -> {compaction.after} tokens, ready for the move to {pick.id}",
         accounts=account_verdicts(decision),
         tokens_before=compaction.before,
         tokens_after=compaction.after,
+        compaction=CompactionDetails.model_validate(compaction.details, from_attributes=True),
         rung=compaction.rung,
     )
     batch = Batch()

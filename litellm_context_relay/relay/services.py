@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from litellm_context_relay.accounts.orders import OrderStore
 from litellm_context_relay.accounts.store import AccountStore
+from litellm_context_relay.accounts.summary_budget import SummaryBudget
 from litellm_context_relay.accounts.summary_queue import SummaryQueue
 from litellm_context_relay.accounts.tracker import AccountTracker
 from litellm_context_relay.accounts.usage_poll import UsagePoll
@@ -22,6 +23,7 @@ from litellm_context_relay.handoff.writer import HandoffWriter
 from litellm_context_relay.replay import Replay
 from litellm_context_relay.sessions.finder import SessionFinder
 from litellm_context_relay.sessions.store import ThreadStore
+from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.keys import Keys
@@ -45,12 +47,14 @@ class Services:
         self.reporter = Reporter(self.events)
         self.tracker = AccountTracker(self.accounts, self.orders, clock)
         self.summary_queue = SummaryQueue()
+        self.summary_budget = SummaryBudget()
         self.usage_poll = UsagePoll(redis, self.accounts, self.tracker, self.background, clock)
         self.sessions = SessionFinder(ThreadStore(keys), clock)
         self.handoff_delivery = HandoffDelivery(self.handoffs, clock)
         self.handoff_writer = HandoffWriter(redis, self.handoffs, self.locks, self.reporter, clock)
-        self.compactions = Compactions(redis, keys, self.locks, tokens)
-        self.replay = Replay(redis, keys)
+        self.stored_text = StoredText(redis, keys, settings)
+        self.compactions = Compactions(redis, keys, self.locks, tokens, self.stored_text)
+        self.replay = Replay(redis, keys, self.stored_text)
         internal_errors.listeners.append(self._report_internal_error)
 
     def _report_internal_error(self, error: internal_errors.InternalError) -> None:

@@ -1,69 +1,120 @@
 """Stores what a reply teaches about its account and its session, so that the next turn finds it on any worker."""
 
-from litellm_context_relay.accounts.health import Health, health
-from litellm_context_relay.config import ComboSettings
+from collections.abc import Sequence
+from secrets import token_hex
+
+from litellm_context_relay.accounts.health import Health
+from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Fault, Quota
 from litellm_context_relay.handoff.writer import due_handoff, is_in_handoff_band
-from litellm_context_relay.providers import read_codex_event
+from litellm_context_relay.providers import latest_quota
+from litellm_context_relay.relay.attempts import Miss
 from litellm_context_relay.relay.context import History, TurnContext
 from litellm_context_relay.relay.failover import Outcome
-from litellm_context_relay.relay.ports import Served
-from litellm_context_relay.routing.verdicts import Block, Verdict
+from litellm_context_relay.relay.rewrite import Rewritten
+from litellm_context_relay.routing.verdicts import Block
+from litellm_context_relay.sessions.usage import Usage, judge_usage, was_truncated
 from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.wire import Reply
+from litellm_context_relay.wire.joining import joined_reply, spoiled_blobs
 
 
-def settle(context: TurnContext, outcome: Outcome, batch: Batch, *, observing: bool = False) -> Health | None:
-    """Adds the turn's writes to `batch`. Returns the account's health if a handoff is now due."""
-    services, served, route, history = context.services, outcome.served, outcome.route, context.history
-    if served.cached:
-        return None
-    _settle_account(context, outcome, batch)
-    if history is None:
-        return None
-    session, sent = history.session, outcome.sent
-    hands_over = context.takes_handoffs and served.reply.finished and not (observing or outcome.is_detour)
+def settle_account(context: TurnContext, outcome: Outcome, batch: Batch) -> None:
+    """Adds the writes about the account that answered one round."""
+    services, served, route, sent = context.services, outcome.served, outcome.attempt.route, outcome.attempt.sent
+    tracker, quota, reply = services.tracker, quota_of(context, outcome), served.reply
+    if served.failure:
+        tracker.failed(batch, route, served.started, served.failure, quota)
+    else:
+        tracker.served(batch, route, served.started, quota)
+    if sent and outcome.attempt.state.correction(route.account.id).bridge:
+        limits = tracker.limits(route, served.started)
+        limits.chat_only = True
+        tracker.set_limits(batch, route, limits)
+    tokens = (reply.input_tokens or (sent.size.tokens if sent else 0)) + (reply.output_tokens or 0)
+    services.summary_budget.note_turn(route.name, tokens)
+    if route.declared:
+        unreported = 0 if reply.output_tokens else services.tokens.count("".join(reply.text))
+        tracker.spend(batch, route, tokens + unreported)
+    if fetch := context.upstream.usage_source(route):
+        services.usage_poll.consider(route, fetch)
+
+
+def blame_refusers(context: TurnContext, outcome: Outcome, misses: Sequence[Miss], batch: Batch) -> None:
+    """Another account has served the request, so those that refused it without a reason were wrong to."""
+    tried, scope = outcome.attempt.state.demand.tried, context.history.session.scope if context.history else None
+    for account, miss in {miss.account: miss for miss in misses}.items():
+        if account in tried and tried[account].fault is Fault.UNEXPLAINED:
+            session = digest(f"{scope.caller} {scope.session}")[:12] if scope else token_hex(6)
+            message = context.provider_words(miss.error.failure)
+            context.services.tracker.refused(batch, miss.attempt.route, miss.attempt.started, session, message)
+
+
+def settle_session(
+    context: TurnContext, history: History, outcome: Outcome, rounds: Sequence[Reply], batch: Batch
+) -> Health | None:
+    """Adds the writes about the session. Returns the account's health if a handoff is now due.
+
+    `rounds` has each round's reply if the model called the recall tool, and is otherwise empty.
+    """
+    services, session, attempt = context.services, history.session, outcome.attempt
+    account, sent = attempt.route.account, attempt.sent
+    reply = joined_reply(rounds) if rounds else outcome.served.reply
+    is_at_home = reply.finished and not attempt.state.demand.is_detour
     if sent:
-        ttl = 0 if observing else context.history_ttl
         services.replay.remember(
-            batch, history.bound, session.scope, sent.conv, route.account, sent.variant, served.reply, ttl
+            batch,
+            history.bound,
+            session.scope,
+            sent.before_dialect,
+            account,
+            sent.variant,
+            reply,
+            context.history_ttl,
+            spoiled=spoiled_blobs(rounds),
+            joined=bool(rounds) or sent.offers_recall,
         )
-        if hands_over:
+        if is_at_home and context.takes_handoffs:
             services.handoff_delivery.carried(batch, session, sent.handoff, context.settings)
-    _note_account(history, outcome, services.clock())
-    _note_size(history, outcome)
+    _note_account(history, outcome)
+    if sent:
+        _note_size(context, history, outcome, sent, batch)
     _note_too_large(context, history, outcome, batch)
-    account_health = health(route.account, services.tracker.state(route), services.clock())
-    is_due = hands_over and is_in_handoff_band(route.account, account_health, context.settings)
+
+    account_health = context.health(attempt.route)
+    # Observe mode writes no handoff, and says once that it would have.
+    may_be_due = context.takes_handoffs or (context.observing and session.thread.due is None)
+    is_due = may_be_due and is_at_home and is_in_handoff_band(account, account_health, context.settings)
     if is_due:
-        session.thread.due = due_handoff(session, history.conv, route.account.id, services.clock())
-    reply_id = served.reply.id if _may_chain(history) else None
-    services.sessions.save(batch, session, history.conv, reply_id, context.settings)
+        session.thread.due = due_handoff(session, history.conv, account.id, services.clock())
+    services.sessions.save(batch, session, history.conv, reply.id if _may_chain(history) else None, context.settings)
     return account_health if is_due else None
 
 
 def is_routine(context: TurnContext, outcome: Outcome) -> bool:
     """Whether the next turn would be served in the same way even if it came before this one is stored."""
-    served, route, sent, history = outcome.served, outcome.route, outcome.sent, context.history
-    pick, demand = outcome.decision.pick, outcome.state.demand
+    served, attempt, history = outcome.served, outcome.attempt, context.history
+    route, sent, pick, demand = attempt.route, attempt.sent, attempt.decision.pick, attempt.state.demand
     if history is None or sent is None or pick is None or history.session.thread.account != route.account.id:
         return False
-    cooldown = pick.candidate.state.cooldown
-    troubled = served.failure or demand.tried or demand.avoid or (cooldown and cooldown.fault)
+    troubled = served.failure or demand.tried or demand.avoid or attempt.state.corrections
     leaves_state = sent.variant or served.reply.blobs or _may_chain(history) or route.declared
-    return not (troubled or leaves_state or is_low(quota_of(served, context.services.clock()), pick, context.settings))
+    is_cut = judge_usage(sent.conv, sent.size.counted, served.reply) is Usage.TOO_LOW
+    return not (troubled or leaves_state or is_cut or is_news(context, outcome))
 
 
-def is_low(quota: Quota | None, pick: Verdict | None, settings: ComboSettings) -> bool:
-    """Whether quota has reached a threshold, by the reply's reading or by the one before it."""
-    used = [window.used for window in quota.windows] if quota else []
-    used.append((pick.health.used or 0) if pick else 0)
-    return max(used) >= min(settings.handoff_threshold, settings.rotate_threshold)
+def is_news(context: TurnContext, outcome: Outcome) -> bool:
+    """Whether other requests should hear of this reply at once: the account is back, or its quota is low."""
+    route, settings, quota = outcome.attempt.route, context.settings, quota_of(context, outcome)
+    before, cooldown = context.health(route), context.services.tracker.state(route).cooldown
+    used = max([before.used or 0, *(window.used for window in (quota.windows if quota else ()))])
+    is_low = used >= min(settings.handoff_threshold, settings.rotate_threshold) * before.usable
+    return is_low or bool(cooldown and cooldown.fault)
 
 
-def quota_of(served: Served, now: float) -> Quota | None:
-    """The quota that a reply reported. A stream's own event is newer than its headers."""
-    event = served.reply.rate_limits
-    return (read_codex_event(event, now) if event else None) or served.quota
+def quota_of(context: TurnContext, outcome: Outcome) -> Quota | None:
+    served, model = outcome.served, outcome.attempt.route.account.model
+    return latest_quota(served.reply.rate_limits, served.quota, model, context.services.clock())
 
 
 def _may_chain(history: History) -> bool:
@@ -71,44 +122,55 @@ def _may_chain(history: History) -> bool:
     return history.conv.api == "responses" and history.conv.body.get("store") is not False
 
 
-def _settle_account(context: TurnContext, outcome: Outcome, batch: Batch) -> None:
-    services, served, route = context.services, outcome.served, outcome.route
-    quota, reply = quota_of(served, services.clock()), served.reply
-    if served.failure:
-        services.tracker.failed(batch, route, served.started, served.failure, quota)
-    else:
-        services.tracker.served(batch, route, served.started, quota)
-    if route.declared:
-        read = reply.input_tokens or (outcome.sent.size.tokens if outcome.sent else 0)
-        written = reply.output_tokens or services.tokens.count("".join(reply.text))
-        services.tracker.spend(batch, route, read + written)
-    if fetch := context.upstream.usage_source(route):
-        services.usage_poll.consider(route, fetch)
-
-
-def _note_account(history: History, outcome: Outcome, now: float) -> None:
-    thread, account, failure = history.session.thread, outcome.route.account.id, outcome.served.failure
+def _note_account(history: History, outcome: Outcome) -> None:
+    thread, attempt, failure = history.session.thread, outcome.attempt, outcome.served.failure
+    account = attempt.route.account.id
     thread.avoid = account if failure and failure.fault is not Fault.REQUEST else None
-    if account != thread.account and not outcome.is_detour:
-        thread.account, thread.since = account, now
+    thread.ceilings = dict(attempt.state.demand.ceilings)
+    thread.reductions = thread.reductions | dict(attempt.state.demand.reductions)
+    if account != thread.account and not attempt.state.demand.is_detour:
+        # Never earlier than the last move, whatever this worker's clock says: the later `since` wins in Redis.
+        thread.account, thread.since, thread.most_reported = account, max(attempt.started, thread.since + 0.001), 0
         if not outcome.served.reply.finished:
             thread.kept = None  # it belonged to the account that the session has left
 
 
-def _note_size(history: History, outcome: Outcome) -> None:
-    thread, sent, reported = history.session.thread, outcome.sent, outcome.served.reply.input_tokens
-    thread.anchor, thread.ceilings = history.size.anchor, dict(outcome.state.demand.ceilings)
-    if sent and sent.compaction:
+def _note_size(context: TurnContext, history: History, outcome: Outcome, sent: Rewritten, batch: Batch) -> None:
+    """Takes the usage that the provider reported as the next turn's estimate, where it describes the history."""
+    thread, route, reply = history.session.thread, outcome.attempt.route, outcome.served.reply
+    usage, reported = judge_usage(sent.conv, sent.size.counted, reply), reply.input_tokens or 0
+    thread.anchor = history.size.anchor
+    if route.account.id == thread.account:
+        thread.compacted_on = route.account.id if sent.compaction else None
+    if sent.compaction:
         thread.compaction = sent.compaction.pointer
-        thread.scale = (reported or sent.size.tokens) / max(sent.compaction.after + sent.size.handoff_tokens, 1)
-    elif sent and reported and not history.conv.body.get("previous_response_id"):
-        thread.anchor = history.size.reported(reported - sent.size.handoff_tokens)
+        thread.scale = (reported if usage is Usage.SOUND else sent.size.tokens) / max(sent.size.counted, 1)
+    elif usage is Usage.SOUND and not (sent.reduction or history.conv.body.get("previous_response_id")):
+        thread.anchor = history.size.reported(reported - sent.size.added)
+    if usage is not Usage.UNKNOWN:
+        thread.most_reported = max(thread.most_reported, reported)
+        _note_truncation(context, outcome, sent, thread.most_reported, batch)
+
+
+def _note_truncation(context: TurnContext, outcome: Outcome, sent: Rewritten, most_read: int, batch: Batch) -> None:
+    """Learns the window of a server that cuts long prompts in silence, and unlearns one that has proved too low."""
+    tracker, route = context.services.tracker, outcome.attempt.route
+    before = tracker.state(route).limits
+    known = before.truncates_at if before else None
+    if was_truncated(sent.conv, sent.size.counted, outcome.served.reply, most_read):
+        window: int | None = max(most_read, known or 0)
+    else:
+        window = known if known and most_read <= known * 1.1 else None
+    if window != known:
+        limits = tracker.limits(route, outcome.served.started)
+        limits.truncates_at = window
+        tracker.set_limits(batch, route, limits)
 
 
 def _note_too_large(context: TurnContext, history: History, outcome: Outcome, batch: Batch) -> None:
     """Lists the session under each account that it has outgrown, for `status`."""
     session, accounts = history.session, context.services.accounts
-    outgrown = tuple(verdict.id for verdict in outcome.decision.verdicts if verdict.block is Block.SIZE)
+    outgrown = tuple(verdict.id for verdict in outcome.attempt.decision.verdicts if verdict.block is Block.SIZE)
     name = f"{session.scope.session} {session.scope.caller} {session.name}"
     for account in outgrown:
         accounts.mark_too_large(batch, account, name, context.services.clock())

@@ -1,21 +1,24 @@
 """Which models write a request's summaries, and under which rules they are called."""
 
+import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from litellm_context_relay.accounts.account import Route
-from litellm_context_relay.accounts.health import health
 from litellm_context_relay.core.errors import StoreError, SummaryFailed
+from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.relay.context import TurnContext
-from litellm_context_relay.relay.ports import AttemptFailed
+from litellm_context_relay.relay.ports import AttemptFailed, Summarised
 from litellm_context_relay.routing.decide import decide
 from litellm_context_relay.routing.facts import Demand
-from litellm_context_relay.routing.verdicts import Verdict
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.summary import Answer, Prompt, Summariser, Summary
 from litellm_context_relay.wire import Conversation, Item
+
+_THROTTLING_FOR = 60
+"""Seconds for which an account that has throttled a turn, and served none since, gets no summary call."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,36 +38,69 @@ class AccountModel:
         queue, account = self.context.services.summary_queue, self.route.account
         if account.max_output and prompt.max_output > account.max_output:
             prompt = replace(prompt, max_output=account.max_output)
-        if not self.background:
-            return await self._call(prompt)
-        async with queue.place(account.id):
-            await self._check_quota()
+        async with queue.place(account.id, background=self.background):
+            await self.context.refresh_accounts([self.route])  # the wait may have been long
+            if objection := self._objection():
+                raise SummaryFailed(f"{account.id} {objection}", Failure(Fault.SPENT))
             return await queue.run(account.id, self._call(prompt))
 
+    def _objection(self) -> str | None:
+        """Why the account should be left to users' turns just now."""
+        context, services, route = self.context, self.context.services, self.route
+        account_health, cooldown = context.health(route), services.tracker.state(route).cooldown
+        if (
+            account_health.outage
+            or account_health.reserved_until
+            or route.account.id in services.tracker.orders.disabled
+        ):
+            return "is out"
+        is_throttling = (
+            cooldown and cooldown.fault is Fault.RATE_LIMIT and services.clock() < cooldown.at + _THROTTLING_FOR
+        )
+        if is_throttling or account_health.minute_used > 0.5:
+            return "needs this minute's allowance for turns"
+        if not self.background:
+            return None
+        used = None if account_health.used is None else account_health.fill
+        if (used or 0) >= context.settings.handoff_hard_stop or not services.summary_budget.allows(route.name, used):
+            return "has no quota to spare"
+        return None
+
     async def _call(self, prompt: Prompt) -> Answer:
-        services, account, batch = self.context.services, self.route.account.id, Batch()
-        started = services.clock()
+        started = self.context.services.clock()
         try:
-            result = await self.context.upstream.summarise(self.route, prompt)
+            async with asyncio.timeout(prompt.timeout):
+                result = await self.context.upstream.summarise(self.route, prompt)
         except AttemptFailed as failed:
-            raise SummaryFailed(f"{account}: {failed}", failed.failure) from None
-        services.tracker.observed(batch, self.route, started, result.quota)
-        services.tracker.spend(batch, self.route, result.tokens)
-        combo = self.context.request.combo
-        event = Event(at=services.clock(), kind="summary_call", combo=combo, account=account, cost=result.cost)
-        services.reporter.report(batch, event, notable=False)
+            raise SummaryFailed(f"{self.route.account.id}: {failed}", failed.failure) from None
         with suppress(StoreError):
-            await services.redis.send(batch)
+            await self.context.services.redis.send(self._book(result, started))
         return result.answer
 
-    async def _check_quota(self) -> None:
-        """Raises SummaryFailed if the account has run low while the call waited in the queue."""
-        services, account = self.context.services, self.route.account
-        await self.context.refresh_accounts([self.route])
-        account_health = health(account, services.tracker.state(self.route), services.clock())
-        spent = (account_health.used or 0) >= self.context.settings.handoff_hard_stop
-        if spent or account_health.outage or account.id in services.tracker.orders.disabled:
-            raise SummaryFailed(f"{account.id} has no quota to spare")
+    def _book(self, result: Summarised, started: float) -> Batch:
+        context, services, route, batch = self.context, self.context.services, self.route, Batch()
+        services.tracker.observed(batch, route, started, result.quota)
+        services.tracker.spend(batch, route, result.tokens)
+        if self.background:
+            after = context.health(route)
+            services.summary_budget.note_summary(route.name, result.tokens, None if after.used is None else after.fill)
+        else:
+            services.summary_budget.note_turn(route.name, result.tokens)
+        request, sender = context.request, context.request.sender
+        event = Event(
+            at=services.clock(),
+            kind="summary_call",
+            combo=request.combo,
+            account=route.account.id,
+            caller=request.caller,
+            key_alias=sender.key_alias,
+            user=sender.user,
+            team=sender.team,
+            input_tokens=result.tokens,
+            cost=result.cost,
+        )
+        services.reporter.report(batch, event)
+        return batch
 
 
 class RequestSummariser(Summariser):
@@ -87,22 +123,26 @@ class RequestSummariser(Summariser):
 
     async def _named(self) -> list[AccountModel]:
         group = self._context.settings.handoff_model
-        return await self._usable(await self._context.upstream.reachable(group)) if group else []
+        return await self._usable(group) if group else []
 
     async def _own(self) -> list[AccountModel]:
-        return await self._usable(await self._context.upstream.reachable())
+        return await self._usable(None)
 
-    async def _usable(self, routes: Sequence[Route]) -> list[AccountModel]:
+    async def _usable(self, group: str | None) -> list[AccountModel]:
+        """The accounts of that model group, or of the combo, that the caller could use now. The best come first."""
         context, services = self._context, self._context.services
+        routes = {
+            route.account.id: route for route in await context.upstream.reachable(group, background=self._background)
+        }
         if not routes:
             return []
-        await context.refresh_accounts(routes)
-        demand = Demand(tried={} if self._background else self._demand.tried, ceilings=self._demand.ceilings)
-        verdicts = decide(services.tracker.candidates(routes), demand, context.settings, services.clock()).verdicts
-        by_id = {route.account.id: route for route in routes}
+        await context.refresh_accounts(list(routes.values()))
+        tried = {} if self._background else self._demand.tried
+        demand = Demand(sender_ids=self._demand.sender_ids, tried=tried, ceilings=self._demand.ceilings)
+        verdicts = decide(
+            services.tracker.candidates(list(routes.values())), demand, context.settings, services.clock()
+        ).verdicts
         usable = sorted((verdict for verdict in verdicts if verdict.block is None), key=lambda verdict: verdict.tier)
-        return [AccountModel(context, by_id[v.id], _window(v), self._background) for v in usable]
-
-
-def _window(verdict: Verdict) -> int | None:
-    return verdict.room.window if verdict.room else None
+        return [
+            AccountModel(context, routes[v.id], v.room.window if v.room else None, self._background) for v in usable
+        ]

@@ -1,48 +1,68 @@
-"""One request of a combo, from its read of Redis to the delivery of its reply."""
+"""One request of a combo, from its read of Redis to the delivery of its reply.
+
+A turn is one round with a model, or up to four if the model calls the recall tool.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 
-from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.health import Health
 from litellm_context_relay.core.internal_errors import report_internal_error
-from litellm_context_relay.events.event import Event, Kind
+from litellm_context_relay.core.threads import working_for
+from litellm_context_relay.events.event import Event
+from litellm_context_relay.recall import Recall
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.describe import (
     TurnReport,
+    describe_attempt,
     describe_error,
     describe_fallback,
-    describe_observed,
-    describe_served,
+    failed_attempts,
 )
 from litellm_context_relay.relay.failover import Failover, Outcome
 from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Request, Served, Upstream
 from litellm_context_relay.relay.prepare import prepare_for_switch
-from litellm_context_relay.relay.rewrite import Rewriter, Rewritten
+from litellm_context_relay.relay.rewrite import Rewriter
 from litellm_context_relay.relay.services import Services
-from litellm_context_relay.relay.settle import is_low, is_routine, quota_of, settle
-from litellm_context_relay.routing.failures import FailoverState, SentSize
+from litellm_context_relay.relay.settle import (
+    blame_refusers,
+    is_news,
+    is_routine,
+    quota_of,
+    settle_account,
+    settle_session,
+)
+from litellm_context_relay.relay.stock import StockRouting
+from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import TimeBudget
+from litellm_context_relay.wire import Reply
+from litellm_context_relay.wire.joining import Round
 
 
 class Turn:
     """The adapter calls `run`, then `delivered` if the reply reaches the client, and at last `close`."""
 
     def __init__(self, services: Services, request: Request, upstream: Upstream, budget: TimeBudget) -> None:
-        self._context = TurnContext(services, request, upstream, budget)
+        self._context, self._began = TurnContext(services, request, upstream, budget), perf_counter()
         self._rewriter: Rewriter | None = None
+        self._failover: Failover | None = None
         self._outcome: Outcome | None = None
+        """Of the latest round. None if that failed, or a fallback answered it."""
+        self._earlier_rounds: list[Reply] = []
         self._report: TurnReport | None = None
         self._nearly_spent: Health | None = None
         """The account's health, if this turn made a handoff due."""
-        self._observing = self._settles_at_close = self._closed = False
+        self._settles_at_close = self._settled = self._closed = False
 
     @property
     def event(self) -> Event | None:
-        """What has happened so far."""
-        return self._report.event(self._context) if self._report else None
+        """What has happened so far. Before any account has answered, it names the one that is being tried."""
+        report = self._report
+        if report is None and self._failover and self._failover.attempt:
+            report = describe_attempt(self._context, self._failover.attempt, None)
+        return report.event(self._context) if report else None
 
     @property
     def finished(self) -> bool:
@@ -50,7 +70,8 @@ class Turn:
         outcome = self._outcome
         if outcome is None or not outcome.served.reply.finished or outcome.served.cached or outcome.served.failure:
             return False
-        return bool(self._nearly_spent or (outcome.sent and outcome.sent.handoff and outcome.sent.handoff.name))
+        sent = outcome.attempt.sent
+        return bool(self._nearly_spent or (sent and sent.handoff and sent.handoff.name))
 
     async def run(self) -> object:
         """Returns LiteLLM's response. Raises AttemptFailed or Refusal.
@@ -58,32 +79,30 @@ class Turn:
         Any other error is the relay's own. It is raised only while no provider has answered, so the adapter may
         send the request again.
         """
-        context, began = self._context, perf_counter()
-        with context.budget:
+        context = self._context
+        with context.budget, working_for(context.request.caller):
             await context.load()
-            mode = context.services.tracker.orders.mode(context.request.combo, context.settings.mode)
-            self._observing = mode == "observe"
-            try:
-                served = await (self._observe() if self._observing else self._relay(began))
-            except (AttemptFailed, Refusal):
-                await self._settle()
-                raise
-        if self._outcome and served.streaming:
-            served.on_end = self._end
-            with self._keeping_the_reply("sharing a quota reading"):
-                self._share_low_quota(self._outcome)
-        else:
+            if context.is_routed_by_litellm:
+                served = await self._watch_litellm()
+            else:
+                self._rewriter = Rewriter(context, context.history) if context.history else None
+                self._failover = Failover(context, self._rewriter)
+                served = await self._round(self._failover)
+        if self._outcome and (sent := self._outcome.attempt.sent) and sent.offers_recall:
+            self._follow(served, has_rounds=True)
+            return await context.upstream.join(served, self._after_round)
+        if not self._follow(served, has_rounds=False):
             await self._end()
         return served.response
 
     async def delivered(self) -> None:
         """The whole reply is on its way to a client that is still there, and no guardrail has blocked it."""
         context, outcome, history = self._context, self._outcome, self._context.history
-        if not (self.finished and outcome and outcome.sent and history and self._rewriter):
+        if not (self.finished and outcome and outcome.attempt.sent and history and self._rewriter):
             return
         with self._keeping_the_reply("handing over"):
             with context.budget:
-                await context.services.handoff_delivery.consume(history.session.scope, outcome.sent.handoff)
+                await context.services.handoff_delivery.consume(history.session.scope, outcome.attempt.sent.handoff)
             if self._nearly_spent:
                 prepare_for_switch(context, history, self._rewriter, outcome, self._nearly_spent)
 
@@ -93,89 +112,136 @@ class Turn:
         if self._settles_at_close:
             await self._settle()
 
-    async def _relay(self, began: float) -> Served:
-        context = self._context
-        self._rewriter = Rewriter(context, context.history) if context.history else None
-        failover = Failover(context, self._rewriter)
+    async def _round(self, failover: Failover) -> Served:
+        """Gets one answer from a model. Raises AttemptFailed or Refusal, and the turn is then settled."""
+        self._outcome = None
         try:
             result = await failover.run()
         except (AttemptFailed, Refusal) as error:
-            self._describe(failover, error, began)
+            self._describe(failover, error)
+            await self._settle()
             raise
         self._outcome = result if isinstance(result, Outcome) else None
-        self._describe(failover, result, began)
+        self._describe(failover, result)
         return result.served if isinstance(result, Outcome) else result
 
-    def _describe(self, failover: Failover, result: Outcome | Served | AttemptFailed | Refusal, began: float) -> None:
-        account = result.route.account.id if isinstance(result, Outcome) else None
-        kind: Kind = "error" if isinstance(result, Exception) else "turn"
-        self._report = TurnReport(kind, failover.decision, "", account)  # the headers' stand-by
-        with self._keeping_the_reply("describing a turn"):
-            if isinstance(result, Outcome):
-                report = describe_served(result)
-            elif isinstance(result, Served):
-                report = describe_fallback(self._context.decide(failover.state.demand))
-            elif isinstance(result, AttemptFailed):
-                report = describe_error(self._context.decide(failover.state.demand), result, failover.state.error_from)
-            else:
-                last_tried = failover.failures[-1][0] if failover.failures else None
-                report = describe_error(failover.decision, result, last_tried)
-            if failover.waited:
-                report.actions.append("waited")
-            elif report.outcome and failover.first_call_at:
-                report.overhead = failover.first_call_at - began
-            self._report = report
-
-    async def _observe(self) -> Served:
-        """Stock LiteLLM routes. We learn from what happens, and say what we would have done."""
-        context, history, demand = self._context, self._context.history, self._context.demand
-        report = self._report = describe_observed(context.decide(demand))
-
-        async def learn(route: Route, started: float, failed: AttemptFailed) -> None:
-            report.account, batch = route.account.id, Batch()
-            with self._keeping_the_reply("noting a failure"):
-                context.services.tracker.failed(batch, route, started, failed.failure, failed.quota)
-                await context.send(batch)
-
+    async def _watch_litellm(self) -> Served:
+        stock = StockRouting(self._context)
+        self._report = stock.report
         try:
-            served = await context.upstream.as_stock(learn)
-        except AttemptFailed:
-            report.kind = "error"
+            result = await stock.run()
+        except (AttemptFailed, Refusal):
+            self._report = stock.report
+            await self._settle()
             raise
-        report.account = served.route.account.id if served.route else None
-        if served.route:
-            sent = Rewritten(history.conv, SentSize(demand.tokens or 0)) if history else None
-            report.outcome = self._outcome = Outcome(served, served.route, report.decision, FailoverState(demand), sent)
+        self._outcome = result if isinstance(result, Outcome) else None
+        return result.served if isinstance(result, Outcome) else result
+
+    async def _after_round(self, finished: Round) -> Served | None:
+        """The next round's reply if the model asked for a recall. None ends the turn."""
+        context, outcome, failover, rewriter = self._context, self._outcome, self._failover, self._rewriter
+        if not (outcome and failover and rewriter and self._recall and self._recall.add(finished)):
+            await self._settle()
+            return None
+        batch, account, sent = Batch(), outcome.attempt.route.account, outcome.attempt.sent
+        self._earlier_rounds.append(outcome.served.reply)
+        settle_account(context, outcome, batch)
+        if sent and context.history:
+            bound, reply = context.history.bound, outcome.served.reply
+            context.services.replay.learn(bound, sent.before_dialect, account, sent.variant, reply)
+            rewriter.shortener.keep(account.id, sent.compaction)
+        failover.stay(outcome)
+        with context.budget, working_for(context.request.caller):
+            await context.send(batch)
+            served = await self._round(failover)
+        self._follow(served, has_rounds=True)
         return served
 
-    def _share_low_quota(self, outcome: Outcome) -> None:
-        """A stream can last minutes, and other workers should not wait that long to hear that quota is low."""
-        services, served = self._context.services, outcome.served
-        quota = quota_of(served, services.clock())
-        if quota and not served.cached and is_low(quota, None, self._context.settings):
+    @property
+    def _recall(self) -> Recall | None:
+        return self._rewriter.shortener.recall if self._rewriter else None
+
+    def _follow(self, served: Served, *, has_rounds: bool) -> bool:
+        """Arranges for the end of an account's stream to reach us. False if the reply is no such stream."""
+        self._settles_at_close = has_rounds  # in case the client leaves between two rounds
+        if not (self._outcome and served.streaming):
+            return False
+
+        async def end_of_round() -> None:
+            if served.failure or not served.reply.finished:
+                await self._settle()
+
+        served.on_end = end_of_round if has_rounds else self._end
+        with self._keeping_the_reply("sharing an account's state"):
+            self._share_news(self._outcome)
+        return True
+
+    def _share_news(self, outcome: Outcome) -> None:
+        """A stream can last minutes, and other requests should not wait that long to hear about its account."""
+        context, services, served = self._context, self._context.services, outcome.served
+        if not served.cached and is_news(context, outcome):
             batch = Batch()
-            services.tracker.served(batch, outcome.route, served.started, quota)
+            services.tracker.served(batch, outcome.attempt.route, served.started, quota_of(context, outcome))
             services.background.start(batch, lambda: services.redis.send(batch))
 
     async def _end(self) -> None:
         """The provider's reply is over. A routine turn is stored after its last byte, and any other before it."""
-        outcome = self._outcome
         # Any wait before the last byte lets LiteLLM's logging run first, which takes longer than all of our work.
         with self._keeping_the_reply("ending a turn"):
-            may_wait = not (self._observing or self._closed)
-            self._settles_at_close = bool(may_wait and outcome and is_routine(self._context, outcome))
+            may_wait = not (self._context.is_routed_by_litellm or self._closed)
+            self._settles_at_close = bool(may_wait and self._outcome and is_routine(self._context, self._outcome))
         if not self._settles_at_close:
             await self._settle()
 
     async def _settle(self) -> None:
+        """Stores what the turn taught, and its event, once."""
         context, batch = self._context, Batch()
+        if self._settled:
+            return
+        self._settled = True
         with self._keeping_the_reply("storing a turn"):
-            is_first = context.history is not None and context.history.session.thread.account is None
-            if self._outcome:
-                self._nearly_spent = settle(context, self._outcome, batch, observing=self._observing)
-            if event := self.event:
-                context.services.reporter.report(batch, event, notable=is_first or _is_notable(event))
+            if self._outcome and not self._outcome.served.cached:
+                self._add_lessons(self._outcome, batch)
+            if self._report:
+                self._report.recalls = self._recall.calls if self._recall else 0
+                context.services.reporter.report(batch, self._report.event(context))
             await context.send(batch)
+
+    def _add_lessons(self, outcome: Outcome, batch: Batch) -> None:
+        context, history, recall = self._context, self._context.history, self._recall
+        settle_account(context, outcome, batch)
+        blame_refusers(context, outcome, self._failover.misses if self._failover else (), batch)
+        if history is None:
+            return
+        if recall:
+            history.session.thread.recalled = recall.to_store() if context.history_ttl else ()
+        rounds = [*self._earlier_rounds, outcome.served.reply] if recall and recall.calls else []
+        nearly_spent = settle_session(context, history, outcome, rounds, batch)
+        if not context.observing:
+            self._nearly_spent = nearly_spent
+        elif nearly_spent and self._report:
+            self._report.would.append("handoff")
+
+    def _describe(self, failover: Failover, result: Outcome | Served | AttemptFailed | Refusal) -> None:
+        context = self._context
+        # Should the rest fail, the reply still gets its headers.
+        self._report = TurnReport("error" if isinstance(result, Exception) else "turn", Decision([]), "")
+        with self._keeping_the_reply("describing a turn"):
+            if isinstance(result, Outcome):
+                report = describe_attempt(context, result.attempt, result.served)
+            elif isinstance(result, Served):
+                report = describe_fallback(context.decide(failover.state.demand))
+            else:
+                last_tried = failover.misses[-1].account if failover.misses else None
+                account = failover.state.error_from if isinstance(result, AttemptFailed) else last_tried
+                report = describe_error(context.decide(failover.state.demand), result, account)
+            report.failed = failed_attempts(context, failover.misses)
+            report.earlier_output = sum(reply.output_tokens or 0 for reply in self._earlier_rounds)
+            if failover.waited:
+                report.actions.append("waited")
+            elif report.served and failover.first_call_at:
+                report.overhead = failover.first_call_at - self._began
+            self._report = report
 
     @contextmanager
     def _keeping_the_reply(self, doing: str) -> Iterator[None]:
@@ -185,14 +251,3 @@ class Turn:
         except Exception as error:
             self._context.budget.degraded = True
             report_internal_error(doing, error, self._context.request.combo)
-
-
-def _is_notable(event: Event) -> bool:
-    """Whether `events` lists it. Kept handoffs, reused compactions and replays repeat on every turn, so are not."""
-    return bool(
-        event.kind == "error"
-        or event.account is None
-        or event.rung
-        or {"switched", "waited"}.intersection(event.actions)
-        or event.would_use not in (None, event.account)
-    )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from litellm_context_relay.adapting import Reduction
 from litellm_context_relay.core.records import Fault
 
 
@@ -16,19 +17,27 @@ class Tried:
 
 @dataclass(frozen=True, slots=True)
 class Demand:
-    """What a request needs of an account, and where its session is."""
+    """What a request needs of an account, where its session is, and what its attempts so far rule out."""
 
     needs: frozenset[str] = frozenset()
+    """Abilities, such as `tools` or `images`."""
+    optional_needs: frozenset[str] = frozenset()
+    """Those of `needs` that a reduced request does without."""
     modes: frozenset[str] | None = None
     """The kinds of model that can take this call type, where that is known."""
+    sender_ids: frozenset[str] = frozenset()
+    """The names by which a reserve may be open to the caller."""
+    roll: float = 0
+    """A random number in [0, 1), for accounts that share new sessions."""
+
     tokens: int | None = None
     """The estimated size of the uncompacted request."""
+    output_limit: int | None = None
+    whole_window: bool = False
+    """It is the client's own request for a compaction, which gets no margin."""
     handoff_tokens: Mapping[str, int] = field(default_factory=dict)
     """By account: the size of the handoff that it would get."""
-    no_margin: frozenset[str] = frozenset()
-    """Accounts that are tried without the margin for a move, because nothing smaller can be sent."""
-    ceilings: Mapping[str, int] = field(default_factory=dict)
-    """By account: the largest estimate worth sending, after an overflow that its known window did not explain."""
+
     home: str | None = None
     """The account that the session is on."""
     since: float = 0
@@ -42,9 +51,18 @@ class Demand:
     """The account that holds the part of the history which is not in the request."""
     pinned: str | None = None
     """Why only `chain_owner` can serve."""
+
     tried: Mapping[str, Tried] = field(default_factory=dict)
-    roll: float = 0
-    """A random number in [0, 1), for accounts that share new sessions."""
+    refusing_models: tuple[str, ...] = ()
+    """The model of each account that gave an unexplained refusal."""
+    no_margin: frozenset[str] = frozenset()
+    """Accounts that get their whole window, because nothing smaller can be sent."""
+    ceilings: Mapping[str, int] = field(default_factory=dict)
+    """By account: the largest estimate worth sending, after an overflow that its known window did not explain."""
+    overflowed: frozenset[str] = frozenset()
+    """Accounts that have themselves said that this request is too large."""
+    reductions: Mapping[str, Reduction] = field(default_factory=dict)
+    """By account: what must be left out, since it has refused the pictures, files, bytes or reasoning."""
 
     @property
     def is_detour(self) -> bool:

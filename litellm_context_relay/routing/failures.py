@@ -1,53 +1,21 @@
 """What a request does after an attempt has failed: try the account again in another form, move on, or stop."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.adapting import Reduction
 from litellm_context_relay.core.records import Failure, Fault
-from litellm_context_relay.routing.facts import Demand, Tried
-from litellm_context_relay.routing.fit import Room
+from litellm_context_relay.routing.facts import Tried
+from litellm_context_relay.routing.fit import Room, answer_room
+from litellm_context_relay.routing.state import Correction, FailoverState
 
-MOST_CORRECTIONS = 5
+MOST_CORRECTIONS = 8
 """How often one account gets the same request again in a smaller or cleaner form."""
+MISMATCHES = frozenset({Fault.UNSUPPORTED, Fault.PICTURES, Fault.FILES, Fault.REASONING, Fault.TOO_MANY_BYTES})
+"""Faults which say only that this account cannot take such a request. Any other error tells the caller more."""
+_UNEXPLAINED = frozenset({Fault.UNEXPLAINED, Fault.NO_ENDPOINT, Fault.FOREIGN_STATE})
 _FIRST_SHRINK, _LATER_SHRINK = 0.85, 0.6
-
-
-@dataclass(frozen=True, slots=True)
-class Correction:
-    """How the request is changed for one account, because of what that account has refused."""
-
-    count: int = 0
-    scale: float = 1
-    """The account's tokens for each of ours, as an overflow has shown."""
-    output_limit: int | None = None
-    strip_all_state: bool = False
-    """Also remove reasoning and ids whose owner is not known."""
-    without_handoff: bool = False
-
-
-@dataclass(frozen=True, slots=True)
-class FailoverState:
-    """All that one request has learned from its attempts so far."""
-
-    demand: Demand
-    corrections: Mapping[str, Correction] = field(default_factory=dict)
-    error_from: str | None = None
-    """The account whose own error the caller gets if no other serves."""
-
-    def correction(self, account: str) -> Correction:
-        return self.corrections.get(account) or Correction()
-
-    def corrected(self, account: str, correction: Correction) -> "FailoverState":
-        return replace(self, corrections={**self.corrections, account: correction})
-
-    def without(self, account: str, tried: Tried) -> "FailoverState":
-        """The state in which that account is not picked again, or not before `tried.retry_at`."""
-        return replace(self, demand=replace(self.demand, tried={**self.demand.tried, account: tried}))
-
-    def with_another_try(self, account: str) -> "FailoverState":
-        tried = {name: value for name, value in self.demand.tried.items() if name != account}
-        return replace(self, demand=replace(self.demand, tried=tried), error_from=None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,11 +23,24 @@ class SentSize:
     """The size of a conversation as it went to an account."""
 
     tokens: int
-    """The estimate in the account's own tokens, with the handoff."""
-    handoff_tokens: int = 0
-    compacted_to: int | None = None
-    """Our own count after a compaction, without the handoff."""
+    """The estimate, in the account's own tokens."""
+    counted: int
+    """Our own count."""
+    added: int = 0
+    """The part of both that is ours: a handoff, and what was recalled."""
+    compacted: bool = False
     output_limit: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Remedies:
+    """The other forms in which a failed request could go to the same account."""
+
+    strip_state: bool = False
+    bridge: bool = False
+    drop_dialect: bool = False
+    reduction: Reduction | None = None
+    """One that leaves out more than was left out already."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,8 +53,7 @@ class Failed:
     size: SentSize | None = None
     """None for a request that is never rewritten, such as one for embeddings."""
     cooling_until: float | None = None
-    has_more_state: bool = False
-    """`Correction.strip_all_state` would change the request."""
+    remedies: Remedies = Remedies()
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,18 +79,27 @@ class Stop:
 
 def after_failure(state: FailoverState, failed: Failed, routes: Sequence[Route] = ()) -> Retry | Move | Stop:
     """The next step. `routes` are all of the request's accounts."""
-    account, fault = failed.route.account.id, failed.failure.fault
+    account, fault = failed.route.account, _likeliest_fault(state, failed)
     for route in _closed_to_own_key(failed, routes):
         state = state.without(route.account.id, Tried(Fault.AUTH))
     if failed.cooling_until and fault is not Fault.SERVER:
-        return Move(state.without(account, Tried(fault, failed.cooling_until)))
-    if retry := _corrected(state, failed):
-        return retry
-    state = state.without(account, Tried(fault))
-    # For these two, our own refusal says more than the account's error.
-    if fault is not Fault.SIGNED_OUT and not (fault is Fault.OVERFLOW and failed.size):
-        state = replace(state, error_from=account)
-    return Stop(state) if fault in (Fault.REQUEST, Fault.FOREIGN_STATE) else Move(state)
+        return Move(state.without(account.id, Tried(fault, failed.cooling_until)))
+    if fault in (Fault.OVERFLOW, Fault.OVER_ALLOWANCE):
+        state = replace(state, demand=replace(state.demand, overflowed=state.demand.overflowed | {account.id}))
+    if corrected := _corrected(state, failed, fault):
+        return Retry(corrected)
+
+    was_throttled = any(tried.fault is Fault.THROTTLED_REQUEST for tried in state.demand.tried.values())
+    stops = fault is Fault.REQUEST or (fault is Fault.THROTTLED_REQUEST and was_throttled)
+    if stops or _tells_the_caller_most(state, failed, fault):
+        state = replace(state, error_from=account.id)
+    if fault in (Fault.SERVER, Fault.LOCAL_LIMIT):
+        state = replace(state, retry_on=account.id)
+    if fault in _UNEXPLAINED:
+        fault, models = Fault.UNEXPLAINED, (*state.demand.refusing_models, account.model)
+        state = replace(state, demand=replace(state.demand, refusing_models=models))
+    state = state.without(account.id, Tried(fault))
+    return Stop(state) if stops else Move(state)
 
 
 def after_no_fit(state: FailoverState, account: str, room: Room | None) -> Retry | Move:
@@ -122,6 +111,22 @@ def after_no_fit(state: FailoverState, account: str, room: Room | None) -> Retry
         state = replace(state, demand=replace(demand, handoff_tokens={**demand.handoff_tokens, account: 0}))
         return Retry(state.corrected(account, replace(state.correction(account), without_handoff=True)))
     return Move(state.without(account, Tried(Fault.OVERFLOW)))
+
+
+def _likeliest_fault(state: FailoverState, failed: Failed) -> Fault:
+    """An error that we cannot read is explained by what we had against the attempt, if there was anything."""
+    if failed.failure.fault is not Fault.UNEXPLAINED:
+        return failed.failure.fault
+    if failed.size and failed.room and failed.size.tokens > failed.room.window:
+        return Fault.OVERFLOW
+    return Fault.UNSUPPORTED if failed.route.account.lacks & state.demand.needs else Fault.UNEXPLAINED
+
+
+def _tells_the_caller_most(state: FailoverState, failed: Failed, fault: Fault) -> bool:
+    """Whether this account's error takes the place of the one that the caller would get so far."""
+    if fault is Fault.SIGNED_OUT or (fault is Fault.OVERFLOW and failed.size):
+        return False  # our own refusal says more
+    return state.error_from is None or not (fault in MISMATCHES or state.demand.refusing_models)
 
 
 def _closed_to_own_key(failed: Failed, routes: Sequence[Route]) -> list[Route]:
@@ -137,47 +142,63 @@ def _closed_to_own_key(failed: Failed, routes: Sequence[Route]) -> list[Route]:
     return [route for route in routes if key and route.credential == key and is_closed(route)]
 
 
-def _corrected(state: FailoverState, failed: Failed) -> Retry | None:
-    """Another form of the request for the same account, if there is one that answers its complaint."""
-    account, failure, size = failed.route.account.id, failed.failure, failed.size
+def _corrected(state: FailoverState, failed: Failed, fault: Fault) -> FailoverState | None:
+    """The state with another form of the request for the same account, if one answers its complaint."""
+    account, size, remedies = failed.route.account.id, failed.size, failed.remedies
     before = state.correction(account)
     if size is None or before.count >= MOST_CORRECTIONS:
         return None
     correction = replace(before, count=before.count + 1)
-    match failure.fault:
-        case Fault.OVERFLOW | Fault.OVER_ALLOWANCE:
-            return Retry(_smaller(state.corrected(account, correction), failed, size))
-        case Fault.OUTPUT_LIMIT if lower := _lower_output_limit(failure, size):
-            return Retry(state.corrected(account, replace(correction, output_limit=lower)))
-        case Fault.FOREIGN_STATE if failed.has_more_state and not before.strip_all_state:
-            return Retry(state.corrected(account, replace(correction, strip_all_state=True)))
+    if fault in (Fault.OVERFLOW, Fault.OVER_ALLOWANCE):
+        return _smaller(state.corrected(account, correction), failed, size)
+    if fault is Fault.OUTPUT_LIMIT:
+        return _shorter_answer(state, failed, size, correction)
+    if fault is Fault.FOREIGN_STATE and remedies.strip_state and not before.strip_all_state:
+        return state.corrected(account, replace(correction, strip_all_state=True))
+    if fault is Fault.NO_ENDPOINT and remedies.bridge:
+        return state.corrected(account, replace(correction, bridge=True))
+    if fault in MISMATCHES and remedies.reduction:
+        demand = replace(state.demand, reductions={**state.demand.reductions, account: remedies.reduction})
+        return replace(state, demand=demand).corrected(account, correction)
+    if fault in (Fault.UNEXPLAINED, Fault.FOREIGN_STATE, Fault.UNSUPPORTED) and remedies.drop_dialect:
+        return state.corrected(account, replace(correction, without_dialect=True))
     return None
 
 
-def _lower_output_limit(failure: Failure, size: SentSize) -> int:
-    asked = size.output_limit or 0
-    return failure.max_output if failure.max_output and failure.max_output < asked else asked // 2
+def _shorter_answer(
+    state: FailoverState, failed: Failed, size: SentSize, correction: Correction
+) -> FailoverState | None:
+    """Lowers the output limit. Where that would leave the answer too little, the history gives way instead."""
+    account, failure, asked = failed.route.account.id, failed.failure, size.output_limit or 0
+    lower = failure.max_output if failure.max_output and failure.max_output < asked else asked // 2
+    if not lower:
+        return None
+    if failure.shared_window and failure.limit and failure.size:
+        is_too_little = lower < answer_room(failure.limit, asked) and account not in state.demand.no_margin
+        correction = correction if is_too_little else replace(correction, output_limit=lower)
+        return _with_true_size(state.corrected(account, correction), account, size, failure.size)
+    return state.corrected(account, replace(correction, output_limit=lower))
 
 
 def _smaller(state: FailoverState, failed: Failed, size: SentSize) -> FailoverState:
     """Corrects the estimate or the account's room, so that what was just sent no longer seems to fit."""
-    account, failure, tokens = failed.route.account.id, failed.failure, size.tokens
-    if failure.fault is Fault.OVERFLOW and failure.size and failure.size > tokens:
-        tokens = failure.size
-        state = _with_true_size(state, account, size, tokens)
+    account, failure = failed.route.account.id, failed.failure
     is_first = state.correction(account).count == 1
-    window_is_remembered = failure.fault is Fault.OVERFLOW and not failed.route.wildcard
-    if is_first and window_is_remembered and failure.limit and tokens > failure.limit:
-        return state
+    if failure.fault is Fault.OVERFLOW:
+        true_size = max(failure.size or 0, size.tokens)
+        state = _with_true_size(state, account, size, true_size)
+        if is_first and failure.limit and true_size > failure.limit:
+            return state  # the window that the account has just stated explains it
     ceiling = failure.limit or (failed.room.window if failed.room else None)
     if ceiling is None or ceiling >= size.tokens:
         ceiling = max(int(size.tokens * (_FIRST_SHRINK if is_first else _LATER_SHRINK)), 1)
     return replace(state, demand=replace(state.demand, ceilings={**state.demand.ceilings, account: ceiling}))
 
 
-def _with_true_size(state: FailoverState, account: str, size: SentSize, counted: int) -> FailoverState:
-    """The provider `counted` more tokens than we estimated."""
-    if size.compacted_to is None:
-        return replace(state, demand=replace(state.demand, tokens=counted - size.handoff_tokens))
-    scale = counted / (size.compacted_to + size.handoff_tokens)
-    return state.corrected(account, replace(state.correction(account), scale=scale))
+def _with_true_size(state: FailoverState, account: str, size: SentSize, true_size: int) -> FailoverState:
+    """Raises the estimate to what the provider counted."""
+    if true_size <= size.tokens:
+        return state
+    if size.compacted:
+        return state.corrected(account, replace(state.correction(account), scale=true_size / size.counted))
+    return replace(state, demand=replace(state.demand, tokens=true_size - size.added))

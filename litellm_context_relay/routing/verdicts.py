@@ -11,6 +11,8 @@ from litellm_context_relay.core.records import Fault
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.fit import TOO_LARGE, Room, room
 
+_OPINIONS_PER_MODEL = 2
+
 
 class Block(Enum):
     """Why an account cannot take a request as it is."""
@@ -18,10 +20,14 @@ class Block(Enum):
     DISABLED = auto()
     NO_CREDENTIALS = auto()
     PINNED = auto()
+    RESERVED = auto()
+    """All that is left of its quota is a reserve, which is not this caller's."""
     OUT = auto()
     FAILED = auto()
-    """It failed this request, without being cooled for it."""
+    """It failed this request without being cooled for it, or its model did twice."""
     INCOMPATIBLE = auto()
+    MEDIA = auto()
+    """It can take the request without some of its pictures, files or reasoning."""
     SIZE = auto()
 
 
@@ -31,6 +37,8 @@ class Tier(IntEnum):
     GOOD = 0
     DRAINING = 1
     LAST_RESORT = 2
+    DOUBTFUL = 3
+    """Another account of its model has refused this request, and the second opinion was no better."""
 
 
 @dataclass(slots=True)
@@ -50,21 +58,33 @@ class Verdict:
     def id(self) -> str:
         return self.candidate.account.id
 
+    @property
+    def is_out(self) -> bool:
+        """It is back at `retry_at`."""
+        return self.block in (Block.OUT, Block.RESERVED)
+
+    @property
+    def must_compact(self) -> bool:
+        return not self.fits and self.room is not None and self.room.certain
+
+
+_Rejection = tuple[Block | None, str, float | None]
+_OPEN: _Rejection = (None, "", None)
+
 
 def judge(
     candidate: Candidate, demand: Demand, home_provider: str | None, settings: ComboSettings, now: float
 ) -> Verdict:
-    account_health = health(candidate.account, candidate.state, now)
+    """`home_provider` is that of the account which the session is on."""
+    account = candidate.account
+    account_health = health(account, candidate.state, now, demand.sender_ids)
     space = room(candidate, demand, home_provider, settings)
-    fits = (
-        space is None
-        or demand.tokens is None
-        or demand.tokens + demand.handoff_tokens.get(candidate.account.id, 0) <= space.limit
-    )
+    fits = not (space and demand.tokens) or demand.tokens + demand.handoff_tokens.get(account.id, 0) <= space.limit
     tier, tier_reason = _tier(candidate, account_health, demand, settings)
     block, reason, retry_at = (
         _unusable(candidate, demand)
-        or _out(candidate, account_health, demand, now)
+        or _out(account_health, now)
+        or _failed(candidate, demand, now)
         or _incompatible(candidate, demand)
         or _OPEN
     )
@@ -73,13 +93,11 @@ def judge(
     return Verdict(candidate, account_health, space, fits, reason or tier_reason, block, tier, retry_at)
 
 
-_Rejection = tuple[Block | None, str, float | None]
-_OPEN: _Rejection = (None, "", None)
-
-
 def _unusable(candidate: Candidate, demand: Demand) -> _Rejection | None:
     if candidate.disabled:
         return Block.DISABLED, "disabled by an operator", None
+    if candidate.account.paused:
+        return Block.DISABLED, "paused in LiteLLM", None
     if not candidate.signed_in:
         return Block.NO_CREDENTIALS, "missing credentials", None
     if demand.pinned and demand.chain_owner not in (None, candidate.account.id):
@@ -87,12 +105,21 @@ def _unusable(candidate: Candidate, demand: Demand) -> _Rejection | None:
     return None
 
 
-def _out(candidate: Candidate, account_health: Health, demand: Demand, now: float) -> _Rejection | None:
+def _out(account_health: Health, now: float) -> _Rejection | None:
+    outage, reserved_until = account_health.outage, account_health.reserved_until
+    if outage and outage.until >= (reserved_until or 0):
+        return _cooling(outage.fault, outage.until, now)
+    if reserved_until:
+        return Block.RESERVED, f"only its reserve is left, back in {describe(reserved_until - now)}", reserved_until
+    return None
+
+
+def _failed(candidate: Candidate, demand: Demand, now: float) -> _Rejection | None:
     tried = demand.tried.get(candidate.account.id)
-    if account_health.outage:
-        return _cooling(account_health.outage.fault, account_health.outage.until, now)
     if tried and tried.retry_at is None:
         return Block.FAILED, TOO_LARGE if tried.fault is Fault.OVERFLOW else tried.fault.value, None
+    if demand.refusing_models.count(candidate.account.model) >= _OPINIONS_PER_MODEL:
+        return Block.FAILED, "its model has refused this request twice", None
     if tried and tried.retry_at is not None and tried.retry_at > now:
         return _cooling(tried.fault, tried.retry_at, now)
     return None
@@ -104,19 +131,26 @@ def _cooling(fault: Fault, until: float, now: float) -> _Rejection:
 
 def _incompatible(candidate: Candidate, demand: Demand) -> _Rejection | None:
     account = candidate.account
-    if account.lacks and (lacking := account.lacks & demand.needs):
-        return Block.INCOMPATIBLE, f"model does not support {', '.join(sorted(lacking))}", None
     if demand.modes and account.mode and account.mode not in demand.modes:
         return Block.INCOMPATIBLE, "model does not support this call type", None
+    if account.lacks and (lacking := account.lacks & demand.needs):
+        block = Block.MEDIA if lacking <= demand.optional_needs else Block.INCOMPATIBLE
+        return block, f"model does not support {', '.join(sorted(lacking))}", None
+    if account.id in demand.reductions:
+        return Block.MEDIA, "it has refused this conversation's pictures, files, bytes or reasoning", None
     return None
 
 
 def _tier(candidate: Candidate, account_health: Health, demand: Demand, settings: ComboSettings) -> tuple[Tier, str]:
-    if candidate.account.id == demand.avoid:
+    account = candidate.account
+    if len(demand.refusing_models) > 1 and account.model in demand.refusing_models:
+        return Tier.DOUBTFUL, "its model has refused this request"
+    if account.id == demand.avoid:
         return Tier.LAST_RESORT, "its last stream broke"
-    if account_health.last_resort_until:
-        return Tier.LAST_RESORT, "recent server error"
+    if last_resort := account_health.last_resort or account.problem:
+        return Tier.LAST_RESORT, last_resort
     if account_health.used is None:
         return Tier.GOOD, "ready"
-    tier = Tier.DRAINING if account_health.used >= settings.rotate_threshold else Tier.GOOD
-    return tier, f"{account_health.used:.0%} of quota used"
+    tier = Tier.DRAINING if account_health.fill >= settings.rotate_threshold else Tier.GOOD
+    reserve = f", and the last {1 - account_health.usable:.0%} is a reserve" if account_health.usable < 1 else ""
+    return tier, f"{account_health.used:.0%} of quota used{reserve}"

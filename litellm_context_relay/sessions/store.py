@@ -31,7 +31,9 @@ class ThreadStore:
         return lambda: next(filter(None, (decode(Thread, raw) for raw in slot.value or ())), None)
 
     def write_session(self, batch: Batch, key: str, thread: Thread, dropped: Sequence[str], life: float) -> None:
-        batch.script(__package__, "thread_put", [key], [thread.id, encode(thread), int(life * 1000), *dropped])
+        batch.script(
+            __package__, "thread_put", [key], [thread.id, encode(thread), thread.since, int(life * 1000), *dropped]
+        )
 
     def write_trail(self, batch: Batch, key: str, thread: Thread, life: float) -> None:
         batch.add("SET", key, encode(thread), "PX", int(life * 1000))

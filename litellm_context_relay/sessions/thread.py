@@ -2,6 +2,8 @@
 
 from pydantic import BaseModel
 
+from litellm_context_relay.adapting import Reduction
+
 
 class Anchor(BaseModel, frozen=True):
     """The size of the history at the last turn, so that the next counts only what is new."""
@@ -72,7 +74,14 @@ class Thread(BaseModel):
     ceilings: dict[str, int] = {}
     """By account: the largest estimate worth sending, after an overflow that the known window did not explain."""
     too_large_for: tuple[str, ...] = ()
+    reductions: dict[str, Reduction] = {}
+    """By account: what to leave out, since it has refused this history's pictures, files, bytes or reasoning."""
+    most_reported: int = 0
+    """The most input tokens that its account has reported for it."""
     compaction: str | None = None
+    """Points to its last compaction."""
+    compacted_on: str | None = None
+    """Its account, if the last turn there was compacted."""
     recalled: tuple[Recalled, ...] = ()
     due: DueHandoff | None = None
     kept: KeptHandoff | None = None

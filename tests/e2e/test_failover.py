@@ -32,7 +32,7 @@ def test_one_request_goes_through_every_failing_account_once_and_all_workers_lea
     assert reply.account == "f" and rig.tried() == "a b c d e f"
     assert reply.headers["x-context-relay-account"] == rig.id("f")
     assert rig.conversation(1, session="other").say("Another job.").account == "f"
-    assert [len(rig.calls(name)) for name in "abcd"] == [1, 1, 1, 1]
+    assert [len(rig.calls(name)) for name in "abcd"] == [1, 1, 2, 1], "a bare 403 proves nothing about its account"
 
 
 @pytest.mark.parametrize(
@@ -86,19 +86,26 @@ def test_a_request_is_held_for_an_account_that_is_about_to_come_back(rig):
     config={"router_settings": {"fallbacks": [{"{combo}": ["{combo}-spare"]}]}},
 )
 def test_the_operators_fallbacks_are_tried_before_a_request_is_held(rig):
-    assert rig.conversation().say().account == "spare" and rig.tried() == "a spare"
+    reply = rig.conversation().say()
+    assert reply.account == "spare" and reply.actions == {"fallback"} and rig.tried() == "a spare"
 
 
 @every_api
-@pytest.mark.parametrize("status", [400, 404])
-@combo(a=Account(params={"order": 1}), b=Account(params={"order": 2}))
-def test_a_request_at_fault_ends_after_one_attempt_and_cools_nothing(rig, status):
-    rig.set("a", error=provider_error(status, "There is no such file.", type="invalid_request_error"), times=1)
-    talk = rig.conversation()
-    refused = talk.say()
-    assert refused.status == status and "no such file" in refused.error
+@combo(**{name: Account(params={"order": order}) for order, name in enumerate("abc", 1)})
+def test_a_bad_request_gets_one_second_opinion_and_then_the_first_accounts_own_error(rig):
+    for name in "abc":
+        rig.set(name, error=provider_error(400, f"Tenant {name} forbids this."), when="ODD")
+    refused = rig.conversation().say("ODD")
+    assert refused.status == 400 and "Tenant a" in refused.error and rig.tried() == "a b"
     assert refused.headers["x-context-relay-account"] == rig.id("a")
-    assert talk.say().account == "a" and rig.tried() == "a a"
+    assert "Tenant b forbids this." in rig.admin(f"events?combo={rig.name}").text
+    assert rig.conversation(session="other").say().account == "a"
+
+
+def test_a_refusal_of_policy_is_not_shopped_around(rig):
+    rig.set("a", error=provider_error(400, "Rejected by the safety system.", code="content_policy_violation"), times=1)
+    talk = rig.conversation()
+    assert [talk.say().status, talk.say().status] == [400, 200] and rig.tried() == "a a"
 
 
 def test_the_callers_own_timeout_ends_the_request_and_cools_nothing(rig):

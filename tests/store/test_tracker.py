@@ -18,8 +18,8 @@ A = Route(Account("A", "c", "openai", "m"))
 
 
 class Worker:
-    def __init__(self, redis, keys):
-        self.redis, self.tracker = redis, AccountTracker(AccountStore(keys), OrderStore(keys), time.time)
+    def __init__(self, redis, keys, clock=time.time):
+        self.redis, self.tracker = redis, AccountTracker(AccountStore(keys), OrderStore(keys), clock)
 
     async def do(self, step, *args):
         batch = Batch()
@@ -79,3 +79,31 @@ async def test_a_pool_is_counted_across_accounts_and_workers(workers):
     routes = [Route(Account(name, "c", "gemini", "m", settings=settings)) for name in "AB"]
     await asyncio.gather(*(workers[n % 2].do("spend", routes[n % 2], 9) for n in range(100)))
     assert [(await workers[0].health(route)).used for route in routes] == [0.9, 0.9]
+
+
+async def test_a_worker_whose_clock_is_ahead_keeps_no_cooldown_from_being_stored(redis, keys, workers):
+    one, other = workers
+    ahead = Worker(redis, keys, lambda: time.time() + 120)
+    await ahead.do("served", A, time.time() + 120, None)
+    await one.health()
+    await one.do("failed", A, time.time(), Failure(Fault.SPENT), None)
+    assert (await one.health()).outage and (await other.health()).outage
+
+
+async def test_a_cooldown_that_redis_never_took_holds_on_its_worker_until_a_later_success(workers):
+    one, other = workers
+    one.tracker.failed(Batch(), A, time.time(), Failure(Fault.SPENT), None)
+    assert (await one.health()).outage and (await one.health()).outage
+    await other.do("served", A, time.time(), None)
+    assert not (await one.health()).outage
+
+
+async def test_under_a_wildcard_a_failure_is_about_one_model_and_reset_is_about_all(workers):
+    one, other = workers
+    pattern, large, small = (
+        Route(Account("A", "c", "openai", model), wildcard=True) for model in ("*", "large", "small")
+    )
+    await one.do("failed", large, time.time(), Failure(Fault.RATE_LIMIT), None)
+    assert (await other.health(large)).outage and not (await other.health(small)).outage
+    await other.do("reset", pattern)
+    assert not (await one.health(large)).outage

@@ -17,9 +17,10 @@ from litellm_context_relay.accounts.account import Account, Route
 from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.records import Failure, Fault, Quota, QuotaWindow
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Request, Served, Summarised
+from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, Refusal, Request, Served, Summarised
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.relay.turn import Turn
+from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import time_budget
 from litellm_context_relay.store.connect import connect
 from litellm_context_relay.summary import Answer
@@ -53,7 +54,7 @@ class FakeAccount:
 class Call:
     account: str
     body: dict
-    options: object = None
+    options: CallOptions | None = None
 
     @property
     def text(self):
@@ -85,7 +86,7 @@ class Pool:
         self.workers = [Services(settings, redis, load_tokens(), lambda: self.now) for _ in range(2)]
         self.accounts = {name: FakeAccount(_route(name, at, accounts[name])) for at, name in enumerate(accounts)}
         self.calls, self.summaries = [], []
-        self.retries = 0
+        self.retries, self.summary_tokens, self.summary_gate = 0, 100, None
         self.fallback = None
         """What the operator's fallbacks answer."""
 
@@ -101,8 +102,12 @@ class Pool:
         return " ".join(call.account for call in calls)
 
     async def pass_time(self, seconds):
-        """Stands in for `asyncio.sleep`."""
+        """Moves the clock. Redis keeps real time, so the short claims on an account's tries are ended by hand."""
         self.now += seconds
+        redis, batch = self.workers[0].redis, Batch()
+        for key in (await redis.scan("*:lock:{accounts}:try:*", 0, 10_000))[1]:
+            batch.add("DEL", key)
+        await redis.send(batch)
 
     async def idle(self):
         """Waits for all background work."""
@@ -128,7 +133,7 @@ class FakeUpstream:
     def __init__(self, pool, chat):
         self.pool, self.chat = pool, chat
 
-    async def call(self, route, body, options=None):
+    async def call(self, route, body, options):
         pool, account = self.pool, self.pool[route.account.id]
         pool.calls.append(Call(route.account.id, body, options))
         failure = account.failures.pop(0) if account.failures else None
@@ -148,8 +153,9 @@ class FakeUpstream:
     async def summarise(self, route, prompt):
         account = self.pool[route.account.id]
         self.pool.summaries.append(Call(route.account.id, {"text": prompt.text}))
-        await asyncio.sleep(0)
-        return Summarised(Answer(account.summary), self.pool.quota(account), len(prompt.text) // 4, None)
+        if self.pool.summary_gate:
+            await self.pool.summary_gate.wait()
+        return Summarised(Answer(account.summary), self.pool.quota(account), self.pool.summary_tokens, None)
 
     async def fall_back(self, cause):
         return self.pool.fallback and Served(self.pool.fallback, None)
@@ -163,7 +169,10 @@ class FakeUpstream:
     async def client_gone(self):
         return False
 
-    async def reachable(self, group=None):
+    def can_bridge(self, route):
+        return False
+
+    async def reachable(self, group, *, background):
         return [account.route for account in self.pool.accounts.values()]
 
     def usage_source(self, route):

@@ -1,8 +1,12 @@
--- Stores a thread and its session's expiry in one step.
--- ARGV: the thread's id, its value, the life in milliseconds, then the ids of threads to drop.
-redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])
-redis.call('PEXPIRE', KEYS[1], ARGV[3])
-for i = 4, #ARGV do
+-- Stores a thread and its session's expiry in one step, unless the session has moved since the thread was read.
+-- ARGV: the thread's id, its value, when it came to its account, the life in milliseconds, then ids of threads to drop.
+local old = redis.call('HGET', KEYS[1], ARGV[1])
+local moved = old and tonumber(string.match(old, '"since": ?([%d.]+)') or '')
+if not moved or moved <= tonumber(ARGV[3]) then
+  redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])
+end
+redis.call('PEXPIRE', KEYS[1], ARGV[4])
+for i = 5, #ARGV do
   redis.call('HDEL', KEYS[1], ARGV[i])
 end
 return 0

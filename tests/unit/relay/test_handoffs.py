@@ -1,5 +1,6 @@
 """When a handoff is written, who gets it, and for how long."""
 
+import asyncio
 import json
 
 import pytest
@@ -140,3 +141,20 @@ async def test_the_next_accounts_compaction_is_made_before_the_switch(make_pool)
     made = len(pool.summaries)
     assert (await chat.say()).actions == {"switched", "handoff", "compacted"}
     assert {call.account for call in pool.summaries} == {"a"} and len(pool.summaries) == made
+
+
+async def test_a_slow_turn_neither_undoes_a_move_nor_erases_the_kept_handoff(make_pool):
+    pool = make_pool(a={}, b={}, settings={"handoff_delivery": "keep"})
+    chat = await about_to_move(pool)
+    spent, pool["a"].failures = pool["a"].failures, []
+    gate = pool["a"].gate = asyncio.Event()
+    chat.messages.append({"role": "user", "content": "Go on."})
+    slow = asyncio.create_task(chat.send())
+    while not pool.calls:
+        await asyncio.sleep(0)
+    pool["a"].failures, pool.now = spent, pool.now + 1
+    assert (await chat.send()).actions == {"switched", "handoff"}
+    gate.set()
+    assert (await slow).account == "a"
+    after = await chat.say()
+    assert (after.account, after.actions) == ("b", {"handoff"})

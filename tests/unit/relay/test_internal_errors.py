@@ -22,7 +22,7 @@ def listen(pool):
     return events
 
 
-@pytest.mark.parametrize("step", ["describe_served", "is_routine", "settle", "prepare_for_switch"])
+@pytest.mark.parametrize("step", ["describe_attempt", "is_routine", "settle_session", "prepare_for_switch"])
 async def test_after_the_answer_it_is_reported_and_the_request_is_not_sent_again(make_pool, monkeypatch, caplog, step):
     pool = make_pool(a={}, b={})
     pool["a"].used, events = 0.9, listen(pool)

@@ -9,7 +9,8 @@ from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.accounts.state import AccountState, Candidate, Cooldown, Limits, Reading
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.records import Fault, QuotaWindow
-from litellm_context_relay.routing.decide import decide, worth_rechecking
+from litellm_context_relay.routing.chances import recheck
+from litellm_context_relay.routing.decide import decide
 from litellm_context_relay.routing.facts import Demand, Tried
 from litellm_context_relay.routing.verdicts import Block
 
@@ -47,7 +48,8 @@ CASES = {
     "a last resort beats nothing": ([account(used=0.99), OUT], {}, "A"),
     "a session does not hop between last resorts": ([account(used=0.96), account(used=0.99)], MOVED, "B"),
     "a minute's bucket starts no move": ([account(used=0.99, resets_in=90), OK], {}, "A"),
-    "a full minute's bucket blocks": ([account(used=1, resets_in=30), OK], {}, "B"),
+    "a full minute's bucket makes a last resort": ([account(used=1, resets_in=30), OK], {}, "B"),
+    "and locks nothing out": ([account(used=1, resets_in=30), OUT], {}, "A"),
     "a window that has reset is forgotten": ([account(used=1, resets_in=-1), OK], {}, "A"),
     "a server error makes a last resort": ([account(fault=Fault.SERVER), OK], {}, "B"),
     "a server error locks nothing out": ([account(fault=Fault.SERVER), OUT], {}, "A"),
@@ -112,6 +114,21 @@ def test_with_return_after_never_a_session_stays():
     assert decide(combo(OK, OK), Demand(home="B"), settings, NOW).pick.id == "B"
 
 
+@pytest.mark.parametrize(
+    ("accounts", "demand", "expected"),
+    [
+        ([account(0.3, 9000), account(0.3, 900), OK], {}, "B"),
+        ([OK, account(0.3, 9000)], {}, "B"),
+        ([OK, OK], {}, "A"),
+        ([account(0.3, 9000, order=1), account(0.3, 900, order=2)], {}, "A"),
+        ([account(0.3, 9000), account(0.96, 900)], {}, "A"),
+        ([account(0.3, 900), account(0.3, 9000)], MOVED, "B"),
+    ],
+)
+def test_soonest_reset_picks_among_accounts_of_one_order_and_moves_no_session(accounts, demand, expected):
+    assert decide(combo(*accounts), Demand(**demand), ComboSettings(prefer="soonest_reset"), NOW).pick.id == expected
+
+
 def test_weights_share_new_sessions_in_proportion():
     candidates = combo(account(weight=0), account(weight=1), account(weight=3), account(weight=9, order=math.inf))
     candidates[:3] = [replace(c, account=replace(c.account, order=1)) for c in candidates[:3]]
@@ -125,7 +142,7 @@ def test_weights_share_new_sessions_in_proportion():
 )
 def test_a_cooling_account_is_rechecked_by_a_request_that_would_prefer_it(failed_ago, demand, tried):
     candidates, demand = combo(account(used=1, fault=Fault.SPENT, failed_ago=failed_ago), OK), Demand(**demand)
-    hopeful = worth_rechecking(decide(candidates, demand, SETTINGS, NOW), demand, SETTINGS, NOW)
+    hopeful = recheck(decide(candidates, demand, SETTINGS, NOW), demand, SETTINGS, NOW)
     assert (hopeful.pick.id if hopeful else None) == ("A" if tried else None)
 
 

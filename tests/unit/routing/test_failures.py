@@ -5,13 +5,14 @@ from dataclasses import replace
 import pytest
 
 from litellm_context_relay.accounts.account import Account, Route
+from litellm_context_relay.adapting import Reduction
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.routing.facts import Demand, Tried
 from litellm_context_relay.routing.failures import (
     MOST_CORRECTIONS,
     Failed,
-    FailoverState,
     Move,
+    Remedies,
     Retry,
     SentSize,
     Stop,
@@ -19,14 +20,16 @@ from litellm_context_relay.routing.failures import (
     after_no_fit,
 )
 from litellm_context_relay.routing.fit import Room
+from litellm_context_relay.routing.state import FailoverState
 
 A = Route(Account("A", "c", "openai", "m"))
 START = FailoverState(Demand(tokens=1000))
-SENT = SentSize(tokens=1000, output_limit=4000)
+SENT = SentSize(tokens=1000, counted=1000, output_limit=4000)
+NO_REMEDY = Remedies()
 
 
-def failed(fault, *, route=A, sent=SENT, cooling_until=None, has_more_state=False, **stated):
-    return Failed(route, Failure(fault, **stated), None, sent, cooling_until, has_more_state)
+def failed(fault, *, route=A, sent=SENT, cooling_until=None, remedies=NO_REMEDY, **stated):
+    return Failed(route, Failure(fault, **stated), None, sent, cooling_until, remedies)
 
 
 # Each case: the failure, the step, and whether the caller would get this account's own error.
@@ -41,9 +44,20 @@ STEPS = {
     "an overflow is corrected": (failed(Fault.OVERFLOW), Retry, False),
     "but not in a request that is never rewritten": (failed(Fault.OVERFLOW, sent=None), Move, True),
     "an output limit is lowered": (failed(Fault.OUTPUT_LIMIT), Retry, False),
-    "unless the request has none": (failed(Fault.OUTPUT_LIMIT, sent=SentSize(1000)), Move, True),
-    "foreign state is stripped": (failed(Fault.FOREIGN_STATE, has_more_state=True), Retry, False),
-    "unless there is none left": (failed(Fault.FOREIGN_STATE), Stop, True),
+    "unless the request has none": (failed(Fault.OUTPUT_LIMIT, sent=SentSize(1000, 1000)), Move, True),
+    "foreign state is stripped": (failed(Fault.FOREIGN_STATE, remedies=Remedies(strip_state=True)), Retry, False),
+    "unless there is none left": (failed(Fault.FOREIGN_STATE), Move, True),
+    "an unexplained refusal gets a second opinion": (failed(Fault.UNEXPLAINED), Move, True),
+    "but first goes without our dialect": (
+        failed(Fault.UNEXPLAINED, remedies=Remedies(drop_dialect=True)),
+        Retry,
+        False,
+    ),
+    "a throttled request tries another account": (failed(Fault.THROTTLED_REQUEST), Move, True),
+    "a missing endpoint is bridged": (failed(Fault.NO_ENDPOINT, remedies=Remedies(bridge=True)), Retry, False),
+    "unless there is no bridge": (failed(Fault.NO_ENDPOINT), Move, True),
+    "pictures are left out": (failed(Fault.PICTURES, remedies=Remedies(reduction=Reduction(images=0))), Retry, False),
+    "unless none may go": (failed(Fault.PICTURES), Move, True),
 }
 
 

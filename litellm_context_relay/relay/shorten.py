@@ -1,0 +1,102 @@
+"""Fits one request's history into an account's window: its compaction, with room for the recall tool."""
+
+from dataclasses import dataclass
+
+from litellm_context_relay.compaction.service import Compacted
+from litellm_context_relay.core.errors import CannotFit
+from litellm_context_relay.recall import Recall, may_offer
+from litellm_context_relay.relay.context import History, TurnContext
+from litellm_context_relay.relay.summary_models import RequestSummariser
+from litellm_context_relay.routing.facts import Demand
+from litellm_context_relay.routing.fit import Room
+from litellm_context_relay.wire import Conversation
+
+
+@dataclass(frozen=True, slots=True)
+class Shortened:
+    """A history that fits."""
+
+    conv: Conversation
+    counted: int
+    """Our count of it, without `recall_tokens`."""
+    compaction: Compacted | None = None
+    """None where a full count showed that it fits as it is."""
+    recall_tokens: int = 0
+    offers_recall: bool = False
+    variant: str = ""
+
+
+class Shortener:
+    """Compacts one request for each account and round that needs it."""
+
+    def __init__(self, context: TurnContext, history: History) -> None:
+        self._context, self._session = context, history.session
+        thread = history.session.thread
+        self.compacted_on, self._pointer = thread.compacted_on, thread.compaction
+        self.recall: Recall | None = None
+        """Made with the first compaction that may offer the tool."""
+        self.has_compacted = False
+
+    @property
+    def is_allowed(self) -> bool:
+        return self._context.settings.compaction and not self._context.request.verbatim
+
+    def keep(self, account: str, compaction: Compacted | None) -> None:
+        """A compaction that an account has answered is sent to it again, even once the whole history would fit."""
+        self.compacted_on = account if compaction else None
+        self._pointer = compaction.pointer if compaction else self._pointer
+
+    async def shorten(
+        self, conv: Conversation, account: str, room: Room, demand: Demand, *, scale: float, reserved: int, ahead: bool
+    ) -> Shortened:
+        """`conv` in the account's room, less `reserved` tokens. Raises CannotFit.
+
+        `scale` is the account's tokens for each of ours. `ahead` says that no reply waits for the result.
+        """
+        context = self._context
+        if not self.is_allowed:
+            raise CannotFit(demand.tokens or 0)
+        window, limit = int((room.window - room.answer) / scale), int(room.limit / scale) - reserved
+        recall = self._recall_for(conv, demand)
+        *wanted, least = await recall.rooms_wanted() if recall else [0]
+
+        async def fit(free: int) -> Compacted:
+            return await context.services.compactions.fit(
+                self._session.scope,
+                conv,
+                window=window,
+                limit=limit - free,
+                summariser=RequestSummariser(context, demand, background=ahead),
+                pointer=self._pointer,
+                ttl=context.history_ttl,
+                stay=account == self.compacted_on,
+                whole_window=demand.whole_window,
+            )
+
+        for free in wanted:
+            try:
+                compaction = await fit(free)
+                break
+            except CannotFit:
+                continue  # recall is never the reason for a refusal
+        else:
+            compaction = await fit(least)
+        if not compaction.variant:
+            return Shortened(conv, compaction.after)
+        self.has_compacted = True
+        if recall is None or ahead:
+            return Shortened(compaction.conversation, compaction.after, compaction, variant=compaction.variant)
+        extended = await recall.extend(compaction, window=window, limit=limit)
+        variant = compaction.variant + extended.variant
+        return Shortened(
+            extended.conversation, compaction.after, compaction, extended.tokens, extended.offered, variant
+        )
+
+    def _recall_for(self, conv: Conversation, demand: Demand) -> Recall | None:
+        context = self._context
+        # Text that a guardrail has yet to mask must not come back unmasked as a tool result.
+        if self.recall is None and context.settings.recall and not (demand.whole_window or context.request.unguarded):
+            is_stored = context.history_ttl > 0 and not context.budget.degraded
+            if may_offer(conv, chain_is_stored=is_stored):
+                self.recall = Recall(conv, self._session.thread.recalled, context.services.tokens)
+        return self.recall

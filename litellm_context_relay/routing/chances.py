@@ -1,0 +1,88 @@
+"""Tries of an account that our own knowledge rules out, because that knowledge can be old or wrong."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from litellm_context_relay.accounts.state import AccountState
+from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.routing.decide import Decision, decide
+from litellm_context_relay.routing.facts import Demand
+from litellm_context_relay.routing.fit import TOO_LARGE
+from litellm_context_relay.routing.verdicts import Block, Verdict
+
+
+def recheck(decision: Decision, demand: Demand, settings: ComboSettings, now: float) -> Decision | None:
+    """The decision that tries a cooling account, if `recheck_after` has passed and this request would prefer it."""
+    due = [v.id for v in _cooling(decision, demand) if _last_heard(v) <= now - settings.recheck_after]
+    other = _as_if_back(due, decision, demand, settings, now)
+    return None if other and other.compact and decision.pick else other
+
+
+def doubt_a_guess(
+    decision: Decision, demand: Demand, settings: ComboSettings, now: float, taken: Collection[str] = ()
+) -> Decision | None:
+    """For a request that has no account left: the decision that tries one which is out only by our guess.
+
+    `taken` are the accounts whose try another request has claimed.
+    """
+    due = [v.id for v in _cooling(decision, demand) if v.id not in taken and _next_try(v) <= now]
+    return _as_if_back(due, decision, demand, settings, now)
+
+
+def try_as_it_is(decision: Decision, demand: Demand) -> Decision | None:
+    """For a request that is about to be refused: an account that only our estimate or a catalogue ruled out."""
+    verdicts = decision.verdicts
+    proven = {_kind(verdict) for verdict in verdicts if verdict.id in demand.overflowed}
+    for verdict in verdicts:
+        if verdict.block is Block.INCOMPATIBLE:
+            return Decision(verdicts, verdict, verdict.must_compact)
+        is_untried = verdict.block is Block.FAILED and verdict.reason == TOO_LARGE and _kind(verdict) not in proven
+        if is_untried and verdict.room and (demand.tokens or 0) <= verdict.room.hopeless_from:
+            return Decision(verdicts, verdict)
+    return None
+
+
+def _cooling(decision: Decision, demand: Demand) -> list[Verdict]:
+    """The accounts that the provider put out before this request. A reserve is the operator's order, and stands."""
+    return [
+        verdict
+        for verdict in decision.verdicts
+        if verdict.block is Block.OUT and verdict.id not in demand.tried and not _is_in_reserve(verdict)
+    ]
+
+
+def _is_in_reserve(verdict: Verdict) -> bool:
+    """A full account may have been given its quota back early, and then its reserve is not touched."""
+    return verdict.health.reserved_until is not None and (verdict.health.used or 0) < 1
+
+
+def _last_heard(verdict: Verdict) -> float:
+    outage, cooldown = verdict.health.outage, verdict.candidate.state.cooldown
+    if outage is None or outage.since is None:
+        return float("inf")
+    return max(outage.since, cooldown.at if cooldown else 0)
+
+
+def _next_try(verdict: Verdict) -> float:
+    return (verdict.health.outage and verdict.health.outage.next_try) or float("inf")
+
+
+def _as_if_back(
+    accounts: list[str], decision: Decision, demand: Demand, settings: ComboSettings, now: float
+) -> Decision | None:
+    """The decision if those accounts were back, provided that it picks one of them."""
+    if not accounts:
+        return None
+    candidates = [
+        replace(c, state=AccountState(limits=c.state.limits, counted=c.state.counted))
+        if c.account.id in accounts
+        else c
+        for c in (verdict.candidate for verdict in decision.verdicts)
+    ]
+    other = decide(candidates, demand, settings, now)
+    return other if other.pick and other.pick.id in accounts else None
+
+
+def _kind(verdict: Verdict) -> tuple[str, int | None]:
+    """Accounts of one kind count a request alike, so one's overflow speaks for all."""
+    return verdict.candidate.account.model, verdict.candidate.account.window

@@ -1,0 +1,51 @@
+"""The one record of what a request has learned from its attempts. Each step makes a new one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from litellm_context_relay.routing.facts import Demand, Tried
+
+
+@dataclass(frozen=True, slots=True)
+class Correction:
+    """How the request is changed for one account, because of what that account has refused."""
+
+    count: int = 0
+    scale: float = 1
+    """The account's tokens for each of ours, as an overflow has shown."""
+    output_limit: int | None = None
+    strip_all_state: bool = False
+    """Also remove reasoning and ids whose owner is not known."""
+    without_handoff: bool = False
+    bridge: bool = False
+    """Send it through LiteLLM's chat bridge."""
+    without_dialect: bool = False
+    """Leave out our changes for the model's dialect, since the table of those may be wrong."""
+
+
+@dataclass(frozen=True, slots=True)
+class FailoverState:
+    """All that one request has learned from its attempts so far."""
+
+    demand: Demand
+    corrections: Mapping[str, Correction] = field(default_factory=dict)
+    error_from: str | None = None
+    """The account whose own error the caller gets if no other serves."""
+    retry_on: str | None = None
+    """The last account whose failure may pass by itself. It keeps the operator's `num_retries`."""
+
+    def correction(self, account: str) -> Correction:
+        return self.corrections.get(account) or Correction()
+
+    def corrected(self, account: str, correction: Correction) -> "FailoverState":
+        return replace(self, corrections={**self.corrections, account: correction})
+
+    def without(self, account: str, tried: Tried) -> "FailoverState":
+        """The state in which that account is not picked again, or not before `tried.retry_at`."""
+        return replace(self, demand=replace(self.demand, tried={**self.demand.tried, account: tried}))
+
+    def with_retry(self) -> "FailoverState":
+        """The state in which `retry_on` can be picked again."""
+        tried = {account: how for account, how in self.demand.tried.items() if account != self.retry_on}
+        error_from = None if self.error_from == self.retry_on else self.error_from
+        return replace(self, demand=replace(self.demand, tried=tried), error_from=error_from, retry_on=None)
