@@ -72,9 +72,9 @@ class ChatJoiner(Joiner):
         if (delta := peek(choice, "delta")) is not None:
             shown = self._shown_delta(delta)
             chunk = changed(chunk, choices=[changed(choice, delta=shown)])
-            if peek(choice, "finish_reason") and current.finish is None:
+            if peek(choice, "finish_reason") not in (None, "", "error") and current.finish is None:
                 return self._hold_finish(chunk)
-            if shown is not delta and not _says_something(shown) and not peek(chunk, "usage"):
+            if shown is not delta and not (_says_something(shown) or peek(choice, "finish_reason")):
                 return []
         if current.finish is not None:
             current.after_finish.append(chunk)
@@ -88,10 +88,10 @@ class ChatJoiner(Joiner):
 
     def end_round(self) -> Round | None:
         ended, self._round = self._round, _StreamedRound()
-        if (reason := peek(_choice(ended.finish), "finish_reason")) in (None, "error"):
+        if ended.finish is None:
             return None
         self._ended.append(ended)
-        return _round_of(ended.message.finished(), reason)
+        return _round_of(ended.message.finished(), peek(_choice(ended.finish), "finish_reason"))
 
     def ending(self) -> list[object]:
         *earlier, last = self._ended

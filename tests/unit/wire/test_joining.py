@@ -87,6 +87,12 @@ def test_chat_never_ends_as_if_the_client_had_a_call_to_answer(reason, told, cal
     assert finishes(shown) == [told] and not deltas(shown, "tool_calls") and len(made.hidden_calls) == calls
 
 
+def test_chat_passes_on_a_later_rounds_error():
+    first = [chunk("tool_calls", tool_calls=[piece(0, HIDDEN_TOOL, "{}", "a")])]
+    shown, rounds = join("chat", first, [chunk("error", role="assistant")])
+    assert finishes(shown) == ["error"] and rounds[-1] is None
+
+
 def message_stream(blocks, reason, usage, ends=True):
     """As bytes cut at odd places."""
     events = [{"type": "message_start", "message": {"id": "m", "usage": usage | {"output_tokens": 1}}}]
