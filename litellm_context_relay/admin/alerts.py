@@ -51,4 +51,4 @@ def _why_out(account: AccountView, now: datetime) -> str:
         return (
             f"{account.label}: {account.fault or 'out'}, back in {describe((account.resets_at - now).total_seconds())}"
         )
-    return f"{account.label}: {account.state.replace('_', ' ')}"
+    return f"{account.label}: {'only its reserve is left' if account.reserve_only else account.state.replace('_', ' ')}"

@@ -56,9 +56,7 @@ class Gauges:
         for state in get_args(Status):
             self._state.labels(combo, account.id, state).set(state == account.state)
         self._reset.labels(combo, account.id).set(account.resets_at.timestamp() if account.resets_at else 0)
-        used = account.used
-        if account.fault == Fault.SPENT and not (account.reserve and used):
-            used = 1
+        used = 1 if account.fault == Fault.SPENT else account.used
         if used is not None:
             self._measured.add((combo, account.id))
         if (combo, account.id) in self._measured:  # a reading that has lapsed was of a window that has reset

@@ -24,7 +24,7 @@ from litellm_context_relay.relay.services import Services
 from litellm_context_relay.routing.decide import Decision, decide
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.fit import TOO_LARGE
-from litellm_context_relay.routing.verdicts import Tier, Verdict
+from litellm_context_relay.routing.verdicts import Block, Tier, Verdict
 from litellm_context_relay.store.batch import Batch
 
 
@@ -113,22 +113,23 @@ def _serving(decision: Decision, preferred: str | None) -> list[str]:
 
 def _account(verdict: Verdict, settings: ComboSettings, survey: _Survey) -> AccountView:
     candidate, account, outage = verdict.candidate, verdict.candidate.account, verdict.health.outage
-    reading, reason = candidate.state.reading, verdict.reason
+    reading, too_large = candidate.state.reading, survey.too_large[account.id]
     reported = [w for w in reading.windows if health.reset_time(w, reading.at) > survey.now] if reading else []
     counted = [window for window in candidate.state.counted if (window.resets_at or 0) > survey.now]
-    if too_large := survey.too_large[account.id]:
-        reason += f"; {TOO_LARGE} in {too_large} session{'s' * (too_large > 1)}"
+    disabled = candidate.disabled or account.paused
     outlook = survey.forecasts.get(account.id) or Forecast(left=1)
     return AccountView(
         id=account.id,
         label=account.label,
-        state=health.status(verdict.health, settings, disabled=candidate.disabled, signed_in=candidate.signed_in),
+        state=health.status(verdict.health, settings, disabled=disabled, signed_in=candidate.signed_in),
         can_serve=verdict.block is None,
         last_resort=verdict.block is None and verdict.tier is not Tier.GOOD,
+        reserve_only=verdict.block is Block.RESERVED,
+        paused=account.paused,
         fault=outage.fault.value if outage else None,
         used=verdict.health.used,
         resets_at=_time(outage.until if outage else verdict.health.resets_at),
-        reason=reason,
+        reason=_reason(verdict, too_large),
         model=account.model,
         window=verdict.room.window if verdict.room else None,
         quota_windows=[WindowView.model_validate(window) for window in reported + counted],
@@ -138,6 +139,16 @@ def _account(verdict: Verdict, settings: ComboSettings, survey: _Survey) -> Acco
         runs_out_at=_time(outlook.runs_out_at),
         sessions_too_large=too_large,
     )
+
+
+def _reason(verdict: Verdict, too_large: int | None) -> str:
+    """The verdict's reason, with the provider's words for a run of refusals, which only admins may read."""
+    reason, cooldown = verdict.reason, verdict.candidate.state.cooldown
+    if cooldown and cooldown.message and reason == verdict.health.last_resort:
+        reason += f": {cooldown.message}"
+    if too_large:
+        reason += f"; {TOO_LARGE} in {too_large} session{'s' * (too_large > 1)}"
+    return reason
 
 
 def _time(seconds: float | None) -> datetime | None:

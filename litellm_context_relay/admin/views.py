@@ -52,6 +52,10 @@ class AccountView(View):
     """A caller who may not use a reserve could be given it now."""
     last_resort: bool
     """It serves only when no other account can."""
+    reserve_only: bool
+    """All that is left of its quota is its reserve."""
+    paused: bool
+    """It is paused in LiteLLM, which `enable` does not undo."""
     fault: str | None
     """What a cooling account is out for."""
     used: float | None

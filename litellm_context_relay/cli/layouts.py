@@ -20,7 +20,7 @@ _KIND_STYLES = {
     "order": "magenta",
     "turn": "cyan",
 }
-_IN_OTHER_COLUMNS = re.compile(r"^(ready|\d+% of quota used|missing credentials)$|, back in .*")
+_IN_OTHER_COLUMNS = re.compile(r"^(ready|\d+% of quota used.*|missing credentials)$|, back in .*")
 _MADE_UP_ID = re.compile(r"\b([0-9a-f]{8})[0-9a-f]{56}\b")
 _BLANK = Cell("")
 _USAGE = ("requests", "input_tokens", "output_tokens")

@@ -30,7 +30,7 @@ class Reporter:
         self.tally = Tally(events.keys)
         self.listeners: list[Callable[[Event], None]] = []
 
-    def report(self, batch: Batch, event: Event, *, notable: bool | None = None) -> None:
+    def report(self, batch: Batch, event: Event) -> None:
         """Counts and logs the event, and adds to `batch` the commands that store it."""
         self.tally.add(event)
         for listener in self.listeners:

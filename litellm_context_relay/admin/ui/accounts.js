@@ -53,14 +53,21 @@ function headline(combo) {
 function accountRow(combo, account, points) {
   const serving = combo.mode === "on" && combo.serving.includes(account.id);
   const model = [account.model, account.window && count(account.window, "token")].filter(Boolean).join(" · ");
-  const [tone, state] = account.last_resort && account.state !== "draining" ? ["draining", "Last resort"] : [account.state, STATES[account.state]];
+  const [tone, state] = stateOf(account);
   return el(`li.account.${tone}${serving ? ".serving" : ""}`, { "data-key": account.id },
     el("div", {},
-      el("div.line", {}, el("h4", { title: account.id }, account.label), el("span.pill.dot", {}, state ?? account.state)),
+      el("div.line", {}, el("h4", { title: account.id }, account.label), el("span.pill.dot", {}, state)),
       el("p.soft.small", {}, model)),
     quota(account, combo.thresholds),
     accountButtons(combo, account),
     chart(account, points));
+}
+
+/** An account's tone and the word on its pill. */
+function stateOf({ state, last_resort: lastResort, reserve_only: reserveOnly, paused }) {
+  if (paused) return ["disabled", "Paused"];
+  if (reserveOnly) return ["cooling_down", "Reserve only"];
+  return lastResort && state !== "draining" ? ["draining", "Last resort"] : [state, STATES[state] ?? state];
 }
 
 function quota(account, thresholds) {
@@ -69,7 +76,7 @@ function quota(account, thresholds) {
   const at = (share) => `--at: ${(Math.min(share, 1) * 100).toFixed(1)}%`;
   const value = used === null ? {} : { role: "meter", "aria-label": `Quota of ${account.label}`, "aria-valuenow": Math.min(Math.round(used * 100), 100) };
   // The pill, the figure and the countdown already say these.
-  const said = /^(ready|\d+% of quota used|disabled by an operator|missing credentials)$|, back in .*$/;
+  const said = /^(ready|\d+% of quota used.*|disabled by an operator|missing credentials)$|, back in .*$/;
   const notes = account.reason.split("; ").map((part) => part.replace(said, "")).filter(Boolean);
   return el("div.soft.small", {},
     el("div.line.spread", {},
@@ -84,12 +91,12 @@ function quota(account, thresholds) {
     outlook(account));
 }
 
-function accountButtons(combo, { id, label: name, state, declared_quota: declared }) {
+function accountButtons(combo, { id, label: name, state, paused, declared_quota: declared }) {
   const question = declared ? `Reset ${name}? The count of its declared quota starts again from zero. This cannot be undone.` : null;
   const preferred = combo.preferred === id;
   const [label, route] = state === "disabled" ? ["Enable", "enable"] : ["Disable", "disable"];
   return el("div.buttons", {},
     orderButton("Use", "use", { combo: combo.name, account: preferred ? null : id }, { name: `Use ${name}`, pressed: preferred }),
     orderButton("Reset", "reset", { account: id }, { name: `Reset ${name}`, question }),
-    orderButton(label, route, { account: id }, { selector: "button.switch", name: `${label} ${name}` }));
+    !paused && orderButton(label, route, { account: id }, { selector: "button.switch", name: `${label} ${name}` }));
 }

@@ -79,6 +79,14 @@ async def test_each_step_down_is_one_alert_however_long_it_lasts(make_pool):
         assert message in pool.alerts.pop() and not pool.alerts
 
 
+async def test_a_combo_of_which_only_a_reserve_is_left_is_out(make_pool):
+    pool = make_pool(a={"settings": read_account_settings({"reserve": "20%"}, "a")}, b={"paused": True})
+    await burn(pool, "a", 0.82)
+    a, b = (await pool.status()).accounts
+    assert (a.reserve_only, a.can_serve, b.state) == (True, False, "disabled")
+    assert pool.alerts == ["Combo combo is out: no account can serve. a: only its reserve is left; b: disabled."]
+
+
 async def test_rate_limits_and_server_errors_wake_nobody(make_pool):
     pool = make_pool(a={}, b={}, c={})
     pool["a"].fail(Fault.RATE_LIMIT, retry_at=pool.now + 60)
