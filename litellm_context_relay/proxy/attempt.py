@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.proxy.provider_reply import ProviderReply
 
 Stock = Callable[..., Awaitable[Any]]
 """The function of LiteLLM's that a patch replaces."""
@@ -30,6 +31,10 @@ class Attempt:
     """False once the attempt is over. Tasks that were started during it still hold this object."""
     headers: Mapping[str, str] | None = None
     """The headers of the provider's reply, where our patches saw them."""
+    reply: ProviderReply | None = None
+    """The provider's reply, if it had status 200 and came through an HTTP client that we patch."""
+    on_reply: Callable[[], None] | None = None
+    """Called when the headers of that reply have arrived."""
 
 
 _current: ContextVar[Attempt | None] = ContextVar("context_relay_attempt", default=None)
@@ -76,17 +81,42 @@ def provider_headers(attempt: Attempt, response: object) -> Mapping[str, str]:
     """The headers of the provider's reply. Where LiteLLM keeps them depends on the provider and the bridge."""
     if found := attempt.headers or getattr(response, "_response_headers", None):
         return found
+    if attempt.reply:
+        return attempt.reply.headers
     hidden = response.get("_hidden_params") if isinstance(response, dict) else getattr(response, "_hidden_params", None)
     added = hidden.get("additional_headers") if isinstance(hidden, dict) else None
     # Those without the prefix may be LiteLLM's own count of the group's `rpm` and `tpm`.
     return {name: value for name, value in (added or {}).items() if name.startswith(_PROVIDER_PREFIX)}
 
 
-async def note_headers(stock: Stock, /, *args: Any, **kwargs: Any) -> Any:
-    """Patches LiteLLM's HTTP client, to keep the headers that its bridges drop."""
+async def watch_post(stock: Stock, /, *args: Any, **kwargs: Any) -> Any:
+    """Patches LiteLLM's HTTP client, to see the headers and the endings that its bridges drop."""
     response = await stock(*args, **kwargs)
     attempt = current()
     # Guardrails and loggers post from the same context, but only a model call brings its logging object.
     if attempt and kwargs.get("logging_obj") is not None:
         attempt.headers = getattr(response, "headers", None)
+        _watch(attempt, response)
     return response
+
+
+async def watch_sdk_request(stock: Stock, client: Any, cast_to: Any, options: Any, /, **kwargs: Any) -> Any:
+    """Patches the OpenAI SDK in the same way, and switches its retries off.
+
+    Under many prefixes LiteLLM does not pass `max_retries` on, and the SDK would call a spent account three times.
+    """
+    attempt = current()
+    if attempt is None or not attempt.alone:
+        return await stock(client, cast_to, options, **kwargs)
+    options.max_retries = 0
+    result = await stock(client, cast_to, options, **kwargs)
+    _watch(attempt, getattr(result, "http_response", None))
+    return result
+
+
+def _watch(attempt: Attempt, response: object) -> None:
+    if attempt.alone and getattr(response, "status_code", None) == 200:
+        attempt.reply = ProviderReply(response)
+        attempt.reply.watch()
+        if attempt.on_reply:
+            attempt.on_reply()

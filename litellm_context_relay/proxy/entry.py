@@ -72,7 +72,7 @@ def _new_turn(call: ComboCall, deployments: list[Json], services: Services, http
     routes = [route_of(call.router_call.router, deployment, own) for deployment in deployments]
     offered = {route.account.id: (route, each) for route, each in zip(routes, deployments, strict=True)}
     headers = http.headers() if http else {}
-    upstream = RouterUpstream(call, offered, http.client_gone if http else _never)
+    upstream = RouterUpstream(call, offered, http)
     request = Request(
         combo=call.combo,
         caller=caller_of(call.metadata, headers) or ANONYMOUS,
@@ -141,7 +141,3 @@ def _is_off(header: str | None) -> bool:
         return header is not None and not switch(header)
     except ValueError:
         return False
-
-
-async def _never() -> bool:
-    return False

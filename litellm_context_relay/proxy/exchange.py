@@ -1,11 +1,10 @@
-"""The HTTP side of a request: adds our headers and error bodies, and notices when a reply has been delivered."""
+"""The HTTP side of a request: our headers, error bodies and keep-alives, and the moment when a reply is delivered."""
 
-import json
-import math
+import re
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from contextvars import ContextVar
-from typing import Any
+from functools import partial
 
 import anyio
 import litellm
@@ -13,35 +12,29 @@ from litellm.integrations.custom_guardrail import CustomGuardrail
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from litellm_context_relay.core.internal_errors import report_internal_error
-from litellm_context_relay.core.records import Api, Json
+from litellm_context_relay.core.records import Api
 from litellm_context_relay.events import lines
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.proxy import websocket
+from litellm_context_relay.proxy.error_replies import as_failed_stream, refusal_reply
+from litellm_context_relay.proxy.keep_alive import KeepAlive
 from litellm_context_relay.relay.ports import AllOut, Refusal, TooLong
 from litellm_context_relay.relay.turn import Turn
+from litellm_context_relay.wire import sse
 
-_LAST_EVENTS = (b"data: [DONE]", b'"response.completed"', b'"response.incomplete"', b'"message_stop"')
-_ERROR_EVENTS = (b'data: {"error"', b"event: error", b'"response.failed"', b'data: {"type":"error"')
-_REPLACED = frozenset({b"content-length", b"content-type", b"content-encoding", b"retry-after"})
+_ACCOUNT = "x-context-relay-account"
+_REPLACED_IN_A_REFUSAL = frozenset({b"content-length", b"content-type", b"retry-after"})
+_STREAM_HEADERS = {"content-type": "text/event-stream", "cache-control": "no-cache", "x-accel-buffering": "no"}
+# Not all of `x-codex-*`: Codex would send a header such as the turn's state back, to whichever account is next.
+_CODEX_QUOTA = re.compile(
+    r"(?:llm_provider-)?(x-codex-(?:[\w-]*(?:primary|secondary|credits)-[\w-]+|[\w-]*limit-name|active-limit|plan-type))"
+)
 
 current: ContextVar["HttpExchange | None"] = ContextVar("context_relay_exchange", default=None)
 
 
 class HttpExchange:
     """One HTTP request and its reply. It stands between the proxy and the server, so it sees what the client gets."""
-
-    __slots__ = (
-        "_body",
-        "_complete",
-        "_from_account",
-        "_receive",
-        "_scope",
-        "_send",
-        "api",
-        "event",
-        "refusal",
-        "turn",
-    )
 
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._scope, self._receive, self._send = scope, receive, send
@@ -50,10 +43,20 @@ class HttpExchange:
         """For a request of a combo that no turn answered."""
         self.refusal: Refusal | None = None
         self.api: Api | None = None
-        self._body: bytes | None = None
-        self._from_account = self._complete = False
+        self.quota_headers: dict[str, str] = {}
+        """Those of the account that is serving, or being tried."""
+        self._keep_alive: KeepAlive | None = None
+        self._give_up_waiting: Callable[[], None] | None = None
+        self._headers_sent = False
+        self._replace_body: Callable[[bytes], bytes] | None = None
+        self._body = b""
+        self._last_events: sse.EventParser | None = None
+        """Reads the end of a stream from an account. None if the reply is anything else."""
+        self._complete = False
+        """The whole answer has been passed on, and the turn has yet to hear of that."""
 
     def headers(self) -> dict[str, str]:
+        """The request's headers."""
         return {
             name.decode("latin-1").lower(): value.decode("utf-8", "replace") for name, value in self._scope["headers"]
         }
@@ -65,78 +68,129 @@ class HttpExchange:
             return bool((await self._receive())["type"] == "http.disconnect")
         return False
 
+    def start_waiting(self, give_up: Callable[[], None]) -> None:
+        """An account has opened its stream. If content is long in coming, the client gets headers and keep-alives.
+
+        `give_up` is called if the client turns out to have left.
+        """
+        self._give_up_waiting = give_up
+        self._keep_alive = self._keep_alive or KeepAlive(self._send_keep_alive)
+        self._keep_alive.arm()
+
+    def stop_waiting(self) -> None:
+        """The attempt is over, so a hold or a compaction that follows sends nothing early."""
+        self._give_up_waiting = None
+        if self._keep_alive:
+            self._keep_alive.disarm()
+
     async def send(self, message: Message) -> None:
+        """The `send` that the proxy's app is given."""
+        if self._keep_alive:
+            await self._stop_keep_alive()
+        is_start = message["type"] == "http.response.start"
         if self.turn or self.event:
             try:
-                if message["type"] == "http.response.start":
-                    message = await self._start(message)
-                elif self._body is not None:
-                    message = {**message, "body": b"" if message.get("more_body") else self._body}
-                elif self._from_account and self.turn and self.turn.finished:
-                    await self._watch_for_end(message)
+                message = await (self._start(message) if is_start else self._continue(message))
             except Exception as error:  # the reply goes out whatever we got wrong
                 report_internal_error("sending a reply", error)
-        await self._send(message)
-
-    async def _start(self, message: Message) -> Message:
-        status, headers, turn = message["status"], list(message.get("headers", ())), self.turn
-        given = dict(headers)
-        # A guardrail may answer in the model's place with a 200, which then names no deployment.
-        self._from_account = status == 200 and b"x-litellm-model-id" in given
-        if (
-            self._from_account
-            and turn
-            and turn.finished
-            and not given.get(b"content-type", b"").startswith(b"text/event-stream")
-        ):
-            self._from_account, self._complete = False, not await self.client_gone()
-            await self._deliver()
-        ours = lines.headers(event) if (event := (turn and turn.event) or self.event) else {}
-        if status == 200 and (answered := given.get(b"x-litellm-model-id")):
-            ours.setdefault("x-context-relay-account", answered.decode("latin-1"))
-        if isinstance(self.refusal, AllOut | TooLong) and status >= 400:
-            status, body, more = _refusal_reply(self.refusal, self.api, time.time())
-            self._body = json.dumps(body).encode()
-            headers = [(name, value) for name, value in headers if name.lower() not in _REPLACED]
-            ours |= {"content-type": "application/json", "content-length": str(len(self._body)), **more}
-        headers += [(name.encode(), value.encode("latin-1")) for name, value in ours.items()]
-        return {**message, "status": status, "headers": headers}
+        if not (is_start and self._headers_sent):
+            self._headers_sent = True
+            await self._send(message)
 
     async def close(self) -> None:
         """The reply has ended, or the client has left."""
+        if not (self.turn or self._keep_alive):
+            return
+        with anyio.CancelScope(shield=True):
+            await self._stop_keep_alive()
         await self._deliver()
         turn, self.turn = self.turn, None  # it refers back to us, and the cycle would keep the whole history alive
         if turn:
             await _to_the_end(turn.close, "closing a turn")
 
-    async def _deliver(self) -> None:
-        if self._complete and self.turn:
-            self._from_account = self._complete = False
-            await _to_the_end(self.turn.delivered, "noting that a reply was delivered")
+    async def _stop_keep_alive(self) -> None:
+        keep_alive, self._keep_alive = self._keep_alive, None
+        if keep_alive:
+            await keep_alive.stop()
 
-    async def _watch_for_end(self, message: Message) -> None:
-        """Looks only at what follows the provider's last event, since a guardrail can still turn that into an error."""
-        chunk = message.get("body", b"")
-        if any(mark in chunk for mark in _ERROR_EVENTS):
-            self._from_account = self._complete = False
-        elif any(mark in chunk for mark in _LAST_EVENTS):
+    async def _send_keep_alive(self) -> None:
+        if await self.client_gone() and self._give_up_waiting:
+            self._give_up_waiting()
+        if not self._headers_sent:
+            headers = _STREAM_HEADERS | self._our_headers() | self.quota_headers
+            self._headers_sent = True
+            await self._send({"type": "http.response.start", "status": 200, "headers": _encoded(headers)})
+        await self._send({"type": "http.response.body", "body": sse.keep_alive(self.api or "chat"), "more_body": True})
+
+    def _our_headers(self) -> dict[str, str]:
+        event = (self.turn and self.turn.event) or self.event
+        return lines.headers(event) if event else {}
+
+    async def _start(self, message: Message) -> Message:
+        """Adds our headers to the reply's, and settles what becomes of its body."""
+        status, headers = message["status"], list(message.get("headers", ()))
+        given = dict(headers)
+        is_stream = given.get(b"content-type", b"").startswith(b"text/event-stream")
+        # A guardrail may answer in the model's place with a 200, which then names no deployment.
+        deployment = given.get(b"x-litellm-model-id") if status == 200 else None
+        if deployment and is_stream:
+            self._last_events = sse.EventParser()
+        elif deployment and self.turn and self.turn.finished and not self._headers_sent:
+            self._complete = not await self.client_gone()
+            await self._deliver()
+        ours, refusal = self._our_headers(), None
+        if status == 200:
+            named = {_ACCOUNT: deployment.decode("latin-1")} if deployment else {}
+            ours = (
+                named | ours | {name: value for name, value in self.quota_headers.items() if name.encode() not in given}
+            )
+        elif isinstance(self.refusal, AllOut | TooLong) and status >= 400:
+            refusal = refusal_reply(self.refusal, self.api, time.time())
+            status, ours = refusal.status, ours | refusal.headers
+            headers = [(name, value) for name, value in headers if name.lower() not in _REPLACED_IN_A_REFUSAL]
+            self._replace_body = lambda _: refusal.body
+        if self._headers_sent and self.api and (refusal or not is_stream):
+            as_events = partial(as_failed_stream, self.api, status, time.time())
+            self._replace_body = lambda body: as_events(refusal.body if refusal else body)
+        return {**message, "status": status, "headers": headers + _encoded(ours)}
+
+    async def _continue(self, message: Message) -> Message:
+        if self._replace_body:
+            self._body += message.get("body", b"")
+            return {**message, "body": b"" if message.get("more_body") else self._replace_body(self._body)}
+        if self._last_events and self.turn and self.turn.finished:
+            await self._watch_for_end(self._last_events, message)
+        return message
+
+    async def _watch_for_end(self, parser: sse.EventParser, message: Message) -> None:
+        """Reads only what follows the provider's last event, since a guardrail can still turn that into an error."""
+        events, is_last_part = parser.feed(message.get("body", b"")), not message.get("more_body")
+        if any(map(sse.is_error, events)):
+            self._last_events, self._complete = None, False
+            return
+        if not self._complete and (parser.done or any(map(sse.is_last, events))):
             self._complete = not await self.client_gone()
         # A guardrail looks at a stream once more after its last event.
-        if not message.get("more_body") or not any(isinstance(each, CustomGuardrail) for each in litellm.callbacks):
+        if is_last_part or not any(isinstance(each, CustomGuardrail) for each in litellm.callbacks):
             await self._deliver()
 
+    async def _deliver(self) -> None:
+        if self._complete and self.turn:
+            self._last_events, self._complete = None, False
+            await _to_the_end(self.turn.delivered, "noting that a reply was delivered")
 
-async def _to_the_end(step: Callable[[], Awaitable[None]], doing: str) -> None:
-    """Runs a last step of a turn, even if the request is being cancelled."""
-    try:
-        with anyio.CancelScope(shield=True):
-            await step()
-    except Exception as error:
-        report_internal_error(doing, error)
+
+def codex_quota_headers(from_provider: Mapping[str, str]) -> dict[str, str]:
+    """The quota headers of an account's reply, under the names by which Codex shows them."""
+    found = {}
+    for name, value in from_provider.items():
+        if "x-codex-" in name and (match := _CODEX_QUOTA.fullmatch(name)) and str(value).isascii():
+            found[match[1]] = str(value)
+    return found
 
 
 def wrap_app(app: ASGIApp, refuses_websocket: Callable[[str | None], bool]) -> ASGIApp:
-    """The proxy's app, with an `HttpExchange` around every POST."""
+    """The proxy's routes, with an `HttpExchange` around every POST."""
 
     async def wrapped(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http" and scope["method"] == "POST":
@@ -155,17 +209,14 @@ def wrap_app(app: ASGIApp, refuses_websocket: Callable[[str | None], bool]) -> A
     return wrapped
 
 
-def _refusal_reply(refusal: AllOut | TooLong, api: Api | None, now: float) -> tuple[int, Json, dict[str, str]]:
-    """The status, body and headers of a refusal, in the shape that the API's clients act on."""
-    error: dict[str, Any] = {"message": str(refusal), "type": "rate_limit_error"}
-    status, code, headers = 429, "rate_limit_exceeded", {}
-    if isinstance(refusal, TooLong):
-        status, code, error["type"] = 400, "context_length_exceeded", "invalid_request_error"
-    elif refusal.retry_at:
-        headers["retry-after"] = str(max(math.ceil(refusal.retry_at - now), 1))
-        if refusal.spent and api == "responses":
-            code = error["type"] = "usage_limit_reached"
-            error["resets_at"] = math.ceil(refusal.retry_at)
-    if api == "messages":
-        return status, {"type": "error", "error": error | {"code": code}}, headers
-    return status, {"error": error | {"param": None, "code": code}}, headers
+def _encoded(headers: Mapping[str, str]) -> list[tuple[bytes, bytes]]:
+    return [(name.encode(), value.encode("latin-1")) for name, value in headers.items()]
+
+
+async def _to_the_end(step: Callable[[], Awaitable[None]], doing: str) -> None:
+    """Runs a last step of a turn, even if the request is being cancelled."""
+    try:
+        with anyio.CancelScope(shield=True):
+            await step()
+    except Exception as error:
+        report_internal_error(doing, error)

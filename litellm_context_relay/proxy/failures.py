@@ -1,53 +1,141 @@
 """Turns LiteLLM's exceptions into our failures, and our refusals into its exceptions."""
 
-import json
-from collections.abc import Mapping
-from dataclasses import replace
+import os
+import re
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import httpx
 import litellm
 import openai
 from litellm.integrations.custom_guardrail import is_guardrail_intervention
+from litellm.litellm_core_utils.credential_accessor import CredentialAccessor
 from starlette.exceptions import HTTPException
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.records import Failure, Fault, Json
-from litellm_context_relay.providers import classify, classify_exception, read_quota
+from litellm_context_relay.providers import Sent, classify, classify_exception, describe_error, read_quota
 from litellm_context_relay.providers.chatgpt import DeadLogin
 from litellm_context_relay.proxy import chatgpt
+from litellm_context_relay.proxy.provider_reply import ProviderReply
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, TooLong
 
 _PROVIDER = "context-relay"
 _DEEPEST_CAUSE = 20
+_SECRET_NAME = re.compile(r"key|secret|token$|password|credentials|authorization", re.IGNORECASE)
+_SHORTEST_SECRET = 8
+_ERRORS = {
+    Fault.SERVER: litellm.InternalServerError,
+    Fault.SPENT: litellm.RateLimitError,
+    Fault.RATE_LIMIT: litellm.RateLimitError,
+    Fault.THROTTLED_REQUEST: litellm.RateLimitError,
+    Fault.OVER_ALLOWANCE: litellm.RateLimitError,
+    Fault.AUTH: litellm.AuthenticationError,
+    Fault.OVERFLOW: litellm.ContextWindowExceededError,
+}
 
 
-def attempt_failed(error: Exception, route: Route, request: Json, now: float, *, sent: bool = True) -> AttemptFailed:
-    account = route.account
-    if isinstance(error, DeadLogin):
-        error = litellm.AuthenticationError(message=str(error), llm_provider=account.provider, model=account.model)
-    error = getattr(error, "original_exception", None) or error  # the wrapper of an error inside a stream
-    headers = response_headers(error)
-    quota = read_quota(headers, account.provider, now) if headers else None
-    failure = _failure(error, route, request, now)
-    if failure.fault is Fault.SERVER and not sent and _is_translation_error(error):
-        failure = replace(failure, fault=Fault.UNSUPPORTED)
-    return AttemptFailed(error, failure, quota)
+@dataclass(frozen=True, slots=True)
+class FailureReader:
+    """Says what went wrong in one attempt. Every message that it makes is free of credentials."""
+
+    route: Route
+    deployment: Json
+    request: Json
+    """The arguments of the call to the Router."""
+    rules: Sequence[ErrorRule] = ()
+
+    def of_error(self, error: Exception, reply: ProviderReply | None = None, *, sent: bool = True) -> AttemptFailed:
+        """For an exception from LiteLLM. `reply` is the provider's, if that had status 200."""
+        account = self.route.account
+        if isinstance(error, DeadLogin):
+            error = litellm.AuthenticationError(message=str(error), llm_provider=account.provider, model=account.model)
+        error = getattr(error, "original_exception", None) or error  # the wrapper of an error inside a stream
+        if reply and reply.failure:
+            return self.of_reply(None, reply)
+        if reply and (event := reply.reported_error()):
+            failure = self._of_event(event)
+        elif fault := self._fault_outside_provider(error, answered=reply is not None):
+            failure = self._described(fault, error)
+        else:
+            failure = classify_exception(error, account.provider, time.time(), self._sent())
+            if not sent and failure.fault in (Fault.SERVER, Fault.UNEXPLAINED) and _is_translation_error(error):
+                failure = replace(failure, fault=Fault.UNSUPPORTED)
+        headers = response_headers(error) or (reply.headers if reply else None)
+        quota = read_quota(headers, account.provider, time.time(), account.model) if headers else None
+        return AttemptFailed(error, failure, quota)
+
+    def of_reply(self, event: Json | None, reply: ProviderReply | None) -> AttemptFailed:
+        """For a reply with status 200 that held the error `event`, or no answer."""
+        account = self.route.account
+        if event := (reply.reported_error() if reply else None) or event:
+            failure = self._of_event(event)
+        else:
+            empty = Failure(Fault.SERVER, message="The provider ended its stream without an answer.")
+            failure = (reply.failure if reply else None) or empty
+        kind = _ERRORS.get(failure.fault, litellm.BadRequestError)
+        error = kind(message=failure.message or failure.fault.value, llm_provider=account.provider, model=account.model)
+        quota = read_quota(reply.headers, account.provider, time.time(), account.model) if reply else None
+        return AttemptFailed(error, failure, quota)
+
+    def of_silence(self, seconds: float) -> AttemptFailed:
+        """For a stream that brought no content within its `stream_timeout`."""
+        account, message = self.route.account, f"No content came within the stream_timeout of {seconds:g} s."
+        error = litellm.Timeout(message=message, llm_provider=account.provider, model=account.model)
+        return AttemptFailed(error, Failure(Fault.SERVER, error.status_code, message=message))
+
+    def _of_event(self, event: Json) -> Failure:
+        return classify(None, event, {}, self.route.account.provider, time.time(), self._sent())
+
+    def _described(self, fault: Fault, error: Exception) -> Failure:
+        status = getattr(error, "status_code", None)
+        text = str(error) if status else f"{type(error).__name__}: {error}"
+        return Failure(fault, status if isinstance(status, int) else None, message=describe_error(text, self._sent()))
+
+    def _fault_outside_provider(self, error: Exception, *, answered: bool) -> Fault | None:
+        """The fault of an error that LiteLLM, a hook or the caller's own limit raised. None for a provider's."""
+        if not (self.route.credential or chatgpt.alive(self.route.account)):
+            return Fault.SIGNED_OUT  # no cooldown, so that a new login counts at once
+        if getattr(error, "category", None) == "litellm_rate_limit":
+            return Fault.LOCAL_LIMIT
+        if is_guardrail_intervention(error) or (isinstance(error, litellm.Timeout) and has_own_timeout(self.request)):
+            return Fault.REQUEST
+        # For `content_policy_fallbacks`, the Router makes an error of an answer that a filter has stopped.
+        if isinstance(error, litellm.ContentPolicyViolationError) and (answered or _root_cause(error) is error):
+            return Fault.REQUEST
+        if isinstance(error, HTTPException):
+            return Fault.LOCAL_LIMIT if error.status_code == 429 else Fault.UNSUPPORTED
+        if isinstance(error, litellm.UnsupportedParamsError) or not _is_from_provider(error):
+            return Fault.UNSUPPORTED
+        return None
+
+    def _sent(self) -> Sent:
+        params, request = self.deployment["litellm_params"], self.request
+        stored = params.get("litellm_credential_name")
+        logged = getattr(request.get("litellm_logging_obj"), "model_call_details", None) or {}
+        holders = [
+            *(holder.get(name) for holder in (params, request) for name in ("headers", "extra_headers")),
+            *(params, os.environ, CredentialAccessor.get_credential_values(stored) if stored else None),
+            *({"api_key": holder.get("api_key")} for holder in (request, logged)),
+        ]
+        secrets = {secret for holder in holders if isinstance(holder, Mapping) for secret in _secrets_in(holder)}
+        return Sent(body=request, secrets=tuple(sorted(secrets, key=len, reverse=True)), rules=tuple(self.rules))
+
+
+def has_own_timeout(request: Json) -> bool:
+    """Whether the caller has set a time limit on its request."""
+    body = (request.get("proxy_server_request") or {}).get("body") or {}
+    return bool(request.get("client_side_timeout") or body.get("timeout") or body.get("stream_timeout"))
 
 
 def response_headers(error: Exception) -> Mapping[str, str] | None:
     return getattr(error, "litellm_response_headers", None) or getattr(getattr(error, "response", 0), "headers", None)
 
 
-def failed_in_stream(event: Json | None, route: Route, now: float) -> AttemptFailed:
-    """The failure of a reply with status 200 that held an error event, or nothing at all."""
-    account = route.account
-    failure = classify(None, event, {}, account.provider, now) if event else Failure(Fault.SERVER)
-    message = json.dumps(event, default=str) if event else "The provider ended its stream without an answer."
-    kind = litellm.InternalServerError if failure.fault is Fault.SERVER else litellm.BadRequestError
-    return AttemptFailed(kind(message=message, llm_provider=account.provider, model=account.model), failure)
-
-
 def as_litellm_error(cause: AttemptFailed | Refusal, model: str) -> Exception:
+    """The exception that the proxy, and the operator's fallbacks, get for a turn that was not served."""
     if isinstance(cause, AttemptFailed):
         # With it, a group that fell back to this combo would put LiteLLM's own cooldown on the account.
         vars(cause.error).pop("failed_deployment_id", None)
@@ -62,34 +150,28 @@ def as_litellm_error(cause: AttemptFailed | Refusal, model: str) -> Exception:
     return error
 
 
-def _failure(error: Exception, route: Route, request: Json, now: float) -> Failure:
-    status = getattr(error, "status_code", None)
-    if not chatgpt.alive(route.account):
-        return Failure(Fault.SIGNED_OUT)  # no cooldown, so that a new login counts at once
-    if getattr(error, "category", None) == "litellm_rate_limit":
-        return Failure(Fault.LOCAL_LIMIT, status)
-    if isinstance(error, litellm.UnsupportedParamsError):
-        return Failure(Fault.UNSUPPORTED, status)
-    if _is_fault_of_request(error, request):
-        return Failure(Fault.REQUEST, status)
-    failure = classify_exception(error, route.account.provider, now)
-    if route.wildcard and failure.fault is Fault.AUTH and (failure.status == 404 or "model" in str(error).lower()):
-        return replace(failure, fault=Fault.UNSUPPORTED)  # a name that the caller made up says nothing of the account
-    return failure
+def _secrets_in(settings: Mapping[str, object]) -> Iterator[str]:
+    for name, value in settings.items():
+        if isinstance(value, str) and _SECRET_NAME.search(name):
+            secret = value.strip().removeprefix("Bearer ")
+            if len(secret) >= _SHORTEST_SECRET:  # a shorter one is a placeholder, such as `none`
+                yield secret
 
 
-def _is_translation_error(error: BaseException) -> bool:
-    """Whether LiteLLM's own code raised this while translating a request. It reports that as a connection error."""
+def _root_cause(error: BaseException) -> BaseException:
     for _ in range(_DEEPEST_CAUSE):
         error = error.__cause__ or error.__context__ or error
-    return type(error) is Exception or isinstance(error, AttributeError | LookupError | TypeError | ValueError)
+    return error
 
 
-def _is_fault_of_request(error: Exception, request: Json) -> bool:
-    if is_guardrail_intervention(error) or isinstance(error, HTTPException | litellm.ContentPolicyViolationError):
+def _is_translation_error(error: Exception) -> bool:
+    """Whether LiteLLM's own code raised this while translating a request. It reports that as a connection error."""
+    root = _root_cause(error)
+    return type(root) is Exception or isinstance(root, AttributeError | LookupError | TypeError | ValueError)
+
+
+def _is_from_provider(error: Exception) -> bool:
+    """Whether this is a provider's reply or a fault of the connection to it, as opposed to an error in code."""
+    if isinstance(error, openai.OpenAIError | httpx.HTTPError | OSError) or hasattr(error, "status_code"):
         return True
-    if isinstance(error, litellm.Timeout):
-        body = (request.get("proxy_server_request") or {}).get("body") or {}
-        return bool(request.get("client_side_timeout") or body.get("timeout") or body.get("stream_timeout"))
-    from_provider = isinstance(error, openai.OpenAIError | httpx.HTTPError | OSError) or hasattr(error, "status_code")
-    return not from_provider and not type(error).__module__.startswith(("aiohttp", "httpx", "httpcore"))
+    return type(error).__module__.startswith(("aiohttp", "httpx", "httpcore"))

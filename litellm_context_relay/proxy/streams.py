@@ -1,6 +1,5 @@
 """Holds a provider's stream back until its first content, and reads it on its way to the client."""
 
-import time
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +10,6 @@ from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Api, Failure, Fault, Json
 from litellm_context_relay.relay.ports import Served
 from litellm_context_relay.wire import reply_reader
-
-_LONGEST_HOLD = 15
-"""After this many seconds, pings and opening events are let through, so that no connection looks idle."""
 
 Classifier = Callable[[Exception | Json], Failure]
 """Says what an exception from a stream, or an error event in it, means."""
@@ -52,8 +48,8 @@ class WatchedStream:
 
     async def wait_for_content(self) -> bool:
         """Reads ahead to the first content or error event. False if the answer ended without either."""
-        reply, give_up = self._reader.reply, time.monotonic() + _LONGEST_HOLD
-        while not (reply.started or reply.error or self.unread or time.monotonic() > give_up):
+        reply = self._reader.reply
+        while not (reply.started or reply.error or self.unread):
             if reply.finished and self._ends_at_finish:
                 return False
             try:
@@ -107,7 +103,7 @@ class WatchedStream:
             if cause := reply.error or raised:
                 served.failure = self._classify(cause)
             elif self._exhausted and not (reply.finished or self.unread):
-                served.failure = Failure(Fault.SERVER)
+                served.failure = Failure(Fault.SERVER, message="The stream closed before the end of the answer.")
             with anyio.CancelScope(shield=True):
                 await served.on_end()
         except Exception as error:

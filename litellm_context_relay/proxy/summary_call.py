@@ -13,7 +13,7 @@ from litellm_context_relay.core.records import Fault, Json
 from litellm_context_relay.providers import read_quota
 from litellm_context_relay.proxy import attempt, budgets, chatgpt, listing
 from litellm_context_relay.proxy.accounts import CREDENTIAL_FIELDS, HEADER_FIELDS, route_of
-from litellm_context_relay.proxy.failures import attempt_failed
+from litellm_context_relay.proxy.failures import FailureReader
 from litellm_context_relay.proxy.routers.base import Router
 from litellm_context_relay.relay.ports import AttemptFailed, Summarised
 from litellm_context_relay.summary import Answer, Prompt
@@ -102,7 +102,8 @@ class SummaryCalls:
         except Exception as error:
             if isinstance(error, listing.CODING_ERRORS):
                 report_internal_error("calling a summary model", error, self._request["model"])
-            raise attempt_failed(error, route, {}, time.time()) from None
+            failures = FailureReader(route, deployment, kwargs | {"messages": messages})
+            raise failures.of_error(error, pinned.reply) from None
         choice = response.choices[0] if response.choices else None
         answer = Answer(choice.message.content or "", choice.finish_reason == "length") if choice else Answer("")
         quota = read_quota(attempt.provider_headers(pinned, response), route.account.provider, time.time())

@@ -77,10 +77,9 @@ class Worker:
         """Serves a call that has reached the Router."""
         return await entry.handle(self.services, call)
 
-    def wrap_app(self, stack: ASGIApp | None) -> ASGIApp:
-        """The proxy's middleware with ours round it. The app has started, so `add_middleware` would refuse."""
-        stack = stack or proxy_server.app.build_middleware_stack()
-        return scope.wrap_app(exchange.wrap_app(stack, self._refuses_websocket))
+    def wrap_app(self, routes: ASGIApp) -> ASGIApp:
+        """The proxy's routes with our middleware round them, inside its own, so that CORS and gzip still apply."""
+        return scope.wrap_app(exchange.wrap_app(routes, self._refuses_websocket))
 
     async def shut_down(self, stock: Callable[..., Awaitable[None]], /, *args: Any, **kwargs: Any) -> None:
         """Closes our services with the proxy, which runs no shutdown handlers of the app."""

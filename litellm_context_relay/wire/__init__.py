@@ -25,7 +25,6 @@ __all__ = [
     "Item",
     "Reply",
     "ReplyReader",
-    "Result",
     "Role",
     "ToolCall",
     "ToolResult",
@@ -41,5 +40,3 @@ __all__ = [
     "without_cache_marks",
     "without_thinking",
 ]
-
-Result = ToolResult

@@ -90,7 +90,3 @@ class Reply:
     """The answer's visible text, in pieces."""
     rate_limits: Json | None = None
     """The last `codex.rate_limits` event."""
-
-
-Call = ToolCall
-Result = ToolResult

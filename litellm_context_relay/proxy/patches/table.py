@@ -39,7 +39,7 @@ def all_rows(worker: Worker) -> list[Used]:
 def _proxy(worker: Worker) -> list[Used]:
     return [
         Replaced(releases.routing_groups_module(), "VALID_ROUTING_STRATEGIES", strategy.with_our_name),
-        Replaced(f"{_SERVER}:app", "middleware_stack", worker.wrap_app),
+        Replaced(f"{_SERVER}:app.router", "middleware_stack", worker.wrap_app),
         Wrapped(_SERVER, "proxy_shutdown_event", worker.shut_down),
         *(Wrapped(check, "async_filter_deployments", listing.skip_affinity) for check in _AFFINITY_CHECKS),
         *used(_SERVER, "llm_router", "redis_usage_cache"),
@@ -66,7 +66,8 @@ def _database(worker: Worker) -> list[Used]:
 def _provider_calls() -> list[Used]:
     logging = "litellm.litellm_core_utils.litellm_logging:Logging"
     return [
-        Wrapped("litellm.llms.custom_httpx.http_handler:AsyncHTTPHandler", "post", attempt.note_headers),
+        Wrapped("litellm.llms.custom_httpx.http_handler:AsyncHTTPHandler", "post", attempt.watch_post),
+        Wrapped("openai:AsyncOpenAI", "request", attempt.watch_sdk_request),
         *in_code(_STREAM, "_response_headers", "_hidden_params", "completion_stream", "chunks"),
         *in_code(logging, "model_call_details", "caching_details", "api_call_start_time"),
     ]

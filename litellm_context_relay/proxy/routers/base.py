@@ -65,7 +65,7 @@ class Router(ABC):
         """Whether LiteLLM lets a request name this strategy."""
 
     @abstractmethod
-    def fallback_list(self, name: str) -> Any: ...
+    def setting(self, name: str) -> Any: ...
 
     @abstractmethod
     async def allowed_for_chat(self, kwargs: Json) -> list[Json]:

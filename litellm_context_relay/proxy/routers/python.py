@@ -53,7 +53,7 @@ class PythonRouter(Router):
     def takes_override(self, strategy: object) -> bool:
         return bool(self.core._get_request_routing_strategy_override({"routing_strategy": strategy}))
 
-    def fallback_list(self, name: str) -> Any:
+    def setting(self, name: str) -> Any:
         return getattr(self.core, name)
 
     async def allowed_for_chat(self, kwargs: Json) -> list[Json]:

@@ -58,7 +58,7 @@ class RustRouter(Router):
     def takes_override(self, strategy: object) -> bool:
         return strategy in ("simple-shuffle", *SELECTOR_ATTRIBUTES)
 
-    def fallback_list(self, name: str) -> Any:
+    def setting(self, name: str) -> Any:
         return getattr(self.core.settings(), name)
 
     async def allowed_for_chat(self, kwargs: Json) -> list[Json]:

@@ -1,0 +1,190 @@
+"""One attempt on one account: the call through the Router, and the wait for the first content of its stream."""
+
+import asyncio
+import time
+from contextlib import suppress
+
+import anyio
+
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.records import Failure, Fault, Json
+from litellm_context_relay.providers import read_quota
+from litellm_context_relay.proxy import attempt, chatgpt, streams
+from litellm_context_relay.proxy.attempt import Attempt
+from litellm_context_relay.proxy.calls import ComboCall
+from litellm_context_relay.proxy.exchange import HttpExchange, codex_quota_headers
+from litellm_context_relay.proxy.failures import FailureReader, has_own_timeout
+from litellm_context_relay.proxy.streams import WatchedStream
+from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, ClientGone, Served
+from litellm_context_relay.wire import reply_reader
+from litellm_context_relay.wire.values import mapping, string
+
+_MADE_UP_STOP_REASONS = (None, "stop", "end_turn")
+
+
+class AccountCall:
+    def __init__(
+        self,
+        call: ComboCall,
+        http: HttpExchange | None,
+        route: Route,
+        deployment: Json,
+        body: Json,
+        options: CallOptions,
+    ) -> None:
+        self._call, self._http, self._route, self._body = call, http, route, body
+        self._attempt = Attempt(deployment)
+        self._failures = FailureReader(route, deployment, body, options.errors)
+        self._is_stream = bool(call.api and body.get("stream"))
+        self._stream_timeout = _stream_timeout(call, deployment) if self._is_stream and options.can_move else None
+        self._started = asyncio.get_running_loop().time()
+        self._deadline = asyncio.timeout(None)
+        self._stream: WatchedStream | None = None
+        self._client_left = False
+
+    async def run(self) -> Served:
+        """Returns once the reply has content, or has ended without an error. Raises AttemptFailed or ClientGone."""
+        last_sent = self._last_sent()
+        try:
+            served, has_content = await self._send()
+        except BaseException as error:
+            await self._abandon()
+            if not isinstance(error, Exception):
+                raise
+            raise self._explain(error, sent=self._last_sent() is not last_sent) from None
+        if failed := self._failure_in(served, has_content):
+            await self._abandon()
+            raise failed
+        return served
+
+    async def _send(self) -> tuple[Served, bool]:
+        """Only LiteLLM's call and its stream can raise in here, so no error of ours is blamed on the account."""
+        made = self._attempt
+        made.on_reply = self._on_reply
+        try:
+            async with self._deadline:
+                with attempt.within(made):
+                    async with chatgpt.signed_in(self._route.account):
+                        response = await self._call.router_call.send(self._body)
+                        self._on_reply(response)
+                        served, self._stream = read_reply(self._call, self._failures, made, response)
+                        return served, await self._stream.wait_for_content() if self._stream else True
+        finally:
+            made.on_reply = None
+            if self._http:
+                self._http.stop_waiting()
+
+    def _on_reply(self, response: object = None) -> None:
+        """The provider has sent its headers. For chat, LiteLLM's call returns only later, with the first chunk."""
+        try:
+            if self._http:
+                headers = attempt.provider_headers(self._attempt, response)
+                self._http.quota_headers = codex_quota_headers(headers)
+                if self._is_stream:
+                    self._http.start_waiting(self._give_up)
+            if self._stream_timeout and self._deadline.when() is None:
+                # LiteLLM may have fetched a whole answer to replay as a stream, which must not be thrown away.
+                soonest = asyncio.get_running_loop().time() + min(self._stream_timeout, 1)
+                self._deadline.reschedule(max(self._started + self._stream_timeout, soonest))
+        except Exception as error:
+            report_internal_error("reading a reply's headers", error, self._call.combo)
+
+    def _give_up(self) -> None:
+        self._client_left = True
+        if not self._deadline.expired():
+            self._deadline.reschedule(0)
+
+    def _explain(self, error: Exception, *, sent: bool) -> AttemptFailed | ClientGone:
+        if self._client_left:
+            return ClientGone("the client has left")
+        if self._stream_timeout and self._deadline.expired():
+            return self._failures.of_silence(self._stream_timeout)
+        return self._failures.of_error(error, self._attempt.reply, sent=sent)
+
+    def _failure_in(self, served: Served, has_content: bool) -> AttemptFailed | None:
+        """A refusal of policy is no failure here: it goes to the client in the provider's own event."""
+        if not (served.reply.error or (not has_content and _is_empty(served))):
+            return None
+        try:
+            failed = self._failures.of_reply(served.reply.error, self._attempt.reply)
+        except Exception as error:
+            report_internal_error("reading an error in a reply", error, self._call.combo)
+            return None
+        failed.quota = served.quota
+        return None if failed.failure.fault is Fault.REQUEST else failed
+
+    async def _abandon(self) -> None:
+        """Closes what the attempt has left open. LiteLLM may not have handed its stream over yet."""
+        if self._http:
+            self._http.quota_headers = {}
+        for opened in (self._stream, self._attempt.reply):
+            with anyio.CancelScope(shield=True), suppress(Exception):  # its connection may be broken already
+                if opened:
+                    await opened.aclose()
+
+    def _last_sent(self) -> object:
+        """A value that changes whenever LiteLLM sends something to a provider for this request."""
+        details = getattr(self._body.get("litellm_logging_obj"), "model_call_details", None)
+        return details.get("api_call_start_time") if details else object()
+
+
+def read_reply(
+    call: ComboCall, failures: FailureReader, made: Attempt, response: object
+) -> tuple[Served, WatchedStream | None]:
+    """Reads a whole reply, or begins to watch a stream. The provider has answered, so this never raises."""
+    served, account = Served(response, failures.route), failures.route.account
+
+    def classify(cause: Exception | Json) -> Failure:
+        read = (
+            failures.of_error(cause, made.reply)
+            if isinstance(cause, Exception)
+            else failures.of_reply(cause, made.reply)
+        )
+        return read.failure
+
+    try:
+        caching = getattr(failures.request.get("litellm_logging_obj"), "caching_details", None) or {}
+        served.cached = bool(caching.get("cache_hit"))
+        headers = attempt.provider_headers(made, response)
+        served.quota = read_quota(headers, account.provider, time.time(), account.model)
+    except Exception as error:
+        report_internal_error("reading a reply's headers", error, call.combo)
+    try:
+        if call.api and streams.is_readable(response):
+            return served, WatchedStream(served, call.api, classify, call.combo)
+        if call.api and not hasattr(response, "__aiter__"):
+            reader = reply_reader(call.api)
+            reader.whole(response)
+            served.reply = reader.reply
+    except Exception as error:
+        report_internal_error("reading a reply", error, call.combo)
+    return served, None
+
+
+def _stream_timeout(call: ComboCall, deployment: Json) -> float | None:
+    """The operator's `stream_timeout` for this attempt. A caller's own limit ends the request, so LiteLLM keeps it."""
+    if has_own_timeout(call.kwargs) and call.kwargs.get("stream_timeout"):
+        return None
+    params, setting = deployment["litellm_params"], call.router_call.router.setting
+    limit = (
+        mapping(params.get("stream_timeout_by_service_tier")).get(string(call.kwargs.get("service_tier")))
+        or params.get("stream_timeout")
+        or setting("stream_timeout")
+        or (setting("default_litellm_params") or {}).get("stream_timeout")
+    )
+    try:
+        return float(limit) if limit and float(limit) > 0 else None
+    except (TypeError, ValueError):
+        return None
+
+
+def _is_empty(served: Served) -> bool:
+    """Whether the provider sent nothing at all, as opposed to an answer without content, such as a refusal.
+
+    LiteLLM makes up a normal end for a chat or bridged stream that held nothing. A real one has chunks or usage.
+    """
+    reply = served.reply
+    if reply.stop_reason not in _MADE_UP_STOP_REASONS:
+        return False
+    return not reply.finished or not (reply.output_tokens or getattr(served.response, "chunks", None))
