@@ -65,7 +65,8 @@ class Router(ABC):
         """Whether LiteLLM lets a request name this strategy."""
 
     @abstractmethod
-    def setting(self, name: str) -> Any: ...
+    def setting(self, name: str) -> Any:
+        """One of the Router's settings, such as `fallbacks` or `stream_timeout`."""
 
     @abstractmethod
     async def allowed_for_chat(self, kwargs: Json) -> list[Json]:
