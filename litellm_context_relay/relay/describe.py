@@ -115,6 +115,7 @@ def describe_attempt(context: TurnContext, attempt: Attempt, served: Served | No
         "continued": compaction and compaction.continued,
         "replayed": sent and sent.replayed,
         "adapted": sent and sent.reduction,
+        "fallback": context.request.is_fallback,
     }
     reasons = _passed_over(decision, account.id, moved_from)
     model_before = next((v.candidate.account.model for v in decision.verdicts if v.id == moved_from), None)

@@ -51,6 +51,8 @@ class Request:
     redacted: bool = False
     """The operator's logs may not show its text, so a provider's words about it are not kept either."""
     sender: Sender = field(default_factory=Sender)
+    is_fallback: bool = False
+    """It was for another model group, and the operator's fallbacks have sent it here."""
     other_strategy: bool = False
     """It named another routing strategy, which picks among the accounts that are not barred to it."""
 

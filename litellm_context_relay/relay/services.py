@@ -47,7 +47,7 @@ class Services:
         self.reporter = Reporter(self.events)
         self.tracker = AccountTracker(self.accounts, self.orders, clock)
         self.summary_queue = SummaryQueue()
-        self.summary_budget = SummaryBudget()
+        self.summary_budget = SummaryBudget(clock)
         self.usage_poll = UsagePoll(redis, self.accounts, self.tracker, self.background, clock)
         self.sessions = SessionFinder(ThreadStore(keys), clock)
         self.handoff_delivery = HandoffDelivery(self.handoffs, clock)

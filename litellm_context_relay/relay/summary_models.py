@@ -61,8 +61,8 @@ class AccountModel:
             return "needs this minute's allowance for turns"
         if not self.background:
             return None
-        used = None if account_health.used is None else account_health.fill
-        if (used or 0) >= context.settings.handoff_hard_stop or not services.summary_budget.allows(route.name, used):
+        is_past_hard_stop = account_health.fill >= context.settings.handoff_hard_stop
+        if is_past_hard_stop or not services.summary_budget.allows(route.name, account_health):
             return "has no quota to spare"
         return None
 
@@ -82,8 +82,7 @@ class AccountModel:
         services.tracker.observed(batch, route, started, result.quota)
         services.tracker.spend(batch, route, result.tokens)
         if self.background:
-            after = context.health(route)
-            services.summary_budget.note_summary(route.name, result.tokens, None if after.used is None else after.fill)
+            services.summary_budget.note_summary(route.name, result.tokens, context.health(route))
         else:
             services.summary_budget.note_turn(route.name, result.tokens)
         request, sender = context.request, context.request.sender

@@ -4,6 +4,8 @@ import asyncio
 
 import pytest
 
+from litellm_context_relay.accounts.health import Health
+from litellm_context_relay.accounts.summary_budget import SummaryBudget
 from litellm_context_relay.accounts.summary_queue import MOST_CALLS
 from litellm_context_relay.config import AccountSettings, DeclaredQuota, Reserve
 from litellm_context_relay.core.records import Fault
@@ -79,3 +81,13 @@ async def test_a_herd_shares_a_few_summary_calls(make_pool):
     at_once = len(pool.summaries)
     pool.summary_gate.set()
     assert {result.account for result in await herd} == {"a"} and at_once == MOST_CALLS < len(pool.summaries)
+
+
+def test_the_summaries_of_one_quota_window_are_not_held_against_the_next():
+    now = 0
+    budget = SummaryBudget(lambda: now)
+    assert budget.allows("a", Health(0.85, resets_at=100))
+    budget.note_summary("a", 1000, Health(0.9, resets_at=100))
+    assert not budget.allows("a", Health(0.9, resets_at=100))
+    now = 500
+    assert budget.allows("a", Health(0.9, resets_at=600))
