@@ -69,8 +69,8 @@ async def stalls():
 async def timed_fit(compactions, conv, window, pointer=None):
     options = {"window": window, "limit": window, "summariser": Summariser([SilentModel()], load_tokens()), "ttl": 600}
     started = time.perf_counter()
-    fitted = await compactions.fit(Scope("caller", "combo", "session"), conv, pointer=pointer, **options)
-    return fitted, time.perf_counter() - started
+    compacted = await compactions.fit(Scope("caller", "combo", "session"), conv, pointer=pointer, **options)
+    return compacted, time.perf_counter() - started
 
 
 async def measure(size, window):

@@ -1,4 +1,4 @@
-"""Recorded pi sessions as steps, and steps as request bodies in each API."""
+"""A session as steps, and steps as request bodies in each API."""
 
 import json
 from dataclasses import dataclass
@@ -18,29 +18,6 @@ class Step:
     role: str
     text: str
     tools: tuple[ToolUse, ...] = ()
-
-
-def _text(message):
-    content = message["content"]
-    return content if isinstance(content, str) else "\n".join(part["text"] for part in content if "text" in part)
-
-
-def read_steps(path):
-    """Calls that never got a result are left out, as pi leaves them out of its requests."""
-    with open(path, encoding="utf-8") as file:
-        records = [json.loads(line) for line in file if line.strip()]
-    messages = [record["message"] for record in records if record.get("type") == "message"]
-    outputs = {each["toolCallId"]: _text(each) or "(empty)" for each in messages if each["role"] == "toolResult"}
-    steps = []
-    for message in messages:
-        if message["role"] not in ("user", "assistant"):
-            continue
-        parts = message["content"] if isinstance(message["content"], list) else []
-        answered = [part for part in parts if part["type"] == "toolCall" and part["id"] in outputs]
-        tools = tuple(ToolUse(part["name"], part["arguments"], outputs[part["id"]]) for part in answered)
-        if tools or _text(message).strip():
-            steps.append(Step(message["role"], _text(message), tools))
-    return steps
 
 
 def items_of(api, step, number):

@@ -6,7 +6,7 @@ from functools import cached_property
 from litellm_context_relay.compaction import notes
 from litellm_context_relay.compaction.files.excerpts import Excerpts
 from litellm_context_relay.compaction.files.tracker import FileTracker
-from litellm_context_relay.compaction.names import NameIndex, mentions_in
+from litellm_context_relay.compaction.names import NameIndex
 from litellm_context_relay.compaction.recipe import Recipe, Rung
 from litellm_context_relay.compaction.required import RequiredParts, description_length, essential, required_size
 from litellm_context_relay.compaction.tail import Tail
@@ -27,7 +27,7 @@ _RECENT_TURNS = 0.05
 _FILES = 0.4
 _FILES_AT_LEAST = 12_000
 """In a small window, file text may take all that is left."""
-_INDEX_AT_MOST = 1500
+_INDEX_AT_MOST = 2000
 
 _WORKING_SET = 0.85
 """While files are being edited, masking is enough only if it leaves this share for their text, or all of it."""
@@ -144,7 +144,7 @@ class Ladder:
         if tail.size > max(left, 0):
             return None
         if not without_files and self._files.being_edited:
-            wanted = self._excerpts(tail).within(min(int(left * _WORKING_SET), _most_file_text(left)))
+            wanted = self._excerpts.within(min(int(left * _WORKING_SET), _most_file_text(left)), tail.texts())
             if left - tail.size < self._size(wanted):
                 return None
         working_set = self._working_set(sections, tail, left - tail.size)
@@ -170,16 +170,16 @@ class Ladder:
 
     def _working_set(self, sections: list[str], tail: Tail, free: int) -> list[str]:
         """The index and file text. Whole recent turns get a first share, and all that these two leave."""
-        index_budget = min(int(free * _INDEX), _INDEX_AT_MOST)
+        index_budget = min(free // 3, int(self._window * _INDEX), _INDEX_AT_MOST)
         free -= index_budget + notes.INDEX_TOKENS + notes.FILES_TOKENS
         if self._whole_window:
             free -= tail.restore(free)
             free -= tail.extend_masked(free)
         else:
             free -= tail.restore(max(int(free * _RECENT_TURNS), free - _most_file_text(free)))
-        excerpts = self._excerpts(tail).within(min(free, _most_file_text(free)))
+        excerpts = self._excerpts.within(min(free, _most_file_text(free)), tail.texts())
         if restored := tail.restore(free - self._size(excerpts)):
-            excerpts = self._excerpts(tail).within(free - restored)
+            excerpts = self._excerpts.within(free - restored, tail.texts())
         listing = self._index.within(index_budget, [*sections, excerpts, *tail.texts()])
         later_calls = sum(len(item.calls) for item in tail.items_before(self._covered))
         return [notes.index_section(listing), notes.files_section(excerpts, later_calls)]
@@ -207,16 +207,13 @@ class Ladder:
     def _size(self, section: str) -> int:
         return self._tokens.count(section) + bool(section)
 
-    def _excerpts(self, tail: Tail) -> Excerpts:
-        return Excerpts(self._files, self._mentions, tail.texts(), self._tokens)
+    @cached_property
+    def _excerpts(self) -> Excerpts:
+        return Excerpts(self._files, self._conv.items[self._conv.lead :], self._tokens)
 
     @cached_property
     def _files(self) -> FileTracker:
         return FileTracker(self._conv, self._covered)
-
-    @cached_property
-    def _mentions(self) -> dict[str, float]:
-        return mentions_in(self._conv.items[self._conv.lead :])
 
     @cached_property
     def _index(self) -> NameIndex:

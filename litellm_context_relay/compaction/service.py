@@ -12,7 +12,6 @@ from litellm_context_relay.compaction.cache import CachedRecipe, CompactionCache
 from litellm_context_relay.compaction.client_requests import split_message
 from litellm_context_relay.compaction.required import required_size
 from litellm_context_relay.compaction.store import Address, CompactionStore
-from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.errors import CannotFit, StoreError, SummaryFailed
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Scope
@@ -80,10 +79,10 @@ class Compactions:
         keys: Keys,
         locks: Locks,
         tokens: TokenCounter,
-        stored_text: StoredText | None = None,
+        stored_text: StoredText,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self._store = CompactionStore(redis, keys, stored_text or StoredText(redis, keys, read_settings(None)))
+        self._store = CompactionStore(redis, keys, stored_text)
         self._cache = CompactionCache(self._store, clock)
         self._locks, self._tokens = locks, tokens
         self._making: dict[tuple[Address, int], asyncio.Task[Compacted]] = {}

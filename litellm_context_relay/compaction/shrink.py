@@ -8,7 +8,7 @@ from litellm_context_relay.compaction.recipe import Rewrite
 from litellm_context_relay.compaction.refs import ref_of
 from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.core.tokens import TokenCounter
-from litellm_context_relay.summary.instructions import Instructions
+from litellm_context_relay.summary.instructions import Instructions, plan_in
 from litellm_context_relay.summary.transcript import shorten
 from litellm_context_relay.wire import Conversation, read
 from litellm_context_relay.wire.parameters import HISTORY_FIELD
@@ -21,7 +21,7 @@ _LEAST_CLIP = 8
 def mask(conv: Conversation, index: int, instructions: Instructions, tokens: TokenCounter) -> Rewrite | None:
     """What was said stays whole, and so do instructions, and short results and arguments, such as paths."""
     item = conv.items[index]
-    arguments = tuple(_masked_arguments(call.arguments, ref_of(conv, index)) for call in item.calls)
+    arguments = tuple(None if plan_in(call) else _masked_arguments(call.arguments, ref_of(conv, index)) for call in item.calls)
     results = tuple(
         marks.removed(result, ref_of(conv, index, number), tokens)
         if len(result.text) > marks.SHORT_RESULT and (index, number) not in instructions

@@ -5,7 +5,7 @@ import re
 _EXIT_CODE = re.compile(r"""\bexit(?:ed with)?[ _](?:code|status)["']?:? ?(-?\d{1,4})\b""", re.I)
 # Shaped like the reports of test runners and compilers, so that source code which handles errors does not match.
 _FAILURE = re.compile(
-    r"^[ \t]{0,12}(?:(?:--- )?FAIL|(?:not ok|panic:|fatal:|npm (?:ERR!|error)|E {2,}\w)|\(fail\)|[✗✘✖×●] )"  # noqa: RUF001
+    r"^[ \t]{0,12}(?:(?:--- )?FAIL(?:URE)?\b|(?:not ok|panic:|fatal:|npm (?:ERR!|error)|E {2,}\w)|\(fail\)|[✗✘✖×●] )"  # noqa: RUF001
     r"|^[ \t]{0,12}(?:[\w.]{0,60}(?:Error|Exception)|ERROR|error(?:\[\w{1,12}\])?)(?: \[\w{1,40}\])?: .*[^,;{(\s]$"
     r"|^\S{1,200}[\d)](?::| -) (?:fatal )?error\b|^\S{1,200}\.go:\d{1,6}:\d{1,4}: "
     r"|\bFAILED\b(?![\"',;:)=]| =)| panicked at |\b[1-9]\d{0,5} (?:failed|failing|failures?)\b"

@@ -5,7 +5,7 @@ They count as the user's words. The tool's name decides and not the output's wor
 
 import posixpath
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from litellm_context_relay.summary.arguments import arguments_of, paths_of
 from litellm_context_relay.wire import Item, ToolCall, ToolResult, is_typed
@@ -34,16 +34,17 @@ def instructions_in(items: Sequence[Item]) -> Instructions:
             if (call := calls.get(result.call_id)) is None:
                 continue
             if _TOOLS.fullmatch(call.name):
-                found[index, number] = "\n".join([*_plan_of(call, result), result.text])
+                plan = plan_in(call)
+                found[index, number] = result.text if plan in result.text else f"{plan}\n{result.text}"
             elif _gives_reason(result) or (index >= last_typed and _reads_skill(call, result)):
                 found[index, number] = result.text
     return found
 
 
-def _plan_of(call: ToolCall, result: ToolResult) -> Iterator[str]:
-    """The plan that was put to the user, where the answer does not repeat it."""
-    if isinstance(plan := arguments_of(call).get("plan"), str) and plan.strip() not in result.text:
-        yield plan
+def plan_in(call: ToolCall) -> str:
+    """The plan that a call puts to the user, if any. The user's approval need not repeat it."""
+    plan = arguments_of(call).get("plan") if _TOOLS.fullmatch(call.name) else None
+    return plan.strip() if isinstance(plan, str) else ""
 
 
 def _gives_reason(result: ToolResult) -> bool:

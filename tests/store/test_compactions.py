@@ -6,11 +6,14 @@ import pytest
 
 from benchmarks.transcripts import Step, ToolUse
 from litellm_context_relay.compaction.service import Compactions
-from litellm_context_relay.core.errors import CannotFit
+from litellm_context_relay.config import read_settings
+from litellm_context_relay.core.errors import CannotFit, StoreError
 from litellm_context_relay.core.idle_cache import IDLE_SECONDS
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.sessions import index
+from litellm_context_relay.sessions.stored_text import StoredText
+from litellm_context_relay.store.budget import current_budget, time_budget
 from litellm_context_relay.store.locks import Locks
 from litellm_context_relay.summary import Answer, Summariser
 from litellm_context_relay.wire import read
@@ -27,13 +30,28 @@ each_api = pytest.mark.parametrize("api", APIS)
 
 
 class Worker:
-    def __init__(self, redis, keys, model, clock=time.time):
-        self.compactions, self.model = Compactions(redis, keys, Locks(redis, keys), TOKENS, clock=clock), model
+    def __init__(self, redis, keys, model, clock=time.time, settings=None):
+        self.locks, self.model = Locks(redis, keys), model
+        stored_text = StoredText(redis, keys, read_settings(settings))
+        self.compactions = Compactions(redis, keys, self.locks, TOKENS, stored_text, clock)
 
-    async def fit(self, conv, *, scope=SCOPE, pointer=None, ttl=600, window=WINDOW):
+    async def fit(self, conv, *, scope=SCOPE, pointer=None, ttl=600, window=WINDOW, **options):
         summariser = Summariser([self.model], TOKENS)
-        options = {"window": window, "limit": window, "summariser": summariser, "pointer": pointer, "ttl": ttl}
+        options |= {"window": window, "limit": window, "summariser": summariser, "pointer": pointer, "ttl": ttl}
         return await self.compactions.fit(scope, conv, **options)
+
+    def watch_claims(self, failing=()):
+        """Gives the time budget of each try for a lock. The tries with the numbers in `failing` get an error."""
+        budgets, hold = [], self.locks.hold
+
+        def watched(*args):
+            budgets.append(current_budget())
+            if len(budgets) in failing:
+                raise StoreError("Redis did not answer")
+            return hold(*args)
+
+        self.locks.hold = watched
+        return budgets
 
 
 @pytest.fixture
@@ -262,3 +280,91 @@ async def test_a_worker_lets_go_of_an_idle_result_only_if_redis_has_it(redis, ke
     assert len(worker.compactions._cache._recipes) == held
     again = await worker.fit(long(), pointer=first.pointer, ttl=ttl)
     assert again.conversation.body == first.conversation.body and not again.fresh
+
+
+async def test_a_session_that_stays_keeps_its_compaction_though_the_whole_history_would_fit(one, other):
+    first = await one.fit(long(say="Please do part 20."))
+    options = {"pointer": first.pointer, "window": 3 * WINDOW}
+    assert (await other.fit(long(21), stay=True, **options)).variant == first.variant
+    assert (await other.fit(long(21), **options)).variant == ""
+    assert (await other.fit(long(2), stay=True, **options)).variant == "", "the client has replaced its history"
+
+
+async def test_the_details_account_for_every_item(one):
+    masked = await one.fit(conv := conversation("chat", rounds(10, prose=20, output=900), say="Next."))
+    marks = in_view(masked.conversation).count("[removed: ")
+    assert (masked.details.method, masked.details.dropped, masked.details.masked) == ("mask", 0, marks)
+    assert masked.details.kept == len(conv.items) - conv.lead - marks
+
+    summarised = await one.fit(conv := long())
+    assert (summarised.details.method, summarised.details.masked) == ("summary", 0)
+    assert summarised.details.dropped == summarised.start - conv.lead > 20
+    assert summarised.conversation.items[-summarised.details.kept :] == conv.items[summarised.start :]
+
+
+async def test_waiting_for_another_worker_spends_none_of_the_requests_time_and_outlasts_an_error(one, other, model):
+    model.gate, budgets = asyncio.Event(), other.watch_claims(failing={2})
+    making = asyncio.create_task(one.fit(long()))
+    await eventually(lambda: model.running)
+    with time_budget() as request:
+        waiting = asyncio.create_task(other.fit(long()))
+        await eventually(lambda: len(budgets) >= 3)
+        model.gate.set()
+        assert [each.fresh for each in await asyncio.gather(making, waiting)] == [True, False]
+    assert len(model.prompts) == 1
+    assert budgets[0] is request and all(budget not in (request, None) for budget in budgets[1:])
+
+
+async def test_a_worker_that_loses_redis_while_it_waits_makes_its_own(one, other, model):
+    model.gate, other.model = asyncio.Event(), EchoModel()
+    making = asyncio.create_task(one.fit(long()))
+    await eventually(lambda: model.running)
+    other.watch_claims(failing=range(2, 1000))
+    assert (await other.fit(long())).fresh
+    model.gate.set()
+    await making
+
+
+async def test_stored_compactions_stay_within_the_history_limit(redis, keys, model):
+    worker = Worker(redis, keys, model, settings={"history_limit": "10KB"})
+    for first in range(0, 600, 50):
+        await worker.fit(conversation("chat", rounds(20, first=first), say="Next."))
+
+    async def within_limit():
+        return 0 < sum([await call(redis, "STRLEN", key) for key in await stored(redis)]) <= 10_240
+
+    await eventually(within_limit)
+
+
+@each_api
+async def test_a_clients_own_compaction_fills_the_window_and_a_model_reads_all_the_rest(one, redis, model, api):
+    conv = conversation(api, rounds(30, prose=20, output=300), say="Summarise.")
+    assert (await one.fit(conv, ttl=0)).rung == "mask"
+    whole = await one.fit(conv, whole_window=True, pointer="given")
+    assert (whole.rung, whole.pointer, len(facts_in(model.prompts[0].text))) == ("summary", "given", 30)
+    assert 0.9 * WINDOW < whole.after <= WINDOW and problems(api, whole.conversation.body) == []
+    assert not await stored(redis)
+
+
+@pytest.mark.parametrize("answers", [True, False])
+async def test_a_history_that_a_client_wrote_into_one_message_is_summarised_in_the_middle(one, model, answers):
+    model.script = [] if answers else [Answer("No.")]
+    said = "\n".join(f"[{step.role}]: {step.text}" for step in rounds(40))
+    conv = conversation("chat", [], say=f"<conversation>\n{said}\n</conversation>\nWrite the summary.")
+    whole = await one.fit(conv, whole_window=True)
+    text = whole.conversation.items[-1].text
+    assert text.startswith("<conversation>\n[user]: Please do part 0.") and text.endswith("Write the summary.")
+    assert 0.7 * WINDOW < whole.after <= WINDOW
+    assert (len(facts_kept(whole)) == 40, whole.continued) == (answers, not answers)
+
+
+async def test_shorter_tool_descriptions_alone_are_a_compaction_that_lasts(one, other, model):
+    def with_tools(conv):
+        about = f"Does a job. {words(300)}"
+        tools = [{"type": "function", "function": {"name": f"tool_{n}", "description": about}} for n in range(20)]
+        return conv.with_fields(tools=tools)
+
+    first = await one.fit(with_tools(long(1, say="Please do part 1.")))
+    second = await other.fit(conv := with_tools(long(2)), pointer=first.pointer)
+    assert (first.details.method, second.variant, second.fresh) == ("tools", first.variant, False)
+    assert second.conversation.items == conv.items and not model.prompts

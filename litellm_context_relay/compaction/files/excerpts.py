@@ -2,22 +2,26 @@
 
 import posixpath
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from itertools import groupby, pairwise
 
+from litellm_context_relay.compaction.files.edits import changes_in
 from litellm_context_relay.compaction.files.tracker import GAP, FileTracker, Passage, unnumbered
-from litellm_context_relay.compaction.names import names_in, recency
+from litellm_context_relay.compaction.names import is_name, recency, words_in
 from litellm_context_relay.compaction.notes import fence
 from litellm_context_relay.core.tokens import TokenCounter
+from litellm_context_relay.summary.arguments import arguments_of, texts_of
 from litellm_context_relay.summary.transcript import shorten
+from litellm_context_relay.wire import Item
 
 _BLOCK_LINES = 5
 _NAME_WEIGHT = 0.1
 """What a name that was just mentioned adds to the only block that uses it. The newest text has a score of 1."""
 _FADE = 0.9
 """The share of that which passes on to the next block, since an edit quotes the lines round a name too."""
+_MENTIONING_ITEMS = 200
 _LABEL_CHARACTERS = 160
 _FENCE_TOKENS = 18
 _SKIPPED = "[…]"
@@ -32,28 +36,34 @@ class _Block:
     passage: Passage
     text: str
     follows: bool
+    around: list[_Lines]
+    """Each three lines in a row that reach into it. A text that holds them all repeats the block."""
     score: float = 0
+
+    def is_in(self, triples: set[_Lines]) -> bool:
+        return bool(self.around) and triples.issuperset(self.around)
 
 
 class Excerpts:
-    """The text of a tracker's passages that is not `in_view` already. `mentions` gives each name's weight."""
+    """The text of a tracker's passages, ranked by age and by the names that the last of `items` mention."""
 
-    def __init__(
-        self, tracker: FileTracker, mentions: Mapping[str, float], in_view: Iterable[str], tokens: TokenCounter
-    ) -> None:
+    def __init__(self, tracker: FileTracker, items: Sequence[Item], tokens: TokenCounter) -> None:
         self._tokens = tokens
-        self._blocks = _distinct_blocks(tracker.passages, in_view)
-        _score_by_names(self._blocks, mentions)
+        self._blocks = _distinct_blocks(tracker.passages)
+        _score_by_names(self._blocks, _mentions(items))
         for block in self._blocks:
             block.score += recency(tracker.now - block.passage.at)
         self._best_first = sorted(range(len(self._blocks)), key=lambda at: -self._blocks[at].score)
 
-    def within(self, budget: int) -> str:
-        """The best blocks in about `budget` tokens at most, in the order of the history, fenced by passage."""
+    def within(self, budget: int, in_view: Iterable[str]) -> str:
+        """The best blocks that the texts `in_view` lack, in about `budget` tokens at most, fenced by passage."""
+        shown = {lines for text in in_view for lines in _triples(unnumbered(text).split("\n"))}
         chosen: set[int] = set()
         labelled: set[Passage] = set()
         for at in self._best_first:
             block = self._blocks[at]
+            if block.is_in(shown):
+                continue
             cost = self._tokens.count(block.text + "\n")
             if block.passage not in labelled:
                 cost += _FENCE_TOKENS + self._tokens.count(_label(block.passage))
@@ -82,14 +92,13 @@ def _label(passage: Passage) -> str:
     return escape(source.replace("\n", "; ").replace('"', "'"), quote=False)
 
 
-def _distinct_blocks(passages: list[Passage], in_view: Iterable[str]) -> list[_Block]:
+def _distinct_blocks(passages: list[Passage]) -> list[_Block]:
     """The blocks of all passages, in order, but for those that a newer passage of the same file repeats."""
-    shown = {lines for text in in_view for lines in _triples(unnumbered(text).split("\n"))}
     newer: defaultdict[str, set[_Lines]] = defaultdict(set)
     found: list[list[_Block]] = []
     for passage in reversed(passages):
         known = [newer[name] for name in {posixpath.basename(path) for path in passage.paths}]
-        found.append(list(_blocks(passage, [shown, *known])))
+        found.append(list(_blocks(passage, known)))
         for lines_of_file in known:
             lines_of_file.update(_triples(passage.text.split("\n")))
     return [block for blocks in reversed(found) for block in blocks]
@@ -99,21 +108,32 @@ def _blocks(passage: Passage, known: list[set[_Lines]]) -> Iterator[_Block]:
     for is_gap, group in groupby(passage.text.split("\n"), lambda line: GAP in line):
         lines, follows = [] if is_gap else list(group), False
         for start in range(0, len(lines), _BLOCK_LINES):
-            # With the lines on either side, so that a few common lines do not pass for a repeat.
             around = _triples(lines[max(0, start - 2) : start + _BLOCK_LINES + 2])
-            repeated = bool(around) and any(each.issuperset(around) for each in known)
-            if not repeated:
-                yield _Block(passage, "\n".join(lines[start : start + _BLOCK_LINES]), follows)
-            follows = not repeated
+            block = _Block(passage, "\n".join(lines[start : start + _BLOCK_LINES]), follows, around)
+            if follows := not any(map(block.is_in, known)):
+                yield block
 
 
 def _triples(lines: list[str]) -> list[_Lines]:
     return list(zip(lines, lines[1:], lines[2:], strict=False))
 
 
+def _mentions(items: Sequence[Item]) -> dict[str, float]:
+    """How much each name is being talked about or searched for. Edits do not count: they name work that is done."""
+    weights: defaultdict[str, float] = defaultdict(float)
+    age = 0
+    for item in reversed(items[-_MENTIONING_ITEMS:]):
+        age += len(item.results)
+        calls = ["\n".join(texts_of(each)) for each in map(arguments_of, item.calls) if not changes_in(each)]
+        for text in (item.text, *calls) if item.role != "system" else ():
+            for name in filter(is_name, words_in(text)):
+                weights[name] += recency(age) ** 2
+    return weights
+
+
 def _score_by_names(blocks: list[_Block], mentions: Mapping[str, float]) -> None:
     """A name counts for less the more blocks use it."""
-    names = [sorted(mentions.keys() & names_in([block.text])) for block in blocks]
+    names = [[word for word in words_in(block.text) if word in mentions] for block in blocks]
     uses = Counter(name for found in names for name in found)
     for block, found in zip(blocks, names, strict=True):
         block.score = _NAME_WEIGHT * sum(mentions[name] / uses[name] ** 0.5 for name in found)

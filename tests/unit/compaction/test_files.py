@@ -9,7 +9,6 @@ from benchmarks.transcripts import Step
 from litellm_context_relay.compaction import Ladder
 from litellm_context_relay.compaction.files.excerpts import Excerpts
 from litellm_context_relay.compaction.files.tracker import GAP, MOST_CHARACTERS, FileTracker
-from litellm_context_relay.compaction.names import mentions_in
 from litellm_context_relay.core.tokens import load_tokens
 from tests.support.agent_work import AGENTS, ClaudeCode, CodeMode, Pi, source
 from tests.support.summaries import conversation
@@ -31,7 +30,7 @@ def known(agent):
 
 def excerpts(agent, budget, in_view=()):
     conv = conversation("chat", agent.steps)
-    return Excerpts(FileTracker(conv, len(conv.items)), mentions_in(conv.items), in_view, TOKENS).within(budget)
+    return Excerpts(FileTracker(conv, len(conv.items)), conv.items, TOKENS).within(budget, in_view)
 
 
 def numbered_file(name, lines):

@@ -155,3 +155,28 @@ def test_packing_keeps_every_character_and_no_chunk_is_too_large(seed):
     chunks = pack(entries, TOKENS, room := rng.randint(200, 900))
     assert "".join(piece for chunk in chunks for piece in chunk) == "".join(entries)
     assert all(0 < sum(map(TOKENS.count, chunk)) <= room for chunk in chunks)
+
+
+@pytest.mark.parametrize(("count", "most"), [(20, 0.3), (200, 0.06)])
+def test_a_handoff_reads_a_small_share_of_what_a_turn_does(count, most):
+    model, steps = EchoModel(), rounds(count, prose=1200)
+    handoff([model], steps)
+    assert TOKENS.count(model.prompts[0].text) < most * conversation("chat", steps).total(TOKENS)
+
+
+def test_a_handoffs_wait_for_its_turn_counts_against_no_time_limit():
+    class Queued(EchoModel):
+        async def ask(self, prompt):
+            await asyncio.sleep(0.05)
+            return Answer(f'{{"summary": "within {prompt.timeout}"}}')
+
+    summariser = Summariser([Queued()], TOKENS, limits=SummaryLimits(deadline=0.01, call_timeout=0.01))
+    assert asyncio.run(summariser.handoff(conversation("chat", rounds(1))))[0].summary == "within 0.01"
+
+
+@pytest.mark.parametrize("summarise", [condense, handoff])
+def test_a_model_reads_an_answer_to_a_question_as_the_users_and_the_failure_in_a_long_log(summarise):
+    log = f"{words(900)}\nFAILED test_a\n{words(900)}"
+    model, tools = EchoModel(), (ToolUse("AskUserQuestion", {}, "Staging only."), ToolUse("run", {}, log))
+    summarise([model], [Step("user", "Go."), Step("assistant", "", tools)])
+    assert "<user>Staging only.</user>" in model.prompts[0].text and "FAILED test_a" in model.prompts[0].text
