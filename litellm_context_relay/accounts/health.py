@@ -117,6 +117,11 @@ def reset_time(window: QuotaWindow, read_at: float) -> float:
     return window.resets_at or read_at + (window.length or _UNDATED_LIFE)
 
 
+def is_long(window: QuotaWindow, now: float) -> bool:
+    """Whether a window that has just been read is a quota, as opposed to a rate limit."""
+    return max(reset_time(window, now) - now, window.length or 0) > RATE_LIMIT_SPAN
+
+
 def _live_windows(state: AccountState, now: float) -> list[_Live]:
     windows = [_Live(window, window.resets_at or now, None) for window in state.counted]
     if reading := state.reading:
@@ -126,7 +131,7 @@ def _live_windows(state: AccountState, now: float) -> list[_Live]:
 
 def _is_quota(live: _Live, now: float) -> bool:
     """False for a provider's rate limit. A quota stays one to its very end, so that its reserve holds."""
-    return live.read_at is None or max(live.ends - now, live.window.length or 0) > RATE_LIMIT_SPAN
+    return live.read_at is None or is_long(live.window, now)
 
 
 def _has_waited(live: _Live, cooldown: Cooldown | None) -> bool:

@@ -16,6 +16,8 @@ class Reading(BaseModel, frozen=True):
     at: float
     windows: tuple[QuotaWindow, ...] = ()
     credits: bool = False
+    quota_at: float = 0
+    """When its windows that are no rate limits were read, which can be before `at`. 0 if it has none."""
     fingerprint: str = ""
     """Of the credential that it was learned with. Another credential starts afresh."""
 

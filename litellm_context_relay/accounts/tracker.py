@@ -8,7 +8,7 @@ from cachetools import LRUCache
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.cooldowns import cooldown_after, cooldown_after_refusal
-from litellm_context_relay.accounts.health import reset_time
+from litellm_context_relay.accounts.health import is_long, reset_time
 from litellm_context_relay.accounts.orders import Orders, OrderStore
 from litellm_context_relay.accounts.state import AccountState, Candidate, Cooldown, Limits, Reading
 from litellm_context_relay.accounts.store import CLOCK_TOLERANCE, AccountStore, Learned
@@ -128,8 +128,21 @@ class AccountTracker:
     def _reading(self, route: Route, started: float, quota: Quota | None) -> Reading | None:
         if quota is None:
             return None
-        now, fingerprint = self._clock(), route.fingerprint
-        return Reading(started=started, at=now, windows=quota.windows, credits=quota.credits, fingerprint=fingerprint)
+        now, before, windows = self._clock(), self.state(route).reading, quota.windows
+        quota_at = now if any(is_long(window, now) for window in windows) else 0
+        if windows and not quota_at and before and now - before.quota_at < _MEMORY:
+            # Per-minute headers say nothing of the quota that a poll has found.
+            names = {window.name for window in windows}
+            windows += tuple(w for w in before.windows if is_long(w, now) and w.used < 1 and w.name not in names)
+            quota_at = before.quota_at
+        return Reading(
+            started=started,
+            at=now,
+            windows=windows,
+            credits=quota.credits,
+            quota_at=quota_at,
+            fingerprint=route.fingerprint,
+        )
 
     def _learn(self, batch: Batch, name: str, *learned: Learned | None) -> None:
         records, now = [record for record in learned if record], self._clock()

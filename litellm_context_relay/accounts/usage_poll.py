@@ -2,6 +2,8 @@
 
 from collections.abc import Awaitable, Callable
 
+from cachetools import LRUCache
+
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.store import AccountStore
 from litellm_context_relay.accounts.tracker import AccountTracker
@@ -15,20 +17,31 @@ _LONGEST_BACKOFF = 3600
 
 
 class UsagePoll:
+    """Polls an account at most once a minute for all workers, and less often while that fails."""
+
     def __init__(
         self,
         redis: RedisClient,
         store: AccountStore,
-        ledger: AccountTracker,
+        tracker: AccountTracker,
         background: Background,
         clock: Callable[[], float],
     ) -> None:
-        self._redis, self._store, self._ledger, self._background, self._clock = redis, store, ledger, background, clock
-        self._failures: dict[str, int] = {}
+        self._redis, self._store, self._tracker, self._background, self._clock = (
+            redis,
+            store,
+            tracker,
+            background,
+            clock,
+        )
+        self._failures: LRUCache[str, int] = LRUCache(10_000)
+        self._considered_at: LRUCache[str, float] = LRUCache(10_000)
 
     def consider(self, route: Route, fetch: Callable[[], Awaitable[Quota | None]]) -> None:
-        reading = self._ledger.state(route).reading
-        if reading is None or self._clock() - reading.at > _FRESH_FOR:
+        """Starts a poll in the background, unless the account's quota was read or asked for within a minute."""
+        reading, now = self._tracker.state(route).reading, self._clock()
+        if now - max(reading.quota_at if reading else 0, self._considered_at.get(route.name, 0)) > _FRESH_FOR:
+            self._considered_at[route.name] = now
             self._background.start(("poll", route.name), lambda: self._poll(route, fetch))
 
     async def _poll(self, route: Route, fetch: Callable[[], Awaitable[Quota | None]]) -> None:
@@ -40,7 +53,7 @@ class UsagePoll:
         batch = Batch()
         if quota := await fetch():
             self._failures.pop(route.name, None)
-            self._ledger.observed(batch, route, started, quota)
+            self._tracker.observed(batch, route, started, quota)
         else:
             failures = self._failures[route.name] = self._failures.get(route.name, 0) + 1
             self._store.extend_claim(batch, "poll", route.name, min(_FRESH_FOR * 2**failures, _LONGEST_BACKOFF))

@@ -107,3 +107,12 @@ async def test_under_a_wildcard_a_failure_is_about_one_model_and_reset_is_about_
     assert (await other.health(large)).outage and not (await other.health(small)).outage
     await other.do("reset", pattern)
     assert not (await one.health(large)).outage
+
+
+async def test_per_minute_headers_do_not_wipe_out_a_polled_quota(workers):
+    one, other = workers
+    await one.do("observed", A, time.time(), used(0.9))
+    await other.health()
+    await other.do("served", A, time.time(), Quota((QuotaWindow("tokens", 0.6, time.time() + 20),)))
+    seen = await one.health()
+    assert (seen.used, seen.minute_used) == (0.9, 0.6)
