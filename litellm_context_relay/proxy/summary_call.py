@@ -41,7 +41,7 @@ class SummaryCalls:
         self._guardrails = guardrails
         self._found: dict[str, tuple[str, Json]] = {}
 
-    async def reachable(self, group: str | None, *, background: bool = False) -> list[Route]:
+    async def reachable(self, group: str | None, *, background: bool) -> list[Route]:
         """The routes that the caller could reach now in `group`, or else in the request's own group.
 
         In the `background` the request has been served, and what it cost counts against the caller's budgets.

@@ -14,10 +14,12 @@ from litellm_context_relay.config import Settings
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.proxy import accounts, alerts, entry, exchange, scope, startup, strategy
+from litellm_context_relay.proxy import accounts, alerts, barred, entry, exchange, scope, startup, strategy
 from litellm_context_relay.proxy.redis_settings import proxy_redis
 from litellm_context_relay.proxy.routers import installed_router
 from litellm_context_relay.proxy.routers.base import Router, RouterCall
+from litellm_context_relay.relay.barred import barred_accounts
+from litellm_context_relay.relay.ports import Sender
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.store.connect import connect
 
@@ -72,6 +74,19 @@ class Worker:
         except Exception as error:
             report_internal_error("listing the combos", error)
         return result
+
+    async def count_tokens(self, stock: Callable[..., Awaitable[Any]], /, *args: Any, **kwargs: Any) -> Any:
+        """Keeps a token count, for which LiteLLM picks an account itself, off barred accounts."""
+        combo = None
+        try:
+            router, model = self.router(), (args[0] if args else kwargs["request"]).model
+            if router and (combo := strategy.relayed_combo(router, model)):
+                routes = [accounts.route_of(router, deployment) for deployment in _members(router, model, combo)]
+                # LiteLLM does not say who asks, so no reserve is open to a count.
+                barred.bar(await barred_accounts(self.services(), combo, routes, Sender()))
+        except Exception as error:
+            report_internal_error("choosing an account for a token count", error, combo)
+        return await stock(*args, **kwargs)
 
     async def handle(self, call: RouterCall) -> Any:
         """Serves a call that has reached the Router."""

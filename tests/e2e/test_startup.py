@@ -46,9 +46,18 @@ WARNED = {
         config({"combos": {"coder": {"headroom": 0.2}}}, router_settings={"routing_strategy": "least-busy"}),
         ["no model group is a combo", "settings for coder"],
     ),
+    "heap-left-alone": (config({"freeze_heap": False}), ["frozen: False"]),
+    "heap-frozen": (config(), ["frozen: True"]),
     "redis-down": (config({"redis_url": f"redis://:{PASSWORD}@{NOBODY}"}), [NOBODY, "combo coder: work"]),
 }
+SAY_IF_FROZEN = """
+import gc, uvicorn
+stock = uvicorn.Server.main_loop
+uvicorn.Server.main_loop = lambda self: print("frozen:", gc.get_freeze_count() > 0, flush=True) or stock(self)
+"""
 FIRST = {
+    "heap-left-alone": SAY_IF_FROZEN,
+    "heap-frozen": SAY_IF_FROZEN,
     "several-workers": "import os; os.environ['NUM_WORKERS'] = '2'",  # as `litellm --num_workers 2` does
     "older-litellm": "from litellm.proxy import health_check; del health_check._run_model_health_check",
 }

@@ -41,6 +41,7 @@ def _proxy(worker: Worker) -> list[Used]:
         Replaced(releases.routing_groups_module(), "VALID_ROUTING_STRATEGIES", strategy.with_our_name),
         Replaced(f"{_SERVER}:app.router", "middleware_stack", worker.wrap_app),
         Wrapped(_SERVER, "proxy_shutdown_event", worker.shut_down),
+        Wrapped(_SERVER, "count_request_tokens", worker.count_tokens),
         *(Wrapped(check, "async_filter_deployments", listing.skip_affinity) for check in _AFFINITY_CHECKS),
         *used(_SERVER, "llm_router", "redis_usage_cache"),
         *used("litellm", "_logging", "_redis", "_aresponses_websocket"),
