@@ -100,7 +100,8 @@ async def fetch_usage(account: Account) -> Quota | None:
     except (DeadLogin, LoginFailed):
         return None
     headers = common_utils.get_chatgpt_default_headers(tokens.access, tokens.account_id)
-    return await read_usage(authenticator.Authenticator().get_api_base(), headers | {"accept": "application/json"})
+    api_base = authenticator.Authenticator().get_api_base()
+    return await read_usage(api_base, headers | {"accept": "application/json"}, account.model)
 
 
 def callers_token(request: Json) -> str | None:

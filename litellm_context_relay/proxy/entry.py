@@ -84,6 +84,7 @@ def _new_turn(call: ComboCall, deployments: list[Json], services: Services, http
         verbatim=_is_off(headers.get("x-context-relay-rewrite")),
         unguarded=upstream.text_is_unguarded,
         redacted=call.is_redacted,
+        is_fallback=bool(call.kwargs.get("fallback_depth")),
         sender=sender_of(call.metadata, call.kwargs.get("litellm_call_id")),
         other_strategy=strategy.names_other_strategy(call.router_call.router, call.kwargs),
     )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -57,7 +58,7 @@ def combo_of(router: Router, model: object, kwargs: Json | None = None) -> str |
             return name if _is_ours(override) or name in choice.groups else None
         if name in router.positions:
             return None
-        name = next((match["model_name"] for match in router.wildcard_matches(name)), name)
+        name = _pattern_for(router, name) or name
     group = _routing_group_of(name, routing_groups)
     return name if _is_ours(override) or (choice.whole_router if group is None else group in choice.groups) else None
 
@@ -140,6 +141,13 @@ def show_our_name(stock: Callable[[Any], Mapping[str, Any]], core: Any) -> Json:
 
 def _is_ours(strategy: object) -> bool:
     return isinstance(strategy, str) and fold(strategy) == fold(NAME)
+
+
+def _pattern_for(router: Router, name: str) -> str | None:
+    """The wildcard group that serves a name: one of the Router's, else one of a team's."""
+    if matches := router.wildcard_matches(name):
+        return str(matches[0]["model_name"])
+    return max((group for group in router.team_groups if fnmatchcase(name, group)), key=len, default=None)
 
 
 def _routing_group_of(name: str, groups: Mapping[str, Any]) -> str | None:

@@ -84,6 +84,20 @@ def test_an_alias_names_its_combo_and_a_deployment_id_names_none(view, build):
     assert [strategy.combo_of(view(router), model) for model in ("gpt", "coder-1", None)] == ["coder", None, None]
 
 
+def test_a_teams_deployments_are_named_by_their_public_name_or_pattern(view, build):
+    from litellm.types.router import Deployment
+
+    router = build(routing_strategy="context-relay")
+    for number, public in enumerate(["own", "own", "team/*"]):
+        info = {"id": f"team-{number}", "team_id": "tools", "team_public_model_name": public}
+        params = {"model": "openai/gpt-4.1", "api_key": "dummy"}
+        router.add_deployment(
+            Deployment(model_name=f"model_name_tools_{number}", litellm_params=params, model_info=info)
+        )
+    assert strategy.combo_names(view(router)) == ["coder", "chat", "own", "team/*"]
+    assert [strategy.combo_of(view(router), model) for model in ("own", "team/gpt-4.1")] == ["own", "team/*"]
+
+
 def test_a_keys_or_teams_own_strategy_wins(view, build):
     ours, other = build(routing_strategy="context-relay"), build()
     names = ("least-busy", "context-relay", "nonsense", None)

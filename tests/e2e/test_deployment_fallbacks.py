@@ -39,7 +39,12 @@ def test_a_plain_fallback_gets_the_request_as_it_came_and_leaves_the_handoff(rig
     rig.set("a", used=1)
     reply = talk.say()
     assert reply.account == "plain" and reply.headers["x-context-relay-account"] == rig.id("plain")
-    assert HANDOFF not in rig.last().text and rig.handoffs() and "fallback" in reply.reason
+    assert (
+        HANDOFF not in rig.last().text
+        and rig.handoffs()
+        and "fallback" in reply.reason
+        and reply.actions == {"fallback"}
+    )
     assert sorted(payload["model_id"] for payload in payloads(rig, 3)) == [rig.id(n) for n in ("a", "a", "plain")]
 
 
@@ -54,7 +59,7 @@ def test_a_combo_that_is_a_fallback_relays_as_any_other(rig):
     eventually(rig.handoffs)
     rig.set("x", used=1)
     reply = talk.say()
-    assert reply.account == "y" and reply.actions == {"switched", "handoff"} and rig.tried() == "a x x y"
+    assert reply.account == "y" and reply.actions == {"fallback", "switched", "handoff"} and rig.tried() == "a x x y"
     assert rig.last().text.count(HANDOFF) == 1
     eventually(lambda: not rig.handoffs())
 
@@ -65,7 +70,8 @@ def test_a_plain_group_falls_back_into_a_combo(rig):
     talk = rig.with_handoff(model=f"{rig.name}-plain", num_retries=0)
     rig.set("a", used=1)
     reply = talk.say()
-    assert reply.account == "b" and reply.actions == {"switched", "handoff"} and rig.last().text.count(HANDOFF) == 1
+    assert reply.account == "b" and reply.actions == {"fallback", "switched", "handoff"}
+    assert rig.last().text.count(HANDOFF) == 1
     eventually(lambda: not rig.handoffs())
 
 
