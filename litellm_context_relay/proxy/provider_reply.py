@@ -18,6 +18,8 @@ from litellm_context_relay.providers import classify_finish
 from litellm_context_relay.wire import endings
 
 _KEPT_CHUNKS = 1024
+_LONGEST_FIELD = 120
+"""Bytes of a stream that are searched again with the next chunk, since a chunk can end in the middle of a field."""
 _LARGEST_EMPTY_REPLY = 64 * 1024
 
 
@@ -62,13 +64,13 @@ class ProviderReply:
         self, read: Callable[..., AsyncGenerator[bytes, None]], /, *args: Any, **kwargs: Any
     ) -> AsyncGenerator[bytes, None]:
         vars(self._response).pop("aiter_bytes", None)  # a cycle, which would keep the request's body in memory
-        chunks = self._chunks
+        chunks, recent = self._chunks, b""
         async with aclosing(read(*args, **kwargs)) as stream:
             async for chunk in stream:
-                seam = b"" if self._has_content or not chunks else chunks[-1][-100:]
                 chunks.append(chunk)
                 if not self._has_content:
-                    self._check_if_empty(seam + chunk)
+                    recent = recent[-_LONGEST_FIELD:] + chunk
+                    self._check_if_empty(recent)
                 yield chunk
         if chunks and not endings.has_ending(chunks[-1]) and endings.stops_short(b"".join(chunks)):
             raise httpx.RemoteProtocolError("The provider closed its stream before the end of the answer.")

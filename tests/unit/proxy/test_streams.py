@@ -4,7 +4,6 @@ from types import SimpleNamespace
 
 import pytest
 
-from litellm_context_relay.core import internal_errors
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.proxy.streams import WatchedStream
 from litellm_context_relay.relay.ports import Served
@@ -14,18 +13,6 @@ pytestmark = pytest.mark.anyio
 OPENING = {"type": "response.created", "response": {"id": "resp_1"}}
 TEXT = {"type": "response.output_text.delta", "delta": "Hello"}
 END = {"type": "response.completed", "response": {"id": "resp_1"}}
-
-
-@pytest.fixture
-def anyio_backend():
-    return "asyncio"
-
-
-@pytest.fixture
-def reported(monkeypatch):
-    errors = []
-    monkeypatch.setattr(internal_errors, "listeners", [errors.append])
-    return errors
 
 
 class Unreadable(dict):

@@ -180,3 +180,37 @@ def test_requests_past_the_limits_are_unreadable():
 def test_a_history_of_two_million_tokens_is_read():
     conv = of("chat", *[user("word " * 100)] * 20_000)
     assert conv.total(load_tokens()) > 2_000_000 and len(conv.cuts()) == 19_999 and conv.prefix(20_000)
+
+
+LONG_TOOL = {"name": "search", "description": "word " * 5000}
+DEFERRED = LONG_TOOL | {"defer_loading": True}
+
+
+@pytest.mark.parametrize(
+    ("api", "deferred", "loaded"),
+    [
+        ("messages", DEFERRED, LONG_TOOL),
+        ("chat", {"function": DEFERRED}, {"function": LONG_TOOL}),
+        ("responses", {"type": "namespace", "tools": [DEFERRED]}, {"type": "namespace", "tools": [LONG_TOOL]}),
+    ],
+)
+def test_deferred_tools_are_needed_but_not_counted(api, deferred, loaded):
+    conv = of(api, tools=[deferred])
+    assert conv.needs == {"tools"} and conv.total(load_tokens()) < 50 < 5000 < of(api, tools=[loaded]).total(
+        load_tokens()
+    )
+
+
+@pytest.mark.parametrize(
+    ("fields", "asks"),
+    [
+        ({}, False),
+        ({"truncation": "disabled", "transforms": []}, False),
+        ({"truncation": "auto"}, True),
+        ({"context_management": {"edits": [{"type": "clear_tool_uses_20250919"}]}}, True),
+        ({"extra_body": {"transforms": ["middle-out"]}}, True),
+        ({"truncate_prompt_tokens": 4000}, True),
+    ],
+)
+def test_a_request_may_let_the_provider_shorten_it(fields, asks):
+    assert of("responses", **fields).asks_for_truncation is asks

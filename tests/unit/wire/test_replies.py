@@ -125,3 +125,22 @@ def test_a_blob_is_the_same_inside_litellms_wrapper():
     wrapped = REASONING | {"encrypted_content": "litellm_enc:bW9kZWxfaWQ6d29yaw==;blob"}
     plain, inside = (item.blobs[0] for item in read("responses", {"input": [REASONING, wrapped]}).items)
     assert plain == inside and (plain.maker, inside.maker) == (None, "work")
+
+
+SEARCHES = {"server_tool_use": {"web_search_requests": 2}}
+
+
+@pytest.mark.parametrize(
+    ("api", "event", "is_summed"),
+    [
+        ("chat", {"usage": {"prompt_tokens": 9} | SEARCHES}, True),
+        ("messages", {"type": "message_delta", "usage": SEARCHES}, True),
+        ("messages", {"type": "message_delta", "usage": {"server_tool_use": {"web_search_requests": 0}}}, False),
+        ("messages", {"type": "content_block_start", "content_block": {"type": "mcp_tool_use"}}, True),
+        ("messages", {"type": "content_block_start", "content_block": {"type": "tool_use"}}, False),
+        ("responses", {"type": "response.output_item.done", "item": {"type": "web_search_call"}}, True),
+        ("responses", {"type": "response.output_item.done", "item": {"type": "function_call"}}, False),
+    ],
+)
+def test_usage_is_summed_only_where_the_provider_ran_tools_of_its_own(api, event, is_summed):
+    assert fed(api, [event]).usage_is_summed is is_summed

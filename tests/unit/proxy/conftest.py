@@ -1,0 +1,16 @@
+import pytest
+
+from litellm_context_relay.core import internal_errors
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"
+
+
+@pytest.fixture
+def reported(monkeypatch):
+    """The internal errors of this test."""
+    errors = []
+    monkeypatch.setattr(internal_errors, "listeners", [errors.append])
+    return errors
