@@ -13,9 +13,13 @@ def buried(line=NEEDLE):
     return "\n".join([*(prose(12, n) for n in range(120)), line, *(prose(12, -n) for n in range(1, 120))])
 
 
-def long_loop(talk, task="Make the suite pass.", first=None, calls=16):
-    talk.user(task).tool_call("call_first", "logs/first.txt").tool_result("call_first", first or buried())
-    for n in range(calls):
+def long_loop(
+    talk,
+    task="Make the suite pass.",
+):
+    # With no path, the result is no file's text, which a compaction might keep.
+    talk.user(task).tool_call("call_first", "").tool_result("call_first", buried())
+    for n in range(16):
         talk.tool_call(f"call_{n}", f"src/part_{n}.py").tool_result(f"call_{n}", prose(900, n))
     return talk
 
