@@ -15,10 +15,11 @@ from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.failures import MISMATCHES, Remedies, SentSize
 from litellm_context_relay.routing.fit import output_room
-from litellm_context_relay.routing.state import FailoverState
+from litellm_context_relay.routing.state import Correction, FailoverState
 from litellm_context_relay.routing.verdicts import Verdict
 from litellm_context_relay.sessions.estimate import estimate
 from litellm_context_relay.wire import Conversation, add_system_text, lower_output_limit
+from litellm_context_relay.wire.parameters import OUTPUT_FIELDS
 
 _LARGEST_SCALE = 4
 _NO_REDUCTION = Reduction()
@@ -108,9 +109,7 @@ class Rewriter:
         )
 
         added = handoff_tokens + short.recall_tokens
-        limits = filter(None, (output_room(pick.candidate, tokens + added, context.settings), correction.output_limit))
-        if conv.output_limit and (most := min(limits, default=conv.output_limit)) < conv.output_limit:
-            conv = lower_output_limit(conv, most)
+        conv = _with_output_limit(conv, output_room(pick.candidate, tokens + added, context.settings), correction)
 
         bridge = self._is_bridged(pick, state)
         return Rewritten(
@@ -187,6 +186,14 @@ class Rewriter:
         else:
             scale = (state.demand.tokens or 0) / max(self._counted, 1)
         return min(max(scale, state.correction(account).scale, 1), _LARGEST_SCALE)
+
+
+def _with_output_limit(conv: Conversation, room: int | None, correction: Correction) -> Conversation:
+    """Lowers the output limit. A request without one gets one only once LiteLLM's default has been refused."""
+    if correction.output_limit and not conv.output_limit:
+        conv = conv.with_fields(**{OUTPUT_FIELDS[conv.api][-1]: correction.output_limit})
+    most = min(filter(None, (room, correction.output_limit)), default=None)
+    return lower_output_limit(conv, most) if most else conv
 
 
 def _variant(compaction: str, handoff: HandoffText | None, media_left_out: int) -> str:

@@ -1,5 +1,6 @@
 """What a request does after an attempt has failed: try the account again in another form, move on, or stop."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -170,7 +171,7 @@ def _shorter_answer(
 ) -> FailoverState | None:
     """Lowers the output limit. Where that would leave the answer too little, the history gives way instead."""
     account, failure, asked = failed.route.account.id, failed.failure, size.output_limit or 0
-    lower = failure.max_output if failure.max_output and failure.max_output < asked else asked // 2
+    lower = failure.max_output if failure.max_output and failure.max_output < (asked or math.inf) else asked // 2
     if not lower:
         return None
     if failure.shared_window and failure.limit and failure.size:

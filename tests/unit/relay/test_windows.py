@@ -34,3 +34,11 @@ async def test_a_compaction_stays_although_the_history_would_fit_without_the_mar
         assert "compacted" in (await chat.say()).actions
     first, *later = [call.body["messages"] for call in pool.calls if call.account == "b"]
     assert [messages[: len(first)] for messages in later] == [first, first]
+
+
+async def test_a_request_without_an_output_limit_gets_one_when_litellms_default_is_refused(make_pool):
+    pool = make_pool(a={})
+    pool["a"].fail(Fault.OUTPUT_LIMIT, limit=8000, size=3000, max_output=5000, shared_window=True)
+    assert (await pool.chat().grow(3).say()).account == "a"
+    first, second = (call.body.get("max_tokens") for call in pool.calls)
+    assert first is None and 4000 < second <= 5000

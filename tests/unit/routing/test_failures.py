@@ -44,7 +44,7 @@ STEPS = {
     "an overflow is corrected": (failed(Fault.OVERFLOW), Retry, False),
     "but not in a request that is never rewritten": (failed(Fault.OVERFLOW, sent=None), Move, True),
     "an output limit is lowered": (failed(Fault.OUTPUT_LIMIT), Retry, False),
-    "unless the request has none": (failed(Fault.OUTPUT_LIMIT, sent=SentSize(1000, 1000)), Move, True),
+    "unless neither side names one": (failed(Fault.OUTPUT_LIMIT, sent=SentSize(1000, 1000)), Move, True),
     "foreign state is stripped": (failed(Fault.FOREIGN_STATE, remedies=Remedies(strip_state=True)), Retry, False),
     "unless there is none left": (failed(Fault.FOREIGN_STATE), Move, True),
     "an unexplained refusal gets a second opinion": (failed(Fault.UNEXPLAINED), Move, True),
