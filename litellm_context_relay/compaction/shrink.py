@@ -21,7 +21,9 @@ _LEAST_CLIP = 8
 def mask(conv: Conversation, index: int, instructions: Instructions, tokens: TokenCounter) -> Rewrite | None:
     """What was said stays whole, and so do instructions, and short results and arguments, such as paths."""
     item = conv.items[index]
-    arguments = tuple(None if plan_in(call) else _masked_arguments(call.arguments, ref_of(conv, index)) for call in item.calls)
+    arguments = tuple(
+        None if plan_in(call) else _masked_arguments(call.arguments, ref_of(conv, index)) for call in item.calls
+    )
     results = tuple(
         marks.removed(result, ref_of(conv, index, number), tokens)
         if len(result.text) > marks.SHORT_RESULT and (index, number) not in instructions

@@ -214,3 +214,36 @@ def test_thinking_signed_over_text_that_a_compaction_replaced_is_removed_for_goo
     talk.work(2)
     assert [talk.say().actions for _ in range(3)] == [{"compacted"}] * 3
     assert not rig.refusals() and json.dumps(history(rig.last())).count('"signature"') == 2
+
+
+@on("messages")
+@combo(a=Account(window=WINDOW))
+def test_tools_that_are_larger_than_the_window_are_sent_with_the_openings_of_their_descriptions(rig):
+    schema = {"type": "object", "properties": {"path": {"type": "string"}}, "required": ["path"]}
+    tools = [
+        {"name": f"tool_{n}", "description": f"Job {n}.\n{prose(500, n)}", "input_schema": schema} for n in range(30)
+    ]
+    talk = opened(rig, tools=tools)
+    assert [talk.say().actions for _ in range(2)] == [{"compacted"}] * 2 and not rig.refusals()
+    sent = rig.last().body["tools"][:30]
+    assert [(tool["description"], tool["input_schema"]) for tool in sent] == [
+        (f"Job {n}. […]", schema) for n in range(30)
+    ]
+
+
+@on("responses")
+@combo(a=Account(window=WINDOW))
+def test_codexs_own_compaction_gets_the_whole_window_and_a_summary_of_the_rest(rig):
+    talk = opened(rig, headers={"x-codex-turn-metadata": json.dumps({"request_kind": "compaction"})})
+    markers = talk.work(40, said=10, read=600)
+    assert talk.say("Write a summary.").finished and not unseen(rig, RULE, *markers) and not rig.refusals()
+    assert rig.last().tokens > 0.85 * WINDOW and rig.summaries()
+
+
+@combo(a=Account(window=WINDOW))
+def test_pis_own_compaction_is_served_though_its_one_message_is_larger_than_the_window(rig):
+    markers = [f"FACT-{n:03}" for n in range(30)]
+    history = "\n".join(f"[Assistant]: {marker} {prose(1000, n)}" for n, marker in enumerate(markers))
+    talk = rig.conversation(system="You are a context summarization assistant.")
+    assert talk.say(f"<conversation>\n{history}\n</conversation>\nRULE-last").finished
+    assert not unseen(rig, "RULE-last", *markers) and not rig.refusals()

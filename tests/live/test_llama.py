@@ -19,9 +19,12 @@ OUTPUT_LIMITS = {"chat": "max_tokens", "responses": "max_output_tokens", "messag
 TASK = "Rename the config loader in settings.py to read_settings."
 
 
-def real(window=WINDOW, group=None, **relay):
+def real(window=WINDOW, group=None, extra_body=None, **relay):
     info = {"supports_response_schema": True, "max_output_tokens": 256, "context_relay": relay or None}
-    return Account(window, "openai/smol", {"api_base": f"http://{HOST}:{PORT}/v1", "temperature": 0}, info, group=group)
+    params = {"api_base": f"http://{HOST}:{PORT}/v1", "temperature": 0} | (
+        {"extra_body": extra_body} if extra_body else {}
+    )
+    return Account(window, "openai/smol", params, info, group=group)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -105,3 +108,20 @@ def test_after_a_real_overflow_the_model_summarises_the_history(rig, llama):
     assert served_by(rig, reply) == "a" and reply.actions == {"compacted"} and reply.input_tokens < WINDOW
     assert llama.output().count(OVERFLOW) == before + 1
     assert [event["rung"] for event in events(rig) if event["rung"]] == ["summary"]
+
+
+@combo(a=real(extra_body={"ignore_eos": True}))
+def test_the_answer_keeps_an_eighth_of_the_window_which_the_server_alone_would_not_leave_it(rig, llama):
+    room = WINDOW // 8
+    talk = rig.conversation(max_tokens=room)
+    talk.work(3, said=5, read=520)
+    talk.user(TASK)
+    # With `ignore_eos` the model writes until it is stopped, so the length of its answer is the room that it had.
+    direct = talk.body() | {"ignore_eos": True}
+    alone = httpx.post(f"{llama.url}/v1/chat/completions", json=direct, timeout=600, trust_env=False).json()
+    assert 0 < alone["usage"]["completion_tokens"] < room, "the history fits, but the answer is cut off"
+
+    talk.timeout = 600
+    reply = talk.send()
+    assert served_by(rig, reply) == "a" and reply.actions == {"compacted"}
+    assert reply.usage["completion_tokens"] == room
