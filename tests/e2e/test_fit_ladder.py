@@ -202,7 +202,8 @@ def test_the_items_that_lead_a_codex_request_stay(rig):
     talk.items += lead
     talk.work(20)
     assert "compacted" in talk.say().actions
-    assert rig.last().body["input"][:3] == rig.calls("a")[0].body["input"][:3]
+    tools, *others = rig.last().body["input"][:3]
+    assert tools["tools"][0] == lead[0]["tools"][0] and others == rig.calls("a")[0].body["input"][1:3]
 
 
 @on("messages")
