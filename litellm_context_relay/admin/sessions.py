@@ -39,9 +39,13 @@ class Sessions:
         following = str(start + limit) if len(found) > start + limit else None
         return SessionPage(now=to_datetime(self._services.clock()), next=following, sessions=views)
 
-    async def own(self, caller: str | None, session: str | None) -> OwnSession:
-        """One of `caller`'s sessions, by default the newest. Another's looks just like one that does not exist."""
-        event = await self._latest(caller, session) if caller and self._combos else None
+    async def own(self, caller: str | None, session: str | None, combo: str | None = None) -> OwnSession:
+        """One of `caller`'s sessions, by default the newest. Another's looks just like one that does not exist.
+
+        A client may send side calls with the same id to other combos, so a request in `combo` beats a newer one.
+        """
+        events = await self._latest(caller, session) if caller and self._combos else []
+        event = max(events, key=lambda one: (one.combo == combo, one.at), default=None)
         if event is None:
             raise NotFound("This key has sent no request in that session in the last day.")
         now = self._services.clock()
@@ -52,15 +56,15 @@ class Sessions:
         quota = await self._quota(route) if route and event.used is not None else {}
         return OwnSession.model_validate(dict(event) | fields | quota | {"waiting_for": _awaited(event, routes, now)})
 
-    async def _latest(self, caller: str, session: str | None) -> Event | None:
+    async def _latest(self, caller: str, session: str | None) -> list[Event]:
         if session is None:
             newest = (entry.session for entry in await self._chunk(0) if entry.caller == caller)
             if (session := next(newest, None)) is None:
-                return None
+                return []
         batch, key = Batch(), self._services.events.latest_key(stored_name(session.strip()))
         stored = batch.add("HMGET", key, *(latest_field(caller, combo) for combo in self._combos))
         await self._services.redis.send(batch)
-        return max(filter(None, (decode(Event, raw) for raw in stored.value)), key=lambda one: one.at, default=None)
+        return [event for raw in stored.value if (event := decode(Event, raw))]
 
     async def _quota(self, route: Route) -> dict[str, float | None]:
         services, batch = self._services, Batch()

@@ -25,7 +25,7 @@ async def usage_report(services: Services, combos: Combos, combo: str | None, si
             continue
         totals.update(counts)
         if row.caller and (counts.get("requests") or counts.get("input_tokens")):
-            names[row.caller] = row
+            names[row.caller] = row if counts.get("requests") else names.get(row.caller, row)
             used[row.caller][row.account].update(counts)
     callers = [_caller(names[caller], by_account) for caller, by_account in used.items()]
     callers.sort(key=lambda caller: (-caller.input_tokens - caller.output_tokens, -caller.requests))

@@ -153,7 +153,7 @@ def _account(account: Json, now: str) -> list[Cell]:
         style, notes = "yellow", ["last resort", *notes]
     if account.get("reserve"):
         notes.append(f"keeps {account['reserve']:.0%} in reserve")
-    if account.get("burn_per_hour"):
+    if account.get("burn_per_hour") and account["can_serve"]:
         end = f"runs out {until(account['runs_out_at'], now)}" if account["runs_out_at"] else "lasts until its reset"
         notes.append(f"{account['burn_per_hour']:.0%} an hour, {end}")
     return [

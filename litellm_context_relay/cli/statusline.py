@@ -33,7 +33,7 @@ def statusline(session: str | None, url: str | None, key: str | None, as_json: b
     url = url or os.environ.get(URL_VARIABLE) or os.environ.get(_CLIENT_URL) or DEFAULT_URL
     try:
         proxy = Proxy.at(url, key or _key_for(url), _TIMEOUT)
-        own = proxy.get("me", session=session or _session_on_stdin())
+        own = proxy.get("me", **({"session": session} if session else _query_on_stdin()))
     except ProxyError:
         if verbose:
             raise
@@ -71,8 +71,8 @@ def _key_for(url: str) -> str:
     return os.environ.get(KEY_VARIABLE, "")
 
 
-def _session_on_stdin() -> str | None:
-    """Claude Code writes JSON about its session there. A pipe that nobody writes to must not hold a prompt up."""
+def _query_on_stdin() -> Json:
+    """Claude Code writes JSON about its session and model there. A pipe that nobody writes to must not hold a prompt up."""
     received = b""
     with suppress(OSError, ValueError, AttributeError):
         while not sys.stdin.isatty() and select.select([sys.stdin], [], [], _WAIT_FOR_INPUT)[0]:
@@ -80,6 +80,6 @@ def _session_on_stdin() -> str | None:
             received += chunk
             if not chunk or len(received) > 1_000_000:
                 break
-        session = json.loads(received).get("session_id")
-        return session if isinstance(session, str) else None
-    return None
+        sent = json.loads(received)
+        return {"session": sent.get("session_id"), "combo": (sent.get("model") or {}).get("id")}
+    return {}

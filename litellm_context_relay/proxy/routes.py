@@ -31,6 +31,8 @@ Filter = Annotated[str | None, Query(min_length=1)]
 
 
 class EventQuery(BaseModel):
+    """The parameters of `events`."""
+
     limit: int = Field(50, ge=1, le=LONGEST_PAGE)
     cursor: str | None = Field(None, pattern=EVENT_CURSOR)
     combo: str | None = Field(None, min_length=1)
@@ -47,16 +49,20 @@ def add_routes(services: Callable[[], Services], combos: Callable[[], Combos]) -
     """Adds the routes. Both arguments are called on each request, as their results do not exist yet at start."""
     from litellm.proxy.proxy_server import app  # half imported until the proxy starts
 
-    admin = APIRouter(prefix=PREFIX, tags=["context relay"], dependencies=[Depends(_admins_only)])
+    app.include_router(build_router(services, combos))
+    app.openapi_schema = None  # it is cached once made
+
+
+def build_router(services: Callable[[], Services], combos: Callable[[], Combos]) -> APIRouter:
+    admin = APIRouter(dependencies=[Depends(_admins_only)])
     _add_reports(admin, services, combos)
     _add_orders(admin, lambda: orders.OrderService(services(), combos()))
     _add_planning(admin, services, combos)
-    everyone = APIRouter(prefix=PREFIX, tags=["context relay"])
-    _add_me(everyone, services, combos)
-    app.include_router(admin)
-    app.include_router(everyone)
-    app.add_api_route(f"{PREFIX}/ui", page, tags=["context relay"], response_class=Response)
-    app.openapi_schema = None  # it is cached once made
+    router = APIRouter(prefix=PREFIX, tags=["context relay"])
+    router.include_router(admin)
+    _add_me(router, services, combos)
+    router.add_api_route("/ui", page, response_class=Response)
+    return router
 
 
 async def page() -> Response:
@@ -137,11 +143,14 @@ def _add_planning(router: APIRouter, services: Callable[[], Services], combos: C
 def _add_me(router: APIRouter, services: Callable[[], Services], combos: Callable[[], Combos]) -> None:
     @router.get("/me", response_model=views.OwnSession)
     async def me(
-        request: Request, key: Annotated[Any, Depends(user_api_key_auth)], session: str | None = None
+        request: Request,
+        key: Annotated[Any, Depends(user_api_key_auth)],
+        session: str | None = None,
+        combo: str | None = None,
     ) -> Response:
         """Where one of this key's own sessions stands, by default its newest. It is open to every key."""
         caller = caller_of({"user_api_key_hash": key.api_key, "user_api_key_user_id": key.user_id}, request.headers)
-        return await _answer(Sessions(services(), combos()).own(caller, session or None))
+        return await _answer(Sessions(services(), combos()).own(caller, session or None, combo))
 
 
 def _add_orders(router: APIRouter, service: Callable[[], orders.OrderService]) -> None:

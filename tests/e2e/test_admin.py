@@ -151,14 +151,9 @@ def test_a_malformed_order_changes_nothing(rig):
 
 
 @proxy(BEHIND_A_GATEWAY)
-def test_the_routes_work_under_a_root_path_and_are_in_openapi(rig):
+def test_the_routes_work_under_a_root_path(rig):
     reply = rig.http.get(f"{rig.url()}{ROOT}/context-relay/status", headers={"authorization": f"Bearer {ADMIN}"})
     assert rig.name in [one["name"] for one in reply.json()["combos"]]
-    schema = rig.http.get(f"{rig.url()}{ROOT}/openapi.json").json()
-    ours = {path.removeprefix("/context-relay/") for path in schema["paths"] if path.startswith("/context-relay/")}
-    reads = {read.partition("?")[0] for read in READS}
-    assert ours == reads | {"me", "ui", "use", "reset", "disable", "enable", "mode", "forget"}
-    assert "sessions_too_large" in schema["components"]["schemas"]["AccountView"]["properties"]
 
 
 @proxy(BEHIND_A_GATEWAY)

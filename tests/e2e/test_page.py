@@ -113,7 +113,8 @@ def test_the_page_follows_a_move_as_it_happens(rig, page):
     rig.set("a", used=1, resets_in=1200)
     talk.say()
     expect(a).to_contain_text(re.compile("Cooling down.*back in (19|20)m"))
-    expect(a.locator("time")).not_to_have_text(a.locator("time").inner_text())
+    countdown = a.locator("time").first
+    expect(countdown).not_to_have_text(countdown.inner_text())
     moved = page.get_by_role("listitem").filter(has_text=f"Moved {rig.id('a')} → {rig.id('b')}, with a handoff")
     expect(moved).to_contain_text("spent quota")
     expect(handoffs).not_to_contain_text(rig.name)

@@ -34,7 +34,7 @@ function timeline(page) {
 function eventRow(event, linked) {
   const [tone, title] = summarise(event);
   const waiting = event.retry_at && Date.parse(event.retry_at) > proxyNow();
-  const origin = [event.combo, sender(event)].filter(Boolean).join(" · ");
+  const origin = [event.combo, sender({ ...event, caller: null })].filter(Boolean).join(" · ");
   return el(`li.event.${tone}`, { "data-key": `${event.at} ${event.kind} ${event.session}` },
     el("div.line.spread", {}, el("strong", {}, named(title)), el("span.soft.small", {}, clock(event.at, "ago"))),
     event.reason && el("p.small.text", {}, named(withoutWaits(event.reason))),

@@ -90,8 +90,10 @@ async def test_me_tells_each_caller_of_their_own_main_conversation_only(pool):
     for caller, session in [("eve", "main"), ("eve", None), (None, "main"), ("bob", "older")]:
         with pytest.raises(NotFound):
             await sessions.own(caller, session)
+    await pool.report(combo="other")
+    assert [(await sessions.own("ann", "main", combo)).combo for combo in ("combo", "unknown")] == ["combo", "other"]
     pool.now += 7201
-    assert (await sessions.own("ann", "main")).waiting_for is None
+    assert (await sessions.own("ann", "main", "combo")).waiting_for is None
 
 
 async def test_no_number_of_one_shot_requests_pushes_a_move_out(pool, monkeypatch):
