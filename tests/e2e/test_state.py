@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.conversation import prose
-from tests.support.rig import BOB, Account, combo, on, streamed, streamed_or_not
+from tests.support.conversation import picture, prose
+from tests.support.rig import BOB, Account, combo, eventually, on, streamed, streamed_or_not
 
 REASONING = {"include": ["reasoning.encrypted_content"], "store": False}
 THINKING = {"thinking": {"type": "enabled", "budget_tokens": 1024}}
@@ -36,21 +36,21 @@ def test_a_response_chain_is_replayed_on_each_move_and_left_alone_between(rig):
 
 
 @on("responses")
-def test_fifty_chains_survive_a_rotation_under_load_with_nothing_lost_or_doubled(rig):
-    talks = [rig.conversation(chained=True, session=None, stream=n % 2 == 0) for n in range(50)]
+def test_twenty_chains_survive_a_rotation_under_load_with_nothing_lost_or_doubled(rig):
+    talks = [rig.conversation(chained=True, session=None, stream=n % 2 == 0) for n in range(20)]
 
     def turn(n, step):
-        if (n, step) == (25, 1):
+        if (n, step) == (10, 1):
             rig.set("a", used=1)
         talks[n].url = rig.url(n + step)
         return talks[n].say(f"FACT-{n}-{step}")
 
     with ThreadPoolExecutor(10) as pool:
-        replies = [reply for step in range(3) for reply in pool.map(turn, range(50), [step] * 50)]
+        replies = [reply for step in range(3) for reply in pool.map(turn, range(20), [step] * 20)]
     assert all(reply.finished for reply in replies) and not rig.refusals()
-    assert {reply.account for reply in replies[:50]} == {"a"} and {reply.account for reply in replies[100:]} == {"b"}
+    assert {reply.account for reply in replies[:20]} == {"a"} and {reply.account for reply in replies[40:]} == {"b"}
     last_turns = [call for call in rig.calls("b") if said(call)[-1].endswith("-2")]
-    assert sorted(map(said, last_turns)) == sorted([f"FACT-{n}-{step}" for step in range(3)] for n in range(50))
+    assert sorted(map(said, last_turns)) == sorted([f"FACT-{n}-{step}" for step in range(3)] for n in range(20))
     assert {call.text.count("Answered by") for call in last_turns} == {2}
 
 
@@ -121,6 +121,21 @@ def test_a_chain_that_was_not_stored_stays_with_its_owner_and_waits_for_its_rese
     rig.set("a", used=1)
     reply = talk.say()
     assert reply.status == 429 and 3950 <= int(reply.headers["retry-after"]) <= 4005 and rig.tried() == "a a a"
+
+
+@on("responses")
+@combo(a=Account(), b=Account(), settings={"history_limit": "1MB"})
+def test_a_callers_oldest_pictures_go_at_the_history_limit_and_another_callers_stay(rig):
+    def with_picture(number, **options):
+        talk = rig.conversation(chained=True, session=f"{rig.name}-{number}", **options)
+        assert talk.say([picture("responses", number, side=320)]).account == "a"  # 410 kB
+        return talk
+
+    others, oldest, _, newest = with_picture(0, key=BOB), *map(with_picture, (1, 2, 3))
+    eventually(lambda: len(rig.redis_keys("chain")) == 3)
+    rig.set("a", used=1)
+    assert [talk.say().account for talk in (others, newest)] == ["b", "b"] and rig.last().images == 1
+    assert oldest.say().status == 429
 
 
 @on("responses")

@@ -74,7 +74,8 @@ def test_cooldowns_sessions_and_orders_hold(rig, first, then):
     assert talk.say().account == "c"
     for worker in (NEW, OLD):
         assert rig.admin(f"explain?session={rig.name}", proxy=worker).json()["account"] == rig.id("c")
-        assert len(rig.admin(f"events?combo={rig.name}", proxy=worker).json()["events"]) >= 3
+        moved, ordered, *_ = rig.admin(f"events?combo={rig.name}", proxy=worker).json()["events"]
+        assert (moved["account"], ordered["account"]) == (rig.id("c"), rig.id("b"))
         assert "cooling_down" in rig.admin(f"status?combo={rig.name}", proxy=worker).text
 
 
