@@ -26,8 +26,10 @@ class SpendNote:
         self._add_to(payload.get("metadata"))
 
     def add_to_failure(self, request: Json) -> None:
-        """`request` is the proxy's own copy, from which it makes the row of a failed request."""
-        self._add_to(request.get("litellm_metadata") or request.get("metadata"))
+        """`request` is the proxy's own copy. It makes a failed request's row from `metadata`, on every API."""
+        if request.get("metadata") is None:
+            request["metadata"] = {}
+        self._add_to(request["metadata"])
 
     def _latest(self) -> Event | None:
         return self._turn.event if self._turn else self._event

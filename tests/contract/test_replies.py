@@ -6,8 +6,10 @@ import litellm
 import pytest
 
 from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.replay import Replay
+from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.connect import connect
 from litellm_context_relay.store.keys import Keys
@@ -37,8 +39,9 @@ class Bench:
     """A Router over simulated accounts, with the replay steps around each call."""
 
     def __init__(self, control, prefix, **providers):
-        self.control, self.link = control, connect(None, None)
-        self.replay = Replay(self.link, Keys("test"))
+        self.control, self.redis = control, connect(None, None)
+        keys = Keys("test")
+        self.replay = Replay(self.redis, keys, StoredText(self.redis, keys, read_settings(None)))
         self.accounts = {name: Account(prefix + name, name, kind, MODELS[kind]) for name, kind in providers.items()}
         self.router = litellm.Router([self._deployment(account) for account in self.accounts.values()], num_retries=0)
 
@@ -53,7 +56,7 @@ class Bench:
     async def turn(self, name, api, body, call=None):
         account, batch = self.accounts[name], Batch()
         lookup = self.replay.lookup(batch, SCOPE, read(api, body))
-        await self.link.send(batch)
+        await self.redis.send(batch)
         bound = await self.replay.resolve(lookup)
         conv = await self.replay.history(bound) if bound.needs_history(account) else bound.conv
         sent = self.replay.clean(bound, conv, account, "")
@@ -66,7 +69,7 @@ class Bench:
         else:
             reader.whole(response)
         self.replay.remember(batch := Batch(), bound, SCOPE, sent, account, "", reader.reply, 60)
-        await self.link.send(batch)
+        await self.redis.send(batch)
         return reader.reply, response
 
 

@@ -39,7 +39,7 @@ class DatabaseRig(Rig):
     def new_team(self, **fields):
         return self.manage("POST", "/team/new", **fields)["team_id"]
 
-    def accounts(self):
+    def shown(self):
         """The combo's rows in `status`, in order, by short name."""
         (combo,) = self.manage("GET", f"/context-relay/status?combo={self.name}")["combos"]
         return {account["id"].removeprefix(self.id("")): account for account in combo["accounts"]}

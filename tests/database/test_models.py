@@ -18,9 +18,9 @@ def test_priority_is_the_order_of_creation_after_an_edit_and_a_restart(rig):
     for name in "cab":
         rig.add(name)
     rig.edit("c", litellm_params={"timeout": 77})
-    assert list(rig.accounts()) == list("cab")
+    assert list(rig.shown()) == list("cab")
     rig.restart()
-    assert list(rig.accounts()) == list("cab") and rig.conversation().say().account == "c"
+    assert list(rig.shown()) == list("cab") and rig.conversation().say().account == "c"
     assert f"combo {rig.name}: {', '.join(map(rig.id, 'cab'))}" in rig.output()
 
 
@@ -28,14 +28,14 @@ def test_a_paused_model_is_shown_as_disabled_until_it_is_resumed(rig):
     rig.add("a")
     rig.add("b")
     rig.edit("a", blocked=True)
-    assert rig.accounts()["a"]["state"] == "disabled" and rig.conversation(session="one").say().account == "b"
+    assert rig.shown()["a"]["state"] == "disabled" and rig.conversation(session="one").say().account == "b"
     rig.edit("a", blocked=False)
-    assert rig.accounts()["a"]["state"] == "ready" and rig.conversation(session="two").say("Hi.").account == "a"
+    assert rig.shown()["a"]["state"] == "ready" and rig.conversation(session="two").say("Hi.").account == "a"
 
 
 def test_a_mistyped_setting_is_shown_and_the_account_still_serves(rig):
     rig.add("a", info={"context_relay": {"resreve": "20%"}})
-    shown = rig.accounts()["a"]
+    shown = rig.shown()["a"]
     assert shown["state"] != "ready" and "resreve" in shown["reason"] and "reserve" in shown["reason"]
     assert rig.conversation().say().account == "a"
 
@@ -46,7 +46,7 @@ def test_a_new_key_ends_a_cooldown_and_another_edit_does_not(rig):
     rig.set("a", error=provider_error(401, "Incorrect API key provided.", code="invalid_api_key"))
     assert rig.conversation(session="one").say().account == "b"
     rig.edit("a", litellm_params={"timeout": 77})
-    assert rig.accounts()["a"]["state"] == "cooling_down"
+    assert rig.shown()["a"]["state"] == "cooling_down"
     rig.edit("a", litellm_params={"api_key": key_for(rig.id("renewed"))})
     assert rig.conversation(session="two").say("Hi.").account == "renewed"
 
@@ -62,5 +62,5 @@ def test_a_new_key_in_a_stored_credential_ends_a_cooldown_too(rig):
     rig.set("a", used=1)
     assert rig.conversation(session="one").say().account == "b"
     rig.manage("PATCH", f"/credentials/{rig.name}", **credential("renewed"))
-    eventually(lambda: rig.accounts()["a"]["state"] == "ready")
+    eventually(lambda: rig.shown()["a"]["state"] == "ready")
     assert rig.conversation(session="two").say("Hi.").account == "renewed"

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from litellm_context_relay.accounts.account import read_account
+from litellm_context_relay.accounts.account import Route, read_account
 from litellm_context_relay.core.errors import ConfigError
 
 CATALOGUE = {"max_input_tokens": 128_000, "max_output_tokens": 4096, "mode": "chat", "supports_vision": False}
@@ -59,3 +59,43 @@ def test_a_chatgpt_login_is_never_asked_for_a_schema():
 def test_a_mistake_names_its_account(settings):
     with pytest.raises(ConfigError, match=r"account work: model_info\.context_relay"):
         account(info={"id": "work", "context_relay": settings})
+
+
+def test_what_the_operator_says_is_lacking_is_told_from_what_the_catalogue_says():
+    assert account(info={"supports_function_calling": False}).declared_lacks == {"tools"}
+
+
+@pytest.mark.parametrize(
+    ("provider", "base", "catalogue", "shared"),
+    [
+        ("ollama_chat", None, CATALOGUE, True),
+        ("openai", "http://127.0.0.1:8080/v1", None, True),
+        ("openai", "http://[::1]:8080/v1", None, True),
+        ("openai", "http://192.168.1.20/v1", None, True),
+        ("openai", "http://llama:8080/v1", None, True),
+        ("openai", "http://host.docker.internal/v1", None, True),
+        ("openai", "http://127.0.0.1:8080/v1", CATALOGUE, False),
+        ("openai", "https://api.example.com/v1", None, False),
+        ("openai", "http://[broken", None, False),
+        ("openai", None, None, False),
+    ],
+)
+def test_a_local_server_shares_its_window_with_the_answer(provider, base, catalogue, shared):
+    assert account({"api_base": base}, provider=provider, catalogue=catalogue).shared_window is shared
+
+
+@pytest.mark.parametrize(
+    ("given", "label"),
+    [("work", "work"), ("3f" * 32, "m (3f3f3f3f)"), ("0b7e4c1a-52d3-4f6e-9a10-6c2d8e5f7a91", "m (0b7e4c1a)")],
+)
+def test_an_id_that_litellm_made_up_is_shown_with_the_model(given, label):
+    assert account(info={"id": given}).label == label
+
+
+def test_under_a_wildcard_each_model_and_each_callers_credential_has_a_name_of_its_own():
+    def route(model, **fields):
+        return Route(account({"model": model}, {"id": "work"}), **fields)
+
+    routes = [route(model, wildcard=True, credential=own) for model in ("o/a", "o/b", "o/*") for own in (None, "abc")]
+    assert len({each.name for each in routes}) == 6
+    assert route("o/a").name == route("o/*", wildcard=True).name == route("o/a", wildcard=True).shared_name == "work"

@@ -77,13 +77,21 @@ async def call_combo(stock: Stock, driver: Any, step: Json) -> Any:
 
 
 def _request(driver: Any, step: Json) -> Json:
-    """The request for the combo. It keeps the caller's own key only if LiteLLM would give it to every account."""
-    model, hop = step["model"], driver._walk.hop_kwargs(step)
+    """The request for the combo, with what the core has counted of its fallbacks so far."""
+    hop = driver._walk.hop_kwargs(step)
+    stamps = {name: hop[name] for name in (*_FROM_THE_WALK, driver._plan.metadata_field) if name in hop}
+    return {**_inherited(driver, step), **stamps, "model": step["model"]}
+
+
+def _inherited(driver: Any, step: Json) -> Any:
+    """It keeps the caller's own key only if LiteLLM would give it to every account. Before 1.113, it always would."""
+    if not hasattr(driver, "_inherited_request"):
+        return driver._attempt_request(step)
+    model = step["model"]
     members = driver._core.registry().deployments(model)
     inherited = (driver._inherited_request(step, member, step["shape"], model) for member in members)
     with_least = min(inherited, key=lambda request: (len(request), len(request.get("headers") or ())))
-    stamps = {name: hop[name] for name in (*_FROM_THE_WALK, driver._plan.metadata_field) if name in hop}
-    return {**driver._attempt_request(step, with_least), **stamps, "model": model}
+    return driver._attempt_request(step, with_least)
 
 
 async def try_each_group_once(stock: Stock, driver: Any, target: str) -> Any:
