@@ -49,7 +49,9 @@ def searches(client):
     found = {"text": "I found an article.", "web_search": QUERY, "offers": "web_search"}
     if client.program == "codex":
         return [found | {"tool_calls": [client.shell("cat notes.txt")]}]
-    return [{"tool_calls": [{"name": "WebSearch", "arguments": {"query": QUERY}}], "offers": "WebSearch"}, found]
+    load = {"name": "ToolSearch", "arguments": {"query": "select:WebSearch"}}
+    search = {"name": "WebSearch", "arguments": {"query": QUERY}}
+    return [*({"tool_calls": [call], "offers": "ToolSearch"} for call in (load, search)), found]
 
 
 def looks_at(agent, name):
@@ -69,6 +71,7 @@ def test_a_client_edits_on_every_account_of_the_example_pool_and_goes_back(rig, 
         replies += searches(agent.client) if name == searcher else []
         replies.append(agent.adds_line(f"by {name}", **({} if name == "local" else {"used": 1})))
     agent.finishes(TASK, *replies, on="local", options=agent.client.editing)
+    assert rig.control.accounts()[rig.id("work")]["scripted"] == 0
 
     rig.set("work", used=0)
     rig.admin("reset", {"account": rig.id("work")}).raise_for_status()

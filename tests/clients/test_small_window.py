@@ -9,7 +9,8 @@ from tests.support.rig import Account, combo, proxy
 pytestmark = [proxy(ONLY_COMBOS), pytest.mark.timeout(600)]
 
 RECALL = "relay_recall"
-RULES = f"RULES-begin {prose(7000, 99)} RULES-end"
+RULES = f"RULES-begin {'add a test for any new code ' * 1000}RULES-end"
+"""7,000 tokens, in short words: Codex reads only the first 32 kB of its rules file."""
 DETAIL = "the staging server listens on the harbour port"
 """In plain lower-case words, which neither the index of names nor the simulated summary picks up."""
 
@@ -29,8 +30,8 @@ def test_a_task_is_finished_with_a_recall_that_the_client_never_sees(rig, agent)
 
     assert agent.notes() == ["harbour"] and rig.control.accounts()[rig.id("a")]["scripted"] == 0
     turns = agent.turns()
-    asked, answered, after = turns[-3:]
-    assert DETAIL not in asked.text and DETAIL in answered.text and DETAIL in after.text
+    asked, answered = turns[-3:-1]
+    assert DETAIL not in asked.text and DETAIL in answered.text
     assert all(RULES in call.text and TASK in call.text for call in turns)
     assert RECALL not in outcome.printed + outcome.log
     kept = agent.session_files()

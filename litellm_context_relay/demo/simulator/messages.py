@@ -18,7 +18,9 @@ MAX_CACHE_MARKS = 4
 def read(body: Json, account: SimulatedAccount) -> ModelInput:
     thinking = body.get("thinking") or {}
     thinks = thinking.get("type") in ("enabled", "adaptive")
-    prompt = ModelInput(tools=body.get("tools") or [], output_limit=body["max_tokens"], thinks=thinks)
+    # A deferred tool is not in the prompt: it takes no tokens, and no thinking is signed over it.
+    tools = [tool for tool in body.get("tools") or [] if not tool.get("defer_loading")]
+    prompt = ModelInput(tools=tools, output_limit=body["max_tokens"], thinks=thinks)
     if thinking.get("type") == "enabled" and not 1024 <= thinking["budget_tokens"] < body["max_tokens"]:
         raise ProviderError(
             400, "`max_tokens` must be greater than `thinking.budget_tokens`, which must be at least 1024"
