@@ -34,7 +34,8 @@ class Result:
 
     def __str__(self):
         tried = " ".join(f"{call.account}{call.status}" for call in self.calls) or "no call"
-        return f"{tried} -> {self.reply.status} {self.reply.error[:400] or self.reply.text}"
+        refusals = dict.fromkeys(f"\n    {call.account}: {call.refusal[:160]}" for call in self.calls if call.refusal)
+        return f"{tried} -> {self.reply.status} {self.reply.error[:400] or self.reply.text}{''.join(refusals)}"
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,11 @@ def judge(case, stock, relay, earlier):
     tried = {call.account for call in relay.calls}
     if relay.calls and troubles[relay.calls[-1].account].policy:
         return Verdict.POLICY
-    if relay.reply.text and troubles[relay.calls[-1].account].settings.get("fault") in ("cut", "late", "quit"):
+    if (
+        relay.reply.status == 200
+        and relay.calls
+        and troubles[relay.calls[-1].account].settings.get("fault") in ("cut", "late", "quit")
+    ):
         return Verdict.BROKEN_STREAM
     if winner.account in tried:
         return Verdict.LOST

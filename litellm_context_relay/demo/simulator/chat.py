@@ -69,6 +69,7 @@ def whole(body: Json, answer: ModelOutput) -> Json:
         "object": "chat.completion",
         "created": int(time.time()),
         "model": body.get("model"),
+        "service_tier": "default",  # LiteLLM cannot read a reply from Groq without it.
         "choices": [{"index": 0, "message": message, "finish_reason": finish}],
         "usage": {
             "prompt_tokens": answer.input_tokens,
