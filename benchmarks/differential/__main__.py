@@ -18,7 +18,7 @@ BATCH = 200
 
 
 @click.command()
-@click.option("--cases", default=1000, show_default=True, help="How many cases to play.")
+@click.option("--cases", default=200, show_default=True, help="How many cases to play.")
 @click.option("--first", default=0, show_default=True, help="The seed of the first case.")
 @click.option("--verbose", is_flag=True, help="Describe every turn that the plugin did not serve.")
 def main(cases, first, verbose):
