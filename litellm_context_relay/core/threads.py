@@ -4,23 +4,62 @@ The threads are the relay's own. LiteLLM needs the loop's default executor for e
 """
 
 import asyncio
+import threading
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from typing import ParamSpec, TypeVar
-from weakref import WeakValueDictionary
+from typing import Any, ParamSpec, TypeVar
 
 THREADS = 8
 THREADS_PER_CALLER = 2
-"""A caller's other work waits outside the executor's queue, so callers take turns when all threads are busy."""
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_Job = tuple[Future[Any], Callable[[], object]]
 
-_executor = ThreadPoolExecutor(THREADS, thread_name_prefix="context-relay")
+
+class _FairExecutor:
+    """Gives the thread pool a few of each caller's jobs at a time, so callers take turns when all threads are busy.
+
+    A thread that ends a job starts that caller's next one itself, since a saturated event loop would be slow to.
+    """
+
+    def __init__(self) -> None:
+        self._pool = ThreadPoolExecutor(THREADS, thread_name_prefix="context-relay")
+        self._lock = threading.Lock()
+        self._in_pool: Counter[str] = Counter()
+        self._waiting: defaultdict[str, deque[_Job]] = defaultdict(deque)
+
+    def submit(self, caller: str, work: Callable[[], Result]) -> Future[Result]:
+        future: Future[Result] = Future()
+        with self._lock:
+            self._waiting[caller].append((future, work))
+            self._start_next(caller)
+        return future
+
+    def _start_next(self, caller: str) -> None:
+        if self._waiting[caller] and self._in_pool[caller] < THREADS_PER_CALLER:
+            self._pool.submit(self._run, caller, *self._waiting[caller].popleft())
+            self._in_pool[caller] += 1
+        elif not self._in_pool[caller]:
+            del self._waiting[caller], self._in_pool[caller]
+
+    def _run(self, caller: str, future: Future[Any], work: Callable[[], object]) -> None:
+        try:
+            if future.set_running_or_notify_cancel():
+                future.set_result(work())
+        except BaseException as error:  # as the pool itself would; tiktoken's panics are no Exception
+            future.set_exception(error)
+        finally:
+            with self._lock:
+                self._in_pool[caller] -= 1
+                self._start_next(caller)
+
+
+_executor = _FairExecutor()
 _caller: ContextVar[str] = ContextVar("context_relay_caller", default="")
-_shares: WeakValueDictionary[tuple[asyncio.AbstractEventLoop, str], asyncio.Semaphore] = WeakValueDictionary()
 
 
 @contextmanager
@@ -35,10 +74,5 @@ def working_for(caller: str) -> Iterator[None]:
 
 async def in_thread(work: Callable[Arguments, Result], *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
     """For work that takes CPU time, such as counting tokens."""
-    loop, context = asyncio.get_running_loop(), copy_context()
-    share = _shares.setdefault((loop, _caller.get()), asyncio.Semaphore(THREADS_PER_CALLER))
-    await share.acquire()
-    running = loop.run_in_executor(_executor, lambda: context.run(work, *args, **kwargs))
-    # A thread cannot be stopped, so a caller that disconnects gets its share back only when the work ends.
-    running.add_done_callback(lambda _: share.release())
-    return await asyncio.shield(running)
+    context = copy_context()
+    return await asyncio.wrap_future(_executor.submit(_caller.get(), lambda: context.run(work, *args, **kwargs)))

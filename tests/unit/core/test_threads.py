@@ -70,6 +70,16 @@ def test_when_all_threads_are_busy_a_new_caller_goes_before_the_backlog(held):
     asyncio.run(main())
 
 
+def test_a_callers_backlog_is_worked_off_while_the_event_loop_is_blocked():
+    async def main():
+        done = threading.Semaphore(0)
+        tasks = [asyncio.create_task(in_thread(done.release)) for _ in range(20)]
+        await asyncio.sleep(0)
+        assert all(done.acquire(timeout=30) for _ in tasks)
+
+    asyncio.run(main())
+
+
 def test_an_error_reaches_the_caller_and_gives_the_share_back():
     async def main():
         for _ in range(THREADS_PER_CALLER + 1):
