@@ -8,8 +8,7 @@ from benchmarks.soak.talks import KEYS, Conversation, Traits
 
 WINDOW_SECONDS = 240
 """A herd's quota resets after this, so the next must come later."""
-_BAND_QUOTA, _BAND_USED = 14_000_000, 0.85
-_QUIET_SECONDS, _LONGEST_WAIT = 3, 40
+_BAND_QUOTA, _BAND_USED = 10_000_000, 0.85
 
 
 def _herd(stage, combo, count, earlier_turns, rng):
@@ -48,14 +47,13 @@ async def enter_the_handoff_band(stage, rng):
     async with stage.redis_calm:  # the workers share out the quota through Redis
         stage.set(account, quota=_BAND_QUOTA, used=_BAND_USED, resets_in=WINDOW_SECONDS)
         before = tokens[account]
-        await _all_at_once(stage, _herd(stage, BAND.name, 100, 3, rng))
+        await _all_at_once(stage, _herd(stage, BAND.name, 100, 2, rng))
 
-        async def quiet():
-            seen = tokens[account]
-            await asyncio.sleep(_QUIET_SECONDS)
-            return tokens[account] == seen
+        async def done():
+            return not await stage.keys(f"context_relay:lock:*:{BAND.name}:*")
 
-        await until(quiet, _LONGEST_WAIT)
+        await asyncio.sleep(1)
+        await until(done, pause=1)
     share = (tokens[account] - before) / (_BAND_QUOTA * (1 - _BAND_USED))
     stage.findings.say(f"herd: background summaries took {share:.0%} of what was left")
     if share > 1 / 3:

@@ -23,7 +23,7 @@ class HerdCombo(NamedTuple):
 
 
 MOVE = HerdCombo("move", {"move-large": 200_000, "move-small": 16_000})
-BAND = HerdCombo("band", {"band-large": 200_000, "band-small": 8_000})
+BAND = HerdCombo("band", {"band-large": 200_000, "band-small": 6_000})
 WINDOWS = {"a": 12_000, "b": 12_000, "c": 8_000}
 """Each API has a combo of its own name, with these accounts."""
 HELD = "held"
@@ -90,6 +90,8 @@ class Stage:
             deployments += [self._account(api, name, api, window) for name, window in others]
         # Sessions go back soon, so that the first account has some when its next fault comes.
         settings = {"redis_url": f"redis://{HOST}:{self._redis_port}", "return_after": 3, "recheck_after": 3}
+        # With no hard stop, only their own budget limits a herd's background summaries.
+        settings["combos"] = {BAND.name: {"handoff_hard_stop": 1, "rotate_threshold": 1}}
         worker = self._stack.enter_context(start_worker(self.folder, deployments, relay=settings))
         self.every_worker.append(worker)
         self.workers.append(await asyncio.to_thread(worker.wait))

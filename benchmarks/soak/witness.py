@@ -142,18 +142,18 @@ class Witness(Provider):
         self._findings.seen["summary calls"] += 1
         observed = self._observed(call.text)
         if observed is None or observed.large:
-            return await self._slow_summary(call, prompt)
+            return await self._slow_summary(call, prompt, _SUMMARY_SECONDS / 4)
         observed.generations += 1
         observed.generating[id(call)] = now()
         try:
-            return await self._slow_summary(call, prompt)
+            return await self._slow_summary(call, prompt, _SUMMARY_SECONDS)
         finally:
             began = observed.generating.pop(id(call))
             if any(now() - max(began, other) > _OVERLAP for other in observed.generating.values()):
                 self._two_generations(observed)
 
-    async def _slow_summary(self, call, prompt):
-        await asyncio.sleep(_SUMMARY_SECONDS)
+    async def _slow_summary(self, call, prompt, seconds):
+        await asyncio.sleep(seconds)
         return await super()._summary(call, prompt)
 
     def _two_generations(self, observed):
