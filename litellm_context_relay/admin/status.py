@@ -116,12 +116,11 @@ def _account(verdict: Verdict, settings: ComboSettings, survey: _Survey) -> Acco
     reading, too_large = candidate.state.reading, survey.too_large[account.id]
     reported = [w for w in reading.windows if health.reset_time(w, reading.at) > survey.now] if reading else []
     counted = [window for window in candidate.state.counted if (window.resets_at or 0) > survey.now]
-    disabled = candidate.disabled or account.paused
     outlook = survey.forecasts.get(account.id) or Forecast(left=1)
     return AccountView(
         id=account.id,
         label=account.label,
-        state=health.status(verdict.health, settings, disabled=disabled, signed_in=candidate.signed_in),
+        state=_state(verdict, settings),
         can_serve=verdict.block is None,
         last_resort=verdict.block is None and verdict.tier is not Tier.GOOD,
         reserve_only=verdict.block is Block.RESERVED,
@@ -139,6 +138,13 @@ def _account(verdict: Verdict, settings: ComboSettings, survey: _Survey) -> Acco
         runs_out_at=_time(outlook.runs_out_at),
         sessions_too_large=too_large,
     )
+
+
+def _state(verdict: Verdict, settings: ComboSettings) -> health.Status:
+    candidate = verdict.candidate
+    disabled = candidate.disabled or candidate.account.paused
+    state = health.status(verdict.health, settings, disabled=disabled, signed_in=candidate.signed_in)
+    return "draining" if candidate.account.problem and state in ("ready", "warning") else state
 
 
 def _reason(verdict: Verdict, too_large: int | None) -> str:

@@ -72,7 +72,7 @@ def _key_for(url: str) -> str:
 
 
 def _query_on_stdin() -> Json:
-    """Claude Code writes JSON about its session and model there. A pipe that nobody writes to must not hold a prompt up."""
+    """Claude Code writes its session and model there, as JSON. A pipe that stays silent must not hold a prompt up."""
     received = b""
     with suppress(OSError, ValueError, AttributeError):
         while not sys.stdin.isatty() and select.select([sys.stdin], [], [], _WAIT_FOR_INPUT)[0]:

@@ -81,3 +81,10 @@ def test_an_account_whose_id_was_made_up_is_shown_and_ordered_by_the_start_of_it
     assert (report.combos[0].accounts[0].id, report.combos[0].accounts[0].state) == (made_up, "disabled")
     shown = plain(layouts.status(report.model_dump(mode="json")))
     assert "openai/gpt-5.1 (0123abcd)" in shown and made_up not in shown
+
+
+def test_an_account_with_a_mistyped_setting_is_not_ready(services):
+    (account,) = (
+        asyncio.run(status(services, {"coder": [route("work", problem="qouta is unknown")]})).combos[0].accounts
+    )
+    assert (account.state, account.reason) == ("draining", "qouta is unknown")
