@@ -27,6 +27,8 @@ _GUARDRAIL_RESULTS = "standard_logging_guardrail_information"
 
 
 class RoundLogs:
+    """The first round uses the request's own logging object, and each later one gets a new one."""
+
     def __init__(self, call: ComboCall) -> None:
         self._call, self._first = call, call.kwargs.get(_LOGGER)
         self._tags = list(call.metadata.get("tags") or ())  # before an attempt adds its deployment's

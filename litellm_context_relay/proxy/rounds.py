@@ -22,6 +22,8 @@ NextRound = Callable[[Round], Awaitable[Served | None]]
 
 
 class Rounds:
+    """The calls to a model that make up one request's reply."""
+
     def __init__(self, call: ComboCall) -> None:
         self._call, self._logs = call, RoundLogs(call)
         self.fields: Json = {}

@@ -27,6 +27,8 @@ def answer(lookup: Lookup, archive: Archive, stop: int, tokens: TokenCounter) ->
 
 
 class _Answer:
+    """Writes one answer, within the room that its heading and footnote leave."""
+
     def __init__(self, archive: Archive, stop: int, budget: int, tokens: TokenCounter) -> None:
         self._archive, self._stop, self._tokens = archive, stop, tokens
         self._room = budget - _FOOTNOTE_TOKENS - tokens.count(_HEADING)
@@ -68,6 +70,7 @@ class _Answer:
         else:
             notes.append("No other match was left out.")
         notes += [] if whole else ["The oldest part of the conversation was not searched."]
+        # Within one call, the origins put an edit's new text before its old.
         passages.sort(key=lambda passage: (-passage.source.index, passage.source.origin, passage.start))
         return "\n".join([_HEADING, *map(Passage.render, passages), " ".join(notes)])
 
@@ -95,7 +98,6 @@ def _split(ref: str) -> tuple[str, int]:
 
 
 def _of_tool(name: str, definition: dict[str, object]) -> list[Source]:
-    inner = definition.get("function") or definition.get("custom")
-    fields = dict(inner if isinstance(inner, dict) else definition)
+    fields = dict(definition)
     description = as_text(fields.pop("description", ""))
     return [Source(0, name, "description of the tool", description), Source(0, name, "its form", as_text(fields))]

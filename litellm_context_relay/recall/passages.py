@@ -16,6 +16,7 @@ _LEAST_TOKENS = 120
 _WORTH_SHOWING = 0.5
 """A match that scores less than this share of the best one is left out."""
 _MOSTLY = 0.9
+"""A passage repeats others if they show this share of its lines."""
 _MAX_TRIES = 40
 _CHARACTERS_A_TOKEN = 5
 _LINE = 160
@@ -25,6 +26,8 @@ _LINE_NUMBER = re.compile(r"^\s*\d+(?:→|\t|[:|])", re.M)
 
 @dataclass(frozen=True, slots=True)
 class Passage:
+    """A stretch of a source that is shown to the model."""
+
     source: Source
     start: int
     end: int

@@ -15,15 +15,17 @@ NEAR = 1200
 """Words count as one match if they are within this many characters of one of them."""
 _MAX_PROBES = 12_000
 """Bounds a search's work: how often the surroundings of one word are looked through for another."""
-_MAX_REPEATS = 8
-_INSIDE_A_WORD, _OTHER_CASE = 0.5, 0.8
-_FARTHEST = 0.8
+_REPEATS_A_SIDE = 4
+_INSIDE_A_WORD, _OTHER_CASE, _FARTHEST = 0.5, 0.8, 0.8
+"""What is left of a word's worth inside a longer word, in another letter case, and at the edge of a match."""
 _OLDEST = 0.9
-"""What is left of a word's worth at the edge of a match, and of a match's worth in the oldest source."""
+"""What is left of a match's worth in the oldest source."""
 
 
 @dataclass(frozen=True, slots=True)
 class Match:
+    """A stretch of a source, from `start` to `end`, that holds words of the query."""
+
     source: Source
     at: int
     """Where the word stands around which the others were found."""
@@ -60,8 +62,12 @@ def search(query: str, sources: Sequence[Source]) -> Found:
         _match_around(at, sources[age], query, weights, 1 - (1 - _OLDEST) * age / len(sources))
         for age, at in islice(places, _MAX_PROBES // max(len(weights), 1))
     ]
-    absent = [word for word in query.split() if all(not totals.get(part) for part in words_of(word))]
-    return Found(sorted(matches, key=lambda match: -match.score), absent)
+    return Found(sorted(matches, key=lambda match: -match.score), _absent(query, totals))
+
+
+def _absent(query: str, totals: dict[str, int]) -> list[str]:
+    counts = {typed: [totals[word] for word in words_of(typed) if word in totals] for typed in query.split()}
+    return [typed for typed, found in counts.items() if found and not any(found)]
 
 
 def _positions(word: str, text: str, start: int, end: int) -> Iterator[int]:
@@ -82,9 +88,9 @@ def _match_around(at: int, source: Source, query: str, weights: dict[str, float]
 
 def _near(word: str, source: Source, at: int) -> Iterator[int]:
     """The nearest few positions of `word` on each side of `at`."""
-    yield from islice(_positions(word, source.folded, at, at + NEAR + len(word)), _MAX_REPEATS // 2)
+    yield from islice(_positions(word, source.folded, at, at + NEAR + len(word)), _REPEATS_A_SIDE)
     end = at + len(word) - 1
-    for _ in range(_MAX_REPEATS // 2):
+    for _ in range(_REPEATS_A_SIDE):
         if (end := source.folded.rfind(word, max(at - NEAR, 0), end)) < 0:
             return
         yield end

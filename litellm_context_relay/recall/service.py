@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from litellm_context_relay.compaction.service import Compacted
 from litellm_context_relay.core.idle_cache import IdleCache
@@ -15,6 +16,7 @@ from litellm_context_relay.recall.tool import arguments_of, definition, read_arg
 from litellm_context_relay.sessions.thread import Lookup, Recalled
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.joining import Round
+from litellm_context_relay.wire.tools import tool_definitions
 from litellm_context_relay.wire.values import as_text, digest_of
 
 MAX_ROUNDS = 3
@@ -28,12 +30,14 @@ _ROUND_SHARES = (0.2, 0.1, 0.1)
 """The most of the window that one answer takes, and that all answers of each round take."""
 _LEAST_TOKENS = 200
 _SHRINKING = (1, 2, 4, 8)
+"""What the answers' sizes are divided by, one after the other, until they fit."""
 _FRAMING_TOKENS = 40
+"""More than the items of a call and its result take beside their text."""
 _TOO_MANY = f"Not searched: at most {MAX_CALLS} calls at once."
 _LAST = "\nThat was the last search for now. Go on with what you have."
 
-_answers: IdleCache[tuple[str, Lookup], str] = IdleCache(500)
-"""By the digest of the history that was searched, so that later turns need not search again."""
+_answers: IdleCache[tuple[str, str, Lookup], str] = IdleCache(500)
+"""By the digests of the history and the tools that were read, so that later turns need not search again."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,16 +49,20 @@ class Extended:
     """How many were added."""
     offered: bool
     variant: str
-    """Empty as a rule. It names any departure from the usual form, since thinking is signed over earlier text."""
+    """Names the form of what was added, since thinking is signed over the tools and the earlier text."""
 
 
 @dataclass(frozen=True, slots=True)
 class _Asked:
+    """A round of this turn, and what its calls ask for."""
+
     round: Round
     lookups: tuple[Lookup, ...]
 
 
 class Recall:
+    """Each attempt calls `rooms_wanted` and `extend`, each finished round `add`, and the turn's end `to_store`."""
+
     def __init__(self, history: Conversation, stored: Sequence[Recalled], tokens: TokenCounter) -> None:
         """`history` is the request before its compaction, and `stored` what `to_store` gave on the last turn."""
         self._history, self._tokens, self._archive = history, tokens, Archive(history)
@@ -81,22 +89,22 @@ class Recall:
         self._offered = extended.offered
         return extended
 
-    def add(self, round: Round) -> bool:
+    def add(self, finished: Round) -> bool:
         """Takes a finished round, and says whether the model is to be called again."""
-        if not (round.hidden_calls and self._offered):
+        if not (finished.hidden_calls and self._offered):
             return False
         self._offered = False
-        self.calls += len(round.hidden_calls)
-        calls = round.hidden_calls[:MAX_CALLS]
+        self.calls += len(finished.hidden_calls)
+        calls = finished.hidden_calls[:MAX_CALLS]
         share = min(_CALL_SHARE, _ROUND_SHARES[len(self._asked)] / len(calls))
         budget = max(min(int(self._window * share), _CALL_TOKENS), _LEAST_TOKENS)
         arguments = (read_arguments(call.arguments) for call in calls)
         lookups = tuple(Lookup(query=query, ref=ref, tokens=budget) for query, ref in arguments)
-        if round.awaits_client:
+        if finished.awaits_client:
             self._waiting = lookups
         else:
-            self._asked.append(_Asked(round, lookups))
-        return not round.awaits_client
+            self._asked.append(_Asked(finished, lookups))
+        return not finished.awaits_client
 
     def to_store(self) -> tuple[Recalled, ...]:
         """The queries and refs that the next turn needs to show the same text again."""
@@ -139,9 +147,10 @@ class Recall:
             if (added := conv.total(self._tokens) - before) <= room:
                 self._in_view, self._shrunk_by = earlier, shrunk_by
                 as_usual = offered and len(earlier) == len(usual) and not (self._asked and shrunk_by > 1)
-                return Extended(conv, added, offered, "" if as_usual else f"{offered} {len(earlier)} {shrunk_by}")
+                variant = "recall" if as_usual else f"recall {offered} {len(earlier)} {shrunk_by}"
+                return Extended(conv, added, offered, variant)
         self._in_view = []
-        return Extended(base, 0, offered=False, variant="no room")
+        return Extended(base, 0, offered=False, variant="")
 
     def _still_in_view(self, fitted: Compacted) -> list[Recalled]:
         """A new compaction ends what was recalled under the old one, but not a call that has yet to be answered."""
@@ -193,11 +202,14 @@ class Recall:
         return raws
 
     def _answered(self, call_id: str, lookup: Lookup, stop: int, note: str = "") -> Answered:
-        key = (self._history.prefix(stop), lookup)
-        # A ref may name a tool, and the digest does not cover those.
-        if lookup.ref or (text := _answers.get(key)) is None:
+        key = (self._history.prefix(stop), self._tools_digest, lookup)
+        if (text := _answers.get(key)) is None:
             _answers.put(key, text := answer(lookup, self._archive, stop, self._tokens))
         return Answered(call_id, arguments_of(lookup.query, lookup.ref), text + note)
+
+    @cached_property
+    def _tools_digest(self) -> str:
+        return digest_of(as_text(tool_definitions(self._history)))
 
 
 def _shrunk(lookup: Lookup, by: int) -> Lookup:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from litellm_context_relay.compaction.refs import ref_of
@@ -14,6 +14,7 @@ MAX_CHARACTERS = 8_000_000
 MAX_SOURCES = 20_000
 """A search reads back from the newest item until it has read either of these."""
 
+_PIECE = 250_000
 _SHORT = 200
 """A one-line argument up to this length, such as a path or a command, also serves to tell calls apart."""
 _LABEL = 120
@@ -22,10 +23,13 @@ _SPEAKERS = {"system": "system message", "assistant": "your message"}
 
 @dataclass(frozen=True, eq=False)
 class Source:
+    """One text of a history: a message, a tool's result, or one argument of a call."""
+
     index: int
     """Of its item in the conversation."""
     ref: str
     origin: str
+    """In words, for the model."""
     text: str
     result: int | None = None
     """Which of the item's tool results it is from, if any."""
@@ -47,15 +51,16 @@ class Archive:
         found: list[Source] = []
         characters = 0
         for index in range(stop - 1, self.conv.lead - 1, -1):
-            if characters > MAX_CHARACTERS or len(found) > MAX_SOURCES:
-                return found, False
-            found += reversed(self.of_item(index))
-            characters += sum(len(source.text) for source in self.of_item(index))
+            for source in reversed(self.of_item(index)):
+                if characters > MAX_CHARACTERS or len(found) == MAX_SOURCES:
+                    return found, False
+                found.append(source)
+                characters += len(source.text)
         return found, True
 
     def of_item(self, index: int) -> list[Source]:
         if index not in self._sources:
-            self._sources[index] = [source for source in self._read(index) if source.text.strip()]
+            self._sources[index] = [piece for each in self._read(index) if each.text.strip() for piece in _pieces(each)]
         return self._sources[index]
 
     def _read(self, index: int) -> Iterator[Source]:
@@ -83,15 +88,25 @@ class Archive:
         return answered
 
 
+def _pieces(source: Source) -> list[Source]:
+    """A huge text is taken in pieces, so that the work on any one source is bounded."""
+    if len(source.text) <= _PIECE:
+        return [source]
+    return [
+        replace(source, origin=f"{source.origin}, piece {at // _PIECE + 1}", text=source.text[at : at + _PIECE])
+        for at in range(0, len(source.text), _PIECE)
+    ]
+
+
 def _texts_of(call: ToolCall) -> Iterator[tuple[str, str]]:
     """Each long argument by itself, such as an edit's old and new text, and the short ones together."""
-    arguments, strings = arguments_of(call), _strings(call.arguments)
+    arguments, strings, label = arguments_of(call), _strings(call.arguments), _label(call)
     # A program in Codex's code mode is mostly one quoted patch or command, which is wanted without its escapes.
     if (quoted := texts_of(arguments)) != strings_of(arguments) and sum(map(len, quoted)) > len(call.arguments) / 2:
         strings = [("", text) for text in quoted]
     for name, text in strings:
         if not _is_short(text):
-            yield f"{name or 'input'} of your call {_label(call)}", text
+            yield f"{name or 'input'} of your call {label}", text
     short = (f"{name}: {text}" if name else text for name, text in strings if _is_short(text))
     yield f"your call {call.name[:_LABEL]}", "\n".join(short)
 

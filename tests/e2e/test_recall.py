@@ -153,10 +153,10 @@ def test_only_the_query_is_stored_and_the_next_compaction_ends_it(rig):
     assert talk.say().account == "a" and TOOL not in json.dumps(history(rig.last()))
 
 
-@every_route
+@every_api
 @streamed_or_not
 @small
-def test_a_recall_beside_the_clients_own_call_is_answered_with_the_next_turn(rig, upstream):
+def test_a_recall_beside_the_clients_own_call_is_answered_with_the_next_turn(rig):
     talk = loop(rig)
     rig.script("a", recalling("Both.", RECALL, OWN_CALL))
     reply = talk.send()
@@ -189,6 +189,14 @@ def test_signed_reasoning_survives_hidden_rounds_and_the_turns_after_them(rig, u
     assert all(call.body.get("thinking") or call.body.get("reasoning") for call in rig.calls())
 
 
+@streamed_or_not
+@combo(a=Account(window=WINDOW, state={"thinking_leads_tools": True}), upstream="messages")
+def test_claudes_thinking_goes_back_to_it_behind_the_chat_api(rig):
+    rig.script("a", recalling())
+    assert loop(rig, **THINKING["chat"]).assistant("Ready.").say("Which port was it?").account == "a"
+    assert rig.last().body["thinking"] and history(rig.last())[-2]["content"][0]["signature"] and not rig.refusals()
+
+
 @on("responses")
 @streamed_or_not
 @pytest.mark.parametrize("calls", [[RECALL], [RECALL, OWN_CALL]], ids=["alone", "beside"])
@@ -203,11 +211,11 @@ def test_a_response_chain_goes_on_after_a_recall(rig, calls):
     assert talk.say().account == "a" and NEEDLE in rig.last().text and not rig.refusals()
 
 
-@every_api
+@on("responses", "messages")
 @streamed_or_not
 @combo(a=SMALL, b=SMALL)
 def test_a_later_round_fails_over_without_the_first_accounts_reasoning(rig):
-    talk = loop(rig, **THINKING[rig.api] if rig.api != "chat" else {}).assistant("Ready.")
+    talk = loop(rig, **THINKING[rig.api]).assistant("Ready.")
     rig.script("a", recalling(then={"used": 1}))
     assert talk.say("Which port was it?").account == "b"
     assert rig.tried() == "a a b" and NEEDLE in rig.last().text and not rig.refusals()
@@ -221,6 +229,17 @@ def test_a_later_round_that_no_account_serves_gives_an_error_and_no_normal_endin
     reply = loop(rig).send()
     assert not reply.finished and "Out of order." in reply.error
     assert reply.status == (200 if rig.stream else 500)
+
+
+@every_api
+@streamed_or_not
+@combo(
+    a=SMALL, spare=Account(group="spare"), config={"router_settings": {"fallbacks": [{"{combo}": ["{combo}-spare"]}]}}
+)
+def test_the_operators_fallback_can_serve_a_later_round(rig):
+    rig.script("a", recalling("Let me look. ", then={"used": 1}))
+    assert loop(rig).send().text == f"Let me look. Answered by {rig.id('spare')}."
+    assert rig.tried() == "a a spare" and rig.last().tools == ["read_file"]
 
 
 @on("responses")

@@ -3,7 +3,7 @@
 from tests.support.conversation import prose
 
 TOOL = "relay_recall"
-WINDOW = 12_000
+WINDOW = 8000
 NEEDLE = "the zebrafish fixture listens on port 48213"
 RECALL = {"name": TOOL, "arguments": {"query": "zebrafish"}}
 OWN_CALL = {"name": "read_file", "arguments": {"path": "src/own.py"}}
@@ -19,7 +19,7 @@ def long_loop(
 ):
     # With no path, the result is no file's text, which a compaction might keep.
     talk.user(task).tool_call("call_first", "").tool_result("call_first", buried())
-    for n in range(16):
+    for n in range(8):
         talk.tool_call(f"call_{n}", f"src/part_{n}.py").tool_result(f"call_{n}", prose(900, n))
     return talk
 

@@ -157,3 +157,9 @@ def test_every_answer_fits_its_budget_with_nothing_clipped_and_quotes_exactly(se
     found = ask(talk, rng.choice(("needle", "needle 連接 time value")), rng.choice(("", "m2")), budget)
     assert TOKENS.count(found) <= budget and "characters cut" not in found
     assert passages(found) and all(any(passage in text for text in results) for passage in passages(found))
+
+
+def test_a_huge_result_is_searched_and_read_across_its_pieces(monkeypatch):
+    monkeypatch.setattr(sources, "_PIECE", 1000)
+    talk = with_results(buried())
+    assert NEEDLE in ask(talk, "zebrafish") and "".join(passages(ask(talk, ref="m2", tokens=9000))) == buried()

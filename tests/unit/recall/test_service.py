@@ -24,7 +24,7 @@ every_api = pytest.mark.parametrize("api", APIS)
 class Turn:
     """A turn whose compaction keeps the items from `start` on."""
 
-    def __init__(self, api, body, stored=(), start=30, pointer="first"):
+    def __init__(self, api, body, stored=(), start=12, pointer="first"):
         self.api, conv = api, read(api, body)
         start = next(cut for cut in conv.cuts() if cut >= min(start, conv.cuts()[-1]))
         raws = [item.raw for item in conv.items]
@@ -101,7 +101,7 @@ def test_the_room_that_is_asked_for_is_enough(api):
     turn.call('{"ref": "m4"}', '{"query": "time value"}')
     rooms = asyncio.run(turn.recall.rooms_wanted())
     assert rooms == sorted(rooms, reverse=True) and rooms[-1] == 0
-    assert turn.request(rooms[0]).variant == "" and turn.text(rooms[0]) == turn.text()
+    assert turn.text(rooms[0]) == turn.text()
 
 
 @every_api
@@ -109,7 +109,7 @@ def test_with_little_room_the_answer_shrinks_and_with_none_the_request_goes_as_i
     turn = Turn(api, long_loop(Conversation("", "", "coder", api)).body())
     assert not turn.request(room=20).offered and not turn.call(ZEBRAFISH)
     assert turn.request().offered and turn.call(ZEBRAFISH)
-    assert NEEDLE in turn.text(room=400) and turn.request(room=400).variant
+    assert NEEDLE in turn.text(room=400) and turn.request(room=400).variant != turn.request().variant
     assert turn.request(room=150).conversation is turn.fitted.conversation
 
 
