@@ -104,7 +104,9 @@ class Stage:
         return [key async for key in self.redis.scan_iter(pattern, count=2000)]
 
     async def locks(self, session=""):
-        return await self.keys(f"context_relay:lock:*{{{session}}}*" if session else "context_relay:lock:*")
+        """Those on a session's work. The accounts' own only mark that something was done, and are left to expire."""
+        keys = await self.keys(f"context_relay:lock:*{{{session}}}*" if session else "context_relay:lock:*")
+        return [key for key in keys if ":lock:{accounts}:" not in key]
 
     async def leftovers(self, worker):
         async with self.http.get(f"{worker.url}/probe/leftovers", raise_for_status=True) as response:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from litellm_context_relay.accounts.account import Account
-from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.errors import StoreError, UnreadableRequest
 from litellm_context_relay.core.records import Json, Scope
 from litellm_context_relay.core.threads import in_thread
@@ -48,14 +47,10 @@ class Replay:
     """Knows which account owns what a request carries, and rebuilds the request for another."""
 
     def __init__(
-        self,
-        redis: RedisClient,
-        keys: Keys,
-        stored_text: StoredText | None = None,
-        clock: Callable[[], float] = time.time,
+        self, redis: RedisClient, keys: Keys, stored_text: StoredText, clock: Callable[[], float] = time.time
     ) -> None:
         self._owners = OwnerStore(keys)
-        self._chains = ChainStore(redis, keys, stored_text or StoredText(redis, keys, read_settings(None)))
+        self._chains = ChainStore(redis, keys, stored_text)
         self._clock = clock
 
     def lookup(self, batch: Batch, scope: Scope, conv: Conversation) -> Lookup:

@@ -29,7 +29,8 @@ from litellm_context_relay.store.codec import decode, encode
 
 pytestmark = pytest.mark.anyio
 
-DUMPS = {path.stem: json.loads(path.read_text()) for path in Path(__file__).with_name("format_1").glob("*.json")}
+FIXTURES = Path(__file__).with_name("format_1")
+DUMPS = {path.stem: json.loads(path.read_text()) for path in FIXTURES.glob("*.json")}
 RECORDS = {
     "backoff": Backoff,
     "blobs": Owner,
@@ -85,10 +86,9 @@ def test_a_record_opens_with_nothing_lost(kind):
         assert record is not None and holds(json.loads(encode(record)), json.loads(raw)), raw
 
 
-@pytest.fixture
-async def restored(redis):
+async def restore(redis, *dumps):
     batch = Batch()
-    for key, entry in (pair for dump in DUMPS.values() for pair in dump.items()):
+    for key, entry in (pair for dump in dumps for pair in dump.items()):
         value = entry["value"]
         match entry["type"]:
             case "string":
@@ -100,6 +100,11 @@ async def restored(redis):
             case "zset":  # The index's scores are expiry times, which must not pass.
                 batch.add("ZADD", key, *(word for member in value for word in (10**14, member)))
     await redis.send(batch)
+
+
+@pytest.fixture
+async def restored(redis):
+    await restore(redis, *DUMPS.values())
     return redis
 
 
@@ -143,6 +148,16 @@ async def test_every_response_leads_to_its_whole_history(restored, keys, scope):
     histories = [await chains.load(scope, pointer.place, pointer.tip) for pointer in pointers]
     longest = max(histories, key=len)
     assert "Größe: 5 €" in str(longest[0].item) and longest[-1].account == "coder.b"
+
+
+async def test_a_chain_with_repeated_items_opens_whole(redis, keys):
+    dump = json.loads((FIXTURES / "variants" / "changing_first_message.json").read_text())
+    await restore(redis, dump)
+    (pointer,) = (p for entry in dump.values() if (p := decode(ChainPointer, entry["value"])) and p.joined)
+    chains = ChainStore(redis, keys, StoredText(redis, keys, read_settings(None)))
+    items = await chains.load(Scope("caller", "coder", "session"), pointer.place, pointer.tip)
+    assert len(items) == 7 and items[0].item["content"] == "It is 2 o'clock."
+    assert [each.item["content"][:11] for each in items[1::2]] == ["Question 0.", "Question 1.", "Question 2."]
 
 
 def test_a_history_keeps_the_digests_under_which_it_was_stored():
