@@ -114,6 +114,18 @@ def test_the_routers_indexes_lead_to_its_model_list_and_a_change_makes_a_new_ent
     assert sorted(view.groups["coder"]) == [0, 1] and view.routing_groups == {}
 
 
+def test_each_setting_that_we_read_is_the_routers():
+    settings = {
+        name: [{"coder": [name]}] for name in ("fallbacks", "context_window_fallbacks", "content_policy_fallbacks")
+    }
+    router = import_module("litellm").Router(
+        model_list=[deployment("a")], stream_timeout=7, default_litellm_params={"stream_timeout": 9}, **settings
+    )
+    view = installed_router()(router)
+    assert {name: view.setting(name) for name in settings} == settings
+    assert (view.setting("stream_timeout"), view.setting("default_litellm_params")["stream_timeout"]) == (7, 9)
+
+
 def test_a_sub_call_takes_the_callers_identity_and_headers_but_not_its_budget_reservation():
     carry = import_module("litellm.llms.anthropic.pass_through.utils").proxy_sub_call_metadata
     identity = {"user_api_key_hash": "abc", "user_api_key_team_id": "tools", "headers": {"x-session-id": "main"}}

@@ -84,6 +84,11 @@ def if_present(*rows: Used) -> list[Used]:
     return [row for row in rows if row.is_present()]
 
 
+def first_present(*rows: Used) -> Used:
+    """One row for something that lies in different places in different releases."""
+    return next((row for row in rows if row.is_present()), rows[0])
+
+
 def used(owner: str, *names: str) -> list[Used]:
     return [Used(owner, name) for name in names]
 

@@ -14,6 +14,7 @@ from litellm_context_relay.proxy.patches.rows import (
     Used,
     UsedIfPresent,
     Wrapped,
+    first_present,
     if_present,
     in_code,
     used,
@@ -143,7 +144,7 @@ def _rust_router(worker: Worker) -> list[Used]:
     core, driver, stream = f"{module}:RustCore", f"{module}:_Driver", f"{streaming}:StreamAttempt"
     registry = "litellm.router_rust.surface.registry:HostRegistry"
     bridge, native = "litellm.llms.anthropic.messages.adapters.handler", "litellm.llms.custom_httpx.llm_http_handler"
-    wrappers = ("_AsyncChatStream", "FallbackResponsesStreamWrapper", "FallbackAwareAnthropicMessagesStream")
+    responses_wrapper = (f"{streaming}:{name}" for name in ("FallbackResponsesStreamWrapper", "wrap_responses_stream"))
     return [
         Wrapped(core, "build", partial(adapter.build, worker.router_built)),
         Wrapped(core, "apply", adapter.apply_settings),
@@ -170,7 +171,8 @@ def _rust_router(worker: Worker) -> list[Used]:
         *used(core, "_sync_routing_state", "_core_async_pre_routing_hook", "_routing_fields", "_pre_call_facts"),
         *used(core, "_answer_cache", "_answer_select"),
         *in_code(core, "_port", "_hosted", "_endpoints", "_handle"),
-        *used(driver, "last_error", "_attempt_request", "_failed"),
+        *used(driver, "last_error", "_failed"),
+        UsedIfPresent(driver, "_attempt_request"),
         UsedIfPresent(driver, "_inherited_request"),
         *in_code(driver, "_core", "_plan", "_request", "_walk", "_served", "_last_response", "_cut_deployment"),
         *used("litellm.router_rust.invoke.endpoints:Plan", "pick_input", "handler"),
@@ -178,7 +180,11 @@ def _rust_router(worker: Worker) -> list[Used]:
         Used("litellm.router_rust.invoke.walk:WalkMetadata", "hop_kwargs"),
         Used("litellm.router_rust.steps.precall:PreCallFacts", "_answer"),
         *used(registry, "model_id_to_deployment_index_map", "_core_team_public_model_names"),
+        InCode("litellm.router_rust.invoke.shaping:Shaping", "stream_timeout"),
         Used(module, "_document"),
         Used(stream, "order"),
-        *(InCode(f"{streaming}:{wrapper}", "_async_generator") for wrapper in wrappers),
+        # The stream wrappers of the three APIs
+        InCode(f"{streaming}:_AsyncChatStream", "_async_generator"),
+        first_present(*(InCode(owner, "_async_generator") for owner in responses_wrapper)),
+        InCode(f"{streaming}:FallbackAwareAnthropicMessagesStream", "_async_generator"),
     ]

@@ -59,7 +59,8 @@ class RustRouter(Router):
         return strategy in ("simple-shuffle", *SELECTOR_ATTRIBUTES)
 
     def setting(self, name: str) -> Any:
-        return getattr(self.core.settings(), name)
+        # The public snapshot leaves this one out.
+        return getattr(self.core._port.shaping if name == "stream_timeout" else self.core.settings(), name)
 
     async def allowed_for_chat(self, kwargs: Json) -> list[Json]:
         return await allowed(self.core, plan_for("acompletion"), kwargs)

@@ -86,7 +86,7 @@ def _request(driver: Any, step: Json) -> Json:
 def _inherited(driver: Any, step: Json) -> Any:
     """It keeps the caller's own key only if LiteLLM would give it to every account. Before 1.113, it always would."""
     if not hasattr(driver, "_inherited_request"):
-        return driver._attempt_request(step)
+        return {**driver._request, **(step.get("params") or {})}
     model = step["model"]
     members = driver._core.registry().deployments(model)
     inherited = (driver._inherited_request(step, member, step["shape"], model) for member in members)
