@@ -22,14 +22,15 @@ _SUMMARY = 0.4
 _USER = 0.8
 _PLAN = 0.15
 _ASSISTANT = 0.3
-_INDEX = 0.07
 _RECENT_TURNS = 0.05
 _FILES = 0.4
 _FILES_AT_LEAST = 12_000
 """In a small window, file text may take all that is left."""
+_INDEX = 0.07
+"""Of the window. The index lists only the likeliest names, since the model can look up the others."""
 _INDEX_AT_MOST = 2000
 
-_WORKING_SET = 0.85
+_WORKING_SET = 0.9
 """While files are being edited, masking is enough only if it leaves this share for their text, or all of it."""
 _FEW_TURNS = 6
 """A summary that is no more turns old than this is not paid for again to make room for file text."""

@@ -110,18 +110,21 @@ def test_after_a_real_overflow_the_model_summarises_the_history(rig, llama):
     assert [event["rung"] for event in events(rig) if event["rung"]] == ["summary"]
 
 
-@combo(a=real(extra_body={"ignore_eos": True}))
-def test_the_answer_keeps_an_eighth_of_the_window_which_the_server_alone_would_not_leave_it(rig, llama):
-    room = WINDOW // 8
-    talk = rig.conversation(max_tokens=room)
-    talk.work(3, said=5, read=520)
-    talk.user(TASK)
-    # With `ignore_eos` the model writes until it is stopped, so the length of its answer is the room that it had.
-    direct = talk.body() | {"ignore_eos": True}
-    alone = httpx.post(f"{llama.url}/v1/chat/completions", json=direct, timeout=600, trust_env=False).json()
-    assert 0 < alone["usage"]["completion_tokens"] < room, "the history fits, but the answer is cut off"
+def prompt_tokens(llama, body):
+    """By the server's own template and tokenizer."""
+    with httpx.Client(base_url=llama.url, timeout=120, trust_env=False) as client:
+        prompt = client.post("/apply-template", json=body).json()["prompt"]
+        return len(client.post("/tokenize", json={"content": prompt}).json()["tokens"])
 
-    talk.timeout = 600
+
+@combo(a=real(extra_body={"ignore_eos": True}))
+def test_a_history_that_fits_is_compacted_so_that_the_answer_has_an_eighth_of_the_window(rig, llama):
+    room = WINDOW // 8
+    talk = rig.conversation(max_tokens=room, timeout=800)
+    talk.work(3, said=5, read=580)
+    assert WINDOW - room < prompt_tokens(llama, talk.user(TASK).body()) < WINDOW
+
     reply = talk.send()
     assert served_by(rig, reply) == "a" and reply.actions == {"compacted"}
+    # With `ignore_eos` the model writes until it is stopped, so the length of its answer is the room that it had.
     assert reply.usage["completion_tokens"] == room

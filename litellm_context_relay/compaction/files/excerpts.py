@@ -14,16 +14,18 @@ from litellm_context_relay.compaction.notes import fence
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary.arguments import arguments_of, texts_of
 from litellm_context_relay.summary.transcript import shorten
-from litellm_context_relay.wire import Item
+from litellm_context_relay.wire import Item, typed_text
 
 _BLOCK_LINES = 5
 _NAME_WEIGHT = 0.1
 """What a name that was just mentioned adds to the only block that uses it. The newest text has a score of 1."""
 _FADE = 0.9
 """The share of that which passes on to the next block, since an edit quotes the lines round a name too."""
-_MENTIONING_ITEMS = 200
-_LABEL_CHARACTERS = 160
-_FENCE_TOKENS = 18
+_LASTING = 0.25
+"""The least weight of a name that the user typed, however long ago."""
+_MENTIONING_ITEMS = 300
+_LABEL_CHARACTERS = 200
+_FENCE_TOKENS = 10
 _SKIPPED = "[…]"
 
 _Lines = tuple[str, ...]
@@ -66,7 +68,7 @@ class Excerpts:
                 continue
             cost = self._tokens.count(block.text + "\n")
             if block.passage not in labelled:
-                cost += _FENCE_TOKENS + self._tokens.count(_label(block.passage))
+                cost += _FENCE_TOKENS + self._tokens.count(_attributes(block.passage))
             elif not block.follows or chosen.isdisjoint((at - 1, at + 1)):
                 cost += self._tokens.count(_SKIPPED + "\n")
             if cost <= budget:
@@ -84,12 +86,15 @@ class Excerpts:
             if at > before + 1 or not self._blocks[at].follows:
                 lines.append(_SKIPPED)
             lines.append(self._blocks[at].text)
-        return fence("excerpt", "\n".join(lines), f' ref="{passage.ref}" of="{_label(passage)}"')
+        return fence("excerpt", "\n".join(lines), _attributes(passage))
 
 
-def _label(passage: Passage) -> str:
-    source = passage.source if passage.source in passage.paths else shorten(passage.source, _LABEL_CHARACTERS)
-    return escape(source.replace("\n", "; ").replace('"', "'"), quote=False)
+def _attributes(passage: Passage) -> str:
+    def quoted(text: str, characters: int) -> str:
+        return '"' + escape(shorten(text, characters).replace("\n", "; ").replace('"', "'"), quote=False) + '"'
+
+    doubt = f" may_have_changed_since_by={quoted(passage.changed_by, _LABEL_CHARACTERS // 2)}"
+    return f' ref="{passage.ref}" of={quoted(passage.source, _LABEL_CHARACTERS)}{doubt if passage.changed_by else ""}'
 
 
 def _distinct_blocks(passages: list[Passage]) -> list[_Block]:
@@ -125,9 +130,11 @@ def _mentions(items: Sequence[Item]) -> dict[str, float]:
     for item in reversed(items[-_MENTIONING_ITEMS:]):
         age += len(item.results)
         calls = ["\n".join(texts_of(each)) for each in map(arguments_of, item.calls) if not changes_in(each)]
-        for text in (item.text, *calls) if item.role != "system" else ():
-            for name in filter(is_name, words_in(text)):
-                weights[name] += recency(age) ** 2
+        weight = max(recency(age) ** 2, _LASTING if item.role == "user" else 0)
+        for text in (item.text if item.role == "assistant" else typed_text(item), *calls):
+            names = list(filter(is_name, words_in(text)))
+            for name in names:  # a text that lists many names says less about each
+                weights[name] += weight / max(1, len(names) / 3) ** 0.5
     return weights
 
 

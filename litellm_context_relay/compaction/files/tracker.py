@@ -27,6 +27,7 @@ _MOST_PASSAGES = 60  # of the files that share a name
 _MOST_PATHS = 20  # of one call
 _LEAST_LINES = 3  # a shorter output is a message, not a listing
 _DISTINCT = 12  # characters; a shorter line, such as a closing brace, may be anywhere in a file
+_EVERY_FILE = "/"
 _CHANGES_FILES = re.compile(r"write|edit|replace|insert|patch|create|delete|move|rename", re.I)
 # "  12\ttext" or "  12→text" (Claude Code, nl), "00012| text" or "12: text" (opencode), "L12: text" (Codex), grep -n.
 _NUMBER = re.compile(r"(?:<\w{1,20}>)? {0,8}L?(\d{1,8})(?:\t|→|\| ?|: ?|-|$)")
@@ -34,7 +35,7 @@ _NUMBER = re.compile(r"(?:<\w{1,20}>)? {0,8}L?(\d{1,8})(?:\t|→|\| ?|: ?|-|$)")
 
 @dataclass(slots=True, eq=False)
 class Passage:
-    """What one call printed or wrote. Its text is emptied once it can no longer be trusted."""
+    """What one call printed or wrote. Its text is emptied once it is known to be out of date."""
 
     text: str
     paths: list[str]
@@ -44,6 +45,8 @@ class Passage:
     ref: str
     at: int
     """The number of tool results up to this one."""
+    changed_by: str = ""
+    """A later command that may have changed the file. Most lines outlast a formatter or a `sed`, so the text stays."""
 
 
 class FileTracker:
@@ -54,7 +57,7 @@ class FileTracker:
         self.being_edited = False
         self._all: list[Passage] = []
         self._by_name: defaultdict[str, list[Passage]] = defaultdict(list)
-        self._by_folder: defaultdict[str, list[Passage]] = defaultdict(list)
+        self._undoubted: defaultdict[str, list[Passage]] = defaultdict(list)  # by each part of their paths
         self._by_call: dict[str, Passage] = {}
         self._growth_left, self._search_left = MOST_CHARACTERS, _MOST_SEARCHED
         for call, result, ref in _newest_calls(conv, stop):
@@ -74,10 +77,12 @@ class FileTracker:
                 for change in changes:
                     self._change(change, ref, made=outcome == "made")
         elif _CHANGES_FILES.search(call.name):
-            self._forget({posixpath.basename(text) for text in strings_of(arguments)})
+            for name in {posixpath.basename(text) for text in strings_of(arguments)}:
+                for passage in self._by_name.pop(name, ()):
+                    passage.text = ""
         else:
             for command in commands_of(arguments):
-                self._forget(may_change(command))
+                self._doubt(command)
             if not result.failed:
                 self._read(call, arguments, result.text, ref)
 
@@ -97,18 +102,14 @@ class FileTracker:
             namesakes = self._by_name[name] = [*(each for each in self._by_name[name] if each.text), passage]
             if len(namesakes) > _MOST_PASSAGES:
                 namesakes[0].text = ""
-        for folder in {folder for path in passage.paths for folder in path.split("/")[:-1] if folder}:
-            self._by_folder[folder].append(passage)
+        for part in {_EVERY_FILE, *(part for path in passage.paths for part in path.split("/"))}:
+            self._undoubted[part].append(passage)
 
-    def _forget(self, names: set[str] | None) -> None:
-        """Drops the passages of files and folders with those names, or with None, all."""
-        if names is None:
-            dropped, self._all = self._all, []
-        else:
-            indexes = (self._by_name, self._by_folder)
-            dropped = [passage for name in names for index in indexes for passage in index.pop(name, ())]
-        for passage in dropped:
-            passage.text = ""
+    def _doubt(self, command: str) -> None:
+        names = may_change(command)
+        for name in {_EVERY_FILE} if names is None else names:
+            for passage in self._undoubted.pop(name, ()):
+                passage.changed_by = passage.changed_by or command
 
     def _change(self, change: Edit | Write, ref: str, *, made: bool) -> None:
         placed = False

@@ -64,12 +64,12 @@ def act(agent, rng):
 
 @each_agent
 @pytest.mark.parametrize("seed", range(12))
-def test_no_line_that_is_tracked_has_left_its_file(kind, seed):
+def test_no_line_that_is_tracked_without_a_warning_has_left_its_file(kind, seed):
     rng = random.Random(seed)
     agent, checked = kind({f"src/{name}.py": source(rng, 60) for name in "ab"}), 0
     for _ in range(40):
         act(agent, rng)
-        for passage in passages(agent):
+        for passage in (each for each in passages(agent) if not each.changed_by):
             lines = {line for line in passage.text.split("\n") if "item_" in line and GAP not in line}
             checked += len(lines)
             assert lines <= set(agent.files[passage.paths[0]].split("\n"))
@@ -137,10 +137,11 @@ def test_an_edit_leaves_the_same_text_in_another_file_alone():
         "npx prettier --write .",
     ],
 )
-def test_a_command_that_may_change_a_file_drops_its_text(command):
+def test_a_command_that_may_change_a_file_is_named_beside_its_text(command):
     agent = having_read()
     agent.run(command)
-    assert not known(agent)
+    assert [passage.changed_by for passage in passages(agent)] == [command]
+    assert "may_have_changed_since_by=" in excerpts(agent, 1000)
 
 
 @pytest.mark.parametrize(
@@ -157,14 +158,14 @@ def test_a_command_that_may_change_a_file_drops_its_text(command):
 def test_other_commands_leave_it(command):
     agent = having_read()
     agent.run(command)
-    assert TEXT in known(agent)
+    assert TEXT in known(agent) and "may_have_changed" not in excerpts(agent, 1000)
 
 
 @pytest.mark.parametrize(("target", "kept"), [("src/b.py", True), ("src/a.py", False)])
 def test_the_empty_suffix_of_bsd_sed_names_no_file(target, kept):
     agent = having_read(path="/repo/src/a.py")
     agent.run(f"sed -i '' 's/1/2/' {target}")
-    assert (TEXT in known(agent)) == kept
+    assert (not passages(agent)[0].changed_by) == kept
 
 
 @pytest.mark.parametrize(
