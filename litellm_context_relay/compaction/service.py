@@ -23,7 +23,7 @@ from litellm_context_relay.store.budget import time_budget
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.store.locks import Locks
-from litellm_context_relay.summary import Summariser, Summary
+from litellm_context_relay.summary import DeadlinePassed, Summariser, Summary
 from litellm_context_relay.wire import Conversation, Item
 
 log = logging.getLogger(__name__)
@@ -68,6 +68,7 @@ class _Request:
     ttl: float
     before: int
     whole_window: bool
+    ahead: bool
 
 
 class Compactions:
@@ -99,16 +100,18 @@ class Compactions:
         ttl: float,
         stay: bool = False,
         whole_window: bool = False,
+        ahead: bool = False,
     ) -> Compacted:
         """`conv` in at most `limit` tokens. Raises CannotFit before any model is called.
 
         `ttl` 0 keeps the result off Redis. `stay` uses the compaction that `pointer` names even if all of `conv` fits.
         `whole_window` is for a client's own compaction request: see `is_client_compaction`.
+        `ahead` is for a move that is yet to come. It raises CannotFit rather than settle for less for lack of time.
         """
         before = await in_thread(self._measure, conv, limit, whole_window)
         if before <= limit and (whole_window or not stay):
             return Compacted(conv, before, before, pointer or "" if whole_window else "")
-        request = _Request(scope, conv, window, limit, summariser, ttl, before, whole_window)
+        request = _Request(scope, conv, window, limit, summariser, ttl, before, whole_window, ahead)
         pointed = await self._cache.pointed_at(scope, conv, pointer, ttl)
         if whole_window:
             return replace(await self._for_client(request, pointed), pointer=pointer or "", fresh=True)
@@ -266,6 +269,8 @@ class Compactions:
             return await request.summariser.condense(items, earlier)
         except SummaryFailed as error:
             log.warning("No summary for a compaction in combo %s: %s", request.scope.combo, error)
+            if request.ahead and isinstance(error, DeadlinePassed):  # nothing is stored, so a later turn tries again
+                raise CannotFit(request.before) from None
         except Exception as error:  # the top of a background task, and the next rung needs no summary
             report_internal_error("summarising a history", error, request.scope.combo)
         return None

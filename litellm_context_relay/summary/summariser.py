@@ -28,6 +28,10 @@ _HANDOFF_LEAST, _HANDOFF_MOST = 3000, 12_000
 _HANDOFF_FILES = 20
 
 
+class DeadlinePassed(SummaryFailed):
+    """A summary was not finished in time, perhaps because its calls waited behind others."""
+
+
 class Summariser:
     """Asks `models` in order of preference. Both methods raise SummaryFailed."""
 
@@ -65,7 +69,7 @@ class Summariser:
                 entries = await in_thread(self._entries, items, job.current().room)
                 return await self._reduce(job, [notes_entry(earlier), *entries] if earlier else entries)
         except TimeoutError:
-            raise SummaryFailed(f"no summary within {self.limits.deadline:g} s") from None
+            raise DeadlinePassed(f"no summary within {self.limits.deadline:g} s") from None
 
     def _entries(self, items: Sequence[Item], room: int) -> list[str]:
         """Tool traffic is clipped harder where it would take more than two rounds of calls."""

@@ -15,7 +15,7 @@ from litellm_context_relay.sessions import index
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.budget import current_budget, time_budget
 from litellm_context_relay.store.locks import Locks
-from litellm_context_relay.summary import Answer, Summariser
+from litellm_context_relay.summary import Answer, Summariser, SummaryLimits
 from litellm_context_relay.wire import read
 from tests.support.histories import APIS, history, problems, raw_items
 from tests.support.store import call, eventually
@@ -35,8 +35,8 @@ class Worker:
         stored_text = StoredText(redis, keys, read_settings(settings))
         self.compactions = Compactions(redis, keys, self.locks, TOKENS, stored_text, clock)
 
-    async def fit(self, conv, *, scope=SCOPE, pointer=None, ttl=600, window=WINDOW, **options):
-        summariser = Summariser([self.model], TOKENS)
+    async def fit(self, conv, *, scope=SCOPE, pointer=None, ttl=600, window=WINDOW, limits=None, **options):
+        summariser = Summariser([self.model], TOKENS, limits=limits)
         options |= {"window": window, "limit": window, "summariser": summariser, "pointer": pointer, "ttl": ttl}
         return await self.compactions.fit(scope, conv, **options)
 
@@ -368,3 +368,11 @@ async def test_shorter_tool_descriptions_alone_are_a_compaction_that_lasts(one, 
     second = await other.fit(conv := with_tools(long(2)), pointer=first.pointer)
     assert (first.details.method, second.variant, second.fresh) == ("tools", first.variant, False)
     assert second.conversation.items == conv.items and not model.prompts
+
+
+async def test_a_compaction_made_ahead_stores_nothing_when_its_summary_runs_out_of_time(one, model, redis):
+    model.gate, hurried = asyncio.Event(), SummaryLimits(deadline=0.01)
+    with pytest.raises(CannotFit):
+        await one.fit(long(), ahead=True, limits=hurried)
+    assert not await stored(redis)
+    assert (await one.fit(long(), limits=hurried)).continued
