@@ -6,31 +6,31 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from litellm_context_relay.demo.processes import free_port
 from tests.support.rig import Account, ProxySetup, combo, eventually, proxy
 
-PORT = free_port()
+
+class Webhook(BaseHTTPRequestHandler):
+    def do_POST(self):
+        self.server.texts.append(json.loads(self.rfile.read(int(self.headers["content-length"])))["text"])
+        self.send_response(200)
+        self.end_headers()
+
+
+SERVER = ThreadingHTTPServer(("127.0.0.1", 0), Webhook)  # bound now, since the proxies' settings need its port
 ALERTING = ProxySetup(
     count=2,
     config={"general_settings": {"alerting": ["slack"], "alert_types": ["outage_alerts"]}},
-    env={"SLACK_WEBHOOK_URL": f"http://127.0.0.1:{PORT}/hook", "DEFAULT_FLUSH_INTERVAL_SECONDS": "1"},
+    env={"SLACK_WEBHOOK_URL": f"http://127.0.0.1:{SERVER.server_port}/hook", "DEFAULT_FLUSH_INTERVAL_SECONDS": "1"},
 )
 
 
 @pytest.fixture
 def received():
-    texts = []
-
-    class Webhook(BaseHTTPRequestHandler):
-        def do_POST(self):
-            texts.append(json.loads(self.rfile.read(int(self.headers["content-length"])))["text"])
-            self.send_response(200)
-            self.end_headers()
-
-    with ThreadingHTTPServer(("127.0.0.1", PORT), Webhook) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        yield texts
-        server.shutdown()
+    with SERVER:
+        SERVER.texts = []
+        threading.Thread(target=SERVER.serve_forever, args=[0.01], daemon=True).start()
+        yield SERVER.texts
+        SERVER.shutdown()
 
 
 @proxy(ALERTING)

@@ -51,7 +51,8 @@ def test_the_status_line_tells_a_user_of_their_own_session_only(rig, tmp_path):
         sent = json.dumps({"session_id": rig.name})
         return subprocess.check_output([COMMAND, "statusline"], env=env, input=sent, text=True)
 
-    account, model, window, shortened, waiting = status_line(ALICE).rstrip("\n").split(" · ")
+    printed = eventually(lambda: status_line(ALICE))  # it prints nothing if a busy proxy takes over a second
+    account, model, window, shortened, waiting = printed.rstrip("\n").split(" · ")
     assert (account, model, window) == (rig.id("b"), "gpt-4.1", "8k")
     assert shortened.startswith("shortened from 1") and waiting.startswith(f"{rig.id('a')} back in ")
     assert status_line(BOB) == ""
