@@ -15,7 +15,8 @@ Faults. Each combo suffers one provider fault at a time, and Redis one of its ow
 order and the conversations, not the timing. A fault lasts until it has hit a request, and the run lasts until every
 kind has hit once, so a short run can overrun. The second worker is killed while it holds a lock, and started again.
 Two herds come at the start, and one about every five minutes: thirty histories of 24,000 tokens move at once to a
-window of 16,000 whose allowance fits just their turns, and a hundred sessions enter the handoff band at once.
+window of 16,000 whose allowance cannot also pay for their summaries, and a hundred sessions enter the handoff band
+at once.
 
 Checks. The simulated provider sees every upstream request, and every message carries its conversation's mark.
 

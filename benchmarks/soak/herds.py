@@ -2,12 +2,14 @@
 
 import asyncio
 
-from benchmarks.soak.findings import Check
+from benchmarks.soak.findings import Check, now
 from benchmarks.soak.stage import BAND, MOVE, until
 from benchmarks.soak.talks import KEYS, Conversation, Traits
 
 WINDOW_SECONDS = 240
 """A herd's quota resets after this, so the next must come later."""
+_MOVE_ALLOWANCE = 600_000
+"""Tokens a minute. The compacted turns take about 300,000, and a summary for each would take 600,000 more."""
 _BAND_QUOTA, _BAND_USED = 10_000_000, 0.85
 
 
@@ -29,14 +31,15 @@ async def _all_at_once(stage, herd):
 
 
 async def move_to_a_small_account(stage, rng):
-    """Thirty histories of 24,000 tokens move to a window of 16,000, whose minute's allowance fits just their turns."""
-    (large, _), (small, window) = MOVE.accounts.items()
+    """Thirty histories of 24,000 tokens move to a window of 16,000, whose minute's allowance is twice their turns."""
+    large, small = MOVE.accounts
     herd = _herd(stage, MOVE.name, 30, 8, rng)
     stage.set(large, used=0)
     await _all_at_once(stage, herd)
     before = stage.provider.hits[small, "served"]
     stage.set(large, used=1, resets_in=WINDOW_SECONDS)
-    stage.set(small, dialect="openai", quota=30 * window, used=0, resets_in=60, period=60)
+    stage.set(small, dialect="openai", quota=_MOVE_ALLOWANCE, used=0)
+    stage.provider.refilled_at[small] = now()
     await _all_at_once(stage, herd)
     return stage.provider.hits[small, "served"] > before
 
@@ -46,7 +49,7 @@ async def enter_the_handoff_band(stage, rng):
     account, tokens = next(iter(BAND.accounts)), stage.provider.summary_tokens
     async with stage.redis_calm:  # the workers share out the quota through Redis
         stage.set(account, quota=_BAND_QUOTA, used=_BAND_USED, resets_in=WINDOW_SECONDS)
-        before = tokens[account]
+        before, calls = tokens[account], -stage.provider.hits[account, "summary"]
         await _all_at_once(stage, _herd(stage, BAND.name, 100, 2, rng))
 
         async def done():
@@ -55,7 +58,8 @@ async def enter_the_handoff_band(stage, rng):
         await asyncio.sleep(1)
         await until(done, pause=1)
     share = (tokens[account] - before) / (_BAND_QUOTA * (1 - _BAND_USED))
-    stage.findings.say(f"herd: background summaries took {share:.0%} of what was left")
+    calls += stage.provider.hits[account, "summary"]
+    stage.findings.say(f"herd: {calls} background summaries took {share:.0%} of what was left")
     if share > 1 / 3:
         stage.findings.fail(Check.SUMMARY_SHARE, f"they took {share:.0%}")
     return share > 0

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from benchmarks.soak.client import RECALL_TOOL
 from benchmarks.soak.findings import LOCKS, RECORDS, Check, now
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.demo.simulator.errors import ProviderError
+from litellm_context_relay.demo.simulator.errors import ProviderError, throttled
 from litellm_context_relay.demo.simulator.model import ModelOutput
 from litellm_context_relay.demo.simulator.provider import Provider
 from litellm_context_relay.demo.simulator.settings import ToolCall
@@ -67,14 +67,27 @@ class Witness(Provider):
         self.hits = Counter()
         """By account and what happened there: served, refused, faulted, or summary."""
         self.summary_tokens = Counter()
+        self.refilled_at = {}
+        """The accounts whose `quota` is tokens a minute, which come back steadily, as an API key's do."""
 
     def note(self, call):
         self.open_calls = [*(other for other in self.open_calls if not other.ended), call]
 
     def admit(self, call):
+        if call.account in self.refilled_at:
+            self._throttle(call)
         fault = super().admit(call)
         self.hits[call.account, "faulted"] += bool(fault and (call.body.get("stream") or fault in ("hang", "stall")))
         return fault
+
+    def _throttle(self, call):
+        settings, before = self.account(call.account).settings, self.refilled_at[call.account]
+        self.refilled_at[call.account] = now()
+        settings.used = max(settings.used - (now() - before) / 60, 0)
+        if (wait := (settings.used + call.tokens / settings.quota - 1) * 60) >= 0:
+            error = throttled(call.api)
+            error.headers["retry-after"] = str(math.ceil(wait))
+            raise error
 
     def read(self, call):
         sent = json.dumps(call.body)
