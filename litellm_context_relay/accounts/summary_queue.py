@@ -30,6 +30,15 @@ class SummaryQueue:
         async with self._background_places[account] if background else nullcontext(), self._places[account]:
             yield
 
+    async def wait_for_fewer(self, account: str, share: float) -> bool:
+        """If more than `share` of the account's places are taken, waits for one call to end. False if they are not."""
+        running = self._running[account]
+        if len(running) <= share * MOST_CALLS:
+            return False
+        await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.sleep(0)  # its owner takes it off the list
+        return True
+
     async def run(self, account: str, call: Coroutine[Any, Any, T]) -> T:
         """Raises SummaryFailed if the call had to give way."""
         task = asyncio.create_task(call)

@@ -71,6 +71,7 @@ class Shortener:
                 ttl=context.history_ttl,
                 stay=account == self.compacted_on,
                 whole_window=demand.whole_window,
+                ahead=ahead,
             )
 
         for free in wanted:

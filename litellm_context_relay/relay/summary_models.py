@@ -17,6 +17,8 @@ from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.summary import Answer, Prompt, Summariser, Summary
 from litellm_context_relay.wire import Conversation, Item
 
+_MINUTE_SHARE = 0.5
+"""No summary call starts once this much of a minute's allowance is used."""
 _THROTTLING_FOR = 60
 """Seconds for which an account that has throttled a turn, and served none since, gets no summary call."""
 
@@ -39,9 +41,14 @@ class AccountModel:
         if account.max_output and prompt.max_output > account.max_output:
             prompt = replace(prompt, max_output=account.max_output)
         async with queue.place(account.id, background=self.background):
-            await self.context.refresh_accounts([self.route])  # the wait may have been long
-            if objection := self._objection():
-                raise SummaryFailed(f"{account.id} {objection}", Failure(Fault.SPENT))
+            while True:
+                await self.context.refresh_accounts([self.route])  # the wait may have been long
+                if objection := self._objection():
+                    raise SummaryFailed(f"{account.id} {objection}", Failure(Fault.SPENT))
+                # Calls under way have yet to show in the minute's allowance, so fewer run as it nears half.
+                spare = 1 - self.context.health(self.route).minute_used / _MINUTE_SHARE
+                if not await queue.wait_for_fewer(account.id, spare):
+                    break
             return await queue.run(account.id, self._call(prompt))
 
     def _objection(self) -> str | None:
@@ -57,7 +64,7 @@ class AccountModel:
         is_throttling = (
             cooldown and cooldown.fault is Fault.RATE_LIMIT and services.clock() < cooldown.at + _THROTTLING_FOR
         )
-        if is_throttling or account_health.minute_used > 0.5:
+        if is_throttling or account_health.minute_used > _MINUTE_SHARE:
             return "needs this minute's allowance for turns"
         if not self.background:
             return None

@@ -71,16 +71,19 @@ async def test_no_summary_starts_on_an_account_that_is_throttling_turns(make_poo
     assert (await pool.chat().grow(20).say()).actions == {"continued"} and not pool.summaries
 
 
-async def test_a_herd_shares_a_few_summary_calls(make_pool):
+@pytest.mark.parametrize(("minute_used", "most"), [(None, MOST_CALLS), (0.4, 2)])
+async def test_a_herd_shares_a_few_summary_calls_and_fewer_as_the_minute_runs_out(make_pool, minute_used, most):
     pool = make_pool(a={"window": 8000})
+    pool["a"].used, pool["a"].resets_in = minute_used, 60
+    await pool.chat().say()
     pool.summary_gate = asyncio.Event()
     herd = asyncio.gather(*(pool.chat(session=str(n), caller=str(n)).grow(12).say() for n in range(12)))
-    while len(pool.summaries) < MOST_CALLS:
+    while len(pool.summaries) < most:
         await asyncio.sleep(0.01)
     await asyncio.sleep(0.2)
     at_once = len(pool.summaries)
     pool.summary_gate.set()
-    assert {result.account for result in await herd} == {"a"} and at_once == MOST_CALLS < len(pool.summaries)
+    assert {result.account for result in await herd} == {"a"} and at_once == most < len(pool.summaries)
 
 
 def test_the_summaries_of_one_quota_window_are_not_held_against_the_next():
