@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import islice
 
 from litellm_context_relay.providers.fields import fields_of, plain_headers
 from litellm_context_relay.providers.sent import Sent
@@ -13,6 +14,7 @@ from litellm_context_relay.providers.sent import Sent
 _MOST_TEXT = 100_000
 _MOST_MESSAGE = 2_000
 _MOST_NODES = 200
+_MOST_MATCHES = 4  # each costs a search of the prompt
 _DEEPEST = 16
 
 _CODE_KEYS = frozenset({"code", "type", "status", "__type", "error_code", "error_type", "reason", "limit_source"})
@@ -59,7 +61,8 @@ class ErrorReply:
     def find(self, pattern: re.Pattern[str], texts: Iterable[str] | None = None) -> Iterator[re.Match[str]]:
         """The matches in `texts`, or else in the messages, apart from those that only repeat the prompt."""
         for text in self.messages if texts is None else texts:
-            yield from (match for match in pattern.finditer(text) if not self.sent.is_quoted_by(text, *match.span()))
+            matches = islice(pattern.finditer(text), _MOST_MATCHES)
+            yield from (match for match in matches if not self.sent.is_quoted_by(text, *match.span()))
 
     def summary(self) -> str:
         """What the provider said, each thing once."""

@@ -22,8 +22,8 @@ PICTURES = rule(
         r"too many images|too much media|\d+ images?, exceeding|max data-uri per request",
         r"(at most|up to|maximum of|more than) \d+ image|(number|count) of (input )?images.{0,40} (exceed|max)",
         r"(maximum|max)\.? (number of )?images|exceeded.{0,30} images",
-        r"images? (size |dimensions? )?exceeds? |image (is )?too large|many-image requests",
-        rf"{_DOES_NOT_TAKE}\W+(\w+ ){{0,3}}\W?(image|vision|multi-?modal)",
+        r"images? (size |dimensions? |count \d+ )?exceeds? |image (is )?too large|many-image requests",
+        rf"{_DOES_NOT_TAKE}\W+(\w+ ){{0,3}}\W?(images?|image_url|vision|multi-?modal)\b",
         rf"\b(images?|image_url|input_image|vision|multi-?modal)\b\W?( \w+){{0,4}} (is |are )?{_NOT_SUPPORTED}",
         r"is not a (multi-?modal|vision) model|not a vlm|unknown variant `image_url`",
         r"(unsupported|invalid) (content|part|content part) type\W+(image|input_image)",
@@ -35,7 +35,7 @@ FILES = rule(
     phrases=(
         r"too many (documents|files|pdfs)|(at most|up to|maximum of|more than) \d+ (pdf|document|file)",
         r"\d+ (files|documents), exceeding|(pdf|document) (\w+ ){0,3}exceeds? ",
-        rf"{_DOES_NOT_TAKE}\W+(\w+ ){{0,3}}\W?(pdf|document|file)",
+        rf"{_DOES_NOT_TAKE}\W+(\w+ ){{0,3}}\W?(pdf|document|file)s?\b",
         rf"\b(pdfs?|documents?|input_file|file (input|content|attachment)s?)\b\W?( \w+){{0,3}} {_NOT_SUPPORTED}",
         r"unknown variant `(file|document)`",
     ),
@@ -211,7 +211,7 @@ TOO_MANY_BYTES = rule(
     "request_too_large",
     phrases=(
         r"(entity|payload|request body|request) (is )?too large|(payload|body|request) size exceeds",
-        r"exceeded limit on max bytes|total message size \d+ exceeds",
+        r"exceeded limit on max bytes|maximum allowed number of bytes|total message size \d+ exceeds",
     ),
     statuses=_REFUSED,
 )

@@ -12,7 +12,7 @@ LONGEST_MESSAGE = 300
 
 _PROMPT_FIELDS = ("tools", "system", "instructions", "messages", "input")
 _UNSPOKEN_FIELDS = frozenset({"type", "role", "id", "status", "signature", "encrypted_content", "data", "image_url"})
-_MOST_PROMPT = 4_000_000
+_MOST_PROMPT = 2_000_000
 """So many characters of a prompt are searched, newest first."""
 _SHORTEST_QUOTE = 8
 _QUOTED_WORDS = 5
@@ -26,7 +26,7 @@ _CREDENTIAL = re.compile(
     | (?<![a-z])(?:api[\s_-]?key|token|secret|password|authorization)(?:\sprovided)?['"]?\s?[:=]\s?\S+
     | \b(?:sk|pk|rk|gsk|csk|xai|hf|gh[opsu]|nvapi)[-_][\w*.-]+
     | \b(?:AKIA|ASIA)[A-Z0-9]{12,}
-    | (?<![\w+/=])(?=[\w+/=]*\d)[\w+/=-]*?[a-z0-9+/=]{20}[\w+/=.-]*  # any long, opaque string
+    | (?<![\w+/=])(?=[\w+/=]*\d)[\w+/=-]*?[a-z0-9]{20}[\w+/=.-]*     # any long, opaque string
     """,
     re.VERBOSE | re.IGNORECASE,
 )

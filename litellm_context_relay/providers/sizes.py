@@ -30,7 +30,8 @@ _WINDOW = _patterns(
     r"with <limit> maximum context length",
     r"configured limit of <limit>",
     r"maximum number of tokens allowed \(?<limit>",
-    r"(?:context size|context length|context window|model length|input length)(?: of| is)?(?: only)? \(?<limit>",
+    r"(?:context (?:size|length|window)|model length|allowed input length)(?: of| is|:)?(?: only)? \(?<limit>"
+    r"(?!\S* (?:tokens\S* )?exceeds)",
     r"current length is <size> while limit is <limit>",
     r"token count of <size> exceeds the limit of <limit>",
     r"token count is <size> but model only supports up to <limit>",
@@ -44,6 +45,7 @@ _WINDOW = _patterns(
     r"at least <bound> input tokens|upper bound for <characters> input tokens",
     r"(?:resulted in|request has|contains) <size> (?:input )?tokens",
     r"(?:input token count|request|input) \(<size>",
+    r"input length \(?<size>\S* (?:tokens\S* )?exceeds",
     r"requested <output> output tokens",
     r"requested (?:about |a total of )?<total> tokens",
     r"<output> (?:tokens )?(?:in|for) the (?:completion|output)",
@@ -63,7 +65,7 @@ _MEDIA = _patterns(
     r"<pages> document pages \+ <images> images > <limit>",  # Anthropic
     r"images and documents: <images> \+ <pages> > <limit>",
     r"(?:at most|up to|maximum of|more than) <limit> (?:image|document|file|pdfs|allowed)",
-    r"(?:images|documents|files|data-uri)\b\D{0,40}?(?:maximum|max|limit|allowed|per request)\D{0,16}<limit>",
+    r"(?:images|image count \d+|documents|files|data-uri)\b\D{0,40}?(?:maximum|max|limit|allowed|per request)\D{0,16}<limit>",
     r"(?:maximum|max)\D{0,16}(?:images|documents|files)\D{0,24}<limit>",
 )
 _MEDIA_SIZE = re.compile(r"\b(pixels?|px|[mk]i?b|bytes|dimensions?|pdf pages|too large)\b")

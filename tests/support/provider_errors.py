@@ -237,6 +237,8 @@ OVERFLOWS = [
     overflow("lm_studio:loaded", {"error": "The model is loaded with context length of only 4096 tokens"}, 4096),
     overflow("vertex_ai:older", google(400, "INVALID_ARGUMENT", "Unable to submit request because the input token "
              "count is 40000 but model only supports up to 32768."), 32768, 40000),
+    overflow("deepinfra:input", openai("Input length 9000 exceeds the maximum allowed input length of 8192 tokens."),
+             8192, 9000),
     overflow("dashscope:range", openai("Range of input length should be [1, 30720]"), 30720),
     overflow("openrouter:responses", openai("Too much.", "invalid_prompt", error_type="context_length_exceeded")),
     no_room("together_ai:room", openai("Input validation error: `inputs` tokens + `max_new_tokens` must be <= 8192. "
@@ -253,6 +255,7 @@ PARTS = [
     refused(Fault.PICTURES, "hosted_vllm:count", "At most 4 image(s) may be provided in one prompt.", 4),
     refused(Fault.PICTURES, "azure:count", "Too many images in request. Max is 10.", 10),
     refused(Fault.PICTURES, "openai:maximum", "Exceeded maximum number of images (50) allowed in the request.", 50),
+    refused(Fault.PICTURES, "openai:image count", "Image count 12 exceeds limit 10 per request.", 10),
     refused(Fault.PICTURES, "groq:unsaid", "Too many images provided."),
     refused(Fault.PICTURES, "anthropic:large", "messages.1.content.0.image: image exceeds 5 MB maximum: 6000000 bytes"),
     refused(Fault.PICTURES, "anthropic:many", "image exceed max allowed size for many-image requests: 2000 pixels", 20),
@@ -344,6 +347,7 @@ OTHERS = {
         ("openai:a 403 that names a period", 403, openai("Denied: ten deploys per day")),
         ("openai:account flagged", 403, openai("Your account was flagged.")),
         ("openai:a 402 about nothing known", 402, openai("Tenant state 7.")),
+        ("openai:a tool named after files", 400, openai("This model does not support file_search")),
         ("openai:conflict", 409, openai("No")),
         ("openai:another's number", 400, numbered("1308", "No")),
         ("openrouter:any bad request", 400, openai("Bad input item.", "invalid_prompt")),
