@@ -10,6 +10,7 @@ from litellm_context_relay.wire.opaque import search_blob
 from litellm_context_relay.wire.values import as_text, mapping, objects, sequence, string, without
 
 _ACTIONS = ("search", "open_page", "find_in_page")
+_SERVER_CALL = "srvtoolu_"
 
 
 def with_search_calls_as_text(conv: Conversation) -> Conversation:
@@ -34,8 +35,7 @@ def without_sealed_searches(messages: list[Json], gone: Set[str]) -> Iterator[Js
     """
     readable = False
     for message in messages:
-        fields = mapping(message.get("provider_specific_fields"))
-        blocks = objects(message.get("content")) + objects(fields.get("web_search_results"))
+        blocks = objects(message.get("content")) + _chat_results(message)
         sealed = [(block, blob.digest in gone) for block in blocks if (blob := search_blob(block))]
         refused = {string(block.get("tool_use_id")): block for block, goes in sealed if goes}
         readable = not refused and (readable or bool(sealed))
@@ -51,33 +51,53 @@ def _blocks_as_text(message: Json, refused: dict[str, Json]) -> Json:
     queries = {string(block.get("id")): block.get("input") for block in objects(blocks)}
     content = []
     for block in blocks:
-        fields = mapping(block)
-        if (call_id := string(fields.get("tool_use_id"))) in refused:
+        kind = mapping(block).get("type")
+        if kind == "web_search_tool_result" and (call_id := string(block.get("tool_use_id"))) in refused:
             content.append(text_for(block, _described(queries.get(call_id), block)))
-        elif string(fields.get("id")) not in refused:
+        elif not (kind == "server_tool_use" and string(block.get("id")) in refused):
             content.append(block)
     return message | {"content": content}
 
 
-def _chat_searches_as_text(message: Json, refused: dict[str, Json]) -> Json:
-    """In chat, LiteLLM makes a search a tool call that has no tool message, with its results in a field beside it."""
+def without_unanswered_searches(conv: Conversation, *, to_claude: bool) -> Conversation:
+    """In chat, LiteLLM shows one of Claude's searches as a tool call that no tool message answers.
+
+    Only Claude takes that, and only if the client has kept the results that LiteLLM put beside it.
+    """
+    calls = {call.id for item in conv.items for call in item.calls if call.id.startswith(_SERVER_CALL)}
+    if conv.api != "chat" or not calls:
+        return conv
+    calls -= {result.call_id for item in conv.items for result in item.results}
+    raws = []
+    for item in conv.items:
+        results = {string(block.get("tool_use_id")): block for block in _chat_results(item.raw)}
+        refused = [call.id for call in item.calls if call.id in calls and not (to_claude and call.id in results)]
+        raws.append(_chat_searches_as_text(item.raw, {call_id: results.get(call_id, {}) for call_id in refused}))
+    return with_changed_items(conv, raws)
+
+
+def _chat_results(message: Json) -> list[Json]:
     fields = mapping(message.get("provider_specific_fields"))
-    if "web_search_results" not in fields:
-        return message
+    return objects(fields.get("web_search_results")) + objects(fields.get("tool_results"))
+
+
+def _chat_searches_as_text(message: Json, refused: dict[str, Json]) -> Json:
+    """The chat message with text in place of those calls, and without their results."""
     calls = {string(call.get("id")): call for call in objects(message.get("tool_calls"))}
+    if not refused or not (calls or _chat_results(message)):
+        return message
     texts = [
         _described(mapping(mapping(calls.get(call_id)).get("function")).get("arguments"), results)
         for call_id, results in refused.items()
     ]
-    kept = [block for block in objects(fields["web_search_results"]) if block.get("tool_use_id") not in refused]
-    other_calls = [call for call_id, call in calls.items() if call_id not in refused]
-    return {
-        **without(message, "tool_calls"),
-        **({"tool_calls": other_calls} if other_calls else {}),
-        "content": with_more_text(message.get("content"), "\n".join(texts), "text"),
-        "provider_specific_fields": without(fields, "web_search_results", "citations")
-        | ({"web_search_results": kept} if kept else {}),
-    }
+    new = without(message, "tool_calls") | {"content": with_more_text(message.get("content"), "\n".join(texts), "text")}
+    if other_calls := [call for call_id, call in calls.items() if call_id not in refused]:
+        new["tool_calls"] = other_calls
+    if fields := mapping(message.get("provider_specific_fields")):
+        found = objects(fields.get("web_search_results"))
+        kept = [block for block in found if string(block.get("tool_use_id")) not in refused]
+        new["provider_specific_fields"] = without(fields, "citations") | {"web_search_results": kept}
+    return new
 
 
 def _without_citations(message: Json) -> Json:

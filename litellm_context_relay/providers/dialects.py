@@ -9,7 +9,8 @@ from typing import Protocol
 
 from litellm_context_relay.core.records import Api
 
-PLAIN_CALL_ID = re.compile(r"[A-Za-z0-9_-]{1,40}")
+LONGEST_PLAIN_CALL_ID = 40
+PLAIN_CALL_ID = re.compile(rf"[A-Za-z0-9_-]{{1,{LONGEST_PLAIN_CALL_ID}}}")
 """What every provider but Mistral takes."""
 
 
@@ -129,7 +130,7 @@ def call_id_test(account: Target, api: Api) -> Callable[[str], object]:
     # That a server lacks the Responses API may not be known yet, so only a Responses request counts on it.
     in_chat = upstream_api(account, "responses" if api == "responses" else "chat") == "chat"
     if in_chat and Quirk.SHORT_CALL_IDS_IN_CHAT in quirks:
-        patterns += (r".{1,40}",)
+        patterns += (rf".{{1,{LONGEST_PLAIN_CALL_ID}}}",)
     return re.compile("".join(rf"(?={pattern}\Z)" for pattern in patterns), re.DOTALL).match
 
 

@@ -86,7 +86,7 @@ FOREIGN_STATE = rule(
         rf"previous_response_id\W? is {_NOT_SUPPORTED}|(unsupported parameter|not support)\W+previous_response_id",
         r"encrypted content.{0,300}(could not be (verified|decrypted)|did not match)",
         r"was provided without its required",
-        r"^invalid '\S{1,60}(call_id|tool_calls\[\d+\]\.id|input\[\d+\]\.id)'",
+        r"^invalid '\S{0,60}(call_id|tool_calls\[\d*\]\.id|input\[\d+\]\.id)'",
         r"created under a different azure openai resource",
         r"invalid `(signature` in `thinking|data` in `redacted_thinking)` block",  # Anthropic
         r"invalid `?encrypted_(content|index)",

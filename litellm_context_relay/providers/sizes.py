@@ -65,7 +65,8 @@ _MEDIA = _patterns(
     r"<pages> document pages \+ <images> images > <limit>",  # Anthropic
     r"images and documents: <images> \+ <pages> > <limit>",
     r"(?:at most|up to|maximum of|more than) <limit> (?:image|document|file|pdfs|allowed)",
-    r"(?:images|image count \d+|documents|files|data-uri)\b\D{0,40}?(?:maximum|max|limit|allowed|per request)\D{0,16}<limit>",
+    r"(?:images|image count \d+|documents|files|data-uri)\b\D{0,40}?"
+    r"(?:maximum|max|limit|allowed|per request)\D{0,16}<limit>",
     r"(?:maximum|max)\D{0,16}(?:images|documents|files)\D{0,24}<limit>",
 )
 _MEDIA_SIZE = re.compile(r"\b(pixels?|px|[mk]i?b|bytes|dimensions?|pdf pages|too large)\b")

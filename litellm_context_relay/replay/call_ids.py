@@ -6,7 +6,7 @@ from collections.abc import Mapping, Set
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.adapting.splicing import with_changed_items
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.providers.dialects import Quirk, call_id_test, quirks_of
+from litellm_context_relay.providers.dialects import LONGEST_PLAIN_CALL_ID, Quirk, call_id_test, quirks_of
 from litellm_context_relay.replay.blobs import NOBODY, Owner
 from litellm_context_relay.replay.owned import call_id_digest
 from litellm_context_relay.wire import Conversation
@@ -28,9 +28,14 @@ def with_accepted_call_ids(
         signature = call_id.partition(SIGNATURE_IN_ID)[2]
         if signature and digest_of(signature) in gone:
             return False
-        if takes(call_id):
-            return True
-        return owners.get(call_id_digest(call_id) or "", NOBODY).account == account.id
+        digest = call_id_digest(call_id) or ""
+        if digest in gone:
+            return False
+        if (owner := owners.get(digest)) is None:
+            return bool(takes(call_id))
+        # Many servers refuse a long id, whatever their model, so only its own account is sent one.
+        is_doubtful = owner == NOBODY or len(call_id) > LONGEST_PLAIN_CALL_ID
+        return owner.account == account.id or (bool(takes(call_id)) and not is_doubtful)
 
     if all(map(accepted, ids)) and not (unique and len(set(ids)) < len(ids)):
         return conv

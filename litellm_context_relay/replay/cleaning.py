@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 
 from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.adapting.searches import without_unanswered_searches
 from litellm_context_relay.adapting.splicing import with_changed_items
 from litellm_context_relay.providers.dialects import Quirk, quirks_of
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.call_ids import with_accepted_call_ids
-from litellm_context_relay.replay.owned import item_id_digest, owner_of
+from litellm_context_relay.replay.owned import call_id_digest, item_id_digest, owner_of
 from litellm_context_relay.replay.strip import strip
 from litellm_context_relay.wire import Blob, Conversation, Item, without_thinking
 from litellm_context_relay.wire.parameters import asks_for_reasoning
@@ -20,6 +21,7 @@ def clean(
     """The conversation without what `account` would refuse (`conv` itself if nothing), and the digests removed."""
     gone = _refused_digests(conv, owners, account.id, variant, thorough=thorough)
     cleaned = with_changed_items(conv, strip(conv, gone)) if gone or thorough else conv
+    cleaned = without_unanswered_searches(cleaned, to_claude="claude" in account.model.lower())
     cleaned = with_accepted_call_ids(cleaned, account, owners, gone)
     if (gone or variant or thorough) and _misses_thinking(cleaned, account):
         cleaned = without_thinking(cleaned).with_fields(reasoning_effort=None, reasoning=None)
@@ -29,7 +31,7 @@ def clean(
 def _refused_digests(
     conv: Conversation, owners: Mapping[str, Owner], account: str, variant: str, *, thorough: bool
 ) -> set[str]:
-    """The digests of the reasoning, thinking and item ids that must go."""
+    """The digests of the reasoning, thinking and ids that must go."""
     blobs = [blob for item in conv.items for blob in item.blobs if blob.kind in ("reasoning", "thinking")]
     ids = [digest for item in conv.items if (digest := item_id_digest(item.raw))] if conv.api == "responses" else []
     gone = _refused_blobs(blobs, owners, account, variant)
@@ -37,9 +39,12 @@ def _refused_digests(
     if not thorough:
         return gone
     # The account refused what was left. Blame what is unknown; if nothing is, it no longer takes its own.
-    unknown = {blob.digest for blob in blobs if blob.digest not in owners} | {m for m in ids if m not in owners}
+    odd_calls = {digest for item in conv.items for call in item.calls if (digest := call_id_digest(call.id))}
+    everything = {blob.digest for blob in blobs} | set(ids) | odd_calls
+    unknown = everything - owners.keys()
     if unknown <= gone:
-        return {blob.digest for blob in blobs} | set(ids)
+        return everything
+    gone.update(digest for digest in odd_calls - unknown if owners[digest].account != account)
     return gone | unknown | _refused_blobs(blobs, owners, account, variant, unknown)
 
 

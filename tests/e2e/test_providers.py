@@ -89,7 +89,7 @@ def test_an_error_that_repeats_the_prompt_benches_nobody_and_shows_it_to_nobody(
     assert "ACME" not in rig.admin(f"events?combo={rig.name}").raise_for_status().text
 
 
-@combo(a=Account(model="openrouter/openai/gpt-4.1", state={"pages": KEY_AT_90, "dialect": "silent"}), b=Account())
+@combo(a=Account(model="openrouter/openai/gpt-4.1", state={"pages": KEY_AT_90}), b=Account())
 def test_a_polled_quota_starts_a_handoff(rig):
     talk = rig.conversation()
     eventually(lambda: talk.say().account == "a" and rig.handoffs())

@@ -270,6 +270,7 @@ PARTS = [
     refused(Fault.FILES, "bedrock:documents", "You can't include more than 5 documents in a request.", 5),
     refused(Fault.FILES, "openai:no files", "This model does not support file content types.", 0),
     refused(Fault.REASONING, "ollama:thinking", '"gemma3" does not support thinking'),
+    refused(Fault.REASONING, "openai:litellm", "openai does not support parameters: ['reasoning_effort'], for model=x"),
     refused(Fault.REASONING, "xai:effort", "Model grok-4 does not support parameter reasoningEffort."),
     refused(Fault.REASONING, "openai:effort", "Unsupported parameter: 'reasoning.effort' is not supported here."),
     refused(Fault.REASONING, "azure:effort", "Unrecognized request argument supplied: reasoning_effort"),
@@ -314,6 +315,7 @@ OTHERS = {
         ("gemini:signature", 400, google(400, "INVALID_ARGUMENT", "Function call is missing a thought_signature")),
         ("gemini:cache", 403, google(403, "PERMISSION_DENIED", "CachedContent not found (or permission denied)")),
         ("anthropic:search", 400, anthropic("messages.1: Invalid `encrypted_content` in `search_result` block")),
+        ("openai:call id", 400, openai("Invalid 'messages[2].tool_calls[0].id': string too long.")),
         ("hosted_vllm:chain", 404, openai("Response with id 'resp_1' not found.")),
     ],
     Fault.UNSUPPORTED: [

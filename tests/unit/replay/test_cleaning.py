@@ -207,3 +207,19 @@ def test_a_web_search_in_chat_loses_its_unanswered_call_too():
     conv = read("chat", {"messages": [HI, answer, HI]})
     new = cleaned(conv, owned(conv, "b"))
     assert "SECRET" not in json.dumps(new.body) and not problems("chat", new.body) and "Dates" in new.items[1].text
+
+
+@pytest.mark.parametrize("account", [OPENAI, MISTRAL, CLAUDE], ids=lambda account: account.provider)
+def test_a_search_whose_results_the_client_dropped_is_no_open_call(account):
+    loop = tool_loop("srvtoolu_1", "call_2").body["messages"]
+    conv = read("chat", {"messages": loop[:2] + loop[3:]})
+    new = cleaned(conv, {}, account)
+    assert not problems("chat", new.body) and len(call_ids(new)) == 1 and "Web search" in new.items[1].text
+    assert len(call_ids(cleaned(tool_loop("srvtoolu_1"), {}, account))) == 1
+
+
+def test_a_long_id_is_renamed_for_any_model_once_it_is_known_to_be_foreign_or_refused():
+    conv = tool_loop("x" * 57)
+    refused, gone = clean(conv, {}, GEMINI, "", thorough=True)
+    later = [cleaned(conv, owners, GEMINI) for owners in (dict.fromkeys(gone, Owner(account="")), owned(conv, "b"))]
+    assert len(call_ids(refused)[0]) <= 40 and [each.body for each in later] == [refused.body] * 2
