@@ -42,9 +42,10 @@ async def misread(cases, model, api, stream):
     to = {"model": model, "api_base": f"http://127.0.0.1:{runner.addresses[0][1]}", "api_key": "x", "max_retries": 0}
     wrong = {}
     try:
-        # Newer releases send native Messages calls from Rust, which puts words of its own into an empty error.
+        # Newer releases send native Messages calls from Rust, which puts words of its own into an empty error,
+        # and reports a 413 as a 400. Such an error is then unexplained, unless its code or wording is known.
         native = api == "messages" and model.startswith("anthropic/")
-        for case in [case for case in cases if case.body or not native]:
+        for case in [case for case in cases if not native or (case.body and case.status != 413)]:
             pending.append(case)
             found = await failure_of(CALLS[api](stream=stream, **to), case.provider)
             if replace(found, status=case.status) != case.expected:

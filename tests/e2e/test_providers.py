@@ -18,6 +18,11 @@ def answer_the_call(talk):
     return talk.tool_result(call_id, "def parse(): ...")
 
 
+def warned_of(rig):
+    combos = rig.admin("status").raise_for_status().json()["combos"]
+    return [account["id"] for each in combos for account in each["accounts"] if account["state"] == "warning"]
+
+
 @every_api
 @combo(
     a=Account(model="openai/gpt-5.1"),
@@ -89,8 +94,10 @@ def test_an_error_that_repeats_the_prompt_benches_nobody_and_shows_it_to_nobody(
     assert "ACME" not in rig.admin(f"events?combo={rig.name}").raise_for_status().text
 
 
-@combo(a=Account(model="openrouter/openai/gpt-4.1", state={"pages": KEY_AT_90}), b=Account())
-def test_a_polled_quota_starts_a_handoff(rig):
+@combo(a=Account(model="openrouter/openai/gpt-4.1", state={"pages": KEY_AT_90, "dialect": "openai"}), b=Account())
+def test_a_polled_quota_outlasts_per_minute_headers_and_starts_a_handoff(rig):
     talk = rig.conversation()
-    eventually(lambda: talk.say().account == "a" and rig.handoffs())
+    assert talk.say().account == "a"
+    eventually(lambda: rig.id("a") in warned_of(rig))
+    assert talk.say().account == "a" and eventually(rig.handoffs)
     assert rig.control.accounts()[rig.id("a")]["polls"] == ["/api/v1/key"]
