@@ -74,6 +74,9 @@ class Side:
             self.rig.set(name, **MENDED | trouble.settings)
         search = {"text": SEARCHED, "web_search": "retries", "needs_tools": True, "times": 20}
         self.rig.script(step.troubles, *([search] if step.web_search else []))
+        return self.send(number)
+
+    def send(self, number):
         self._next, before = copy.deepcopy(self._talk), len(self.rig.calls())
         self._case.add_turn(self._next, number)
         return Result(self._next.send(), self.rig.calls()[before:])
@@ -99,7 +102,7 @@ def play(case, stock, relay):
 
 def _retry(relay, number, pause):
     time.sleep(pause)
-    return relay.play(number).served
+    return relay.send(number).served
 
 
 def compare(cases, simulator, folder, settings=None):

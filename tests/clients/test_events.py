@@ -46,7 +46,8 @@ def test_a_move_to_a_smaller_window(rig, agent):
     assert agent.story() == "a200 " * 15 + "a429 b200 b200"
     refused, moved, last = agent.turns()[-3:]
     assert refused.tokens > SMALL_WINDOW > last.tokens
-    assert TASK in moved.text and holds_once(moved, 14) and moved.body["tools"] == refused.body["tools"]
+    assert TASK in moved.text and holds_once(moved, 14)
+    assert moved.body["tools"][:-1] == refused.body["tools"] and moved.tools[-1] == "relay_recall"
     assert moved.system.startswith(refused.system)
     assert last.text.startswith(moved.text) and holds_once(last, 15), "the compacted form is reused, for the cache"
 

@@ -53,7 +53,7 @@ def test_codex_keeps_its_leading_tool_item_across_two_chatgpt_logins(rig, agent)
         write_login(rig.fleet.folder / "logins" / rig.name / name, rig.id(name))
     refused, moved = hands_over_to_a_small_window(rig, agent)
     assert moved.chatgpt and kinds(moved)[0] == "additional_tools" and "custom_tool_call" in kinds(moved)
-    assert moved.body["input"][0]["tools"] == refused.body["input"][0]["tools"]
+    assert moved.tools == [*refused.tools, "relay_recall"]
 
 
 @named(
