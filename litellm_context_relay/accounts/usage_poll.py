@@ -45,7 +45,7 @@ class UsagePoll:
             self._background.start(("poll", route.name), lambda: self._poll(route, fetch))
 
     async def _poll(self, route: Route, fetch: Callable[[], Awaitable[Quota | None]]) -> None:
-        batch, started = Batch(), self._clock()
+        batch = Batch()
         claim = self._store.claim(batch, "poll", route.name, _FRESH_FOR)
         await self._redis.send(batch)
         if not claim.value:
@@ -53,7 +53,8 @@ class UsagePoll:
         batch = Batch()
         if quota := await fetch():
             self._failures.pop(route.name, None)
-            self._tracker.observed(batch, route, started, quota)
+            # Dated by its end, or on a busy account it would always lose to some turn's per-minute headers.
+            self._tracker.observed(batch, route, self._clock(), quota)
         else:
             failures = self._failures[route.name] = self._failures.get(route.name, 0) + 1
             self._store.extend_claim(batch, "poll", route.name, min(_FRESH_FOR * 2**failures, _LONGEST_BACKOFF))
