@@ -59,13 +59,14 @@ class SummaryCalls:
         return [route_of(self._router, deployment, self._credentials(model)) for deployment in deployments]
 
     async def summarise(self, route: Route, prompt: Prompt) -> Summarised:
+        """Asks for the JSON by its schema where the model takes one, and again without it if that is refused."""
         account = route.account
         if account.json_schema and account.provider in _TAKE_SCHEMA:
             schema = {"type": "json_schema", "json_schema": {"name": "handoff", "schema": prompt.schema}}
             try:
                 return await self._call_in_own_context(route, prompt, {"response_format": schema})
             except AttemptFailed as failed:
-                if failed.failure.fault not in (Fault.REQUEST, Fault.UNSUPPORTED):
+                if failed.failure.fault not in (Fault.UNEXPLAINED, Fault.UNSUPPORTED):
                     raise
         return await self._call_in_own_context(route, prompt, {})
 
@@ -106,7 +107,8 @@ class SummaryCalls:
             raise failures.of_error(error, pinned.reply) from None
         choice = response.choices[0] if response.choices else None
         answer = Answer(choice.message.content or "", choice.finish_reason == "length") if choice else Answer("")
-        quota = read_quota(attempt.provider_headers(pinned, response), route.account.provider, time.time())
+        account = route.account
+        quota = read_quota(attempt.provider_headers(pinned, response), account.provider, time.time(), account.model)
         tokens = getattr(getattr(response, "usage", None), "total_tokens", 0) or 0
         return Summarised(answer, quota, tokens, response._hidden_params.get("response_cost"))
 

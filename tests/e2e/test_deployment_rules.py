@@ -166,3 +166,10 @@ def test_a_key_in_the_body_that_is_not_recognised_is_tried_once_for_each_provide
     rig.set("own", error=provider_error(401, "Incorrect API key provided."))
     assert rig.conversation(**own_credential(rig)).say().status == 401
     assert [(call.account, call.api) for call in rig.log()] == [("own", "chat"), ("own", "messages")]
+
+
+@combo(a=Account())
+def test_a_summary_model_that_refuses_the_schema_is_asked_without_it(rig):
+    rig.set("a", error=provider_error(400, "That kind of answer is not on offer here."), when="json_schema")
+    rig.with_handoff()
+    assert ["response_format" in call.body for call in rig.summaries()] == [True, False]
