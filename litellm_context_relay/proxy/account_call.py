@@ -9,7 +9,7 @@ import anyio
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Failure, Fault, Json
-from litellm_context_relay.providers import read_quota
+from litellm_context_relay.providers import classify_finish, read_quota
 from litellm_context_relay.proxy import attempt, chatgpt, streams
 from litellm_context_relay.proxy.attempt import Attempt
 from litellm_context_relay.proxy.calls import ComboCall
@@ -24,6 +24,8 @@ _MADE_UP_STOP_REASONS = (None, "stop", "end_turn")
 
 
 class AccountCall:
+    """One attempt. Until `run` returns, nothing of it has reached the client, so the request can still move."""
+
     def __init__(
         self,
         call: ComboCall,
@@ -37,7 +39,8 @@ class AccountCall:
         self._attempt = Attempt(deployment)
         self._failures = FailureReader(route, deployment, body, options.errors)
         self._is_stream = bool(call.api and body.get("stream"))
-        self._stream_timeout = _stream_timeout(call, deployment) if self._is_stream and options.can_move else None
+        self._can_move = options.can_move
+        self._stream_timeout: float | None = None
         self._started = asyncio.get_running_loop().time()
         self._deadline = asyncio.timeout(None)
         self._stream: WatchedStream | None = None
@@ -69,7 +72,10 @@ class AccountCall:
                         response = await self._call.router_call.send(self._body)
                         self._on_reply(response)
                         served, self._stream = read_reply(self._call, self._failures, made, response)
-                        return served, await self._stream.wait_for_content() if self._stream else True
+                        if self._stream:
+                            return served, await self._stream.wait_for_content()
+                        reply = served.reply
+                        return served, reply.stop_reason is None or bool(reply.text or reply.call_ids or reply.blobs)
         finally:
             made.on_reply = None
             if self._http:
@@ -83,12 +89,18 @@ class AccountCall:
                 self._http.quota_headers = codex_quota_headers(headers)
                 if self._is_stream:
                     self._http.start_waiting(self._give_up)
-            if self._stream_timeout and self._deadline.when() is None:
-                # LiteLLM may have fetched a whole answer to replay as a stream, which must not be thrown away.
-                soonest = asyncio.get_running_loop().time() + min(self._stream_timeout, 1)
-                self._deadline.reschedule(max(self._started + self._stream_timeout, soonest))
+            if self._is_stream and self._can_move and self._deadline.when() is None:
+                self._set_deadline()
         except Exception as error:
             report_internal_error("reading a reply's headers", error, self._call.combo)
+
+    def _set_deadline(self) -> None:
+        """LiteLLM counts `stream_timeout` from one byte to the next, so pings would keep a dead stream open."""
+        self._stream_timeout = seconds = _stream_timeout(self._call, self._failures.deployment)
+        if seconds:
+            # LiteLLM may have fetched a whole answer to replay as a stream, which must not be thrown away.
+            soonest = asyncio.get_running_loop().time() + min(seconds, 1)
+            self._deadline.reschedule(max(self._started + seconds, soonest))
 
     def _give_up(self) -> None:
         self._client_left = True
@@ -104,10 +116,14 @@ class AccountCall:
 
     def _failure_in(self, served: Served, has_content: bool) -> AttemptFailed | None:
         """A refusal of policy is no failure here: it goes to the client in the provider's own event."""
-        if not (served.reply.error or (not has_content and _is_empty(served))):
-            return None
+        reply = served.reply
         try:
-            failed = self._failures.of_reply(served.reply.error, self._attempt.reply)
+            if reply.error or (served.streaming and not has_content and _is_empty(served)):
+                failed = self._failures.of_reply(reply.error, self._attempt.reply)
+            elif not (has_content or served.cached) and (failure := classify_finish(reply.stop_reason)):
+                failed = self._failures.with_error(failure)  # a reply that the Rust core fetched, unseen by us
+            else:
+                return None
         except Exception as error:
             report_internal_error("reading an error in a reply", error, self._call.combo)
             return None
@@ -166,12 +182,12 @@ def _stream_timeout(call: ComboCall, deployment: Json) -> float | None:
     """The operator's `stream_timeout` for this attempt. A caller's own limit ends the request, so LiteLLM keeps it."""
     if has_own_timeout(call.kwargs) and call.kwargs.get("stream_timeout"):
         return None
-    params, setting = deployment["litellm_params"], call.router_call.router.setting
+    params, router = deployment["litellm_params"], call.router_call.router.core
     limit = (
         mapping(params.get("stream_timeout_by_service_tier")).get(string(call.kwargs.get("service_tier")))
         or params.get("stream_timeout")
-        or setting("stream_timeout")
-        or (setting("default_litellm_params") or {}).get("stream_timeout")
+        or router.stream_timeout
+        or router.default_litellm_params.get("stream_timeout")
     )
     try:
         return float(limit) if limit and float(limit) > 0 else None

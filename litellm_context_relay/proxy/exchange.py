@@ -118,6 +118,8 @@ class HttpExchange:
             self._give_up_waiting()
         if not self._headers_sent:
             headers = _STREAM_HEADERS | self._our_headers() | self.quota_headers
+            if (event := self.turn and self.turn.event) and event.call_id and event.call_id.isascii():
+                headers["x-litellm-call-id"] = event.call_id
             self._headers_sent = True
             await self._send({"type": "http.response.start", "status": 200, "headers": _encoded(headers)})
         await self._send({"type": "http.response.body", "body": sse.keep_alive(self.api or "chat"), "more_body": True})

@@ -69,12 +69,16 @@ class FailureReader:
 
     def of_reply(self, event: Json | None, reply: ProviderReply | None) -> AttemptFailed:
         """For a reply with status 200 that held the error `event`, or no answer."""
-        account = self.route.account
         if event := (reply.reported_error() if reply else None) or event:
             failure = self._of_event(event)
         else:
             empty = Failure(Fault.SERVER, message="The provider ended its stream without an answer.")
             failure = (reply.failure if reply else None) or empty
+        return self.with_error(failure, reply)
+
+    def with_error(self, failure: Failure, reply: ProviderReply | None = None) -> AttemptFailed:
+        """For a failure that LiteLLM has raised no exception for."""
+        account = self.route.account
         kind = _ERRORS.get(failure.fault, litellm.BadRequestError)
         error = kind(message=failure.message or failure.fault.value, llm_provider=account.provider, model=account.model)
         quota = read_quota(reply.headers, account.provider, time.time(), account.model) if reply else None
@@ -107,9 +111,10 @@ class FailureReader:
             return Fault.REQUEST
         if isinstance(error, HTTPException):
             return Fault.LOCAL_LIMIT if error.status_code == 429 else Fault.UNSUPPORTED
-        if isinstance(error, litellm.UnsupportedParamsError) or not _is_from_provider(error):
-            return Fault.UNSUPPORTED
-        return None
+        if isinstance(error, litellm.UnsupportedParamsError):
+            refused = str(error).partition("for model")[0]
+            return Fault.REASONING if "reasoning" in refused or "thinking" in refused else Fault.UNSUPPORTED
+        return None if _is_from_provider(error) else Fault.UNSUPPORTED
 
     def _sent(self) -> Sent:
         params, request = self.deployment["litellm_params"], self.request

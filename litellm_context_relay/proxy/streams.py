@@ -11,6 +11,8 @@ from litellm_context_relay.core.records import Api, Failure, Fault, Json
 from litellm_context_relay.relay.ports import Served
 from litellm_context_relay.wire import reply_reader
 
+_CUT_SHORT = "The stream closed before the end of the answer."
+
 Classifier = Callable[[Exception | Json], Failure]
 """Says what an exception from a stream, or an error event in it, means."""
 
@@ -35,13 +37,15 @@ class WatchedStream:
     """The source of a served stream. It passes each chunk on unchanged, and notes in `served` what it held."""
 
     def __init__(self, served: Served, api: Api, classify: Classifier, combo: str) -> None:
-        self._served, self._classify, self._combo = served, classify, combo
+        self._served, self._api, self._classify, self._combo = served, api, classify, combo
         self._reader = reply_reader(api)
         self._held: deque[object] = deque()
         # Chat sends its usage after the finish, and its clients read on to `[DONE]`. The others close at once.
         self._ends_at_finish = api != "chat"
         self._exhausted = self._ended = False
-        self.unread = False
+        self._needs_stop_reason = False
+        """The Rust core reads Messages streams itself, so `ProviderReply` cannot see that one was cut short."""
+        self._unread = False
         """Our reader has failed, so the stream goes to the client with no judgement of ours."""
         self._source = replace_source(served.response, self)
         served.reply, served.streaming = self._reader.reply, True
@@ -49,25 +53,28 @@ class WatchedStream:
     async def wait_for_content(self) -> bool:
         """Reads ahead to the first content or error event. False if the answer ended without either."""
         reply = self._reader.reply
-        while not (reply.started or reply.error or self.unread):
+        while not (reply.started or reply.error or self._unread):
             if reply.finished and self._ends_at_finish:
                 return False
             try:
                 self._held.append(await self._read_next())
             except StopAsyncIteration:
                 return False
+        self._needs_stop_reason = self._api == "messages" and not self._unread
         return True
 
     def __aiter__(self) -> "WatchedStream":
         return self
 
     async def __anext__(self) -> object:
+        reply = self._reader.reply
         try:
             chunk = self._held.popleft() if self._held else await self._read_next()
         except BaseException as error:
             await self._end(error if isinstance(error, Exception) and not self._exhausted else None)
+            if self._exhausted and self._needs_stop_reason and not (reply.stop_reason or reply.finished or reply.error):
+                raise ConnectionError(_CUT_SHORT) from None  # the proxy makes an error event of it
             raise
-        reply = self._reader.reply
         if (reply.error or (reply.finished and self._ends_at_finish)) and not self._held:
             await self._end()
         return chunk
@@ -85,11 +92,11 @@ class WatchedStream:
         except StopAsyncIteration:
             self._exhausted = True
             raise
-        if not self.unread:
+        if not self._unread:
             try:
                 self._reader.feed(chunk)
             except Exception as error:
-                self.unread = True
+                self._unread, self._needs_stop_reason = True, False
                 report_internal_error("reading a stream", error, self._combo)
         return chunk
 
@@ -102,8 +109,8 @@ class WatchedStream:
         try:
             if cause := reply.error or raised:
                 served.failure = self._classify(cause)
-            elif self._exhausted and not (reply.finished or self.unread):
-                served.failure = Failure(Fault.SERVER, message="The stream closed before the end of the answer.")
+            elif self._exhausted and not (reply.finished or self._unread):
+                served.failure = Failure(Fault.SERVER, message=_CUT_SHORT)
             with anyio.CancelScope(shield=True):
                 await served.on_end()
         except Exception as error:

@@ -20,6 +20,7 @@ KEY = "plain words as key"
 ROUTE = Route(Account("a", "coder", "openai", "openai/gpt-5.1"))
 OPENING = {"type": "response.created", "response": {"id": "resp_1"}}
 TEXT = {"type": "response.output_text.delta", "delta": "Hello"}
+ROUTER = SimpleNamespace(stream_timeout=None, default_litellm_params={})
 MODEL = {"model": "gpt-5.1", "llm_provider": "openai"}
 
 
@@ -29,7 +30,7 @@ def attempt(outcome, options=None, **params):
             raise outcome
         return outcome
 
-    router_call = SimpleNamespace(send=send, router=SimpleNamespace(setting=lambda name: None))
+    router_call = SimpleNamespace(send=send, router=SimpleNamespace(core=ROUTER))
     call = SimpleNamespace(api="responses", combo="coder", kwargs={}, router_call=router_call)
     deployment = {"litellm_params": {"api_key": KEY, **params}}
     return AccountCall(call, None, ROUTE, deployment, {"stream": True}, options or CallOptions()).run()
@@ -63,6 +64,8 @@ class Stream:
     ("error", "fault"),
     [
         (KeyError("id"), Fault.UNSUPPORTED),
+        (litellm.UnsupportedParamsError("No support for ['reasoning_effort'], for model=m", **MODEL), Fault.REASONING),
+        (litellm.UnsupportedParamsError("No support for ['seed'], for model=thinking-1", **MODEL), Fault.UNSUPPORTED),
         (HTTPException(400, "Blocked by a guardrail."), Fault.REQUEST),
         (HTTPException(429, "A hook's own limit."), Fault.LOCAL_LIMIT),
         (HTTPException(503, "A hook's service is away."), Fault.UNSUPPORTED),
