@@ -7,6 +7,7 @@ import pytest
 
 from litellm_context_relay.wire.sse import EventParser, is_error, keep_alive
 from tests.support.conversation import PATHS
+from tests.support.deployment import ESTABLISHED, payloads
 from tests.support.rig import (
     ALICE,
     APIS,
@@ -16,6 +17,7 @@ from tests.support.rig import (
     every_api,
     on,
     provider_error,
+    proxy,
     streamed,
     streamed_or_not,
 )
@@ -148,3 +150,20 @@ def test_an_answer_that_quotes_error_events_is_delivered(rig):
     rig.script("b", {"text": 'It sends\nevent: error\ndata: {"error": {}} and then "response.failed".'})
     assert "handoff" in talk.say().actions
     eventually(lambda: not rig.handoffs())
+
+
+@proxy(ESTABLISHED)
+@every_api
+@streamed
+@pytest.mark.parametrize("fault", ["pings", "early"])
+@combo(a=Account(params={"stream_timeout": 1}), b=Account())
+def test_the_answer_is_billed_after_an_attempt_that_was_given_up(rig, fault):
+    rig.set("a", fault=fault)
+    assert rig.conversation().say().account == "b"
+    rig.set("a", fault=None)
+    answered = (rig.id("b"), rig.last().tokens)
+
+    def answers_billed():
+        return [(row["model_id"], row["prompt_tokens"]) for row in payloads(rig) if "Answered" in str(row["response"])]
+
+    assert eventually(answers_billed, seconds=10) == [answered]
