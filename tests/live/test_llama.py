@@ -38,7 +38,7 @@ def llama(tmp_path_factory):
 
 
 def conversation(rig, **options):
-    return rig.conversation(**{OUTPUT_LIMITS[rig.api]: 16}, **options)
+    return rig.conversation(**{OUTPUT_LIMITS[rig.api]: 16}, timeout=800, **options)
 
 
 def served_by(rig, reply):
