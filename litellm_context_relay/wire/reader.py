@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
@@ -11,8 +10,8 @@ from pydantic import BaseModel
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.sse import EventParser
-from litellm_context_relay.wire.values import mapping, string
-from litellm_context_relay.wire.view import Blob, Reply, ToolCall
+from litellm_context_relay.wire.values import mapping
+from litellm_context_relay.wire.view import Blob, Reply
 
 
 def peek(source: object, name: str) -> Any:
@@ -47,22 +46,12 @@ def plain(value: object) -> Any:
     return value.value if isinstance(value, Enum) else value
 
 
-@dataclass(slots=True)
-class _OpenCall:
-    """A tool call whose arguments are still arriving."""
-
-    id: str
-    name: str
-    pieces: list[str]
-
-
 class ReplyReader(ABC):
     """Fills in `reply`. It never raises and never changes what it reads; what it cannot read, it passes over."""
 
     def __init__(self) -> None:
         self.reply = Reply()
         self._parser = EventParser()
-        self._open_calls: dict[object, _OpenCall] = {}
 
     def whole(self, response: object) -> None:
         """Reads a reply that was not streamed."""
@@ -93,26 +82,11 @@ class ReplyReader(ABC):
             self.reply.started = True
             self.reply.text.append(text)
 
-    def _open_call(self, place: object, call_id: object, name: object) -> None:
-        """`place` is what later pieces of the call's arguments name it by."""
-        self._close_call(place)
-        self._open_calls[place] = _OpenCall(string(call_id), string(name), [])
-
-    def _add_arguments(self, place: object, piece: object) -> None:
-        if call := self._open_calls.get(place):
-            call.pieces.append(string(piece))
-
-    def _close_call(self, place: object) -> None:
-        if call := self._open_calls.pop(place, None):
-            self.reply.calls.append(ToolCall(call.id, call.name, "".join(call.pieces) or "{}"))
-
     def _read_server_tool_use(self, usage: object) -> None:
         """Anthropic counts its own tools' calls in the usage, and LiteLLM's bridges keep that field."""
         self.reply.usage_is_summed |= any(fields_of(peek(usage, "server_tool_use")).values())
 
     def _finish(self) -> None:
-        for place in list(self._open_calls):
-            self._close_call(place)
         self.reply.finished = self.reply.error is None
 
     def _fail(self, event: object) -> None:

@@ -11,13 +11,11 @@ from litellm_context_relay.wire.opaque import (
     thinking_blob,
 )
 from litellm_context_relay.wire.reader import ReplyReader, fields_of, peek, plain
-from litellm_context_relay.wire.values import as_text, mapping, objects, sequence, string, whole_number
-from litellm_context_relay.wire.view import ToolCall
+from litellm_context_relay.wire.values import mapping, objects, sequence, string, whole_number
 
 _CHAT_CONTENT = ("tool_calls", "function_call", "reasoning_content", "refusal", "audio", "images")
 _CHAT_STATE = ("tool_calls", "thinking_blocks", "reasoning_items", "reasoning_details", "provider_specific_fields")
 _ANTHROPIC_INPUT = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
-_CLIENT_CALLS = {"function_call": "arguments", "custom_tool_call": "input"}
 _SERVER_CALLS = ("web_search_call", "file_search_call", "code_interpreter_call", "image_generation_call", "mcp_call")
 _SERVER_BLOCKS = ("server_tool_use", "mcp_tool_use")
 
@@ -62,20 +60,8 @@ class ChatReader(ReplyReader):
                 self._add_blob(blob)
             for call in objects(state["tool_calls"]):
                 self._add_call_id(call.get("id"))
-                if first:
-                    self._read_call(call)
         if audio := message.get("audio"):
             self._add_blob(handle_blob(peek(audio, "id")))
-
-    def _read_call(self, call: Json) -> None:
-        """Reads a call or a piece of one. Some servers give every call the index 0, and some repeat its id."""
-        place, function = whole_number(call.get("index")), mapping(call.get("function") or call.get("custom"))
-        known = self._open_calls.get(place)
-        if known is None or (call.get("id") and function.get("name") and call["id"] != known.id):
-            self._open_call(place, call.get("id"), function.get("name"))
-        else:
-            known.name = known.name or string(function.get("name"))
-        self._add_arguments(place, function.get("arguments") or function.get("input"))
 
 
 class ResponsesReader(ReplyReader):
@@ -123,7 +109,7 @@ class ResponsesReader(ReplyReader):
         self._add_blob(handle_blob(peek(peek(response, "conversation"), "id")))
         # The ChatGPT back end sends its items only one by one, and an empty list here.
         if output := objects(plain(peek(response, "output"))):
-            reply.output, reply.calls = [], []
+            reply.output = []
             for item in output:
                 self._add_item(item)
         if not reply.text:
@@ -135,8 +121,6 @@ class ResponsesReader(ReplyReader):
         if not item:
             return
         self.reply.output.append(item)
-        if field := _CLIENT_CALLS.get(string(item.get("type"))):
-            self.reply.calls.append(ToolCall(*(string(item.get(name)) for name in ("call_id", "name", field))))
         self.reply.usage_is_summed |= item.get("type") in _SERVER_CALLS
         self._add_call_id(item.get("call_id"))
         self._add_blob(encrypted_blob(item) or call_blob(item))
@@ -165,9 +149,9 @@ class MessagesReader(ReplyReader):
     def _read_event(self, event: object) -> None:
         kind = peek(event, "type")
         if kind == "content_block_delta":
-            self._read_delta(whole_number(peek(event, "index")), fields_of(peek(event, "delta")))
+            self._read_delta(fields_of(peek(event, "delta")))
         elif kind == "content_block_start":
-            self._read_block(whole_number(peek(event, "index")), mapping(plain(peek(event, "content_block"))))
+            self._read_block(mapping(plain(peek(event, "content_block"))))
         elif kind == "content_block_stop":
             self._add_blob(thinking_blob({"signature": self._signature}))
             self._signature = ""
@@ -187,20 +171,17 @@ class MessagesReader(ReplyReader):
         self._read_usage(peek(message, "usage"))
         self._add_blob(handle_blob(peek(peek(message, "container"), "id")))
         self.reply.stop_reason = string(peek(message, "stop_reason")) or None
-        for index, block in enumerate(objects(plain(peek(message, "content")))):
-            self._read_block(index, block)
+        for block in objects(plain(peek(message, "content"))):
+            self._read_block(block)
 
-    def _read_delta(self, index: int | None, delta: Json) -> None:
+    def _read_delta(self, delta: Json) -> None:
         if text := delta.get("text"):
             self._add_text(text)
-        elif arguments := delta.get("partial_json"):
-            self._add_arguments(index, arguments)
-            self.reply.started = True
         else:
             self._signature += string(delta.get("signature"))
-            self.reply.started |= bool(delta.get("thinking") or delta.get("content"))
+            self.reply.started |= bool(delta.get("thinking") or delta.get("partial_json") or delta.get("content"))
 
-    def _read_block(self, index: int | None, block: Json) -> None:
+    def _read_block(self, block: Json) -> None:
         kind = block.get("type")
         if kind == "text":
             self._add_text(block.get("text"))
@@ -212,9 +193,6 @@ class MessagesReader(ReplyReader):
             self._add_call_id(block.get("id"))
             self.reply.started = True
             self.reply.usage_is_summed |= kind in _SERVER_BLOCKS
-        if kind == "tool_use":
-            self._open_call(index, block.get("id"), block.get("name"))
-            self._add_arguments(index, as_text(block.get("input") or None))
 
     def _read_usage(self, usage: object) -> None:
         """Anthropic reports cached input beside the rest. A later event repeats some counts and zeroes others."""

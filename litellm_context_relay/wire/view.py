@@ -80,8 +80,6 @@ class Reply:
     """The provider ran tools of its own, so `input_tokens` adds up several rounds and is not the history's size."""
     stop_reason: str | None = None
     """Why the answer ended, in the API's own word."""
-    calls: list[ToolCall] = field(default_factory=list)
-    """The calls of the client's tools. The list is complete once the answer has finished."""
     blobs: list[Blob] = field(default_factory=list)
     call_ids: list[str] = field(default_factory=list)
     output: list[Json] = field(default_factory=list)

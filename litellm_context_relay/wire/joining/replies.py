@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.wire.joining.joiner import HIDDEN_TOOL
 from litellm_context_relay.wire.joining.responses import is_hidden_call, without_ids
 from litellm_context_relay.wire.opaque import encrypted_blob, handle_blob
 from litellm_context_relay.wire.view import Reply
@@ -19,7 +18,6 @@ def joined_reply(rounds: Sequence[Reply]) -> Reply:
         output_tokens=sum(each.output_tokens or 0 for each in rounds) or None,
         blobs=[blob for each in rounds for blob in each.blobs],
         call_ids=[call_id for each in rounds for call_id in each.call_ids],
-        calls=[call for each in rounds for call in each.calls if call.name != HIDDEN_TOOL],
         output=[item for each in rounds for item in _replayable(each.output, spoiled)],
         text=[piece for each in rounds for piece in each.text],
     )
