@@ -121,6 +121,9 @@ class ChatJoiner(Joiner):
         current.message.add(delta)
         if pieces := sequence(peek(delta, "tool_calls")):
             delta = changed(delta, tool_calls=[each for piece in pieces for each in self._shown_pieces(piece)] or None)
+        if not current.places and any(name_of(call) == HIDDEN_TOOL for call in current.message.calls):
+            # A bridge ends each round with records of its whole message, and the SDKs can take only one set.
+            delta = changed(delta, reasoning_items=None, provider_specific_fields=None)
         if text := string(peek(delta, "content")):
             if not current.has_text:
                 delta = changed(delta, content=_gap(self._last_text, text) + text)

@@ -87,6 +87,16 @@ def test_chat_never_ends_as_if_the_client_had_a_call_to_answer(reason, told, cal
     assert finishes(shown) == [told] and not deltas(shown, "tool_calls") and len(made.hidden_calls) == calls
 
 
+def test_chat_gives_only_the_last_rounds_records_of_the_whole_message():
+    def records(n):
+        return {"reasoning_items": [{"id": f"rs_{n}"}], "provider_specific_fields": {"replay": {"items": [{"n": n}]}}}
+
+    first = [chunk(content="One. ", tool_calls=[piece(0, HIDDEN_TOOL, "{}", "a")]), chunk(**records(1)), chunk("stop")]
+    shown, rounds = join("chat", first, [chunk("stop", content="Two.", **records(2))])
+    assert {name: deltas(shown, name) for name in records(2)} == {name: [each] for name, each in records(2).items()}
+    assert deltas(shown, "content") == ["One. ", "Two."] and rounds[0].items[0]["reasoning_items"] == [{"id": "rs_1"}]
+
+
 def test_chat_passes_on_a_later_rounds_error():
     first = [chunk("tool_calls", tool_calls=[piece(0, HIDDEN_TOOL, "{}", "a")])]
     shown, rounds = join("chat", first, [chunk("error", role="assistant")])
