@@ -18,6 +18,8 @@ _SHORTEST_QUOTE = 8
 _QUOTED_WORDS = 5
 _CUT = "[...]"
 _IN_QUOTES = re.compile(r"""(?<!\w)(['"`])(.{8,}?)(?:\1(?!\w)|$)""")
+_ORDINARY_WORD = re.compile(r"[A-Za-z][a-z_]*")
+"""A word of prose, or the name of a parameter."""
 _CREDENTIAL = re.compile(
     r"""
       (?<=://)[^/\s@]+(?=@)                                        # a URL's user and password
@@ -82,8 +84,12 @@ class Sent:
                 line = re.sub(re.escape(text), _CUT, line, flags=re.IGNORECASE)
         return self._without_quoted_runs(line.split())
 
+    def _is_telling(self, word: str) -> bool:
+        """Whether one word alone gives away part of the prompt, as a path, an address or a number does."""
+        return len(word) >= _SHORTEST_QUOTE and not _ORDINARY_WORD.fullmatch(word) and self.holds(word)
+
     def _without_quoted_runs(self, words: list[str]) -> str:
-        quoted: set[int] = set()
+        quoted = {at for at, word in enumerate(words) if self._is_telling(word.strip(".,:;'\"`()"))}
         for start in range(len(words) - _QUOTED_WORDS + 1):
             if self.holds(" ".join(words[start : start + _QUOTED_WORDS]).strip(".,'\"")):
                 quoted.update(range(start, start + _QUOTED_WORDS))

@@ -61,7 +61,9 @@ class FailureReader:
             failure = self._described(fault, error)
         else:
             failure = classify_exception(error, account.provider, time.time(), self._sent())
-            if not sent and failure.fault in (Fault.SERVER, Fault.UNEXPLAINED) and _is_translation_error(error):
+            if failure.fault is Fault.UNEXPLAINED and isinstance(error, litellm.ContentPolicyViolationError):
+                failure = replace(failure, fault=Fault.REQUEST)  # the operator's `content_policy_fallbacks` expect it
+            elif not sent and failure.fault in (Fault.SERVER, Fault.UNEXPLAINED) and _is_translation_error(error):
                 failure = replace(failure, fault=Fault.UNSUPPORTED)
         headers = response_headers(error) or (reply.headers if reply else None)
         quota = read_quota(headers, account.provider, time.time(), account.model) if headers else None
