@@ -126,7 +126,7 @@ class Conversation:
 
     def _excuse(self, reply, worker, began):
         troubled = self._stage.findings.troubled
-        if reply.text and self.observed.stream_broken:
+        if (reply.text or reply.reasoning) and self.observed.stream_broken:
             return "streams that the provider broke after content"
         if troubled(worker, began):
             return "requests to the killed worker"
