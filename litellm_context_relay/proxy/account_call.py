@@ -134,10 +134,15 @@ class AccountCall:
         """Closes what the attempt has left open. LiteLLM may not have handed its stream over yet."""
         if self._http:
             self._http.quota_headers = {}
+        self._attempt.abandoned = True
         for opened in (self._stream, self._attempt.reply):
-            with anyio.CancelScope(shield=True), suppress(Exception):  # its connection may be broken already
+            # Its connection may be broken already.
+            with attempt.within(self._attempt), anyio.CancelScope(shield=True), suppress(Exception):
                 if opened:
                     await opened.aclose()
+        # LiteLLM keeps a broken stream's usage for its failure's row, and would take it for the next attempt's.
+        details = getattr(self._body.get("litellm_logging_obj"), "model_call_details", None) or {}
+        details.pop("combined_usage_object", None)
 
     def _last_sent(self) -> object:
         """A value that changes whenever LiteLLM sends something to a provider for this request."""

@@ -29,6 +29,8 @@ class Attempt:
     """LiteLLM makes no retry or fallback of its own. False in observe mode."""
     open: bool = True
     """False once the attempt is over. Tasks that were started during it still hold this object."""
+    abandoned: bool = False
+    """It failed before any content, and the request's one row in the spend log is for the attempt that answers."""
     headers: Mapping[str, str] | None = None
     """The headers of the provider's reply, where our patches saw them."""
     reply: ProviderReply | None = None
@@ -55,6 +57,13 @@ def within(attempt: Attempt | None) -> Iterator[None]:
 def current() -> Attempt | None:
     attempt = _current.get()
     return attempt if attempt and attempt.open else None
+
+
+async def log_unless_abandoned(stock: Stock, /, *args: Any, **kwargs: Any) -> None:
+    """LiteLLM can log a stream that we have closed as the request's success, and would then not bill the answer."""
+    attempt = _current.get()
+    if not (attempt and attempt.abandoned):
+        await stock(*args, **kwargs)
 
 
 def is_alone() -> bool:

@@ -71,7 +71,8 @@ def _provider_calls() -> list[Used]:
         Wrapped("litellm.llms.custom_httpx.http_handler:AsyncHTTPHandler", "post", attempt.watch_post),
         Wrapped("openai:AsyncOpenAI", "request", attempt.watch_sdk_request),
         *in_code(_STREAM, "_response_headers", "_hidden_params", "completion_stream", "chunks"),
-        *in_code(logging, "model_call_details", "caching_details", "api_call_start_time"),
+        Wrapped(logging, "dispatch_success_handlers", attempt.log_unless_abandoned),
+        *in_code(logging, "model_call_details", "caching_details", "api_call_start_time", "combined_usage_object"),
     ]
 
 
