@@ -1,6 +1,7 @@
 """What an error is read against: the request that it answers. Errors often repeat parts of it."""
 
 import re
+import string
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -89,7 +90,7 @@ class Sent:
         return len(word) >= _SHORTEST_QUOTE and not _ORDINARY_WORD.fullmatch(word) and self.holds(word)
 
     def _without_quoted_runs(self, words: list[str]) -> str:
-        quoted = {at for at, word in enumerate(words) if self._is_telling(word.strip(".,:;'\"`()"))}
+        quoted = {at for at, word in enumerate(words) if self._is_telling(word.strip(string.punctuation))}
         for start in range(len(words) - _QUOTED_WORDS + 1):
             if self.holds(" ".join(words[start : start + _QUOTED_WORDS]).strip(".,'\"")):
                 quoted.update(range(start, start + _QUOTED_WORDS))

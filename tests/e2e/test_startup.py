@@ -50,10 +50,14 @@ WARNED = {
     "heap-frozen": (config(), ["frozen: True"]),
     "redis-down": (config({"redis_url": f"redis://:{PASSWORD}@{NOBODY}"}), [NOBODY, "combo coder: work"]),
 }
+# Newer releases of LiteLLM freeze the heap themselves, so it matters who did.
 SAY_IF_FROZEN = """
-import gc, uvicorn
-stock = uvicorn.Server.main_loop
-uvicorn.Server.main_loop = lambda self: print("frozen:", gc.get_freeze_count() > 0, flush=True) or stock(self)
+import gc, sys, uvicorn
+freeze, main_loop, callers = gc.freeze, uvicorn.Server.main_loop, []
+gc.freeze = lambda: callers.append(sys._getframe(1).f_globals["__name__"].partition(".")[0]) or freeze()
+uvicorn.Server.main_loop = lambda self: (
+    print("frozen:", "litellm_context_relay" in callers, flush=True) or main_loop(self)
+)
 """
 FIRST = {
     "heap-left-alone": SAY_IF_FROZEN,
