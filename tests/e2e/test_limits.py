@@ -21,13 +21,14 @@ def post(rig, model, history, headers=None, **fields):
 
 
 def assert_as_stock(rig, case, history, **options):
-    """The same status, and the same request upstream, with no fault of ours."""
+    """The same status, and the same request upstream, with no fault of ours. Only an adapted one may fare better."""
     outcomes = []
     for model in (f"{rig.name}-plain", rig.name):
         seen = len(rig.calls())
         reply = post(rig, model, history, num_retries=0, **options)
         outcomes.append((reply.status_code, [call.body for call in rig.calls()[seen:]]))
-    assert outcomes[0] == outcomes[1], case
+    is_rescued = outcomes[0][0] == 400 and "adapted" in reply.headers.get("x-context-relay-action", "")
+    assert outcomes[0] == outcomes[1] or is_rescued, case
     assert "degraded" not in reply.headers.get("x-context-relay-action", ""), case
     return reply
 

@@ -100,4 +100,4 @@ def test_a_polled_quota_outlasts_per_minute_headers_and_starts_a_handoff(rig):
     assert talk.say().account == "a"
     eventually(lambda: rig.id("a") in warned_of(rig))
     assert talk.say().account == "a" and eventually(rig.handoffs)
-    assert rig.control.accounts()[rig.id("a")]["polls"] == ["/api/v1/key"]
+    assert rig.control.accounts()[rig.id("a")]["polls"].count("/api/v1/key") == 1

@@ -6,7 +6,7 @@ Each wrapper's docstring says why it is needed. Where two rows wrap one function
 
 from functools import partial
 
-from litellm_context_relay.proxy import accounts, attempt, chatgpt, listing, releases, routes, strategy
+from litellm_context_relay.proxy import accounts, attempt, chatgpt, finalizers, listing, releases, routes, strategy
 from litellm_context_relay.proxy.patches.rows import (
     Appended,
     InCode,
@@ -71,6 +71,7 @@ def _provider_calls() -> list[Used]:
         Wrapped("litellm.llms.custom_httpx.http_handler:AsyncHTTPHandler", "post", attempt.watch_post),
         Wrapped("openai:AsyncOpenAI", "request", attempt.watch_sdk_request),
         *in_code(_STREAM, "_response_headers", "_hidden_params", "completion_stream", "chunks"),
+        Wrapped(_STREAM, "__del__", finalizers.in_a_context_of_its_own),
         Wrapped(logging, "dispatch_success_handlers", attempt.log_unless_abandoned),
         *in_code(logging, "model_call_details", "caching_details", "api_call_start_time", "combined_usage_object"),
     ]
