@@ -8,7 +8,7 @@ import yaml
 from click.testing import CliRunner
 
 from litellm_context_relay.cli.check import check
-from litellm_context_relay.config import ComboSettings, read_account_settings, read_settings
+from litellm_context_relay.config import ComboSettings, read_account_settings
 from litellm_context_relay.config.account import AccountEntry
 from litellm_context_relay.config.settings import GlobalSettings
 
@@ -42,8 +42,6 @@ def test_the_example_gives_the_report_that_is_shown(tmp_path):
 
 
 def test_the_provider_examples_are_valid():
-    quota, rules, logins = map(yaml.safe_load, blocks((DOCS / "providers.md").read_text(), "yaml"))
+    quota, logins = map(yaml.safe_load, blocks((DOCS / "providers.md").read_text(), "yaml"))
     read = [read_account_settings(one["model_info"]["context_relay"]) for one in (quota, *logins["model_list"])]
     assert [(len(one.quota), bool(one.token_dir)) for one in read] == [(2, False), (0, True), (0, True)]
-    errors = read_settings(rules["callback_settings"]["context_relay"]).defaults.errors
-    assert [rule.means for rule in errors] == ["spent", "request"]
