@@ -27,3 +27,8 @@ def pytest_collection_modifyitems(items):
         if uses_rig(item):
             group = groups.setdefault(setup_of(item), f"{group}.{len(groups)}")
         item.add_marker(pytest.mark.xdist_group(group))
+
+
+@pytest.fixture(scope="module")
+def anyio_backend():
+    return "asyncio"

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 
 from litellm_context_relay.config import AccountSettings, DeclaredQuota, find_section, read_account_settings
 from litellm_context_relay.core.errors import ConfigError
+from litellm_context_relay.core.numbers import finite_number
 from litellm_context_relay.core.records import Json
 
 # What a request can need, and the flags of LiteLLM's model map that speak of it.
@@ -117,8 +118,10 @@ def read_account(
     params, info, known = deployment.get("litellm_params") or {}, deployment.get("model_info") or {}, catalogue or {}
     group = group_of(deployment)
     account_id = f"{group}#{position + 1}" if info.get("id") is None else str(info["id"])
-    declared, order = _tokens(info.get("max_input_tokens")), _number(params.get("order"))
-    weights = (_number(source.get(name)) for name in ("weight", "rpm", "tpm") for source in (params, deployment, info))
+    declared, order = _tokens(info.get("max_input_tokens")), finite_number(params.get("order"))
+    weights = (
+        finite_number(source.get(name)) for name in ("weight", "rpm", "tpm") for source in (params, deployment, info)
+    )
     return Account(
         id=account_id,
         group=group,
@@ -182,17 +185,6 @@ def _supports(need: str, info: Json, known: Json) -> bool | None:
     return next((flag for flag in flags if isinstance(flag, bool)), None)
 
 
-def _number(value: object) -> float | None:
-    """Numbers that came through os.environ/ are text."""
-    if isinstance(value, bool) or not isinstance(value, int | float | str):
-        return None
-    try:
-        number = float(value)
-    except (ValueError, OverflowError):
-        return None
-    return number if math.isfinite(number) else None
-
-
 def _tokens(value: object) -> int | None:
-    number = _number(value)
+    number = finite_number(value)
     return int(number) if number is not None and number >= 1 else None

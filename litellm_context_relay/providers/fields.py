@@ -1,12 +1,12 @@
 """Reads single values from a provider's reply. One that is missing, negative or absurd is None, for unknown."""
 
-import math
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import Any
 
 from litellm_context_relay.core.durations import parse_duration
+from litellm_context_relay.core.numbers import finite_number
 
 Headers = Mapping[str, str]
 
@@ -46,13 +46,8 @@ def rows_of(value: object) -> list[Mapping[str, Any]]:
 
 def number(value: object) -> float | None:
     """A finite number of zero or more, which may be written as text."""
-    if isinstance(value, bool) or not isinstance(value, int | float | str):
-        return None
-    try:
-        parsed = float(value)
-    except (ValueError, OverflowError):
-        return None
-    return parsed if math.isfinite(parsed) and parsed >= 0 else None
+    parsed = finite_number(value)
+    return parsed if parsed is not None and parsed >= 0 else None
 
 
 def is_true(value: object) -> bool:

@@ -1,24 +1,18 @@
 """The accounts that no request may reach, whichever strategy routes it: those disabled, and those in a reserve."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.health import health
-from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.relay.ports import Sender
 from litellm_context_relay.relay.services import Services
-from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import time_budget
 
 
 async def barred_accounts(services: Services, combo: str, routes: Sequence[Route], sender: Sender) -> frozenset[str]:
     """For a call that is no turn, such as `count_tokens`. In observe mode nothing is barred."""
-    batch = Batch()
-    take_accounts = services.tracker.read(batch, routes)
-    with suppress(StoreError), time_budget():  # without Redis, this worker goes by what it last knew
-        await services.redis.send(batch)
-        take_accounts()
+    with time_budget():
+        await services.refresh_accounts(routes)
     if services.tracker.orders.mode(combo, services.settings.for_combo(combo).mode) == "observe":
         return frozenset()
     return barred_as_last_read(services, routes, sender)

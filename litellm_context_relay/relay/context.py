@@ -1,7 +1,6 @@
 """What is known about a request when its turn begins, and the one read from Redis that finds it out."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from random import random
 
@@ -106,15 +105,6 @@ class TurnContext:
         except StoreError:
             return False
         return True
-
-    async def refresh_accounts(self, routes: Sequence[Route]) -> None:
-        batch = Batch()
-        take_accounts = self.services.tracker.read(batch, routes)
-        try:
-            await self.services.redis.send(batch)
-        except StoreError:
-            return  # this worker goes on from what it last knew
-        take_accounts()
 
     async def load(self) -> None:
         """Reads the accounts, the orders, the session and the owners of its state in one round trip."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from litellm_context_relay.events.event import AccountVerdict, Action, CompactionDetails, Event, FailedAttempt, Kind
+from litellm_context_relay.events.event import AccountVerdict, Action, Event, FailedAttempt, Kind
 from litellm_context_relay.relay.attempts import Attempt, Miss
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Served
@@ -74,9 +74,7 @@ class TurnReport:
             overhead=self.overhead,
             tokens_before=compaction.before if compaction else None,
             tokens_after=compaction.after if compaction else None,
-            compaction=CompactionDetails.model_validate(compaction.details, from_attributes=True)
-            if compaction
-            else None,
+            compaction=compaction.details if compaction else None,
             rung=compaction.rung if compaction and compaction.fresh else None,
             recalls=self.recalls,
             observed=context.observing,

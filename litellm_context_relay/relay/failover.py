@@ -214,7 +214,7 @@ class Failover:
             await sleep(pause)
             self.waited += pause
             await self._check_client()
-            await context.refresh_accounts(context.request.routes)
+            await context.services.refresh_accounts(context.request.routes)
             if wait < pause or context.decide(self.state.demand).pick:
                 return True
         return False

@@ -146,7 +146,10 @@ class Upstream(Protocol):
         barred: frozenset[str],
         errors: Sequence[ErrorRule],
     ) -> Served:
-        """The request as LiteLLM routes it, but to none of `barred`. Raises AttemptFailed with the final error."""
+        """The request as LiteLLM routes it, but to none of `barred`. Raises AttemptFailed with the final error.
+
+        An error in `on_failure` is reported, and does not end the request.
+        """
 
     async def fall_back(self, cause: AttemptFailed | Refusal) -> Served | None:
         """The operator's fallbacks for that error; None if there are none, or they fail too."""

@@ -6,7 +6,7 @@ from litellm_context_relay.accounts.health import Health
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.core.threads import working_for
-from litellm_context_relay.events.event import CompactionDetails, Event
+from litellm_context_relay.events.event import Event
 from litellm_context_relay.handoff.writer import HandoffJob
 from litellm_context_relay.relay.context import History, TurnContext
 from litellm_context_relay.relay.describe import account_verdicts
@@ -92,7 +92,7 @@ async def _compact_ahead(context: TurnContext, history: History, rewriter: Rewri
         accounts=account_verdicts(decision),
         tokens_before=compaction.before,
         tokens_after=compaction.after,
-        compaction=CompactionDetails.model_validate(compaction.details, from_attributes=True),
+        compaction=compaction.details,
         rung=compaction.rung,
     )
     batch = Batch()

@@ -1,8 +1,10 @@
 """The services of one worker's relay, built and connected once."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
+from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.orders import OrderStore
 from litellm_context_relay.accounts.store import AccountStore
 from litellm_context_relay.accounts.summary_budget import SummaryBudget
@@ -13,6 +15,7 @@ from litellm_context_relay.compaction.service import Compactions
 from litellm_context_relay.config import Settings
 from litellm_context_relay.core import internal_errors
 from litellm_context_relay.core.background import Background
+from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.events.reporter import Reporter
@@ -56,6 +59,14 @@ class Services:
         self.compactions = Compactions(redis, keys, self.locks, tokens, self.stored_text)
         self.replay = Replay(redis, keys, self.stored_text)
         internal_errors.listeners.append(self._report_internal_error)
+
+    async def refresh_accounts(self, routes: Sequence[Route]) -> None:
+        """Reads the accounts' states and the orders again. Without Redis, this worker keeps what it last knew."""
+        batch = Batch()
+        take_accounts = self.tracker.read(batch, routes)
+        with suppress(StoreError):
+            await self.redis.send(batch)
+            take_accounts()
 
     def _report_internal_error(self, error: internal_errors.InternalError) -> None:
         event = Event(

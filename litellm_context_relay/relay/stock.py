@@ -1,7 +1,6 @@
 """A request that LiteLLM routes itself, in observe mode or by another strategy. The relay only learns from it."""
 
 from litellm_context_relay.accounts.account import Route
-from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.relay.attempts import Attempt, Miss, share_failure
 from litellm_context_relay.relay.barred import barred_as_last_read
 from litellm_context_relay.relay.context import TurnContext
@@ -51,12 +50,9 @@ class StockRouting:
         return Outcome(attempt, served)
 
     async def _note_failure(self, route: Route, started: float, error: AttemptFailed) -> None:
-        try:
-            self._misses.append(Miss(self._attempt(route, started), error))
-            self.report.account, self.report.failed = route.account.id, failed_attempts(self._context, self._misses)
-            await share_failure(self._context, self._misses[-1])
-        except Exception as ours:  # LiteLLM would take it for the account's failure
-            report_internal_error("noting a failure", ours, self._context.request.combo)
+        self._misses.append(Miss(self._attempt(route, started), error))
+        self.report.account, self.report.failed = route.account.id, failed_attempts(self._context, self._misses)
+        await share_failure(self._context, self._misses[-1])
 
     def _attempt(self, route: Route, started: float) -> Attempt:
         history, demand = self._context.history, self._context.demand

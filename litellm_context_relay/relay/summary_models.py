@@ -42,7 +42,7 @@ class AccountModel:
             prompt = replace(prompt, max_output=account.max_output)
         async with queue.place(account.id, background=self.background):
             while True:
-                await self.context.refresh_accounts([self.route])  # the wait may have been long
+                await self.context.services.refresh_accounts([self.route])  # the wait may have been long
                 if objection := self._objection():
                     raise SummaryFailed(f"{account.id} {objection}", Failure(Fault.SPENT))
                 # Calls under way have yet to show in the minute's allowance, so fewer run as it nears half.
@@ -142,7 +142,7 @@ class RequestSummariser(Summariser):
         }
         if not routes:
             return []
-        await context.refresh_accounts(list(routes.values()))
+        await context.services.refresh_accounts(list(routes.values()))
         tried = {} if self._background else self._demand.tried
         demand = Demand(sender_ids=self._demand.sender_ids, tried=tried, ceilings=self._demand.ceilings)
         verdicts = decide(

@@ -30,11 +30,6 @@ THINKING = {
 each_mode = pytest.mark.parametrize("stream", [False, True], ids=["whole", "stream"])
 
 
-@pytest.fixture(scope="module")
-def anyio_backend():
-    return "asyncio"
-
-
 class Bench:
     """A Router over simulated accounts, with the replay steps around each call."""
 

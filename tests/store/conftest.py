@@ -10,11 +10,6 @@ from litellm_context_relay.store.keys import Keys
 from tests.support.redis_servers import RedisServer
 
 
-@pytest.fixture
-def anyio_backend():
-    return "asyncio"
-
-
 @pytest.fixture(scope="session")
 def redis_server(tmp_path_factory):
     with RedisServer(tmp_path_factory.mktemp("redis")) as server:

@@ -4,11 +4,6 @@ from litellm_context_relay.core import internal_errors
 
 
 @pytest.fixture
-def anyio_backend():
-    return "asyncio"
-
-
-@pytest.fixture
 def reported(monkeypatch):
     """The internal errors of this test."""
     errors = []

@@ -4,16 +4,16 @@ from tests.support.fake_upstream import Pool
 
 
 @pytest.fixture
-def anyio_backend():
-    return "asyncio"
+def pool_class():
+    return Pool
 
 
 @pytest.fixture
-async def make_pool():
+async def make_pool(pool_class):
     pools = []
 
     def make(**options):
-        pools.append(Pool(**options))
+        pools.append(pool_class(**options))
         return pools[-1]
 
     yield make
