@@ -106,8 +106,7 @@ async def open_bench(folder, api, stream):
         control = stack.enter_context(closing(Control(provider.url)))
         for _, name in accounts:
             control.set(name, used=0.3)
-        # Shorter than the proxy's own keep-alive, so that no request meets a connection that is being closed.
-        http = aiohttp.ClientSession(connector=aiohttp.TCPConnector(keepalive_timeout=3))
+        http = aiohttp.ClientSession()
         redis = Redis(host=HOST, port=store.port, decode_responses=True, protocol=2)
         stack.push_async_callback(redis.aclose)
         yield Bench(api, stream, await stack.enter_async_context(http), redis, control, proxies)

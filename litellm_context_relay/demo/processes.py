@@ -19,6 +19,8 @@ from litellm_context_relay.core.records import Json
 HOST = "127.0.0.1"
 PORTS = (15_000, 32_000)
 """Below the ports that systems give to outgoing connections, one of which could take ours during a slow start."""
+KEEP_CONNECTIONS = ("--keepalive_timeout", "3600")
+"""By default the proxy and httpx both drop a connection after 5 idle seconds, and a request sent just then is reset."""
 OFFLINE = {
     "LITELLM_LOCAL_MODEL_COST_MAP": "True",
     "LITELLM_LOCAL_ANTHROPIC_BETA_HEADERS": "True",
@@ -113,5 +115,5 @@ def start_proxy(
     path.write_text(yaml.safe_dump(config, sort_keys=False))
     script = Path(sys.executable).with_name("litellm")
     program = str(script) if script.exists() else "litellm"
-    command = [program, "--config", str(path), "--host", HOST, "--port", str(port), *options]
+    command = [program, "--config", str(path), "--host", HOST, "--port", str(port), *KEEP_CONNECTIONS, *options]
     return Server("proxy", command, port, folder, {**OFFLINE, **(env or {})}, cwd)

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from litellm_context_relay.demo.processes import HOST, OFFLINE, Server, free_port
+from litellm_context_relay.demo.processes import HOST, KEEP_CONNECTIONS, OFFLINE, Server, free_port
 from tests.support.conversation import prose
 from tests.support.rig import Account, ProxySetup, combo, eventually, every_api, on, proxy
 
@@ -42,7 +42,7 @@ def previous_release(rig, stack):
         port, config = free_port(), fleet.folder / "previous.yaml"
         config.write_text(yaml.safe_dump(fleet.config, sort_keys=False))
         program = Path(os.environ["PREVIOUS_VENV"], "bin", "litellm").absolute()
-        command = [str(program), "--config", str(config), "--host", HOST, "--port", str(port)]
+        command = [str(program), "--config", str(config), "--host", HOST, "--port", str(port), *KEEP_CONNECTIONS]
         fleet.proxies.append(stack.enter_context(Server("previous", command, port, fleet.folder, OFFLINE)).wait())
 
 

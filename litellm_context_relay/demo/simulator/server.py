@@ -87,6 +87,8 @@ async def _complete(api: Api, request: web.Request) -> web.StreamResponse:
         return await send_reply(request, call, account, await provider.serve(call))
     except ProviderError as refusal:
         return await send_error(request, call, account, refusal)
+    except ConnectionResetError:  # the proxy has given the call up
+        return web.Response(status=499)
     finally:
         call.ended = True
 
