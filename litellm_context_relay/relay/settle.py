@@ -18,6 +18,9 @@ from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.wire import Reply
 from litellm_context_relay.wire.joining import joined_reply, spoiled_blobs
 
+_TICK = 0.001
+"""The least step of a thread's `since`. Redis keeps the version of a thread whose `since` is later."""
+
 
 def settle_account(context: TurnContext, outcome: Outcome, batch: Batch) -> None:
     """Adds the writes about the account that answered one round."""
@@ -129,10 +132,12 @@ def _note_account(history: History, outcome: Outcome) -> None:
     thread.ceilings = dict(attempt.state.demand.ceilings)
     thread.reductions = thread.reductions | dict(attempt.state.demand.reductions)
     if account != thread.account and not attempt.state.demand.is_detour:
-        # Never earlier than the last move, whatever this worker's clock says: the later `since` wins in Redis.
-        thread.account, thread.since, thread.most_reported = account, max(attempt.started, thread.since + 0.001), 0
+        # Never earlier than the last move, whatever this worker's clock says.
+        thread.account, thread.since, thread.most_reported = account, max(attempt.started, thread.since + _TICK), 0
         if not outcome.served.reply.finished:
             thread.kept = None  # it belonged to the account that the session has left
+    elif thread.avoid:
+        thread.since += _TICK  # so that a slow turn, which began before the break, does not erase it
 
 
 def _note_size(context: TurnContext, history: History, outcome: Outcome, sent: Rewritten, batch: Batch) -> None:

@@ -37,7 +37,9 @@ class Tier(IntEnum):
     GOOD = 0
     DRAINING = 1
     LAST_RESORT = 2
-    DOUBTFUL = 3
+    BROKE = 3
+    """This session's last stream broke there. A second break would cost the client another retry."""
+    DOUBTFUL = 4
     """Another account of its model has refused this request, and the second opinion was no better."""
 
 
@@ -146,7 +148,7 @@ def _tier(candidate: Candidate, account_health: Health, demand: Demand, settings
     if len(demand.refusing_models) > 1 and account.model in demand.refusing_models:
         return Tier.DOUBTFUL, "its model has refused this request"
     if account.id == demand.avoid:
-        return Tier.LAST_RESORT, "its last stream broke"
+        return Tier.BROKE, "its last stream broke"
     if last_resort := account_health.last_resort or account.problem:
         return Tier.LAST_RESORT, last_resort
     if account_health.used is None:

@@ -12,7 +12,7 @@ from litellm_context_relay.core.records import Scope
 from litellm_context_relay.sessions.identity import Identity
 from litellm_context_relay.sessions.store import ThreadStore
 from litellm_context_relay.sessions.thread import Thread
-from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.batch import Batch, Command
 from litellm_context_relay.wire import Conversation
 
 _THREADS_PER_SESSION = 12
@@ -46,6 +46,8 @@ class SessionFinder:
     def __init__(self, store: ThreadStore, clock: Callable[[], float]) -> None:
         self._store, self._clock = store, clock
         self._last_known: LRUCache[str, Sequence[Thread]] = LRUCache(1500)  # for when Redis is down
+        self._unconfirmed: LRUCache[str, Thread] = LRUCache(1500)
+        """What this worker saved and Redis has not taken: it is on its way, or Redis was down or full."""
 
     def lookup(
         self, batch: Batch, caller: str, combo: str, identity: Identity | None, conv: Conversation
@@ -55,10 +57,12 @@ class SessionFinder:
             return self._lookup_trail(batch, caller, combo, conv)
         scope = Scope(caller, combo, identity.session)
         key = self._store.session_key(scope, identity.agent)
-        stored = self._store.read_session(batch, key)
+        stored, own = self._store.read_session(batch, key), self._unconfirmed.get(key)
 
         def session(answered: bool) -> Session:
             threads = stored() if answered else [thread.model_copy() for thread in self._last_known.get(key, ())]
+            if own and _is_newer(own, next((thread for thread in threads if thread.id == own.id), None)):
+                threads = [own.model_copy(), *(thread for thread in threads if thread.id != own.id)]
             thread = _continued(threads, conv) or self._new(conv.system_digest[:12] or "main", scope.session)
             return Session(scope, thread, identity, [other for other in threads if other.id != thread.id])
 
@@ -68,36 +72,47 @@ class SessionFinder:
         self, batch: Batch, session: Session, conv: Conversation, reply_id: str | None, settings: ComboSettings
     ) -> None:
         """`reply_id` is that of a response from which the client may chain."""
-        now, scope = self._clock(), session.scope
+        now, scope, thread = self._clock(), session.scope, session.thread
+        thread.at = now
         if session.identity is None:
             life = max(settings.handoff_ttl, _TRAIL_LIFE)
             keys = [self._step_key(scope.caller, scope.combo, conv, len(conv.items))] * (not _previous_id(conv))
             for key in keys + ([self._chain_key(scope.caller, scope.combo, reply_id)] if reply_id else []):
-                self._store.write_trail(batch, key, session.thread, life)
+                self._remember(batch, key, [thread], self._store.write_trail(batch, key, thread, life))
                 self._store.list_under(batch, scope, key, life)
-                self._last_known[key] = [session.thread]
             return
         key, life = self._store.session_key(scope, session.identity.agent), max(settings.handoff_ttl, _SESSION_LIFE)
-        thread = session.thread
-        thread.at, thread.system, thread.marks = now, conv.system_digest, _marks(conv)
-        if now - session.thread.indexed_at > _REINDEX_AFTER:
+        thread.system, thread.marks = conv.system_digest, _marks(conv)
+        if now - thread.indexed_at > _REINDEX_AFTER:
             self._store.list_under(batch, scope, key, life + _REINDEX_AFTER)
             thread.indexed_at = now
         # A burst of side calls must not push out a thread that has a handoff or a history.
         others = sorted(session.others, key=_worth, reverse=True)
-        self._store.write_session(batch, key, thread, [other.id for other in others[_THREADS_PER_SESSION:]], life)
-        self._last_known[key] = [thread, *others[:_THREADS_PER_SESSION]]
+        kept, dropped = others[:_THREADS_PER_SESSION], [other.id for other in others[_THREADS_PER_SESSION:]]
+        self._remember(batch, key, [thread, *kept], self._store.write_session(batch, key, thread, dropped, life))
+
+    def _remember(self, batch: Batch, key: str, threads: Sequence[Thread], write: Command) -> None:
+        """Keeps a key's threads in this worker. The first is the one that `write` stores."""
+        self._last_known[key], self._unconfirmed[key] = threads, threads[0]
+
+        def confirm() -> None:
+            if write.answered and self._unconfirmed.get(key) is threads[0]:
+                del self._unconfirmed[key]
+
+        batch.when_answered(confirm)
 
     def _lookup_trail(self, batch: Batch, caller: str, combo: str, conv: Conversation) -> Callable[[bool], Session]:
         if previous := _previous_id(conv):
             keys = [self._chain_key(caller, combo, previous)]
         else:
             keys = [self._step_key(caller, combo, conv, end) for end in _request_ends(conv)]
-        stored = self._store.read_trail(batch, keys)
+        stored, own = self._store.read_trail(batch, keys), next(filter(None, map(self._unconfirmed.get, keys)), None)
 
         def session(answered: bool) -> Session:
             known = (self._last_known[key][0].model_copy() for key in keys if key in self._last_known)
             thread = stored() if answered else next(known, None)
+            if own and _is_newer(own, thread):
+                thread = own.model_copy()
             if thread is None:
                 thread = self._new("main", f"~{digest(keys[0])[:16]}")
             return Session(Scope(caller, combo, thread.session), thread, None)
@@ -147,6 +162,10 @@ def _continued(threads: Sequence[Thread], conv: Conversation) -> Thread | None:
         return None
     digests = {conv.digest(at)[:12] for at in range(conv.lead, len(conv.items))}
     return next((thread for thread in newest_first if not digests.isdisjoint(thread.marks)), None)
+
+
+def _is_newer(own: Thread, stored: Thread | None) -> bool:
+    return stored is None or (own.since, own.at) >= (stored.since, stored.at)
 
 
 def _worth(thread: Thread) -> tuple[bool, float]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.sessions import index
 from litellm_context_relay.sessions.thread import Thread
-from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.batch import Batch, Command
 from litellm_context_relay.store.codec import decode, encode
 from litellm_context_relay.store.keys import Keys
 
@@ -30,13 +30,13 @@ class ThreadStore:
         slot = batch.add("MGET", *keys)
         return lambda: next(filter(None, (decode(Thread, raw) for raw in slot.value or ())), None)
 
-    def write_session(self, batch: Batch, key: str, thread: Thread, dropped: Sequence[str], life: float) -> None:
-        batch.script(
+    def write_session(self, batch: Batch, key: str, thread: Thread, dropped: Sequence[str], life: float) -> Command:
+        return batch.script(
             __package__, "thread_put", [key], [thread.id, encode(thread), thread.since, int(life * 1000), *dropped]
         )
 
-    def write_trail(self, batch: Batch, key: str, thread: Thread, life: float) -> None:
-        batch.add("SET", key, encode(thread), "PX", int(life * 1000))
+    def write_trail(self, batch: Batch, key: str, thread: Thread, life: float) -> Command:
+        return batch.add("SET", key, encode(thread), "PX", int(life * 1000))
 
     def list_under(self, batch: Batch, scope: Scope, key: str, life: float) -> None:
         index.note(batch, self._keys, scope, key, life)

@@ -42,6 +42,8 @@ class FakeAccount:
     """The input tokens that it reports, in place of the true number."""
     failures: list = field(default_factory=list)
     """Given to its next calls, in order."""
+    breaks: int = 0
+    """So many of its next answers break off after their first content."""
     summary: str = json.dumps(NOTES)
     gate: asyncio.Event | None = None
     """Its next call waits for this."""
@@ -80,9 +82,9 @@ class Result:
 class Pool:
     """One combo on two workers that share a store. Each keyword is an account, with fields of `Account`."""
 
-    def __init__(self, settings=None, **accounts):
+    def __init__(self, settings=None, redis_url=None, **accounts):
         self.now = time.time()
-        redis, settings = connect(None, None), read_settings(settings or {})
+        redis, settings = connect(redis_url, None), read_settings(settings or {})
         self.workers = [Services(settings, redis, load_tokens(), lambda: self.now) for _ in range(2)]
         self.accounts = {name: FakeAccount(_route(name, at, accounts[name])) for at, name in enumerate(accounts)}
         self.calls, self.summaries = [], []
@@ -137,6 +139,7 @@ class FakeUpstream:
         pool, account = self.pool, self.pool[route.account.id]
         pool.calls.append(Call(route.account.id, body, options))
         failure = account.failures.pop(0) if account.failures else None
+        breaks, account.breaks = account.breaks > 0, max(account.breaks - 1, 0)
         if gate := account.gate:
             account.gate = None
             await gate.wait()
@@ -146,6 +149,8 @@ class FakeUpstream:
             failure = Failure(Fault.OVERFLOW, 400, limit=account.real_window, size=size)
         if failure:
             raise AttemptFailed(RuntimeError(f"{route.account.id}'s own error"), failure)
+        if breaks:
+            return Served("the response", route, reply=Reply(started=True), failure=Failure(Fault.SERVER))
         reported = size if account.reports is None else account.reports
         reply = Reply(started=True, finished=True, input_tokens=reported, output_tokens=2, text=["Done."])
         return Served("the response", route, quota=pool.quota(account), reply=reply, cached=self.chat.cached)
@@ -203,12 +208,17 @@ class Chat:
             self.messages.append({"role": "assistant", "content": "Done."})
         return result
 
-    async def send(self, *, delivered=True):
+    async def send(self, *, delivered=True, worker=None):
         pool, body = self.pool, {"messages": list(self.messages), **self.fields}
         routes = [account.route for account in pool.accounts.values()]
         request = Request("combo", self.caller, routes, body, "chat", self.headers, **self.request)
         self._turns += 1
-        turn = Turn(pool.workers[self._turns % 2], request, FakeUpstream(pool, self), time_budget())
+        turn = Turn(
+            pool.workers[self._turns % 2 if worker is None else worker],
+            request,
+            FakeUpstream(pool, self),
+            time_budget(),
+        )
         try:
             await turn.run()
         except (AttemptFailed, Refusal) as error:

@@ -1,4 +1,4 @@
--- Stores a thread and its session's expiry in one step, unless the session has moved since the thread was read.
+-- Stores a thread and its session's expiry in one step, unless it has moved or broken off since it was read.
 -- ARGV: the thread's id, its value, when it came to its account, the life in milliseconds, then ids of threads to drop.
 local old = redis.call('HGET', KEYS[1], ARGV[1])
 local moved = old and tonumber(string.match(old, '"since": ?([%d.]+)') or '')
