@@ -10,7 +10,7 @@ import pytest
 from tests.support.deployment import ESTABLISHED, UNCACHED, contents, kinds, stored
 from tests.support.fleet import Combo, Fleet
 from tests.support.redis_servers import HOST, cluster, sentinel_group
-from tests.support.rig import Account, ProxySetup, Rig, combo, eventually, on, proxy
+from tests.support.rig import Account, ProxySetup, Rig, combo, eventually, on, proxy, streamed
 
 PASSWORD = "hunter2-hunter2"
 ACCOUNTS = {"a": Account(), "b": Account(window=4000)}
@@ -123,6 +123,19 @@ def test_a_handoff_delivered_while_redis_is_frozen_is_deleted_afterwards(rig):
     eventually(lambda: not rig.handoffs())
     eventually(lambda: "degraded" not in talk.say().actions)
     assert talk.say().account == "b" and "FACT-early" not in rig.last().system
+
+
+@on("messages")
+@streamed
+def test_a_stream_that_broke_while_redis_was_frozen_is_not_forgotten_when_it_is_back(rig):
+    talk = rig.conversation()
+    assert talk.say().account == "a"
+    rig.set("a", fault="late", times=1)
+    with rig.redis_server.frozen():
+        assert not talk.say().finished
+    eventually(lambda: "degraded" not in rig.conversation(session="other").say("Another job.").actions)
+    retry = talk.say()
+    assert retry.account == "b" and "its last stream broke" in retry.reason
 
 
 def newer(raw):
