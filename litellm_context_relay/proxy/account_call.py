@@ -39,7 +39,7 @@ class AccountCall:
         self._attempt = Attempt(deployment)
         self._failures = FailureReader(route, deployment, body, options.errors)
         self._is_stream = bool(call.api and body.get("stream"))
-        self._can_move = options.can_move
+        self._can_move, self._offers_recall = options.can_move, options.offers_recall
         self._stream_timeout: float | None = None
         self._started = asyncio.get_running_loop().time()
         self._deadline = asyncio.timeout(None)
@@ -73,13 +73,22 @@ class AccountCall:
                         self._on_reply(response)
                         served, self._stream = read_reply(self._call, self._failures, made, response)
                         if self._stream:
-                            return served, await self._stream.wait_for_content()
+                            return served, await self._wait_for_content(self._stream)
                         reply = served.reply
                         return served, reply.stop_reason is None or bool(reply.text or reply.call_ids or reply.blobs)
         finally:
             made.on_reply = None
             if self._http:
                 self._http.stop_waiting()
+
+    async def _wait_for_content(self, stream: WatchedStream) -> bool:
+        """The client gets nothing of a recall, so a stream that breaks in the middle of one can still move."""
+        has_content = await stream.wait_for_content()
+        if not (has_content and self._offers_recall):
+            return has_content
+        if not (self._client_left or self._deadline.expired()):
+            self._deadline.reschedule(None)  # `stream_timeout` counts to the first content, hidden or not
+        return await stream.wait_past_hidden_call()
 
     def _on_reply(self, response: object = None) -> None:
         """The provider has sent its headers. For chat, LiteLLM's call returns only later, with the first chunk."""

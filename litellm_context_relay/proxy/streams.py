@@ -10,6 +10,7 @@ from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Api, Failure, Fault, Json
 from litellm_context_relay.relay.ports import Served
 from litellm_context_relay.wire import reply_reader
+from litellm_context_relay.wire.joining import is_in_hidden_call
 
 _CUT_SHORT = "The stream closed before the end of the answer."
 
@@ -61,6 +62,15 @@ class WatchedStream:
             except StopAsyncIteration:
                 return False
         self._needs_stop_reason = self._api == "messages" and not self._unread
+        return True
+
+    async def wait_past_hidden_call(self) -> bool:
+        """Reads ahead while all content is a recall, which the client never sees. False if the stream ended in it."""
+        while is_in_hidden_call(self._reader.reply) and not self._unread:
+            try:
+                self._held.append(await self._read_next())
+            except StopAsyncIteration:
+                return False
         return True
 
     def __aiter__(self) -> "WatchedStream":

@@ -51,7 +51,7 @@ class RouterUpstream:
         body = body | self._rounds.fields | {"num_retries": 0}
         if options.bridge:
             body["use_chat_completions_api"] = True
-        if not options.cacheable:
+        if options.offers_recall:  # a cached reply could show the hidden tool to another request
             body["cache"] = {"no-cache": True, "no-store": True}
         try:
             return await self._attempt(route, body, options)

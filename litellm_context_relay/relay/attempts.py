@@ -42,7 +42,7 @@ async def call(context: TurnContext, attempt: Attempt) -> Served:
     options = CallOptions(
         bridge=bool(sent and sent.bridge),
         can_move=attempt.decision.has_another,
-        cacheable=not (sent and sent.offers_recall),  # a cached reply could show the hidden tool to another request
+        offers_recall=bool(sent and sent.offers_recall),
         errors=context.settings.errors,
     )
     served = await context.upstream.call(attempt.route, sent.conv.body if sent else context.request.body, options)

@@ -65,8 +65,8 @@ class CallOptions:
     """Through LiteLLM's chat bridge, for an account that speaks only the chat API."""
     can_move: bool = False
     """Another account could still serve the request."""
-    cacheable: bool = True
-    """False keeps the request and its reply out of LiteLLM's response cache."""
+    offers_recall: bool = False
+    """The request has the hidden tool, whose calls no client may see."""
     errors: Sequence[ErrorRule] = ()
     """The operator's own rules for telling failures apart."""
 

@@ -77,6 +77,10 @@ class ReplyReader(ABC):
         if call_id and isinstance(call_id, str) and call_id not in self.reply.call_ids:
             self.reply.call_ids.append(call_id)
 
+    def _add_called(self, name: object) -> None:
+        if name and isinstance(name, str):
+            self.reply.called.add(name)
+
     def _add_text(self, text: object) -> None:
         if text and isinstance(text, str):
             self.reply.started = True

@@ -60,6 +60,7 @@ class ChatReader(ReplyReader):
                 self._add_blob(blob)
             for call in objects(state["tool_calls"]):
                 self._add_call_id(call.get("id"))
+                self._add_called(mapping(call.get("function")).get("name"))
         if audio := message.get("audio"):
             self._add_blob(handle_blob(peek(audio, "id")))
 
@@ -81,6 +82,7 @@ class ResponsesReader(ReplyReader):
             self.reply.started |= bool(fields.get("delta") or fields.get("partial_image_b64"))
         elif kind == "response.output_item.added":
             self.reply.started |= string(peek(peek(event, "item"), "type")).endswith("_call")
+            self._add_called(peek(peek(event, "item"), "name"))
         elif kind == "response.output_item.done":
             self._add_item(mapping(plain(peek(event, "item"))))
         elif kind == "response.created":
@@ -191,6 +193,7 @@ class MessagesReader(ReplyReader):
         elif kind:
             self._add_blob(call_blob(block) or search_blob(block))
             self._add_call_id(block.get("id"))
+            self._add_called(block.get("name"))
             self.reply.started = True
             self.reply.usage_is_summed |= kind in _SERVER_BLOCKS
 

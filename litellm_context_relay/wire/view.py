@@ -82,6 +82,8 @@ class Reply:
     """Why the answer ended, in the API's own word."""
     blobs: list[Blob] = field(default_factory=list)
     call_ids: list[str] = field(default_factory=list)
+    called: set[str] = field(default_factory=set)
+    """The names of the tools whose calls have begun."""
     output: list[Json] = field(default_factory=list)
     """Responses only: copies of the finished output items."""
     text: list[str] = field(default_factory=list)

@@ -128,6 +128,17 @@ def test_the_first_rounds_text_arrives_before_the_second_round_answers(rig):
     rig.set("a", fault=None)
 
 
+@every_route
+@streamed
+@pytest.mark.parametrize("fault", ["cut", "late", "quit"])
+@combo(a=SMALL, b=SMALL)
+def test_a_stream_that_breaks_in_a_hidden_call_moves_on_unseen(rig, upstream, fault):
+    rig.script("ab", recalling(fault=fault), recalling())
+    reply = loop(rig).send()
+    assert reply.finished and reply.text == f"Answered by {rig.id('b')}." and TOOL not in json.dumps(reply.events)
+    assert rig.tried() == "a b b" and saw_needle(rig) == [False, False, True]
+
+
 @every_api
 @small
 def test_what_was_recalled_stays_the_same_on_later_turns_and_any_proxy(rig):

@@ -4,9 +4,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.wire.joining.joiner import HIDDEN_TOOL
 from litellm_context_relay.wire.joining.responses import is_hidden_call, without_ids
 from litellm_context_relay.wire.opaque import encrypted_blob, handle_blob
 from litellm_context_relay.wire.view import Reply
+
+
+def is_in_hidden_call(reply: Reply) -> bool:
+    """Whether a stream is in the middle of a call of the hidden tool, with no text or other call for the client."""
+    is_over = reply.error or reply.stop_reason or reply.finished or any(map(is_hidden_call, reply.output))
+    return reply.called == {HIDDEN_TOOL} and not (reply.text or is_over)
 
 
 def joined_reply(rounds: Sequence[Reply]) -> Reply:
