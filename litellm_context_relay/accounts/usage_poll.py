@@ -15,6 +15,9 @@ from litellm_context_relay.store.client import RedisClient
 _FRESH_FOR = 60
 _LONGEST_BACKOFF = 3600
 
+Fetch = Callable[[], Awaitable[Quota | None]]
+"""Asks one account for its usage."""
+
 
 class UsagePoll:
     """Polls an account at most once a minute for all workers, and less often while that fails."""
@@ -37,14 +40,15 @@ class UsagePoll:
         self._failures: LRUCache[str, int] = LRUCache(10_000)
         self._considered_at: LRUCache[str, float] = LRUCache(10_000)
 
-    def consider(self, route: Route, fetch: Callable[[], Awaitable[Quota | None]]) -> None:
+    def consider(self, route: Route, source_of: Callable[[Route], Fetch | None]) -> None:
         """Starts a poll in the background, unless the account's quota was read or asked for within a minute."""
         reading, now = self._tracker.state(route).reading, self._clock()
         if now - max(reading.quota_at if reading else 0, self._considered_at.get(route.name, 0)) > _FRESH_FOR:
             self._considered_at[route.name] = now
-            self._background.start(("poll", route.name), lambda: self._poll(route, fetch))
+            if fetch := source_of(route):
+                self._background.start(("poll", route.name), lambda: self._poll(route, fetch))
 
-    async def _poll(self, route: Route, fetch: Callable[[], Awaitable[Quota | None]]) -> None:
+    async def _poll(self, route: Route, fetch: Fetch) -> None:
         batch = Batch()
         claim = self._store.claim(batch, "poll", route.name, _FRESH_FOR)
         await self._redis.send(batch)

@@ -1,6 +1,6 @@
 """The one record behind log lines, headers, `events`, `explain`, reports and metrics."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, BaseModel
 
@@ -42,6 +42,20 @@ class CompactionDetails(BaseModel, frozen=True):
     masked: int = 0
     kept: int = 0
     tools_cut: bool = False
+
+
+class Headline(NamedTuple):
+    """The few facts of a request's event that its reply's headers and its row in the spend log show."""
+
+    reason: str
+    account: str | None = None
+    actions: tuple[Action, ...] = ()
+    tokens_before: int | None = None
+    tokens_after: int | None = None
+
+    @property
+    def action(self) -> str:
+        return ",".join(self.actions) or "none"
 
 
 class Event(BaseModel, frozen=True):

@@ -2,7 +2,7 @@
 
 from urllib.parse import quote
 
-from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.event import Event, Headline
 
 _LONGEST_HEADER = 900
 _PRINTABLE = "".join(map(chr, range(0x20, 0x7F)))
@@ -21,11 +21,11 @@ def log_line(event: Event) -> str:
     return line if line.isprintable() else ascii(line)[1:-1]
 
 
-def headers(event: Event) -> dict[str, str]:
+def headers(headline: Headline) -> dict[str, str]:
     values = {
-        "x-context-relay-account": event.account,
-        "x-context-relay-action": ",".join(event.actions) or "none",
-        "x-context-relay-reason": event.reason or "first choice",
+        "x-context-relay-account": headline.account,
+        "x-context-relay-action": headline.action,
+        "x-context-relay-reason": headline.reason or "first choice",
     }
     return {name: _one_line(value) for name, value in values.items() if value is not None}
 

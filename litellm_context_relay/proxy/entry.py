@@ -1,13 +1,12 @@
 """Where a call to the Router becomes a turn of the relay, or goes on as stock."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
 from litellm_context_relay.config.values import switch
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import ANONYMOUS, Json
-from litellm_context_relay.events.event import Action, Event
+from litellm_context_relay.events.event import LONGEST_LABEL, Action, Headline
 from litellm_context_relay.proxy import attempt, exchange, listing, scope, strategy, websocket
 from litellm_context_relay.proxy.accounts import may_bring_credential, route_of
 from litellm_context_relay.proxy.caller import caller_of, sender_of
@@ -21,6 +20,7 @@ from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Re
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.relay.turn import Turn
 from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.wire.values import string
 
 _LEFT_TO_STOCK = object()
 """What `_relay` returns in place of a response when LiteLLM is to route the call."""
@@ -94,6 +94,7 @@ def _new_turn(call: ComboCall, deployments: list[Json], services: Services, http
 async def _run_for_client(turn: Turn, call: ComboCall, http: HttpExchange) -> Any:
     """Runs a turn whose outcome decides the headers and the error body of the client's reply."""
     outer, http.turn, http.api, http.refusal = http.turn, turn, call.api, None
+    http.call_id = string(call.kwargs.get("litellm_call_id"))[:LONGEST_LABEL]
     request = scope.current_or_new()
     outer_note, note = request.spend_note, SpendNote(turn, call.kwargs.get("litellm_call_id"))
     request.spend_note = note
@@ -111,8 +112,8 @@ async def _run_for_client(turn: Turn, call: ComboCall, http: HttpExchange) -> An
 def note_early_error(router: Router | None, model: object) -> None:
     """Gives our headers to a request that a guardrail or a limit has stopped before routing."""
     http = exchange.current.get()
-    if http and not (http.turn or http.event) and router and (combo := strategy.combo_of(router, model)):
-        http.event = Event(at=time.time(), kind="error", combo=combo, reason="the proxy refused it before routing")
+    if http and not (http.turn or http.headline) and router and strategy.combo_of(router, model):
+        http.headline = Headline("the proxy refused it before routing")
 
 
 def refuses_websocket(router: Router, services: Services, model: str | None) -> bool:
@@ -126,7 +127,7 @@ def _explain_stock_routing(call: ComboCall, reason: str, *actions: Action) -> No
     """Says in the reply's headers why LiteLLM routes this call of a combo."""
     if (http := _exchange_of(call)) and not given_up.get():
         http.turn = None
-        http.event = Event(at=time.time(), kind="turn", combo=call.combo, reason=reason, actions=actions)
+        http.headline = Headline(reason, actions=actions)
 
 
 def _exchange_of(call: ComboCall) -> HttpExchange | None:

@@ -14,7 +14,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Api
 from litellm_context_relay.events import lines
-from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.event import Headline
 from litellm_context_relay.proxy import websocket
 from litellm_context_relay.proxy.error_replies import as_failed_stream, refusal_reply
 from litellm_context_relay.proxy.keep_alive import KeepAlive
@@ -39,8 +39,9 @@ class HttpExchange:
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._scope, self._receive, self._send = scope, receive, send
         self.turn: Turn | None = None
-        self.event: Event | None = None
+        self.headline: Headline | None = None
         """For a request of a combo that no turn answered."""
+        self.call_id: str | None = None
         self.refusal: Refusal | None = None
         self.api: Api | None = None
         self.quota_headers: dict[str, str] = {}
@@ -88,7 +89,7 @@ class HttpExchange:
         if self._keep_alive:
             await self._stop_keep_alive()
         is_start = message["type"] == "http.response.start"
-        if self.turn or self.event:
+        if self.turn or self.headline:
             try:
                 message = await (self._start(message) if is_start else self._continue(message))
             except Exception as error:  # the reply goes out whatever we got wrong
@@ -118,15 +119,15 @@ class HttpExchange:
             self._give_up_waiting()
         if not self._headers_sent:
             headers = _STREAM_HEADERS | self._our_headers() | self.quota_headers
-            if (event := self.turn and self.turn.event) and event.call_id and event.call_id.isascii():
-                headers["x-litellm-call-id"] = event.call_id
+            if self.call_id and self.call_id.isascii():
+                headers["x-litellm-call-id"] = self.call_id
             self._headers_sent = True
             await self._send({"type": "http.response.start", "status": 200, "headers": _encoded(headers)})
         await self._send({"type": "http.response.body", "body": sse.keep_alive(self.api or "chat"), "more_body": True})
 
     def _our_headers(self) -> dict[str, str]:
-        event = (self.turn and self.turn.event) or self.event
-        return lines.headers(event) if event else {}
+        headline = (self.turn and self.turn.headline) or self.headline
+        return lines.headers(headline) if headline else {}
 
     async def _start(self, message: Message) -> Message:
         """Adds our headers to the reply's, and settles what becomes of its body."""

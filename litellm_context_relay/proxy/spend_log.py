@@ -1,7 +1,7 @@
 """Writes what the relay did to a request into its row of LiteLLM's spend log."""
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.event import Headline
 from litellm_context_relay.relay.turn import Turn
 
 
@@ -11,11 +11,11 @@ class SpendNote:
     def __init__(self, turn: Turn, call_id: object) -> None:
         self._turn: Turn | None = turn
         self._call_id = call_id
-        self._event: Event | None = None
+        self._headline: Headline | None = None
 
     def end_turn(self) -> None:
-        """Keeps the turn's event, and lets go of the turn, which holds the whole history."""
-        self._event, self._turn = self._latest(), None
+        """Keeps the turn's headline, and lets go of the turn, which holds the whole history."""
+        self._headline, self._turn = self._latest(), None
 
     def add_to_success(self, logged: Json) -> None:
         """`logged` is what LiteLLM gives its loggers. It may be that of another call, such as a guardrail's."""
@@ -31,23 +31,23 @@ class SpendNote:
             request["metadata"] = {}
         self._add_to(request["metadata"])
 
-    def _latest(self) -> Event | None:
-        return self._turn.event if self._turn else self._event
+    def _latest(self) -> Headline | None:
+        return self._turn.headline if self._turn else self._headline
 
     def _add_to(self, metadata: object) -> None:
-        if (event := self._latest()) and isinstance(metadata, dict):
+        if (headline := self._latest()) and isinstance(metadata, dict):
             # A new dictionary, since the old one may be the key's or the team's own.
             others = metadata.get("spend_logs_metadata")
-            metadata["spend_logs_metadata"] = (others if isinstance(others, dict) else {}) | _note_of(event)
+            metadata["spend_logs_metadata"] = (others if isinstance(others, dict) else {}) | _note_of(headline)
 
 
-def _note_of(event: Event) -> Json:
+def _note_of(headline: Headline) -> Json:
     return {
         "context_relay": {
-            "account": event.account,
-            "action": ",".join(event.actions) or "none",
-            "reason": event.reason,
-            "tokens_before": event.tokens_before,
-            "tokens_after": event.tokens_after,
+            "account": headline.account,
+            "action": headline.action,
+            "reason": headline.reason,
+            "tokens_before": headline.tokens_before,
+            "tokens_after": headline.tokens_after,
         }
     }

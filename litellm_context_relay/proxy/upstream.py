@@ -11,9 +11,10 @@ from litellm.litellm_core_utils.credential_accessor import CredentialAccessor
 from litellm.utils import ProviderConfigManager, calculate_retry_after
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.usage_poll import Fetch
 from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.internal_errors import report_internal_error
-from litellm_context_relay.core.records import Failure, Fault, Json, Quota
+from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.providers import usage_poll
 from litellm_context_relay.proxy import attempt, chatgpt
 from litellm_context_relay.proxy.account_call import AccountCall, read_reply
@@ -145,7 +146,7 @@ class RouterUpstream:
     async def summarise(self, route: Route, prompt: Prompt) -> Summarised:
         return await self._summaries.summarise(route, prompt)
 
-    def usage_source(self, route: Route) -> Callable[[], Awaitable[Quota | None]] | None:
+    def usage_source(self, route: Route) -> Fetch | None:
         account = route.account
         if route.credential:
             return None

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from litellm_context_relay.events.event import AccountVerdict, Action, Event, FailedAttempt, Kind
+from litellm_context_relay.events.event import AccountVerdict, Action, Event, FailedAttempt, Headline, Kind
 from litellm_context_relay.relay.attempts import Attempt, Miss
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Served
@@ -35,25 +35,28 @@ class TurnReport:
     would_use: str | None = None
     would: list[Action] = field(default_factory=list)
 
-    def event(self, context: TurnContext) -> Event:
-        kind, reason, attempt, history = self.kind, self.reason, self.attempt, context.history
-        request, reply = context.request, self.served.reply if self.served else None
+    def headline(self, context: TurnContext) -> Headline:
+        reason, sent = self.reason, self.attempt.sent if self.attempt else None
         if self.served and (failure := self.served.failure):
             broke = f"the stream broke ({failure.fault.value}), so a retry goes to another account if one can serve"
-            kind, reason = "error", f"{reason}; {broke}" if reason else broke
+            reason = f"{reason}; {broke}" if reason else broke
+        degraded: list[Action] = ["degraded"] if context.budget.degraded else []
+        before, after = (sent.compaction.before, sent.compaction.after) if sent and sent.compaction else (None, None)
+        return Headline(reason, self.account, (*self.actions, *degraded), before, after)
+
+    def event(self, context: TurnContext) -> Event:
+        headline, attempt, history = self.headline(context), self.attempt, context.history
+        request, reply = context.request, self.served.reply if self.served else None
         compaction = attempt.sent.compaction if attempt and attempt.sent else None
         verdict = next((verdict for verdict in self.decision.verdicts if verdict.id == self.account), None)
         quota = context.health(attempt.route) if attempt and attempt.route.credential is None else None
-        degraded: list[Action] = ["degraded"] if context.budget.degraded else []
         return Event(
+            **headline._asdict(),
             at=context.services.clock(),
-            kind=kind,
+            kind="error" if self.served and self.served.failure else self.kind,
             combo=request.combo,
             session=history.session.scope.session if history else None,
-            account=self.account,
             previous=self.moved_from,
-            actions=(*self.actions, *degraded),
-            reason=reason,
             accounts=account_verdicts(self.decision),
             failed=self.failed,
             retry_at=self.retry_at,
@@ -72,8 +75,6 @@ class TurnReport:
             input_tokens=reply.input_tokens if reply else None,
             output_tokens=(self.earlier_output + (reply.output_tokens or 0) or None) if reply else None,
             overhead=self.overhead,
-            tokens_before=compaction.before if compaction else None,
-            tokens_after=compaction.after if compaction else None,
             compaction=compaction.details if compaction else None,
             rung=compaction.rung if compaction and compaction.fresh else None,
             recalls=self.recalls,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.usage_poll import Fetch
 from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.records import Api, Failure, Json, Quota
 from litellm_context_relay.summary import Answer, Prompt
@@ -171,5 +172,5 @@ class Upstream(Protocol):
     async def summarise(self, route: Route, prompt: Prompt) -> Summarised:
         """A call on behalf of the caller, to a route from `reachable`. Raises AttemptFailed."""
 
-    def usage_source(self, route: Route) -> Callable[[], Awaitable[Quota | None]] | None:
+    def usage_source(self, route: Route) -> Fetch | None:
         """A way to ask the account for its usage, where it has one."""

@@ -39,8 +39,7 @@ def settle_account(context: TurnContext, outcome: Outcome, batch: Batch) -> None
     if route.declared:
         unreported = 0 if reply.output_tokens else services.tokens.count("".join(reply.text))
         tracker.spend(batch, route, tokens + unreported)
-    if fetch := context.upstream.usage_source(route):
-        services.usage_poll.consider(route, fetch)
+    services.usage_poll.consider(route, context.upstream.usage_source)
 
 
 def blame_refusers(context: TurnContext, outcome: Outcome, misses: Sequence[Miss], batch: Batch) -> None:

@@ -10,7 +10,7 @@ from time import perf_counter
 from litellm_context_relay.accounts.health import Health
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.threads import working_for
-from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.event import Event, Headline
 from litellm_context_relay.recall import Recall
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.describe import (
@@ -57,12 +57,17 @@ class Turn:
         self._settles_at_close = self._settled = self._closed = False
 
     @property
-    def event(self) -> Event | None:
+    def headline(self) -> Headline | None:
         """What has happened so far. Before any account has answered, it names the one that is being tried."""
         report = self._report
         if report is None and self._failover and self._failover.attempt:
             report = describe_attempt(self._context, self._failover.attempt, None)
-        return report.event(self._context) if report else None
+        return report.headline(self._context) if report else None
+
+    @property
+    def event(self) -> Event | None:
+        """The whole record of the turn. None until it has an answer or an error."""
+        return self._report.event(self._context) if self._report else None
 
     @property
     def finished(self) -> bool:

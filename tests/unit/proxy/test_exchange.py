@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.event import Headline
 from litellm_context_relay.proxy import keep_alive
 from litellm_context_relay.proxy.exchange import HttpExchange, codex_quota_headers
 from litellm_context_relay.relay.ports import TooLong
@@ -24,7 +24,7 @@ class Client:
     def __init__(self, api):
         self.got, self.left = [], asyncio.Event()
         self.exchange = HttpExchange({}, self._receive, self._send)
-        self.exchange.api, self.exchange.event = api, Event(at=0, kind="turn", combo="coder", account="a")
+        self.exchange.api, self.exchange.headline = api, Headline("", "a")
 
     async def _receive(self):
         if not self.left.is_set():
