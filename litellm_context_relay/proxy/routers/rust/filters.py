@@ -1,9 +1,11 @@
 """Runs the core's filters, and stops short of its last one, which keeps only the lowest `order`."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 from litellm.router_attempt import for_requested_model
-from litellm.router_rust.core import _document
+from litellm.router_rust.core import RustCore, _document
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import barred, listing
@@ -11,6 +13,8 @@ from litellm_context_relay.proxy.attempt import Stock
 
 _LAST_STAGE = "embedding_batch"
 """Any request may ask for this stage, whose candidates have passed every filter but that of `order`."""
+_HISTORY_ARGUMENTS = 2 if "input" in inspect.signature(RustCore._answer_callback_filters).parameters else 1
+"""The callback filters take `messages`, and from 1.114 also `input`."""
 
 
 async def allowed(core: Any, plan: Any, request: Json) -> list[Json]:
@@ -34,6 +38,11 @@ async def leave_out_barred(stock: Stock, core: Any, step: Json, /, *args: Any) -
     return await stock(core, step, *args)
 
 
+def skip_size_check(stock: Callable[[Any], bool], facts: Any) -> bool:
+    """Keeps LiteLLM from counting a request's tokens while we list, since the relay judges its size itself."""
+    return not listing.is_under_way() and stock(facts)
+
+
 async def _run_filters(core: Any, plan: Any, request: Json) -> Any:
     # Without `has_image` an account that takes no images is listed, and so passed over with a reason.
     ours = {"has_image": False, "pre_routes": False, _LAST_STAGE: True}
@@ -48,10 +57,16 @@ async def _run_filters(core: Any, plan: Any, request: Json) -> Any:
 
 async def _answer(core: Any, plan: Any, request: Json, step: Json) -> Any:
     if step["kind"] == "cache":
-        return [None] * len(step["ids"]) if step["op"] == "cooldowns" else await core._answer_cache(step)
+        asked = _cooldowns_asked_for(step)
+        return [None] * len(asked) if asked else await core._answer_cache(step)
     history = plan.pick_input(request)
-    if step["stage"] == "pre_call":
-        return core._pre_call_facts(step, request, *history)._answer({})  # with no token counts
     if step["stage"] == "callback_filters":
-        return (await core._answer_callback_filters(step, request, *history))[0]
+        return (await core._answer_callback_filters(step, request, *history[:_HISTORY_ARGUMENTS]))[0]
     return await core._answer_select(step, request, *history)
+
+
+def _cooldowns_asked_for(step: Json) -> list[str]:
+    """1.110 has no step of its own for cooldowns, and reads them as cache keys."""
+    if step["op"] == "cooldowns":
+        return list(step["ids"])
+    return [key for key in step["keys"] if key.endswith(":cooldown")] if step["op"] == "batch_get" else []
