@@ -1,13 +1,14 @@
 """With `LITELLM_RUST_FIRST`, a Rust gateway answers some requests itself. It must leave a combo's to Python."""
 
 import sys
-from importlib.util import find_spec
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
 from tests.support.rig import ProxySetup, eventually, on, proxy, streamed_or_not
 
+RELEASE = tuple(map(int, version("litellm").split(".")[:2]))
 MASTER = "sk-test-master-0123456789abcdef0123456789"
 # The gateway would take these requests if the config named no callback: Messages, the master key, no `custom_auth`.
 RUST_FIRST = ProxySetup(
@@ -16,7 +17,7 @@ RUST_FIRST = ProxySetup(
 )
 pytestmark = [
     proxy(RUST_FIRST),
-    pytest.mark.skipif(not find_spec("litellm.router_rust"), reason="this LiteLLM has no Rust gateway"),
+    pytest.mark.skipif(RELEASE < (1, 112), reason="this LiteLLM has no Rust gateway that starts"),
 ]
 
 
