@@ -40,14 +40,20 @@ class Session:
         return f"{agent}-{self.thread.id}" if agent else self.thread.id
 
 
+@dataclass(frozen=True, slots=True)
+class _Saved:
+    """A key's threads as this worker last saved them. The first is the one that `write` stores."""
+
+    threads: Sequence[Thread]
+    write: Command
+
+
 class SessionFinder:
     """Finds a session by its id or, without one, by the trail that its earlier turns left."""
 
     def __init__(self, store: ThreadStore, clock: Callable[[], float]) -> None:
         self._store, self._clock = store, clock
-        self._last_known: LRUCache[str, Sequence[Thread]] = LRUCache(1500)  # for when Redis is down
-        self._unconfirmed: LRUCache[str, Thread] = LRUCache(1500)
-        """What this worker saved and Redis has not taken: it is on its way, or Redis was down or full."""
+        self._saved: LRUCache[str, _Saved] = LRUCache(1500)  # for when Redis is down or full
 
     def lookup(
         self, batch: Batch, caller: str, combo: str, identity: Identity | None, conv: Conversation
@@ -57,10 +63,10 @@ class SessionFinder:
             return self._lookup_trail(batch, caller, combo, conv)
         scope = Scope(caller, combo, identity.session)
         key = self._store.session_key(scope, identity.agent)
-        stored, own = self._store.read_session(batch, key), self._unconfirmed.get(key)
+        stored, own = self._store.read_session(batch, key), self._unconfirmed(key)
 
         def session(answered: bool) -> Session:
-            threads = stored() if answered else [thread.model_copy() for thread in self._last_known.get(key, ())]
+            threads = stored() if answered else self._last_known(key)
             if own and _is_newer(own, next((thread for thread in threads if thread.id == own.id), None)):
                 threads = [own.model_copy(), *(thread for thread in threads if thread.id != own.id)]
             thread = _continued(threads, conv) or self._new(conv.system_digest[:12] or "main", scope.session)
@@ -78,7 +84,7 @@ class SessionFinder:
             life = max(settings.handoff_ttl, _TRAIL_LIFE)
             keys = [self._step_key(scope.caller, scope.combo, conv, len(conv.items))] * (not _previous_id(conv))
             for key in keys + ([self._chain_key(scope.caller, scope.combo, reply_id)] if reply_id else []):
-                self._remember(batch, key, [thread], self._store.write_trail(batch, key, thread, life))
+                self._saved[key] = _Saved([thread], self._store.write_trail(batch, key, thread, life))
                 self._store.list_under(batch, scope, key, life)
             return
         key, life = self._store.session_key(scope, session.identity.agent), max(settings.handoff_ttl, _SESSION_LIFE)
@@ -89,27 +95,26 @@ class SessionFinder:
         # A burst of side calls must not push out a thread that has a handoff or a history.
         others = sorted(session.others, key=_worth, reverse=True)
         kept, dropped = others[:_THREADS_PER_SESSION], [other.id for other in others[_THREADS_PER_SESSION:]]
-        self._remember(batch, key, [thread, *kept], self._store.write_session(batch, key, thread, dropped, life))
+        self._saved[key] = _Saved([thread, *kept], self._store.write_session(batch, key, thread, dropped, life))
 
-    def _remember(self, batch: Batch, key: str, threads: Sequence[Thread], write: Command) -> None:
-        """Keeps a key's threads in this worker. The first is the one that `write` stores."""
-        self._last_known[key], self._unconfirmed[key] = threads, threads[0]
+    def _unconfirmed(self, key: str) -> Thread | None:
+        """What this worker saved and Redis has not taken: it is on its way, or Redis was down or full."""
+        saved = self._saved.get(key)
+        return saved.threads[0] if saved and not saved.write.answered else None
 
-        def confirm() -> None:
-            if write.answered and self._unconfirmed.get(key) is threads[0]:
-                del self._unconfirmed[key]
-
-        batch.when_answered(confirm)
+    def _last_known(self, key: str) -> list[Thread]:
+        saved = self._saved.get(key)
+        return [thread.model_copy() for thread in saved.threads] if saved else []
 
     def _lookup_trail(self, batch: Batch, caller: str, combo: str, conv: Conversation) -> Callable[[bool], Session]:
         if previous := _previous_id(conv):
             keys = [self._chain_key(caller, combo, previous)]
         else:
             keys = [self._step_key(caller, combo, conv, end) for end in _request_ends(conv)]
-        stored, own = self._store.read_trail(batch, keys), next(filter(None, map(self._unconfirmed.get, keys)), None)
+        stored, own = self._store.read_trail(batch, keys), next(filter(None, map(self._unconfirmed, keys)), None)
 
         def session(answered: bool) -> Session:
-            known = (self._last_known[key][0].model_copy() for key in keys if key in self._last_known)
+            known = (thread for key in keys for thread in self._last_known(key))
             thread = stored() if answered else next(known, None)
             if own and _is_newer(own, thread):
                 thread = own.model_copy()
