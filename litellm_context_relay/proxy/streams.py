@@ -55,11 +55,7 @@ class WatchedStream:
         """Reads ahead to the first content or error event. False if the answer ended without either."""
         reply = self._reader.reply
         while not (reply.started or reply.error or self._unread):
-            if reply.finished and self._ends_at_finish:
-                return False
-            try:
-                self._held.append(await self._read_next())
-            except StopAsyncIteration:
+            if (reply.finished and self._ends_at_finish) or not await self._hold_next():
                 return False
         self._needs_stop_reason = self._api == "messages" and not self._unread
         return True
@@ -67,9 +63,7 @@ class WatchedStream:
     async def wait_past_hidden_call(self) -> bool:
         """Reads ahead while all content is a recall, which the client never sees. False if the stream ended in it."""
         while is_in_hidden_call(self._reader.reply) and not self._unread:
-            try:
-                self._held.append(await self._read_next())
-            except StopAsyncIteration:
+            if not await self._hold_next():
                 return False
         return True
 
@@ -95,6 +89,14 @@ class WatchedStream:
                 await self._source.aclose()
             finally:
                 await self._end()
+
+    async def _hold_next(self) -> bool:
+        """Reads one chunk ahead of the client. False at the end of the stream."""
+        try:
+            self._held.append(await self._read_next())
+        except StopAsyncIteration:
+            return False
+        return True
 
     async def _read_next(self) -> object:
         try:
