@@ -8,7 +8,7 @@ import yaml
 from click.testing import CliRunner
 
 from litellm_context_relay.cli.check import check
-from litellm_context_relay.config import ComboSettings, read_account_settings
+from litellm_context_relay.config import ComboSettings, read_account_settings, read_settings
 from litellm_context_relay.config.account import AccountEntry
 from litellm_context_relay.config.settings import GlobalSettings
 
@@ -39,6 +39,11 @@ def test_the_example_gives_the_report_that_is_shown(tmp_path):
     env = {"KEY_A": "a", "KEY_B": None, "LITELLM_MODE": "PRODUCTION"}
     result = CliRunner().invoke(check, [str(tmp_path / "config.yaml")], env=env)
     assert result.output == blocks(PAGE, "console")[0].partition("\n")[2]
+
+
+def test_the_example_of_error_rules_is_valid():
+    (example,) = (block for block in blocks(PAGE, "yaml") if block.startswith("errors:"))
+    assert [rule.means for rule in read_settings(yaml.safe_load(example)).defaults.errors] == ["spent", "server"]
 
 
 def test_the_provider_examples_are_valid():
