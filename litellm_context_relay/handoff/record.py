@@ -5,6 +5,8 @@ from datetime import datetime
 from pydantic import BaseModel, ConfigDict
 from pydantic.alias_generators import to_camel
 
+from litellm_context_relay.sessions.covered import Covered
+
 
 class Handoff(BaseModel):
     model_config = ConfigDict(frozen=True, alias_generator=to_camel, validate_by_name=True, serialize_by_alias=True)
@@ -24,6 +26,14 @@ class Handoff(BaseModel):
     covered: int = 0
     covers: str = ""
     """How many messages it was made from, not counting the leading ones, and their prefix hash."""
+    made_from: Covered | None = None
+    """All that is known of those messages. Release 0.1 stored only the two fields above."""
+    replaced: int = 0
+    """How many stale handoffs of the session came before it."""
+
+    @property
+    def messages(self) -> Covered:
+        return self.made_from or Covered(count=self.covered, prefix=self.covers)
 
 
 class Backoff(BaseModel, frozen=True):

@@ -39,6 +39,7 @@ def sender_of(metadata: Json, call_id: object = None) -> Sender:
         user=field("user_id"),
         team=field("team_id"),
         team_alias=field("team_alias"),
+        end_user=field("end_user_id"),
     )
 
 

@@ -9,6 +9,7 @@ from litellm_context_relay.accounts.health import Health, health
 from litellm_context_relay.adapting import essential_needs, reduce
 from litellm_context_relay.compaction import is_client_compaction
 from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import StoreError, UnreadableRequest
 from litellm_context_relay.core.records import ANONYMOUS, Failure, Json, Scope
 from litellm_context_relay.core.threads import in_thread
@@ -19,8 +20,8 @@ from litellm_context_relay.replay import BoundState
 from litellm_context_relay.routing.decide import Decision, decide
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.sessions.estimate import Estimate, estimate
-from litellm_context_relay.sessions.finder import Session
 from litellm_context_relay.sessions.identity import identify
+from litellm_context_relay.sessions.session import Session
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.wire import Conversation, read
@@ -39,6 +40,12 @@ class History:
     session: Session
     bound: BoundState
     size: Estimate
+    session_before: Session
+    """As it was before this turn was stored."""
+
+    @property
+    def follows_last_reply(self) -> bool:
+        return bool(self.conv.previous_id) and digest(self.conv.previous_id) == self.session_before.thread.response
 
 
 @dataclass(slots=True)
@@ -116,12 +123,14 @@ class TurnContext:
             least_tokens = error.tokens
             log.warning("context-relay: a request to %s is routed but not read, because %s", request.combo, error)
         take_accounts = services.tracker.read(batch, request.routes)
-        identity = identify(request.headers, request.body)
-        session_order = services.orders.read_session_use(batch, identity.session, request.combo) if identity else None
+        identity = identify(request.headers, request.body, request.sender.end_user)
+        session_order = (
+            services.orders.read_session_use(batch, identity.session, request.combo) if identity.session else None
+        )
         accounts_and_orders = list(batch.commands)
         if conv:
             find_session = services.sessions.lookup(batch, request.caller, request.combo, identity, conv)
-            scope = Scope(request.caller, request.combo, identity.session if identity else "")
+            scope = Scope(request.caller, request.combo, identity.session)
             lookup = services.replay.lookup(batch, scope, conv)
         answered = await self.send(batch)
         if answered or all(command.answered for command in accounts_and_orders):
@@ -133,7 +142,8 @@ class TurnContext:
         )
         if conv:
             session, bound = find_session(answered), await services.replay.resolve(lookup)
-            self.history = History(conv, session, bound, await estimate(conv, session.thread.anchor, services.tokens))
+            size = await estimate(conv, session.thread.anchor, services.tokens)
+            self.history = History(conv, session, bound, size, replace(session, thread=session.thread.model_copy()))
             self.demand = self.with_needs(_with_history(self.demand, self.history, request, services.tokens), conv)
 
 

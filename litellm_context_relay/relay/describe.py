@@ -61,7 +61,7 @@ class TurnReport:
             failed=self.failed,
             retry_at=self.retry_at,
             first_turn=context.demand.home is None,
-            sub_agent=bool(history and history.session.identity and history.session.identity.agent),
+            sub_agent=bool(history and history.session.identity.agent),
             call_id=request.sender.call_id,
             caller=request.caller,
             key_alias=request.sender.key_alias,

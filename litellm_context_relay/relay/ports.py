@@ -25,6 +25,7 @@ class Sender:
     user: str | None = None
     team: str | None = None
     team_alias: str | None = None
+    end_user: str | None = None
 
     @property
     def ids(self) -> frozenset[str]:

@@ -7,7 +7,8 @@ from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.core.threads import working_for
 from litellm_context_relay.events.event import Event
-from litellm_context_relay.handoff.writer import HandoffJob
+from litellm_context_relay.handoff.record import Handoff
+from litellm_context_relay.handoff.writer import HandoffJob, Written
 from litellm_context_relay.relay.context import History, TurnContext
 from litellm_context_relay.relay.describe import account_verdicts
 from litellm_context_relay.relay.failover import Outcome
@@ -15,8 +16,8 @@ from litellm_context_relay.relay.rewrite import Rewriter
 from litellm_context_relay.relay.summary_models import RequestSummariser
 from litellm_context_relay.routing.facts import Tried
 from litellm_context_relay.routing.state import FailoverState
+from litellm_context_relay.sessions.covered import Covered
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.summary import Summary
 from litellm_context_relay.wire import Conversation, assistant_item, user_item
 
 _HANDOFF_TOKENS = 1000
@@ -30,7 +31,18 @@ def prepare_for_switch(
     services, session, account = context.services, history.session, outcome.attempt.route.account.id
     if session.thread.due is None:
         return
-    job = HandoffJob(session.scope, session.thread.due, history.conv, account_health.resets_at, context.settings)
+
+    async def is_stale(handoff: Handoff) -> bool:
+        if history.follows_last_reply and handoff.from_account == account:
+            return False  # which saves reading a whole chain on every turn
+        await rewriter.replay()
+        conv, covered = rewriter.whole, handoff.messages
+        is_current = covered.opens(conv, session.thread.asked) or history.session_before.continues(
+            covered, conv, history.conv.previous_id
+        )
+        return not is_current
+
+    job = HandoffJob(session.scope, session.thread.due, is_stale, account_health.resets_at, context.settings)
     after_switch = replace(
         outcome.attempt.state.demand,
         home=account,
@@ -39,11 +51,13 @@ def prepare_for_switch(
         tried={account: Tried(Fault.SPENT)},
     )
 
-    async def summarise() -> tuple[Summary, str]:
+    async def summarise() -> Written:
         with working_for(context.request.caller):
             await rewriter.replay()
             summariser = RequestSummariser(context, after_switch, background=True)
-            return await summariser.handoff(_with_answer(history, rewriter.whole, outcome))
+            conv = rewriter.whole
+            summary, model = await summariser.handoff(_to_summarise(history, conv, outcome))
+            return Written(summary, model, Covered.of(conv, session.thread.response), len(conv.items))
 
     async def compact() -> None:
         with working_for(context.request.caller):
@@ -55,14 +69,14 @@ def prepare_for_switch(
         services.background.start(("compaction", name), compact)
 
 
-def _with_answer(history: History, conv: Conversation, outcome: Outcome) -> Conversation:
-    """All that the account saw and said: the history, any handoff that it carried, and the answer."""
+def _to_summarise(history: History, conv: Conversation, outcome: Outcome) -> Conversation:
+    """The history and any handoff that it carried."""
     sent, answer = outcome.attempt.sent, "".join(outcome.served.reply.text)
     raws = [item.raw for item in conv.items]
     if sent and sent.handoff:
         raws.insert(conv.lead, user_item(conv.api, sent.handoff.text))
-    # Without an id, a handoff may hold only what the next request will show that it has.
-    if answer and history.session.identity:
+    # Other clients send the answer back themselves, unless their user has rejected it or a guardrail has masked it.
+    if answer and history.session.never_sends_history:
         raws.append(assistant_item(conv.api, answer))
     return conv.with_items(raws)
 

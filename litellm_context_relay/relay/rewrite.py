@@ -76,7 +76,7 @@ class Rewriter:
         if pick.id in self._handoffs or demand.is_detour or not context.takes_handoffs:
             return demand
         handoff = await context.services.handoff_delivery.text_for(
-            history.session, history.conv, pick.id, context.settings
+            history.session, self.whole, history.conv.previous_id, pick.id, context.settings
         )
         self._handoffs[pick.id] = handoff
         if handoff is None:

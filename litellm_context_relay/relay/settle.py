@@ -76,9 +76,9 @@ def settle_session(
             spoiled=spoiled_blobs(rounds),
             joined=bool(rounds) or sent.offers_recall,
         )
-        if is_at_home and context.takes_handoffs:
-            services.handoff_delivery.carried(batch, session, sent.handoff, context.settings)
     _note_account(history, outcome)
+    if is_at_home and sent and sent.handoff:
+        services.handoff_delivery.carried(batch, session, history.conv, reply, sent.handoff, context.settings)
     if sent:
         _note_size(context, history, outcome, sent, batch)
     _note_too_large(context, history, outcome, batch)
@@ -86,10 +86,11 @@ def settle_session(
     account_health = context.health(attempt.route)
     # Observe mode writes no handoff, and says once that it would have.
     may_be_due = context.takes_handoffs or (context.observing and session.thread.due is None)
+    may_be_due = may_be_due and not session.may_be_one_shot(history.conv)
     is_due = may_be_due and is_at_home and is_in_handoff_band(account, account_health, context.settings)
     if is_due:
         session.thread.due = due_handoff(session, history.conv, account.id, services.clock())
-    services.sessions.save(batch, session, history.conv, reply.id if _may_chain(history) else None, context.settings)
+    services.sessions.save(batch, session, history.conv, reply, context.settings)
     return account_health if is_due else None
 
 
@@ -100,7 +101,7 @@ def is_routine(context: TurnContext, outcome: Outcome) -> bool:
     if history is None or sent is None or pick is None or history.session.thread.account != route.account.id:
         return False
     troubled = served.failure or demand.tried or demand.avoid or attempt.state.corrections
-    leaves_state = sent.variant or served.reply.blobs or _may_chain(history) or route.declared
+    leaves_state = sent.variant or served.reply.blobs or history.conv.may_chain or route.declared
     is_cut = judge_usage(sent.conv, sent.size.counted, served.reply) is Usage.TOO_LOW
     return not (troubled or leaves_state or is_cut or is_news(context, outcome))
 
@@ -119,11 +120,6 @@ def quota_of(context: TurnContext, outcome: Outcome) -> Quota | None:
     return latest_quota(served.reply.rate_limits, served.quota, model, context.services.clock())
 
 
-def _may_chain(history: History) -> bool:
-    """Whether the client may name this reply as its next request's `previous_response_id`."""
-    return history.conv.api == "responses" and history.conv.body.get("store") is not False
-
-
 def _note_account(history: History, outcome: Outcome) -> None:
     thread, attempt, failure = history.session.thread, outcome.attempt, outcome.served.failure
     account = attempt.route.account.id
@@ -133,8 +129,7 @@ def _note_account(history: History, outcome: Outcome) -> None:
     if account != thread.account and not attempt.state.demand.is_detour:
         # Never earlier than the last move, whatever this worker's clock says.
         thread.account, thread.since, thread.most_reported = account, max(attempt.started, thread.since + _TICK), 0
-        if not outcome.served.reply.finished:
-            thread.kept = None  # it belonged to the account that the session has left
+        thread.kept = None  # it belonged to the account that the session has left
     elif thread.avoid:
         thread.since += _TICK  # so that a slow turn, which began before the break, does not erase it
 

@@ -1,4 +1,4 @@
-"""The session id that a client sends, in whichever way it sends it."""
+"""The session id and the end user that a client names, in whichever way it names them."""
 
 import re
 from collections.abc import Mapping
@@ -28,21 +28,45 @@ _HASHED = re.compile(r"~[0-9a-f]{16,24}")
 
 @dataclass(frozen=True, slots=True)
 class Identity:
-    session: str
+    """What a request says of whose conversation it is."""
+
+    session: str = ""
+    """The name by which operators know it. Empty if the request gives none."""
+    has_id: bool = False
+    """`session` is an id. Otherwise it is a `prompt_cache_key`, which strangers may share."""
     agent: str = ""
     """Set for a sub-agent that shares its parent's id."""
+    end_user: str = ""
+    """A digest of the names that the request gives its end user."""
+
+    @property
+    def part(self) -> str:
+        """Tells apart the sessions that share one id."""
+        return "-".join(filter(None, (self.agent, self.end_user and f"u{self.end_user}")))
 
 
-def identify(headers: Mapping[str, str], body: Json) -> Identity | None:
-    """`headers` have lower-case names."""
+def identify(headers: Mapping[str, str], body: Json, end_user: str | None = None) -> Identity:
+    """`headers` have lower-case names. `end_user` is the one that LiteLLM has found."""
+    names = "\0".join(end_user_names(body, end_user))
+    user = digest(names) if names else ""
     given = _first(*map(headers.get, _SESSION_HEADERS)) or _from_vendor(headers) or _from_body(body)
     if given is None:
-        return None
+        hint = _first(body.get("prompt_cache_key"))
+        return Identity(_name(hint) if hint else "", end_user=user)
     agent = _first(*map(headers.get, _AGENT_HEADERS), _field(body, "client_metadata", "thread_id"))
     own = _first(headers.get("session-id"), _field(body, "client_metadata", "session_id"), given)
-    return Identity(
-        given if _PLAIN.fullmatch(given) else _hashed(given), digest(agent) if agent and agent != own else ""
-    )
+    return Identity(_name(given), True, digest(agent) if agent and agent != own else "", user)
+
+
+def end_user_names(body: Json, found_by_litellm: str | None) -> list[str]:
+    """Each name that a request gives its end user. Claude Code's `user_id` names a session, and no person."""
+    given = (found_by_litellm, body.get("user"), body.get("safety_identifier"), _field(body, "metadata", "user_id"))
+    names = dict.fromkeys(str(name).strip() for name in given if isinstance(name, str | int))
+    return [name for name in names if name and not _IN_USER_ID.search(name[:2000])]
+
+
+def _name(given: str) -> str:
+    return given if _PLAIN.fullmatch(given) else _hashed(given)
 
 
 def stored_name(session: str) -> str:
@@ -66,7 +90,6 @@ def _from_body(body: Json) -> str | None:
         _field(body, "client_metadata", "session_id"),
         _field(body, "metadata", "session_id"),
         body.get("litellm_session_id"),
-        body.get("prompt_cache_key"),
     )
 
 

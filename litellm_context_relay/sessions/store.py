@@ -1,6 +1,7 @@
 """Where a conversation's threads are kept: in one hash under its id, or without an id, as a trail of its turns."""
 
 from collections.abc import Callable, Sequence
+from itertools import groupby
 
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.sessions import index
@@ -14,8 +15,8 @@ class ThreadStore:
     def __init__(self, keys: Keys) -> None:
         self._keys = keys
 
-    def session_key(self, scope: Scope, agent: str) -> str:
-        return self._keys.scoped("session", scope, *filter(None, [agent]))
+    def session_key(self, scope: Scope, part: str) -> str:
+        return self._keys.scoped("session", scope, *filter(None, [part]))
 
     def trail_key(self, caller: str, combo: str, opening: str, step: str) -> str:
         """The turns of one conversation share their opening message, and so a cluster slot."""
@@ -25,10 +26,17 @@ class ThreadStore:
         slot = batch.add("HVALS", key)
         return lambda: [thread for raw in slot.value or () if (thread := decode(Thread, raw))]
 
-    def read_trail(self, batch: Batch, keys: Sequence[str]) -> Callable[[], Thread | None]:
-        """The first of `keys` that is there."""
-        slot = batch.add("MGET", *keys)
-        return lambda: next(filter(None, (decode(Thread, raw) for raw in slot.value or ())), None)
+    def read_trail(self, batch: Batch, keys: Sequence[str]) -> Callable[[str], Thread | None]:
+        """Gives the thread under any one of `keys`."""
+        groups = [list(group) for _, group in groupby(keys, lambda key: key.partition("}")[0])]  # by cluster slot
+        reads = [batch.add("MGET", *group) for group in groups]
+        places = {key: (read, at) for group, read in zip(groups, reads, strict=True) for at, key in enumerate(group)}
+
+        def thread(key: str) -> Thread | None:
+            read, at = places[key]
+            return decode(Thread, read.value[at]) if read.value else None
+
+        return thread
 
     def write_session(self, batch: Batch, key: str, thread: Thread, dropped: Sequence[str], life: float) -> Command:
         return batch.script(

@@ -3,6 +3,7 @@
 from pydantic import BaseModel
 
 from litellm_context_relay.adapting import Reduction
+from litellm_context_relay.sessions.covered import Covered, Question
 
 
 class Anchor(BaseModel, frozen=True):
@@ -30,6 +31,8 @@ class KeptHandoff(BaseModel, frozen=True):
 
     digest: str
     until: float
+    covers: tuple[Covered, ...] = ()
+    """A request that continues any of these gets it."""
 
 
 class Lookup(BaseModel, frozen=True):
@@ -64,6 +67,17 @@ class Thread(BaseModel):
     system: str = ""
     marks: tuple[str, ...] = ()
     """Digests of a few of its messages, by which it is known when its system text changes."""
+    turns: int = 0
+    """0 in a thread that release 0.1 stored."""
+    sent_history: bool = False
+    lead_size: int = 0
+    """The characters of its system text and tools."""
+    asked: str = ""
+    """The marks of the messages with which its last requests ended."""
+    question: Question | None = None
+    """Without an id: its last message, if that may come back without its passages."""
+    response: str = ""
+    """The digest of its last reply's id, if the client may chain from that."""
     account: str | None = None
     since: float = 0
     avoid: str | None = None

@@ -13,7 +13,7 @@ from litellm_context_relay.wire.history import count_lead, ends_in_results, find
 from litellm_context_relay.wire.messages import read_message
 from litellm_context_relay.wire.parameters import HISTORY_FIELD, OUTPUT_FIELDS, SYSTEM_FIELD
 from litellm_context_relay.wire.responses import read_input_item
-from litellm_context_relay.wire.values import MAX_CHARACTERS, MAX_ITEMS, as_text, digest_of, whole_number
+from litellm_context_relay.wire.values import MAX_CHARACTERS, MAX_ITEMS, as_text, digest_of, string, whole_number
 from litellm_context_relay.wire.view import Item
 
 ITEM_TOKENS = 4
@@ -121,6 +121,21 @@ class Conversation:
         """The index of the user's last typed message, which may share an item with tool results."""
         newest_first = range(len(self.items) - 1, self.lead - 1, -1)
         return next((index for index in newest_first if is_typed(self.items[index])), None)
+
+    @property
+    def previous_id(self) -> str:
+        """The response that holds the earlier part of the history, if the request names one."""
+        return string(self.body.get("previous_response_id"))
+
+    @property
+    def may_chain(self) -> bool:
+        """Whether the client may name the reply as its next request's `previous_response_id`."""
+        return self.api == "responses" and self.body.get("store") is not False
+
+    @cached_property
+    def has_history(self) -> bool:
+        """False for a first turn, which neither holds an answer nor names one."""
+        return bool(self.previous_id) or any(item.role == "assistant" for item in self.items)
 
     @property
     def in_tool_loop(self) -> bool:

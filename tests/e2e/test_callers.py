@@ -28,8 +28,8 @@ def test_a_handoff_reaches_no_other_caller_without_a_key(rig, kind):
 
 @combo(keys=KEYS)
 def test_a_user_keeps_a_session_when_the_token_is_renewed(rig):
-    rig.with_handoff(key="user-one")
+    talk = rig.with_handoff(key="user-one")
     rig.set("a", used=1)
-
-    assert rig.conversation(key="user-one-again").say("Go on.").account == "b"
+    talk.key = "user-one-again"
+    assert talk.say("Go on.").account == "b"
     assert HANDOFF in rig.last().text

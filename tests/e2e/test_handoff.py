@@ -100,7 +100,8 @@ def test_the_summary_model_reads_plain_text_with_the_users_words_and_the_files_t
     assert talk.say("Now the tests. RULE-last").account == "a"
     (handoff,) = eventually(rig.handoffs)
     (call,) = rig.summaries()
-    assert all(word in call.text for word in ("RULE-first", "RULE-last", "FACT-002", "Answered by"))
+    assert all(word in call.text for word in ("RULE-first", "RULE-last", "FACT-002"))
+    assert "Answered by" not in call.text  # the user may yet reject that answer
     assert "read_file" not in json.dumps(call.body.get("tools")) and call.tokens < rig.last().tokens / 2
     assert {f"src/part_{n}.py" for n in range(3)} <= set(handoff["activeEntities"])
 

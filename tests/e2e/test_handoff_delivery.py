@@ -90,6 +90,7 @@ def test_a_handoff_stays_byte_for_byte_where_removing_it_would_do_harm(rig, opti
 
 
 def test_a_client_that_sends_only_its_newest_message_keeps_the_handoff(rig):
+    rig.conversation().say("Read the loader.")
     moving(rig)
     for text in ("Where were we?", "What is left?"):
         assert rig.conversation(1).say(text).account == "b" and "FACT-early" in rig.last().system

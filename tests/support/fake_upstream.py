@@ -10,6 +10,7 @@ The clock stands still until a test moves `pool.now`.
 
 import asyncio
 import json
+import re
 import time
 from dataclasses import dataclass, field
 
@@ -44,7 +45,9 @@ class FakeAccount:
     """Given to its next calls, in order."""
     breaks: int = 0
     """So many of its next answers break off after their first content."""
-    summary: str = json.dumps(NOTES)
+    answer: str = "Done."
+    summary: str | None = None
+    """Its answer to a summary call. Unset: NOTES, with each FACT-word that it read."""
     gate: asyncio.Event | None = None
     """Its next call waits for this."""
 
@@ -152,7 +155,7 @@ class FakeUpstream:
         if breaks:
             return Served("the response", route, reply=Reply(started=True), failure=Failure(Fault.SERVER))
         reported = size if account.reports is None else account.reports
-        reply = Reply(started=True, finished=True, input_tokens=reported, output_tokens=2, text=["Done."])
+        reply = Reply(started=True, finished=True, input_tokens=reported, output_tokens=2, text=[account.answer])
         return Served("the response", route, quota=pool.quota(account), reply=reply, cached=self.chat.cached)
 
     async def summarise(self, route, prompt):
@@ -160,7 +163,9 @@ class FakeUpstream:
         self.pool.summaries.append(Call(route.account.id, {"text": prompt.text}))
         if self.pool.summary_gate:
             await self.pool.summary_gate.wait()
-        return Summarised(Answer(account.summary), self.pool.quota(account), self.pool.summary_tokens, None)
+        notes = NOTES | {"summary": " ".join([NOTES["summary"], *re.findall(r"FACT-\w+", prompt.text)])}
+        answer = Answer(account.summary or json.dumps(notes))
+        return Summarised(answer, self.pool.quota(account), self.pool.summary_tokens, None)
 
     async def fall_back(self, cause):
         return self.pool.fallback and Served(self.pool.fallback, None)
@@ -205,7 +210,7 @@ class Chat:
         self.messages.append({"role": "user", "content": content})
         result = await self.send(delivered=delivered)
         if result.account and delivered:
-            self.messages.append({"role": "assistant", "content": "Done."})
+            self.messages.append({"role": "assistant", "content": self.pool[result.account].answer})
         return result
 
     async def send(self, *, delivered=True, worker=None):
