@@ -4,11 +4,14 @@ from bisect import bisect_right
 
 from litellm_context_relay.compaction.recipe import Rewrite
 from litellm_context_relay.compaction.shrink import clip_turn, mask, size_of
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary.instructions import instructions_in
 from litellm_context_relay.wire import Conversation, is_typed, typed_text
 from litellm_context_relay.wire.conversation import ITEM_TOKENS
+from litellm_context_relay.wire.responses import SETTINGS_ITEM
 from litellm_context_relay.wire.tools import with_short_descriptions
+from litellm_context_relay.wire.values import mapping
 
 FILL = 0.745
 """The share of the window that a result takes. The rest is room to grow, since each rewrite costs a cold cache."""
@@ -47,12 +50,18 @@ def _lead_size(conv: Conversation, tokens: TokenCounter) -> int:
 
 
 def essential(conv: Conversation) -> list[int]:
-    """The indices of the last typed message, and of encrypted compaction items: the only copy of what came before."""
+    """The indices of the last typed message, of settings in force, and of items that are the only copy of a history."""
+    updates = (at for at in range(conv.lead, len(conv.items)) if conv.items[at].raw.get("type") == SETTINGS_ITEM)
+    settings = {name: at for at in updates for name in _settings_in(conv.items[at].raw)}.values()
     return [
         index
         for index, item in enumerate(conv.items)
-        if index == conv.last_typed or (item.blobs and any(blob.kind == "compaction" for blob in item.blobs))
+        if index == conv.last_typed or index in settings or any(blob.kind == "compaction" for blob in item.blobs)
     ]
+
+
+def _settings_in(update: Json) -> list[tuple[str, str]]:
+    return [(name, inner) for name, value in update.items() for inner in mapping(value) or [""]]
 
 
 def _pinned_size(conv: Conversation, index: int, tokens: TokenCounter) -> int:

@@ -7,12 +7,15 @@ from json_repair import repair_json
 from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.joining import HIDDEN_TOOL
+from litellm_context_relay.wire.parameters import output_format
 from litellm_context_relay.wire.tools import tool_definitions
-from litellm_context_relay.wire.values import as_text, mapping, sequence
+from litellm_context_relay.wire.values import as_text, mapping, objects, sequence
 
 MAX_QUERY = 300
 MAX_REF = 140
 _MAX_ARGUMENTS = 4000
+_MOST_TOOLS = 128
+"""OpenAI refuses a request with more."""
 
 _DESCRIPTION = (
     "Older parts of this conversation were removed to save space. This brings back their exact text: "
@@ -25,13 +28,18 @@ _SCHEMA = {
 
 
 def may_offer(conv: Conversation, *, chain_is_stored: bool) -> bool:
-    """Whether the request has tools, leaves their choice to the model, and asks for one new answer.
+    """Whether the request has function tools, leaves their choice to the model, and asks for one free-form answer.
 
     A later request may name this one's response, whose copy at the provider would hold the hidden calls. So a response
     that the provider keeps is joined only if the relay stores its chain too, and can replace it.
     """
     body, choice = conv.body, conv.body.get("tool_choice")
-    if not (body.get("tools") or _added_tools_at(conv) is not None) or HIDDEN_TOOL in tool_definitions(conv):
+    added_at = _added_tools_at(conv)
+    tools = objects(body.get("tools") or (None if added_at is None else conv.items[added_at].raw["tools"]))
+    # LiteLLM drops Gemini's own search beside a function, so ours must not be the first.
+    if not any(map(_is_function, tools)) or len(tools) >= _MOST_TOOLS or HIDDEN_TOOL in tool_definitions(conv):
+        return False
+    if output_format(body):  # what the model says before a call would be a second JSON value
         return False
     if choice not in (None, "auto") and mapping(choice).get("type") != "auto":
         return False
@@ -41,6 +49,11 @@ def may_offer(conv: Conversation, *, chain_is_stored: bool) -> bool:
     if body.get("background") or body.get("conversation"):
         return False
     return chain_is_stored or body.get("store") is False
+
+
+def _is_function(tool: Json) -> bool:
+    """False for a tool that the provider defines or runs."""
+    return tool.get("type") in ("function", "custom", "namespace") or "input_schema" in tool
 
 
 def definition(api: Api) -> Json:

@@ -40,13 +40,19 @@ def _is_deferred(tool: Json) -> bool:
 
 
 def schema_of(body: Json) -> Json | None:
+    form = output_format(body)
+    return form if form and form.get("type") == "json_schema" else None
+
+
+def output_format(body: Json) -> Json | None:
+    """The form that the answer must have, if that is not free text."""
     for form in (
         body.get("response_format"),
         body.get("output_format"),
         mapping(body.get("text")).get("format"),
         mapping(body.get("output_config")).get("format"),
     ):
-        if isinstance(form, dict) and form.get("type") == "json_schema":
+        if isinstance(form, dict) and form.get("type") not in (None, "text"):
             return form
     return None
 

@@ -10,6 +10,9 @@ from litellm_context_relay.wire.opaque import COMPACTION_TYPES, SIGNATURE_IN_ID,
 from litellm_context_relay.wire.values import as_text, objects, string, without
 from litellm_context_relay.wire.view import Item, ToolCall, ToolResult
 
+SETTINGS_ITEM = "configuration_update"
+"""An item that changes settings, such as the effort of reasoning, until a later one changes them again."""
+
 _ARGUMENT_FIELDS = {"function_call": "arguments", "custom_tool_call": "input"}
 _PLAIN_OUTPUTS = ("function_call_output", "custom_tool_call_output", "local_shell_call_output")
 _CALL_ID_FIELDS = ("call_id", "approval_request_id", "id")
@@ -45,6 +48,8 @@ def _read_rare_item(raw: Json, kind: str) -> Item:
         return builder.build(raw, "user", builder.read(raw.get("content")))
     if kind in ("additional_tools", "compaction_trigger"):
         return Item(raw, "system", extra=as_text(raw.get("tools")))
+    if kind == SETTINGS_ITEM:
+        return Item(raw, "system", extra=builder.read_unknown(raw))
     if kind == "item_reference":
         builder.add_blob(handle_blob(raw.get("id")))
         builder.add_extra(raw.get("id"))

@@ -287,3 +287,17 @@ def test_tool_descriptions_are_cut_when_they_crowd_the_window(count, cut):
 def test_tools_are_cut_for_a_last_message_that_would_otherwise_be_refused():
     conv = offering(conversation("messages", [], say=words(3000)), 3, 400)
     assert ladder(conv).masked().apply(conv).items == conv.items
+
+
+def test_the_newest_item_for_each_setting_stays():
+    def update(**settings):
+        return {"type": "configuration_update", **settings}
+
+    turns = [{"role": role, "content": words(300, n)} for n in range(30) for role in ("user", "assistant")]
+    updates = [
+        update(reasoning={"effort": "low"}),
+        update(text={"verbosity": "low"}),
+        update(reasoning={"effort": "high"}),
+    ]
+    result = shortened(read("responses", {"input": [*turns[:2], *updates, *turns[2:-1]]})).body["input"]
+    assert [item for item in result if item in updates][-2:] == updates[1:] and turns[3] not in result
