@@ -8,7 +8,7 @@ PORT ?= 4000
 LITELLM ?= 1.114.2
 ACCEPTANCE ?= $(wildcard ../shared/acceptance)
 # The commit that `make test-upgrade` runs beside this one.
-PREVIOUS ?= f97b983
+PREVIOUS ?= 297eccd
 PREVIOUS_VENV ?= .tools/previous-$(PREVIOUS)/venv
 NEWEST := .venv-$(LITELLM)
 DB := .venv-db

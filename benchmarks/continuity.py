@@ -54,6 +54,9 @@ class SilentModel:
     def __init__(self):
         self.calls = 0
 
+    def affords(self, calls, tokens):
+        return True
+
     async def ask(self, prompt):
         self.calls += 1
         return Answer('{"summary": "Nothing to report."}')

@@ -70,7 +70,7 @@ class Account:
     """An admin has paused it in LiteLLM, which then sends it nothing."""
     settings: AccountSettings = field(default_factory=AccountSettings)
     problem: str | None = None
-    """What is wrong with its own settings. It then runs on the defaults."""
+    """What is wrong with its own settings. It then serves nobody."""
 
     @property
     def label(self) -> str:

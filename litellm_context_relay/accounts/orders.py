@@ -30,6 +30,8 @@ class OrderStore:
     def __init__(self, keys: Keys) -> None:
         self._keys = keys
         self._key = keys.key("orders")
+        self.steered_key = keys.key("steered")
+        """The sessions that have an order of their own, each with the time at which that expires."""
 
     def read(self, batch: Batch) -> Callable[[], Orders]:
         slot = batch.add("HGETALL", self._key)

@@ -42,6 +42,15 @@ class Cooldown(BaseModel, frozen=True):
     fingerprint: str = ""
 
 
+class SizeHint(BaseModel, frozen=True):
+    """One session's request that an account refused for its size without stating a limit, or cut in silence."""
+
+    session: str
+    tokens: int
+    """Our estimate of a refused request, or what the account reported for a cut one."""
+    cut: bool = False
+
+
 class Limits(BaseModel):
     """What an account has shown that it cannot take."""
 
@@ -52,9 +61,10 @@ class Limits(BaseModel):
     """The output limit counts towards the window."""
     max_output: int | None = None
     refused: int | None = None
-    """The smallest estimate that it refused without stating its window."""
+    """The estimate from which it has refused three sessions without stating its window."""
     truncates_at: int | None = None
-    """The tokens that it reported for a far longer prompt, which it must have cut in silence."""
+    """The tokens that it reported for three sessions' far longer prompts, which it must have cut in silence."""
+    hints: tuple[SizeHint, ...] = ()
     chat_only: bool = False
     """It has only the chat API, so the other two reach it through LiteLLM's bridge."""
 

@@ -1,4 +1,4 @@
-"""Quota snapshots, cooldowns, learned limits and declared-quota counters.
+"""Quota snapshots, cooldowns and learned limits.
 
 They share one hash tag, so that a whole combo is read with one command.
 """
@@ -7,8 +7,6 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 from litellm_context_relay.accounts.state import AccountState, Cooldown, Limits, Reading
-from litellm_context_relay.config import DeclaredQuota
-from litellm_context_relay.core.records import QuotaWindow
 from litellm_context_relay.store.batch import Batch, Command
 from litellm_context_relay.store.codec import decode, encode
 from litellm_context_relay.store.keys import Keys
@@ -27,7 +25,7 @@ class AccountStore:
     """An account is named by its id, followed by a digest where the caller brought the credential."""
 
     def __init__(self, keys: Keys) -> None:
-        self._keys = keys
+        self.keys = keys
         self._state_keys = lru_cache(maxsize=4096)(self._make_state_keys)
 
     def read(self, batch: Batch, names: Sequence[str]) -> Callable[[], list[AccountState]]:
@@ -50,51 +48,29 @@ class AccountStore:
             [records[0][0].started, now + CLOCK_TOLERANCE, *args],
         )
 
-    def read_count(self, batch: Batch, account: str, quota: DeclaredQuota) -> Callable[[float], QuotaWindow]:
-        key = self._count_key(account, quota)
-        used, left = batch.add("GET", key), batch.add("PTTL", key)
-        return lambda now: _window(quota, used.value, left.value, now)
-
-    def count(self, batch: Batch, account: str, quota: DeclaredQuota, amount: int) -> None:
-        batch.script(__package__, "count", [self._count_key(account, quota)], [amount, int(quota.window * 1000)])
-
-    def clear_counts(self, batch: Batch, account: str, quotas: Sequence[DeclaredQuota]) -> None:
-        for quota in quotas:
-            batch.add("DEL", self._count_key(account, quota))
-
     def claim(self, batch: Batch, job: str, name: str, life: float) -> Command:
         """True in the slot for the one caller, on any worker, who gets this job within `life` seconds."""
-        return batch.add("SET", self._keys.key("lock", job, name, tag=TAG), "1", "NX", "PX", max(int(life * 1000), 1))
+        return batch.add("SET", self.keys.key("lock", job, name, tag=TAG), "1", "NX", "PX", max(int(life * 1000), 1))
 
     def extend_claim(self, batch: Batch, job: str, name: str, life: float) -> None:
-        batch.add("PEXPIRE", self._keys.key("lock", job, name, tag=TAG), int(life * 1000))
+        batch.add("PEXPIRE", self.keys.key("lock", job, name, tag=TAG), int(life * 1000))
 
     def mark_too_large(self, batch: Batch, account: str, thread: str, now: float) -> None:
-        key = self._keys.key("too_large", account, tag=TAG)
+        key = self.keys.key("too_large", account, tag=TAG)
         batch.add("ZADD", key, now, thread)
         batch.add("ZREMRANGEBYSCORE", key, "-inf", now - _TOO_LARGE_FOR)
         batch.add("EXPIRE", key, _TOO_LARGE_FOR)
 
     def unmark_too_large(self, batch: Batch, account: str, thread: str) -> None:
-        batch.add("ZREM", self._keys.key("too_large", account, tag=TAG), thread)
+        batch.add("ZREM", self.keys.key("too_large", account, tag=TAG), thread)
 
     def count_too_large(self, batch: Batch, account: str, now: float) -> Command:
-        return batch.add("ZCOUNT", self._keys.key("too_large", account, tag=TAG), now - _TOO_LARGE_FOR, "+inf")
+        return batch.add("ZCOUNT", self.keys.key("too_large", account, tag=TAG), now - _TOO_LARGE_FOR, "+inf")
 
     def _make_state_keys(self, name: str) -> tuple[str, ...]:
-        return tuple(self._keys.key(kind, name, tag=TAG) for kind in _KINDS.values())
-
-    def _count_key(self, account: str, quota: DeclaredQuota) -> str:
-        owner = ("pool", quota.pool) if quota.pool else ("account", account)
-        return self._keys.key("count", *owner, quota.unit, f"{quota.window:.0f}", tag=TAG)
+        return tuple(self.keys.key(kind, name, tag=TAG) for kind in _KINDS.values())
 
 
 @lru_cache(maxsize=1024)  # idle accounts give the same values on every request
 def _state(reading: str | None, cooldown: str | None, limits: str | None) -> AccountState:
     return AccountState(decode(Reading, reading), decode(Cooldown, cooldown), decode(Limits, limits))
-
-
-def _window(quota: DeclaredQuota, used: str | None, left_ms: int | None, now: float) -> QuotaWindow:
-    amount = int(used) if used and used.isdecimal() else 0
-    left = left_ms / 1000 if left_ms is not None and left_ms >= 0 else quota.window
-    return QuotaWindow(f"declared {quota.unit}", amount / quota.limit, now + left, quota.window)

@@ -8,11 +8,12 @@ from cachetools import LRUCache
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.cooldowns import cooldown_after, cooldown_after_refusal
+from litellm_context_relay.accounts.declared import Counters, Use, with_use
 from litellm_context_relay.accounts.health import is_long, reset_time
 from litellm_context_relay.accounts.orders import Orders, OrderStore
 from litellm_context_relay.accounts.state import AccountState, Candidate, Cooldown, Limits, Reading
 from litellm_context_relay.accounts.store import CLOCK_TOLERANCE, AccountStore, Learned
-from litellm_context_relay.core.records import Failure, Fault, Quota, QuotaWindow
+from litellm_context_relay.core.records import Failure, Fault, Quota
 from litellm_context_relay.store.batch import Batch
 
 _MEMORY = 3600
@@ -28,6 +29,7 @@ class AccountTracker:
 
     def __init__(self, accounts: AccountStore, orders: OrderStore, clock: Callable[[], float]) -> None:
         self._accounts, self._orders, self._clock = accounts, orders, clock
+        self._counters = Counters(accounts.keys)
         self._known: LRUCache[str, AccountState] = LRUCache(10_000)
         self._unconfirmed: LRUCache[str, AccountState] = LRUCache(10_000)
         """What this worker learned and has not read back: it is on its way, or Redis was down or full."""
@@ -37,7 +39,7 @@ class AccountTracker:
         """Adds the reads to `batch`. Call the result if Redis answered; `candidates` works either way."""
         names = list(dict.fromkeys(name for route in routes for name in (route.name, route.shared_name)))
         states = self._accounts.read(batch, names)
-        counts = [[self._accounts.read_count(batch, r.account.id, quota) for quota in r.declared] for r in routes]
+        counts = [self._counters.read(batch, route) if route.declared else None for route in routes]
         orders = self._orders.read(batch)
 
         def take() -> None:
@@ -47,7 +49,7 @@ class AccountTracker:
                 if route.name != route.shared_name and (reset := stored[route.shared_name].limits):
                     state = _learned_since(state, reset.started)  # only `reset` writes a wildcard's own limits
                 if windows:
-                    state = replace(state, counted=tuple(window(now) for window in windows))
+                    state = replace(state, counted=windows(now))
                 self._known[route.name] = state
 
         return take
@@ -106,24 +108,35 @@ class AccountTracker:
     def set_limits(self, batch: Batch, route: Route, limits: Limits) -> None:
         self._learn(batch, route.name, limits)
 
-    def spend(self, batch: Batch, route: Route, tokens: int) -> None:
-        """Counts one call against the account's declared quota."""
-        state, now, counted = self.state(route), self._clock(), []
-        for at, quota in enumerate(route.declared):
-            amount = tokens if quota.unit == "tokens" else 1
-            self._accounts.count(batch, route.account.id, quota, amount)
-            window = state.counted[at] if at < len(state.counted) else None
-            if window is None or (window.resets_at or 0) <= now:
-                window = QuotaWindow(f"declared {quota.unit}", 0, now + quota.window, quota.window)
-            counted.append(replace(window, used=(round(window.used * quota.limit) + amount) / quota.limit))
-        if counted:
-            self._known[route.name] = replace(state, counted=tuple(counted))
+    def claim(self, batch: Batch, route: Route, use: Use, usable: float) -> Callable[[], bool]:
+        """Claims a call from the share `usable` of a declared quota. Once `batch` is sent, asks whether it was granted.
+
+        Without Redis, this worker goes by its own count.
+        """
+        result = self._counters.claim(batch, route, use, usable)
+
+        def granted() -> bool:
+            state, now = self.state(route), self._clock()
+            has_room = all(window.used < usable or (window.resets_at or 0) <= now for window in state.counted)
+            own = has_room, with_use(route, state.counted, use, now) if has_room else state.counted
+            is_granted, counted = result(now) or own
+            self._known[route.name] = replace(state, counted=counted)
+            return is_granted
+
+        return granted
+
+    def count(self, batch: Batch, route: Route, use: Use) -> None:
+        """Adds to the account's declared quota. After a claim, `use` is what the call took beyond that."""
+        if route.declared:
+            state = self.state(route)
+            self._counters.add(batch, route, use)
+            self._known[route.name] = replace(state, counted=with_use(route, state.counted, use, self._clock()))
 
     def reset(self, batch: Batch, route: Route) -> None:
         """Empty records take the place of the old, so that a reply still in flight cannot bring them back."""
         now = self._clock()
         self._learn(batch, route.name, Reading(started=now, at=now), Cooldown(started=now, at=now), Limits(started=now))
-        self._accounts.clear_counts(batch, route.account.id, route.declared)
+        self._counters.clear(batch, route)
 
     def _reading(self, route: Route, started: float, quota: Quota | None) -> Reading | None:
         if quota is None:

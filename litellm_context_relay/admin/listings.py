@@ -1,14 +1,13 @@
-"""Handoffs in pages, what is stored about one session, and its removal from what all sessions share."""
+"""Handoffs in pages, and what is stored about one session."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from litellm_context_relay.accounts.orders import OrderStore
-from litellm_context_relay.accounts.store import TAG
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.events.event import Event
-from litellm_context_relay.events.listing import EventListing, encoded_field
-from litellm_context_relay.events.store import EventStore, SessionEntry
-from litellm_context_relay.handoff.record import Handoff
+from litellm_context_relay.events.listing import EventListing
+from litellm_context_relay.events.store import EventStore
+from litellm_context_relay.handoff.record import NOT_SHOWN, Handoff
 from litellm_context_relay.sessions import index
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
@@ -64,25 +63,6 @@ class Listings:
     async def recent_sessions(self) -> set[str]:
         return await EventListing(self._redis, self._events).sessions()
 
-    async def forget(self, session: str, accounts: Iterable[str]) -> int:
-        """Deletes all that is stored about the session, and returns the number of keys and entries that was."""
-        deleted = await index.forget(self._redis, self._keys, session)
-        batch, events, named = Batch(), self._events, encoded_field("session", session)
-        keys = (events.decision_key(session), events.latest_key(session), self._orders.session_key(session))
-        prefixes = {self._keys.key("too_large", account, tag=TAG): f"{session} " for account in accounts}
-        prefixes[events.sessions_key] = SessionEntry.prefix(session)
-        removals = [
-            *(batch.add("DEL", key) for key in keys),
-            *(
-                batch.script(__package__, "event_remove", [key], [named])
-                for key in (events.key, events.first_turns_key)
-            ),
-            *(batch.script(__package__, "prefix_remove", [key], [prefix]) for key, prefix in prefixes.items()),
-            batch.add("ZREM", steered_key(self._keys), session),
-        ]
-        await self._redis.send(batch)
-        return deleted + sum(int(removal.value) for removal in removals)
-
     def _handoff_pattern(self, combo: str | None) -> str:
         return self._keys.pattern("handoff") if combo is None else self._keys.pattern("handoff", combo)
 
@@ -90,13 +70,8 @@ class Listings:
         batch = Batch()
         slots = [batch.add("GET", key) for key in keys]  # one each: they lie in any cluster slot
         await self._redis.send(batch)
-        return [handoff for slot in slots if (handoff := decode(Handoff, slot.value))]
+        return [handoff for slot in slots if (handoff := decode(Handoff, slot.value, NOT_SHOWN))]
 
 
 def _cursor_of(key: str) -> str:
     return digest(key)[:16]
-
-
-def steered_key(keys: Keys) -> str:
-    """The sessions that have an order of their own, each with the time at which that expires."""
-    return keys.key("steered")

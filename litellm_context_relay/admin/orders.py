@@ -126,7 +126,7 @@ class OrderService:
         session = stored_name(order.session.strip())
         accounts = {route.account.id for routes in self._combos.values() for route in routes}
         self._services.compactions.forget(session)
-        deleted = await self._listings.forget(session, accounts)
+        deleted = await self._services.forgetting.forget(session, accounts, self._services.clock())
         if not deleted:
             raise await unknown_session(self._listings, session)
         # Its event does not name the session, or that would be stored again.

@@ -1,7 +1,6 @@
 """The orders that are in force, and the removal of those whose account or combo is gone."""
 
 from litellm_context_relay.accounts.orders import SESSION_ORDER_LIFE, Orders
-from litellm_context_relay.admin.listings import steered_key
 from litellm_context_relay.admin.lookup import Combos
 from litellm_context_relay.admin.views import OrderList, StandingOrder, to_datetime
 from litellm_context_relay.events.event import Event
@@ -20,7 +19,7 @@ class StandingOrders:
 
     def __init__(self, services: Services, combos: Combos) -> None:
         self._services, self._combos = services, combos
-        self._steered, self._orphans = steered_key(services.keys), services.keys.key("orphans")
+        self._steered, self._orphans = services.orders.steered_key, services.keys.key("orphans")
 
     def note_session(self, batch: Batch, session: str) -> None:
         """Lists a session whose order has changed, so that it is found without a scan."""

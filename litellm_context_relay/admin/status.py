@@ -142,9 +142,9 @@ def _account(verdict: Verdict, settings: ComboSettings, survey: _Survey) -> Acco
 
 def _state(verdict: Verdict, settings: ComboSettings) -> health.Status:
     candidate = verdict.candidate
-    disabled = candidate.disabled or candidate.account.paused
-    state = health.status(verdict.health, settings, disabled=disabled, signed_in=candidate.signed_in)
-    return "draining" if candidate.account.problem and state in ("ready", "warning") else state
+    return health.status(
+        verdict.health, settings, disabled=verdict.block is Block.DISABLED, signed_in=candidate.signed_in
+    )
 
 
 def _reason(verdict: Verdict, too_large: int | None) -> str:
@@ -152,6 +152,9 @@ def _reason(verdict: Verdict, too_large: int | None) -> str:
     reason, cooldown = verdict.reason, verdict.candidate.state.cooldown
     if cooldown and cooldown.message and reason == verdict.health.last_resort:
         reason += f": {cooldown.message}"
+    if (limits := verdict.candidate.state.limits) and (guess := limits.truncates_at or limits.refused):
+        how = "cut its prompts to" if limits.truncates_at else "refused"
+        reason += f"; three sessions agree that it has {how} about {guess} tokens, so that is taken for its window"
     if too_large:
         reason += f"; {TOO_LARGE} in {too_large} session{'s' * (too_large > 1)}"
     return reason

@@ -36,7 +36,7 @@ class CompactionStore:
         batch = Batch()
         found = batch.script(__package__, "first_found", [self.key(address) for address in addresses])
         await self._redis.send(batch)
-        return (addresses[found.value[0] - 1], found.value[1]) if found.value else None
+        return (addresses[found.value[0] - 1], self._stored_text.opened(found.value[1])) if found.value else None
 
     async def save(self, scope: Scope, address: Address, record: str, ttl: float) -> bool:
         """False if the record alone is over the caller's `history_limit`, and so was not stored."""

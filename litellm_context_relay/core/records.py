@@ -1,5 +1,6 @@
 """Frozen types that every layer shares. Times are epoch seconds, and shares are fractions of 1."""
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Literal
@@ -44,6 +45,8 @@ class Fault(StrEnum):
     FOREIGN_STATE = "state of another account"
     UNSUPPORTED = "request not supported"
     LOCAL_LIMIT = "proxy limit"
+    PROXY_ERROR = "error in the proxy"
+    """Code in the proxy raised, such as a hook of the operator's. It says nothing of the account or the request."""
     REQUEST = "bad request"
     """A refusal of policy, or the caller's own doing. No other account is asked."""
     UNEXPLAINED = "unexplained refusal"
@@ -86,4 +89,8 @@ class Scope:
     """A short digest of the proxy API key, the user or the bearer token."""
     combo: str
     session: str
-    """The client's id where it is plain, else a digest of it, else a label made from the history."""
+    """The client's id where it is plain, else a digest of it, else a label of our own."""
+    sealed: bool = field(default=False, compare=False)
+    """The request's logs are redacted, so its text is encrypted before it is stored."""
+    began: float = field(default=math.inf, compare=False)
+    """When the request began. A `forget` after that deletes what it stores."""

@@ -104,6 +104,8 @@ class Event(BaseModel, frozen=True):
     """The method of a compaction that was made just now. None for one that was reused."""
     recalls: int = 0
 
+    after_fault: bool = False
+    """LiteLLM routed it after an internal error, which has an event of its own."""
     observed: bool = False
     """The combo was in observe mode."""
     would_use: str | None = None

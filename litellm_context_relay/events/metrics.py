@@ -67,7 +67,7 @@ class _Metrics:
             self._moves.labels(combo, self._label(event.previous), account).inc()
         if "handoff" in event.actions:
             self._handoffs.labels(combo, "carried").inc()
-        if "degraded" in event.actions:
+        if "degraded" in event.actions and not event.after_fault:
             self._degraded.labels(combo).inc()
 
     def _label(self, name: str | None) -> str:

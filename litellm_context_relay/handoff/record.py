@@ -7,6 +7,15 @@ from pydantic.alias_generators import to_camel
 
 from litellm_context_relay.sessions.covered import Covered
 
+NOT_SHOWN: dict[str, object] = {
+    "summary": "[encrypted]",
+    "keyDecisions": [],
+    "taskProgress": "",
+    "activeEntities": [],
+    "madeFrom": None,
+}
+"""The fields that come from the conversation, as a route shows them where they are encrypted."""
+
 
 class Handoff(BaseModel):
     model_config = ConfigDict(frozen=True, alias_generator=to_camel, validate_by_name=True, serialize_by_alias=True)

@@ -1,12 +1,13 @@
 """Handoffs, the text of those that are kept, and the back-off after one that failed."""
 
 import math
+from collections.abc import Collection
 
 from pydantic import BaseModel
 
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.records import Scope
-from litellm_context_relay.handoff.record import Backoff, Handoff
+from litellm_context_relay.handoff.record import NOT_SHOWN, Backoff, Handoff
 from litellm_context_relay.sessions import index
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
@@ -37,7 +38,7 @@ class HandoffStore:
 
     def put(self, batch: Batch, scope: Scope, name: str, handoff: Handoff, life: float) -> None:
         self._undeleted.discard(self.key(scope, name))
-        self._set(batch, scope, self.key(scope, name), handoff, life)
+        self._set(batch, scope, self.key(scope, name), handoff, life, NOT_SHOWN)
         batch.add("DEL", self._keys.scoped("backoff", scope, name))
 
     def back_off(self, batch: Batch, scope: Scope, name: str, backoff: Backoff, life: float) -> None:
@@ -58,10 +59,12 @@ class HandoffStore:
         return kept.text if kept else None
 
     def keep(self, batch: Batch, scope: Scope, digest: str, text: str, life: float) -> None:
-        self._set(batch, scope, self._keys.scoped("kept", scope, digest), KeptText(text=text), life)
+        self._set(batch, scope, self._keys.scoped("kept", scope, digest), KeptText(text=text), life, ["text"])
 
-    def _set(self, batch: Batch, scope: Scope, key: str, record: BaseModel, life: float) -> None:
-        batch.add("SET", key, encode(record), "PX", math.ceil(life * 1000))
+    def _set(
+        self, batch: Batch, scope: Scope, key: str, record: BaseModel, life: float, text: Collection[str] = ()
+    ) -> None:
+        batch.add("SET", key, encode(record, text if scope.sealed else ()), "PX", math.ceil(life * 1000))
         index.note(batch, self._keys, scope, key, life)
 
     async def _delete(self, keys: list[str]) -> None:

@@ -16,6 +16,7 @@ from litellm_context_relay.events.reporter import Reporter
 from litellm_context_relay.handoff.record import Backoff, Handoff
 from litellm_context_relay.handoff.store import HandoffStore
 from litellm_context_relay.sessions.covered import Covered
+from litellm_context_relay.sessions.forgetting import Forgetting
 from litellm_context_relay.sessions.session import Session
 from litellm_context_relay.sessions.thread import DueHandoff
 from litellm_context_relay.store.batch import Batch
@@ -69,9 +70,16 @@ class HandoffWriter:
     """Writes handoffs under a lock, and backs off after one that failed."""
 
     def __init__(
-        self, redis: RedisClient, store: HandoffStore, locks: Locks, reporter: Reporter, clock: Callable[[], float]
+        self,
+        redis: RedisClient,
+        store: HandoffStore,
+        locks: Locks,
+        reporter: Reporter,
+        forgetting: Forgetting,
+        clock: Callable[[], float],
     ) -> None:
         self._redis, self._store, self._locks, self._reporter, self._clock = redis, store, locks, reporter, clock
+        self._forgetting = forgetting
 
     async def write(self, job: HandoffJob, summarise: Callable[[], Awaitable[Written]]) -> None:
         """Raises StoreError when Redis is down: then there is neither a lock nor a place for the result."""
@@ -85,7 +93,9 @@ class HandoffWriter:
                 self._store_handoff(batch, job, await summarise(), replaced)
             except SummaryFailed as error:
                 self._back_off(batch, job, strikes + 1, str(error))
-            await self._redis.send(batch)
+            if not await self._forgetting.is_forgotten(job.scope):
+                self._forgetting.watch(batch, job.scope)
+                await self._redis.send(batch)
 
     async def _past(self, job: HandoffJob) -> tuple[int, int] | None:
         """How many have failed so far and how many were stale, or None if no handoff is to be written now."""

@@ -5,6 +5,7 @@ import time
 from contextlib import suppress
 
 import anyio
+import litellm
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.core.internal_errors import report_internal_error
@@ -14,7 +15,7 @@ from litellm_context_relay.proxy import attempt, chatgpt, streams
 from litellm_context_relay.proxy.attempt import Attempt
 from litellm_context_relay.proxy.calls import ComboCall
 from litellm_context_relay.proxy.exchange import HttpExchange, codex_quota_headers
-from litellm_context_relay.proxy.failures import FailureReader, has_own_timeout
+from litellm_context_relay.proxy.failures import FailureReader, has_own_timeout, is_our_mistake
 from litellm_context_relay.proxy.streams import WatchedStream
 from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, ClientGone, Served
 from litellm_context_relay.wire import reply_reader
@@ -53,11 +54,15 @@ class AccountCall:
             served, has_content = await self._send()
         except BaseException as error:
             await self._abandon()
-            if not isinstance(error, Exception):
+            if not isinstance(error, Exception) or is_our_mistake(error):
                 raise
-            raise self._explain(error, sent=self._last_sent() is not last_sent) from None
+            cause = self._explain(error, sent=self._last_sent() is not last_sent)
+            if isinstance(cause, AttemptFailed):
+                cause.accepted = bool(self._stream or self._attempt.reply) or isinstance(cause.error, litellm.Timeout)
+            raise cause from None
         if failed := self._failure_in(served, has_content):
             await self._abandon()
+            failed.accepted = True
             raise failed
         return served
 

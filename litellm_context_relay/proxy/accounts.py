@@ -89,11 +89,11 @@ def _fingerprint(params: Json) -> str:
 
 
 def _lenient_account(deployment: Json) -> Account:
-    """The account, on default settings if its own are mistyped: it was added to a running proxy."""
+    """The account, with a `problem` if its settings are mistyped: it was added to a running proxy."""
     try:
         return account_of(deployment)
     except ConfigError as error:
-        log.error("context-relay: %s. Until that is mended, the account runs on default settings.", error)
+        log.error("context-relay: %s. Until that is mended, the account serves nobody.", error)
         problem = str(error).removeprefix(f"account {deployment['model_info']['id']}: ")
     info = {name: value for name, value in deployment["model_info"].items() if fold(name) != fold("context_relay")}
     return replace(account_of(deployment | {"model_info": info}), problem=problem)

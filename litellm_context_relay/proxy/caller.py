@@ -1,6 +1,7 @@
 """Who sent a request. Conversations are stored under this identity, so two people must never share one."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Json
@@ -24,6 +25,11 @@ def caller_of(metadata: Json, headers: Mapping[str, str]) -> str | None:
     else:
         return None
     return digest(identity)[:16]
+
+
+def caller_of_key(key: Any, headers: Mapping[str, str]) -> str | None:
+    """As `caller_of`, from what LiteLLM's authentication has found."""
+    return caller_of({"user_api_key_hash": key.api_key, "user_api_key_user_id": key.user_id}, headers)
 
 
 def sender_of(metadata: Json, call_id: object = None) -> Sender:

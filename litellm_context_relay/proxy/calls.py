@@ -32,6 +32,8 @@ class ComboCall:
 
     router_call: RouterCall
     combo: str
+    degraded: bool = False
+    """The relay has failed on it once, so LiteLLM routes it."""
 
     @property
     def kwargs(self) -> Json:

@@ -9,6 +9,7 @@ from litellm_context_relay.core.records import ANONYMOUS, Json
 from litellm_context_relay.events.event import LONGEST_LABEL, Action, Headline
 from litellm_context_relay.proxy import attempt, exchange, listing, scope, strategy, websocket
 from litellm_context_relay.proxy.accounts import may_bring_credential, route_of
+from litellm_context_relay.proxy.barred import bar
 from litellm_context_relay.proxy.caller import caller_of, sender_of
 from litellm_context_relay.proxy.calls import WEBSOCKET, ComboCall, is_routed
 from litellm_context_relay.proxy.exchange import HttpExchange
@@ -16,11 +17,13 @@ from litellm_context_relay.proxy.failures import as_litellm_error
 from litellm_context_relay.proxy.routers.base import Router, RouterCall
 from litellm_context_relay.proxy.spend_log import SpendNote
 from litellm_context_relay.proxy.upstream import RouterUpstream, given_up
-from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request
+from litellm_context_relay.relay.barred import barred_accounts
+from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request, Sender, ThreadNotFound
 from litellm_context_relay.relay.services import Services
+from litellm_context_relay.relay.stock import AFTER_A_FAULT
 from litellm_context_relay.relay.turn import Turn
 from litellm_context_relay.store.budget import time_budget
-from litellm_context_relay.wire.values import string
+from litellm_context_relay.wire.values import mapping, string
 
 _LEFT_TO_STOCK = object()
 """What `_relay` returns in place of a response when LiteLLM is to route the call."""
@@ -33,22 +36,39 @@ async def handle(services: Callable[[], Services], router_call: RouterCall) -> A
             return await router_call.send(router_call.kwargs)
         with attempt.within(None):  # a hook's own call in the middle of ours
             return await handle(services, router_call)
-    call, failure = None, None
-    try:
-        kwargs = router_call.kwargs
-        if combo := strategy.relayed_combo(router_call.router, kwargs.get("model"), kwargs):
-            call = ComboCall(router_call, combo)
-            if (response := await _relay(call, services())) is not _LEFT_TO_STOCK:
-                return response
-    except (AttemptFailed, Refusal) as cause:
-        failure = as_litellm_error(cause, router_call.kwargs["model"])
-    except Exception as error:
-        report_internal_error("routing a request", error, call.combo if call else None)
-        if call:
-            _explain_stock_routing(call, "routed by LiteLLM after a fault in the relay", "degraded")
+    failure = None
+    # After a fault, the second run reads nothing of the request. It only keeps LiteLLM off barred accounts and counts.
+    for degraded in (False, True):
+        combo = None
+        try:
+            kwargs = router_call.kwargs
+            if combo := strategy.relayed_combo(router_call.router, kwargs.get("model"), kwargs):
+                response = await _relay(ComboCall(router_call, combo, degraded), services())
+                if response is not _LEFT_TO_STOCK:
+                    return response
+        except (AttemptFailed, Refusal) as cause:
+            failure = as_litellm_error(cause, router_call.kwargs["model"])
+        except Exception as error:
+            if not degraded:
+                report_internal_error("routing a request", error, combo)
+                continue
+            await _bar(services, router_call)
+            if combo:
+                _explain_stock_routing(ComboCall(router_call, combo), AFTER_A_FAULT, "degraded")
+        break
     if failure:
         raise failure  # out here it keeps its own causes, from which the proxy takes the status
     return await router_call.send(router_call.kwargs)
+
+
+async def _bar(services: Callable[[], Services], router_call: RouterCall) -> None:
+    """The last guard, for when no turn can be run at all."""
+    try:
+        router, model = router_call.router, router_call.kwargs["model"]
+        routes = [route_of(router, deployment) for deployment in router.members(model)]
+        bar(await barred_accounts(services(), model, routes, Sender()))
+    except Exception as error:
+        report_internal_error("keeping a request off barred accounts", error)
 
 
 async def _relay(call: ComboCall, services: Services) -> Any:
@@ -63,8 +83,20 @@ async def _relay(call: ComboCall, services: Services) -> Any:
         _explain_stock_routing(call, "LiteLLM's own rules leave no account to choose from")
         return _LEFT_TO_STOCK
     http = _exchange_of(call)
+    if call.api == "messages" and "thread" in call.kwargs and _is_on(services, call.combo):
+        _end_thread(call, http)
     turn = _new_turn(call, deployments, services, http)
     return await (turn.run() if http is None else _run_for_client(turn, call, http))
+
+
+def _end_thread(call: ComboCall, http: HttpExchange | None) -> None:
+    """Makes an ordinary request of one that creates a thread. On the 404 for any other, clients resend the history."""
+    if mapping(call.kwargs.pop("thread")).get("type") != "continue":
+        return
+    refusal = ThreadNotFound("This model keeps no threads. Send the whole conversation.")
+    if http:
+        http.api, http.refusal, http.headline = call.api, refusal, Headline("a thread cannot move between accounts")
+    raise refusal
 
 
 def _new_turn(call: ComboCall, deployments: list[Json], services: Services, http: HttpExchange | None) -> Turn:
@@ -78,15 +110,17 @@ def _new_turn(call: ComboCall, deployments: list[Json], services: Services, http
         caller=caller_of(call.metadata, headers) or ANONYMOUS,
         routes=routes,
         body=call.kwargs,
-        api=call.api if http else None,
+        api=call.api if http and not call.degraded else None,
         headers=headers,
         modes=call.modes,
         verbatim=_is_off(headers.get("x-context-relay-rewrite")),
         unguarded=upstream.text_is_unguarded,
+        guarded_reply=call.api == "responses" and exchange.may_change_replies(),
         redacted=call.is_redacted,
         is_fallback=bool(call.kwargs.get("fallback_depth")),
         sender=sender_of(call.metadata, call.kwargs.get("litellm_call_id")),
-        other_strategy=strategy.names_other_strategy(call.router_call.router, call.kwargs),
+        degraded=call.degraded,
+        other_strategy=call.degraded or strategy.names_other_strategy(call.router_call.router, call.kwargs),
     )
     return Turn(services, request, upstream, time_budget())
 

@@ -6,10 +6,11 @@ import uuid
 from dataclasses import dataclass
 
 from litellm_context_relay.core.records import Api, Json
-from litellm_context_relay.relay.ports import AllOut, TooLong
+from litellm_context_relay.relay.ports import AllOut, ThreadNotFound, TooLong
 from litellm_context_relay.wire.sse import frame, parse_json
 from litellm_context_relay.wire.values import mapping, string
 
+_THREAD_NOT_FOUND = {"error_code": "thread_not_found"}
 _ANTHROPIC_TYPES = {
     401: "authentication_error",
     403: "permission_error",
@@ -27,12 +28,14 @@ class ErrorReply:
     headers: dict[str, str]
 
 
-def refusal_reply(refusal: AllOut | TooLong, api: Api | None, now: float) -> ErrorReply:
+def refusal_reply(refusal: AllOut | TooLong | ThreadNotFound, api: Api | None, now: float) -> ErrorReply:
     """The reply to a request that no account can serve."""
     error: Json = {"message": str(refusal), "type": "rate_limit_error", "code": "rate_limit_exceeded"}
     status, headers = 429, {}
     if isinstance(refusal, TooLong):
         status, error["type"], error["code"] = 400, "invalid_request_error", "context_length_exceeded"
+    elif isinstance(refusal, ThreadNotFound):
+        status, error = 404, {"type": "not_found_error", "message": str(refusal), "details": _THREAD_NOT_FOUND}
     elif refusal.retry_at:
         resets_at = math.ceil(refusal.retry_at)
         headers["retry-after"] = str(max(math.ceil(refusal.retry_at - now), 1))

@@ -18,9 +18,9 @@ from litellm_context_relay.events.event import Headline
 from litellm_context_relay.proxy import websocket
 from litellm_context_relay.proxy.error_replies import as_failed_stream, refusal_reply
 from litellm_context_relay.proxy.keep_alive import KeepAlive
-from litellm_context_relay.relay.ports import AllOut, Refusal, TooLong
+from litellm_context_relay.relay.ports import AllOut, Refusal, ThreadNotFound, TooLong
 from litellm_context_relay.relay.turn import Turn
-from litellm_context_relay.wire import sse
+from litellm_context_relay.wire import ReplyReader, reply_reader, sse
 
 _ACCOUNT = "x-context-relay-account"
 _REPLACED_IN_A_REFUSAL = frozenset({b"content-length", b"content-type", b"retry-after"})
@@ -53,6 +53,8 @@ class HttpExchange:
         self._body = b""
         self._last_events: sse.EventParser | None = None
         """Reads the end of a stream from an account. None if the reply is anything else."""
+        self._given: ReplyReader | None = None
+        """Reads a reply as the client gets it, where the turn must store that."""
         self._complete = False
         """The whole answer has been passed on, and the turn has yet to hear of that."""
 
@@ -136,6 +138,8 @@ class HttpExchange:
         is_stream = given.get(b"content-type", b"").startswith(b"text/event-stream")
         # A guardrail may answer in the model's place with a 200, which then names no deployment.
         deployment = given.get(b"x-litellm-model-id") if status == 200 else None
+        if deployment and self.turn and self.turn.stores_reply_as_given:
+            self._given = reply_reader("responses")
         if deployment and is_stream:
             self._last_events = sse.EventParser()
         elif deployment and self.turn and self.turn.finished and not self._headers_sent:
@@ -147,7 +151,7 @@ class HttpExchange:
             ours = (
                 named | ours | {name: value for name, value in self.quota_headers.items() if name.encode() not in given}
             )
-        elif isinstance(self.refusal, AllOut | TooLong) and status >= 400:
+        elif isinstance(self.refusal, AllOut | TooLong | ThreadNotFound) and status >= 400:
             refusal = refusal_reply(self.refusal, self.api, time.time())
             status, ours = refusal.status, ours | refusal.headers
             headers = [(name, value) for name, value in headers if name.lower() not in _REPLACED_IN_A_REFUSAL]
@@ -161,9 +165,22 @@ class HttpExchange:
         if self._replace_body:
             self._body += message.get("body", b"")
             return {**message, "body": b"" if message.get("more_body") else self._replace_body(self._body)}
+        if self._given and self.turn:
+            await self._read_given(self._given, self.turn, message)
         if self._last_events and self.turn and self.turn.finished:
             await self._watch_for_end(self._last_events, message)
         return message
+
+    async def _read_given(self, reader: ReplyReader, turn: Turn, message: Message) -> None:
+        if self._last_events:
+            reader.feed(message.get("body", b""))
+        else:
+            self._body += message.get("body", b"")
+            if not message.get("more_body"):
+                reader.whole(sse.parse_json(self._body))
+        if reader.reply.finished:
+            self._given = None
+            await turn.store_as_given(reader.reply)
 
     async def _watch_for_end(self, parser: sse.EventParser, message: Message) -> None:
         """Reads only what follows the provider's last event, since a guardrail can still turn that into an error."""
@@ -181,6 +198,14 @@ class HttpExchange:
         if self._complete and self.turn:
             self._last_events, self._complete = None, False
             await _to_the_end(self.turn.delivered, "noting that a reply was delivered")
+
+
+def may_change_replies() -> bool:
+    """Whether the proxy has a guardrail, or a callback that is not LiteLLM's or ours."""
+    return any(
+        isinstance(each, CustomGuardrail) or not type(each).__module__.startswith(("litellm", "builtins"))
+        for each in litellm.callbacks
+    )
 
 
 def codex_quota_headers(from_provider: Mapping[str, str]) -> dict[str, str]:

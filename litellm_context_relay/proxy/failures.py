@@ -3,6 +3,7 @@
 import os
 import re
 import time
+import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -19,8 +20,9 @@ from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.providers import Sent, classify, classify_exception, describe_error, read_quota
 from litellm_context_relay.providers.chatgpt import DeadLogin
 from litellm_context_relay.proxy import chatgpt
+from litellm_context_relay.proxy.listing import CODING_ERRORS
 from litellm_context_relay.proxy.provider_reply import ProviderReply
-from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, TooLong
+from litellm_context_relay.relay.ports import AllOut, AttemptFailed, ClientGone, Refusal, ThreadNotFound, TooLong
 
 _PROVIDER = "context-relay"
 _DEEPEST_CAUSE = 20
@@ -116,7 +118,9 @@ class FailureReader:
         if isinstance(error, litellm.UnsupportedParamsError):
             refused = str(error).partition("for model")[0]
             return Fault.REASONING if "reasoning" in refused or "thinking" in refused else Fault.UNSUPPORTED
-        return None if _is_from_provider(error) else Fault.UNSUPPORTED
+        if _is_from_provider(error):
+            return None
+        return Fault.UNSUPPORTED if not answered and _raised_in(error) == "litellm" else Fault.PROXY_ERROR
 
     def _sent(self) -> Sent:
         params, request = self.deployment["litellm_params"], self.request
@@ -153,7 +157,8 @@ def as_litellm_error(cause: AttemptFailed | Refusal, model: str) -> Exception:
     elif isinstance(cause, AllOut):
         error = litellm.RateLimitError(message=str(cause), model=model, llm_provider=_PROVIDER)
     else:
-        error = litellm.APIError(status_code=499, message=str(cause), model=model, llm_provider=_PROVIDER)
+        status = {ClientGone: 499, ThreadNotFound: 404}.get(type(cause), 502)
+        error = litellm.APIError(status_code=status, message=str(cause), model=model, llm_provider=_PROVIDER)
     return error
 
 
@@ -175,6 +180,17 @@ def _is_translation_error(error: Exception) -> bool:
     """Whether LiteLLM's own code raised this while translating a request. It reports that as a connection error."""
     root = _root_cause(error)
     return type(root) is Exception or isinstance(root, AttributeError | LookupError | TypeError | ValueError)
+
+
+def is_our_mistake(error: Exception) -> bool:
+    """Whether the relay's own code caused this by mistake. LiteLLM may have wrapped it in an error of its own."""
+    return isinstance(_root_cause(error), CODING_ERRORS) and _raised_in(error) == "litellm_context_relay"
+
+
+def _raised_in(error: Exception) -> str:
+    """The top-level package whose code first raised."""
+    frames = [frame for frame, _ in traceback.walk_tb(_root_cause(error).__traceback__)]
+    return str(frames[-1].f_globals.get("__name__")).partition(".")[0] if frames else ""
 
 
 def _is_from_provider(error: Exception) -> bool:

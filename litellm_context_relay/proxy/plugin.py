@@ -12,7 +12,8 @@ from litellm.integrations.custom_logger import CustomLogger
 from litellm_context_relay.config import find_section, read_settings
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import accounts, entry, routes, scope
+from litellm_context_relay.proxy import accounts, entry, routes, scope, stored_responses
+from litellm_context_relay.proxy.caller import caller_of_key
 from litellm_context_relay.proxy.patches import rows, table
 from litellm_context_relay.proxy.worker import Worker
 
@@ -33,6 +34,14 @@ class ContextRelay(CustomLogger):  # type: ignore[misc]
                 request.spend_note.add_to_failure(request_data)
         except Exception as error:
             report_internal_error("noting a request that failed", error)
+
+    async def async_post_call_success_hook(self, data: Json, user_api_key_dict: Any, response: object) -> object:
+        try:
+            if (response_id := stored_responses.asked_for(data)) and (caller := caller_of_key(user_api_key_dict, {})):
+                return await stored_responses.as_given(self._worker.services(), caller, response_id, response)
+        except Exception as error:
+            report_internal_error("fetching a joined response", error)
+        return response
 
     async def async_logging_hook(self, kwargs: Json, result: object, call_type: str) -> tuple[Json, object]:
         """Runs before any logger hears of a success, in the context of the request."""

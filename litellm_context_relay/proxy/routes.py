@@ -21,7 +21,7 @@ from litellm_context_relay.admin.status import status as read_status
 from litellm_context_relay.admin.usage import usage_report
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.events.listing import EVENT_CURSOR, EventFilter
-from litellm_context_relay.proxy.caller import caller_of
+from litellm_context_relay.proxy.caller import caller_of_key
 from litellm_context_relay.relay.services import Services
 
 PREFIX = "/context-relay"
@@ -149,7 +149,7 @@ def _add_me(router: APIRouter, services: Callable[[], Services], combos: Callabl
         combo: str | None = None,
     ) -> Response:
         """Where one of this key's own sessions stands, by default its newest. It is open to every key."""
-        caller = caller_of({"user_api_key_hash": key.api_key, "user_api_key_user_id": key.user_id}, request.headers)
+        caller = caller_of_key(key, request.headers)
         return await _answer(Sessions(services(), combos()).own(caller, session or None, combo))
 
 

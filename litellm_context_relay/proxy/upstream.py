@@ -1,5 +1,6 @@
 """The relay's `Upstream` for one request: attempts, fallbacks and summary calls through LiteLLM's Router."""
 
+import copy
 import functools
 from collections.abc import Awaitable, Callable, Sequence
 from contextvars import ContextVar
@@ -22,10 +23,11 @@ from litellm_context_relay.proxy.attempt import Attempt
 from litellm_context_relay.proxy.barred import bar
 from litellm_context_relay.proxy.calls import ComboCall
 from litellm_context_relay.proxy.exchange import HttpExchange
-from litellm_context_relay.proxy.failures import FailureReader, as_litellm_error, response_headers
+from litellm_context_relay.proxy.failures import FailureReader, as_litellm_error, is_our_mistake, response_headers
+from litellm_context_relay.proxy.listing import CODING_ERRORS
 from litellm_context_relay.proxy.rounds import NextRound, Rounds
 from litellm_context_relay.proxy.summary_call import SummaryCalls, guardrails_of
-from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, Refusal, Served, Summarised, TooLong
+from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, Changes, Refusal, Served, Summarised, TooLong
 from litellm_context_relay.summary import Prompt
 
 _PLAIN = CallOptions()
@@ -110,22 +112,26 @@ class RouterUpstream:
             with attempt.within(watching):
                 response = await self._call.router_call.send_watched(watch)
         except Exception as error:
+            if is_our_mistake(error):
+                raise
             raise AttemptFailed(error, Failure(Fault.REQUEST)) from None
         route, started = last[-1] if last else (None, 0.0)
         served = read_reply(self._call, failures(route), watching, response)[0] if route else Served(response, None)
         served.started = started
         return served
 
-    async def fall_back(self, cause: AttemptFailed | Refusal) -> Served | None:
-        return await self._fall_back(cause, {name: self._setting(name) for name in _FALLBACK_LISTS})
+    async def fall_back(self, cause: AttemptFailed | Refusal, changes: Changes) -> Served | None:
+        return await self._fall_back(cause, {name: self._setting(name) for name in _FALLBACK_LISTS}, changes)
 
-    async def fall_back_for_size(self) -> Served | None:
+    async def fall_back_for_size(self, changes: Changes) -> Served | None:
         entries, model = self._setting("context_window_fallbacks") or (), self._kwargs["model"]
         # LiteLLM logs an error when the list has nothing for this group.
         if not any("*" in name or name == self._call.combo or model.endswith(name) for e in entries for name in e):
             return None
         lists = dict.fromkeys(_FALLBACK_LISTS) | {"context_window_fallbacks": self._setting("context_window_fallbacks")}
-        return await self._fall_back(TooLong("the history is too large for every account that can serve"), lists)
+        return await self._fall_back(
+            TooLong("the history is too large for every account that can serve"), lists, changes
+        )
 
     def retry_pause(self, failed: AttemptFailed, retries_made: int) -> float | None:
         router, error, asked = self._router.core, failed.error, self._kwargs.get("num_retries")
@@ -163,13 +169,19 @@ class RouterUpstream:
     def _deployment(self, route: Route) -> Json:
         return self._offered[route.account.id][1]
 
-    async def _fall_back(self, cause: AttemptFailed | Refusal, lists: dict[str, Any]) -> Served | None:
+    async def _fall_back(
+        self, cause: AttemptFailed | Refusal, lists: dict[str, Any], changes: Changes
+    ) -> Served | None:
         if self._kwargs.get("disable_fallbacks") is True or not any(lists.values()):
             return None
-        token = given_up.set(given_up.get() | {self._call.combo})
+        router_call = copy.copy(self._call.router_call)
+        router_call.kwargs = self._kwargs | await changes()
+        own, token = as_litellm_error(cause, self._kwargs["model"]), given_up.set(given_up.get() | {self._call.combo})
         try:
-            response = await self._call.router_call.fall_back(as_litellm_error(cause, self._kwargs["model"]), lists)
-        except Exception:  # LiteLLM has logged why, and our own cause is the one to report
+            response = await router_call.fall_back(own, lists)
+        except Exception as error:  # LiteLLM has logged why, and our own cause is the one to report
+            if isinstance(error, CODING_ERRORS) and error is not own:
+                raise
             return None
         finally:
             given_up.reset(token)

@@ -22,6 +22,7 @@ from litellm_context_relay.relay.barred import barred_accounts
 from litellm_context_relay.relay.ports import Sender
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.store.connect import connect
+from litellm_context_relay.store.sealing import use_secret
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ class Worker:
         if self._services is None:
             url = self._settings.redis_url
             redis = connect(url, None if url else proxy_redis(router or self.router()))
+            use_secret(os.environ.get("LITELLM_SALT_KEY") or proxy_server.master_key)
             self._services = Services(self._settings, redis, load_tokens())
             self._watcher = alerts.start_watcher(self._services, self.combos)
         return self._services

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.declared import NO_USE, Use
+from litellm_context_relay.accounts.size_guesses import after_hint
+from litellm_context_relay.accounts.state import SizeHint
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, Served
@@ -22,6 +25,8 @@ class Attempt:
     sent: Rewritten | None
     """None for a request that is never rewritten."""
     started: float
+    claimed: Use = NO_USE
+    """What has been counted against the account's declared quota for it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,9 +60,10 @@ async def share_failure(context: TurnContext, miss: Miss) -> float | None:
     tracker, batch, cooldown = context.services.tracker, Batch(), None
     route, started, sent, failure = miss.attempt.route, miss.attempt.started, miss.attempt.sent, miss.error.failure
     if failure.fault is Fault.OVERFLOW and failure.limit is None and sent and sent.is_text_only:
-        limits = tracker.limits(route, started)
-        limits.refused = min(sent.size.tokens, limits.refused or sent.size.tokens)
-        tracker.set_limits(batch, route, limits)
+        hint = SizeHint(session=context.session_mark, tokens=sent.size.tokens)
+        tracker.set_limits(batch, route, after_hint(tracker.limits(route, started), hint))
+    taken = Use(1, sent.size.tokens if sent else 0) if miss.error.accepted else NO_USE
+    tracker.count(batch, route, taken - miss.attempt.claimed)
     # A caller whose own key is refused gets that very error each time, and no cooldown hides it.
     if not (failure.fault is Fault.AUTH and route.credential):
         cooldown = tracker.failed(batch, route, started, failure, miss.error.quota)

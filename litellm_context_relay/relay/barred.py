@@ -23,5 +23,7 @@ def barred_as_last_read(services: Services, routes: Sequence[Route], sender: Sen
     return frozenset(
         candidate.account.id
         for candidate in services.tracker.candidates(routes)
-        if candidate.disabled or health(candidate.account, candidate.state, now, sender.ids).reserved_until
+        if candidate.disabled
+        or candidate.account.problem
+        or health(candidate.account, candidate.state, now, sender.ids).reserved_until
     )

@@ -3,8 +3,10 @@
 import logging
 from dataclasses import dataclass, field, replace
 from random import random
+from secrets import token_hex
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.declared import Use
 from litellm_context_relay.accounts.health import Health, health
 from litellm_context_relay.adapting import essential_needs, reduce
 from litellm_context_relay.compaction import is_client_compaction
@@ -13,7 +15,6 @@ from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import StoreError, UnreadableRequest
 from litellm_context_relay.core.records import ANONYMOUS, Failure, Json, Scope
 from litellm_context_relay.core.threads import in_thread
-from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.relay.ports import Request, Upstream
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.replay import BoundState
@@ -24,6 +25,7 @@ from litellm_context_relay.sessions.identity import identify
 from litellm_context_relay.sessions.session import Session
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import TimeBudget
+from litellm_context_relay.store.sealing import can_seal
 from litellm_context_relay.wire import Conversation, read
 
 log = logging.getLogger(__name__)
@@ -77,7 +79,30 @@ class TurnContext:
 
     @property
     def takes_handoffs(self) -> bool:
-        return not (self.is_routed_by_litellm or self.request.verbatim or self.request.caller == ANONYMOUS)
+        may_store = self.request.caller != ANONYMOUS and (can_seal() or not self.request.redacted)
+        return may_store and not (self.is_routed_by_litellm or self.request.verbatim)
+
+    @property
+    def session_mark(self) -> str:
+        """Tells this request's session from others, where several must agree before an account is blamed."""
+        if self.history is None:
+            return token_hex(6)
+        scope, session = self.history.session.scope, self.history.session
+        own = (
+            session.identity.end_user
+            if session.identity.has_id
+            else self.history.conv.prefix(self.history.conv.lead + 1)
+        )
+        return digest(f"{scope.caller} {scope.session} {own}")[:12]
+
+    async def claim(self, route: Route, use: Use) -> bool:
+        """Whether the account's declared quota, if it has one, lets this call in. It is then counted."""
+        if not route.declared:
+            return True
+        batch = Batch()
+        granted = self.services.tracker.claim(batch, route, use, self.health(route).usable)
+        await self.send(batch)
+        return granted()
 
     def provider_words(self, failure: Failure) -> str:
         """The provider's message, where it may be stored. It can quote the conversation."""
@@ -129,8 +154,8 @@ class TurnContext:
         )
         accounts_and_orders = list(batch.commands)
         if conv:
-            find_session = services.sessions.lookup(batch, request.caller, request.combo, identity, conv)
-            scope = Scope(request.caller, request.combo, identity.session)
+            scope = Scope(request.caller, request.combo, identity.session, request.redacted, services.clock())
+            find_session = services.sessions.lookup(batch, scope, identity, conv)
             lookup = services.replay.lookup(batch, scope, conv)
         answered = await self.send(batch)
         if answered or all(command.answered for command in accounts_and_orders):
@@ -144,7 +169,7 @@ class TurnContext:
             session, bound = find_session(answered), await services.replay.resolve(lookup)
             size = await estimate(conv, session.thread.anchor, services.tokens)
             self.history = History(conv, session, bound, size, replace(session, thread=session.thread.model_copy()))
-            self.demand = self.with_needs(_with_history(self.demand, self.history, request, services.tokens), conv)
+            self.demand = self.with_needs(_with_history(self, self.history), conv)
 
 
 def _is_huge(body: Json) -> bool:
@@ -160,21 +185,29 @@ def _conversation(request: Request) -> Conversation | None:
     return conv
 
 
-def _with_history(demand: Demand, history: History, request: Request, counter: TokenCounter) -> Demand:
+def _with_history(context: TurnContext, history: History) -> Demand:
+    demand, request, counter = context.demand, context.request, context.services.tokens
     conv, thread, bound = history.conv, history.session.thread, history.bound
     by_id = bool(conv.body.get("previous_response_id"))
+    # One odd reply must not keep a session off its account for good, unless a compaction there rests on it.
+    is_recent = context.services.clock() - thread.ceilings_at < context.settings.recheck_after
+    ceilings = {
+        account: most for account, most in thread.ceilings.items() if is_recent or account == thread.compacted_on
+    }
     # A chain's request holds only its new items.
     tokens = bound.tokens + conv.size(counter) if by_id and bound.tokens else history.size.tokens
     return replace(
         demand,
         tokens=tokens,
+        guessed=0 if by_id and bound.tokens else history.size.guessed,
         output_limit=conv.output_limit,
         whole_window=is_client_compaction(conv, request.headers),
-        ceilings=thread.ceilings,
+        ceilings=ceilings,
         home=thread.account or bound.owner,
         since=thread.since,
         at_user_turn=not conv.in_tool_loop,
         avoid=thread.avoid,
         chain_owner=bound.owner if by_id or bound.pinned else None,
         pinned=bound.pinned,
+        readers=bound.readers([route.account for route in request.routes]),
     )

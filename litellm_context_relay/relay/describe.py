@@ -40,7 +40,7 @@ class TurnReport:
         if self.served and (failure := self.served.failure):
             broke = f"the stream broke ({failure.fault.value}), so a retry goes to another account if one can serve"
             reason = f"{reason}; {broke}" if reason else broke
-        degraded: list[Action] = ["degraded"] if context.budget.degraded else []
+        degraded: list[Action] = ["degraded"] if context.budget.degraded and "degraded" not in self.actions else []
         before, after = (sent.compaction.before, sent.compaction.after) if sent and sent.compaction else (None, None)
         return Headline(reason, self.account, (*self.actions, *degraded), before, after)
 
@@ -72,12 +72,15 @@ class TurnReport:
             window=verdict.room.window if verdict and verdict.room else None,
             used=quota.used if quota else None,
             resets_at=quota.resets_at if quota else None,
-            input_tokens=reply.input_tokens if reply else None,
+            input_tokens=reply.input_tokens or (attempt.sent.size.tokens if attempt and attempt.sent else None)
+            if reply
+            else None,
             output_tokens=(self.earlier_output + (reply.output_tokens or 0) or None) if reply else None,
             overhead=self.overhead,
             compaction=compaction.details if compaction else None,
             rung=compaction.rung if compaction and compaction.fresh else None,
             recalls=self.recalls,
+            after_fault=request.degraded,
             observed=context.observing,
             would_use=self.would_use,
             would=tuple(self.would),

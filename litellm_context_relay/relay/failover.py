@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from time import perf_counter
 
 from litellm_context_relay.accounts.cooldowns import pause_between_tries
+from litellm_context_relay.accounts.declared import Use
 from litellm_context_relay.core.errors import CannotFit
-from litellm_context_relay.core.records import Fault
+from litellm_context_relay.core.records import Fault, Json
 from litellm_context_relay.relay.attempts import Attempt, Miss, call, share_failure
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, ClientGone, Refusal, Served
@@ -87,14 +88,15 @@ class Failover:
             except CannotFit:
                 self.state = after_no_fit(self.state, decision.pick.id, decision.pick.room).state
                 continue
-
+            if not await self._context.claim(attempt.route, attempt.claimed):
+                continue
             try:
                 return Outcome(attempt, await call(self._context, attempt))
             except AttemptFailed as error:
                 step = await self._learn(Miss(attempt, error), decision.pick)
                 self.state = step.state
                 if isinstance(step, Stop):
-                    if served := await self._context.upstream.fall_back(error):
+                    if served := await self._context.upstream.fall_back(error, self._for_fallback):
                         return served
                     raise
         raise (await self._why_none_is_left(self._context.decide(self.state.demand)))[0]
@@ -160,16 +162,19 @@ class Failover:
             self.first_call_at = perf_counter()
         else:
             await self._check_client()
-        return Attempt(self._context.route(pick.id), decision, self.state, sent, self._context.services.clock())
+        route, now = self._context.route(pick.id), self._context.services.clock()
+        return Attempt(route, decision, self.state, sent, now, Use(1, sent.size.tokens if sent else 0))
 
     async def _learn(self, miss: Miss, pick: Verdict) -> Retry | Move | Stop:
         context, route, sent, failure = self._context, miss.attempt.route, miss.attempt.sent, miss.error.failure
         self.misses.append(miss)
+        cooling_until = await share_failure(context, miss)
         if failure.fault is Fault.LOCAL_LIMIT and await context.services.summary_queue.make_way(pick.id):
             return Retry(self.state)
-        cooling_until = await share_failure(context, miss)
         remedies = self._rewriter.remedies(route, sent, failure) if self._rewriter and sent else Remedies()
-        failed = Failed(route, failure, pick.room, sent.size if sent else None, cooling_until, remedies)
+        failed = Failed(
+            route, failure, pick.room, sent.size if sent else None, cooling_until, remedies, context.services.clock()
+        )
         return after_failure(self.state, failed, context.request.routes)
 
     def _error_of(self, account: str | None) -> AttemptFailed | None:
@@ -190,21 +195,24 @@ class Failover:
         """The error for the caller, and the time at which an account that could serve is back."""
         demand, account = self.state.demand, self.state.error_from
         ours = await refusal(self._context, self._rewriter, decision, demand)
-        back_at, own = ours.retry_at if isinstance(ours, AllOut) else None, self._error_of(account)
+        back_at, own = ours.next_try if isinstance(ours, AllOut) else None, self._error_of(account)
         if own is None or (back_at and account and demand.tried[account].fault in MISMATCHES):
             return ours, back_at
         return own, back_at
 
     async def _fall_back(self, cause: AttemptFailed | Refusal) -> Served | None:
         tried, self._fallbacks_tried = self._fallbacks_tried, True
-        return None if tried else await self._context.upstream.fall_back(cause)
+        return None if tried else await self._context.upstream.fall_back(cause, self._for_fallback)
 
     async def _fall_back_for_size(self, pick: Verdict) -> Served | None:
         """The operator's `context_window_fallbacks` beat compacting, unless an operator chose this account."""
         if self._size_fallbacks_tried or pick.id == self.state.demand.preferred:
             return None
         self._size_fallbacks_tried = True
-        return await self._context.upstream.fall_back_for_size()
+        return await self._context.upstream.fall_back_for_size(self._for_fallback)
+
+    async def _for_fallback(self) -> Json:
+        return await self._rewriter.for_fallback() if self._rewriter else {}
 
     async def _hold_until(self, back_at: float | None) -> bool:
         """Waits until an account is back. False if none will be within what is left of `max_wait`."""

@@ -50,6 +50,8 @@ class Request:
     """No handoff, no compaction, and no text stored."""
     unguarded: bool = False
     """A guardrail has yet to mask the text, so no history is stored."""
+    guarded_reply: bool = False
+    """A guardrail or a hook of the operator's may change the reply on its way to the client."""
     redacted: bool = False
     """The operator's logs may not show its text, so a provider's words about it are not kept either."""
     sender: Sender = field(default_factory=Sender)
@@ -57,6 +59,8 @@ class Request:
     """It was for another model group, and the operator's fallbacks have sent it here."""
     other_strategy: bool = False
     """It named another routing strategy, which picks among the accounts that are not barred to it."""
+    degraded: bool = False
+    """That is because of a fault in the relay."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,6 +112,8 @@ class AttemptFailed(Exception):
     def __init__(self, error: Exception, failure: Failure, quota: Quota | None = None) -> None:
         super().__init__(failure.fault.value)
         self.error, self.failure, self.quota = error, failure, quota
+        self.accepted = False
+        """The provider had begun to work on the call, so it counts against the account's quota."""
 
 
 class Refusal(Exception):
@@ -117,17 +123,31 @@ class Refusal(Exception):
 class AllOut(Refusal):
     """Every account that could take the request is out. `spent` says that it is for want of quota."""
 
-    def __init__(self, message: str, retry_at: float | None, *, spent: bool) -> None:
+    def __init__(self, message: str, retry_at: float | None, *, spent: bool, next_try: float | None = None) -> None:
         super().__init__(message)
         self.retry_at, self.spent = retry_at, spent
+        self.next_try = next_try
+        """When this very request may ask again, which is later than `retry_at` once it has been refused often."""
 
 
 class TooLong(Refusal):
     """The request fits no account, however long it waits."""
 
 
+class ThreadNotFound(Refusal):
+    """The request continues one of Anthropic's message threads, whose history no account of a combo holds."""
+
+
+class NoAnswer(Refusal):
+    """The model has only asked for recalls, and given no answer."""
+
+
 class ClientGone(Refusal):
     """The client left before an account had answered."""
+
+
+Changes = Callable[[], Awaitable[Json]]
+"""Gives the fields in which the request to a fallback differs from the client's."""
 
 
 class Upstream(Protocol):
@@ -153,10 +173,10 @@ class Upstream(Protocol):
         An error in `on_failure` is reported, and does not end the request.
         """
 
-    async def fall_back(self, cause: AttemptFailed | Refusal) -> Served | None:
+    async def fall_back(self, cause: AttemptFailed | Refusal, changes: Changes) -> Served | None:
         """The operator's fallbacks for that error; None if there are none, or they fail too."""
 
-    async def fall_back_for_size(self) -> Served | None:
+    async def fall_back_for_size(self, changes: Changes) -> Served | None:
         """The operator's `context_window_fallbacks` alone."""
 
     def retry_pause(self, failed: AttemptFailed, retries_made: int) -> float | None:

@@ -111,4 +111,5 @@ async def _compact_ahead(context: TurnContext, history: History, rewriter: Rewri
     )
     batch = Batch()
     services.reporter.report(batch, event)
+    services.forgetting.watch(batch, history.session.scope)
     await services.redis.send(batch)

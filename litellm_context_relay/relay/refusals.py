@@ -17,10 +17,11 @@ _AFTER_COMPACTION = " The history was compacted, and that was not enough."
 
 async def refusal(context: TurnContext, rewriter: Rewriter | None, decision: Decision, demand: Demand) -> Refusal:
     """TooLong where waiting would not help, else AllOut with the time at which an account is back."""
-    verdicts, least = decision.verdicts, demand.tokens or 0
+    verdicts, least = decision.verdicts, (demand.tokens or 0) - demand.guessed
     may_compact = rewriter is not None and rewriter.shortener.is_allowed
     if rewriter and may_compact and not all(verdict.fits for verdict in verdicts):
-        least = await in_thread(floor, rewriter.whole, context.services.tokens)
+        conv = rewriter.whole.with_media_tokens(0) if rewriter.whole.media_tokens else rewriter.whole
+        least = await in_thread(floor, conv, context.services.tokens)
     awaited = [verdict for verdict in verdicts if verdict.is_out and _could_take(verdict, least)]
     too_small = [v for v in verdicts if v.reason == TOO_LARGE or (v.is_out and not _could_take(v, least))]
     compacted = _AFTER_COMPACTION if rewriter and rewriter.shortener.has_compacted else ""
@@ -37,7 +38,13 @@ async def refusal(context: TurnContext, rewriter: Rewriter | None, decision: Dec
     message = f"{opening}No account of {context.request.combo} can serve this request now.{closing}{compacted}"
     faults = {_fault(verdict, demand) for verdict in awaited}
     retry_at = min((verdict.retry_at for verdict in awaited if verdict.retry_at), default=None)
-    return AllOut(message, retry_at, spent=Fault.SPENT in faults and Fault.RATE_LIMIT not in faults)
+    next_try = min((_next_try(verdict, demand) for verdict in awaited if verdict.retry_at), default=None)
+    return AllOut(message, retry_at, spent=Fault.SPENT in faults and Fault.RATE_LIMIT not in faults, next_try=next_try)
+
+
+def _next_try(verdict: Verdict, demand: Demand) -> float:
+    tried = demand.tried.get(verdict.id)
+    return max(verdict.retry_at or 0, tried.next_try if tried else 0)
 
 
 def _could_take(verdict: Verdict, tokens: int) -> bool:

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass, replace
 
-from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.account import Account, Route
 from litellm_context_relay.adapting import Reduction, adapt, media_count, reduce
 from litellm_context_relay.compaction.service import Compacted
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import CannotFit
-from litellm_context_relay.core.records import Failure, Fault
+from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.handoff.delivery import HandoffText
 from litellm_context_relay.relay.context import History, TurnContext
 from litellm_context_relay.relay.shorten import Shortened, Shortener
+from litellm_context_relay.replay.references import references_in
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.failures import MISMATCHES, Remedies, SentSize
@@ -23,6 +24,7 @@ from litellm_context_relay.wire.parameters import OUTPUT_FIELDS
 
 _LARGEST_SCALE = 4
 _NO_REDUCTION = Reduction()
+_ANY_ACCOUNT = Account("a fallback", group="", provider="", model="")
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,8 +72,10 @@ class Rewriter:
         context, history, demand = self._context, self._history, state.demand
         if self._replayed is None and self._needs_replay(decision, pick, state):
             if await self.replay():
-                demand = context.with_needs(replace(demand, tokens=max(demand.tokens or 0, self._counted)), self.whole)
-            elif history.bound.pinned and history.bound.owner != pick.id:
+                text = self._counted - self.whole.media_tokens
+                demand = context.with_needs(replace(demand, tokens=max(demand.tokens or 0, text)), self.whole)
+            demand = replace(demand, readers=history.bound.readers([route.account for route in context.request.routes]))
+            if history.bound.pinned and history.bound.owner != pick.id:
                 return replace(demand, chain_owner=history.bound.owner, pinned=history.bound.pinned)
         if pick.id in self._handoffs or demand.is_detour or not context.takes_handoffs:
             return demand
@@ -109,7 +113,8 @@ class Rewriter:
         )
 
         added = handoff_tokens + short.recall_tokens
-        conv = _with_output_limit(conv, output_room(pick.candidate, tokens + added, context.settings), correction)
+        sure = tokens if short.compaction else demand.sure_tokens(pick.id)
+        conv = _with_output_limit(conv, output_room(pick.candidate, sure + added, context.settings), correction)
 
         bridge = self._is_bridged(pick, state)
         return Rewritten(
@@ -133,6 +138,7 @@ class Rewriter:
             strip_state=failure.fault is Fault.FOREIGN_STATE and self._has_more_state(route, sent),
             bridge=not sent.bridge and self._context.upstream.can_bridge(route),
             drop_dialect=sent.conv is not sent.before_dialect,
+            drop_additions=sent.size.added > 0,
             reduction=_tighter_reduction(route, sent, failure),
         )
 
@@ -145,20 +151,37 @@ class Rewriter:
                 self._counted = (await estimate(self._replayed, None, services.tokens)).counted
         return self._replayed is not None
 
+    async def for_fallback(self) -> Json:
+        """The stored history in the place of its id, which another group could not look up."""
+        if not await self.replay():
+            return {}
+        conv = self._context.services.replay.clean(self._history.bound, self.whole, _ANY_ACCOUNT, "")
+        return {"input": conv.body["input"], "previous_response_id": None}
+
     async def shorten(self, pick: Verdict, state: FailoverState, reserved: int, *, ahead: bool = False) -> Shortened:
         """The whole history in the pick's room, less `reserved` tokens. Raises CannotFit."""
-        if pick.room is None or (self._history.bound.chained and self._replayed is None):
+        if pick.room is None or self._has_hidden_history:
             raise CannotFit(state.demand.tokens or 0)
-        scale = self._scale(pick.id, state)
+        conv, scale, sure = self.whole, self._scale(pick.id, state), state.demand.sure_tokens(pick.id)
+        if conv.media_tokens and sure < self._counted:  # our guess at them is unproved, or has proved too high
+            conv = conv.with_media_tokens(sure - (self._counted - conv.media_tokens))
+        additions = not state.correction(pick.id).without_additions
         return await self.shortener.shorten(
-            self.whole, pick.id, pick.room, state.demand, scale=scale, reserved=reserved, ahead=ahead
+            conv, pick.id, pick.room, state.demand, scale=scale, reserved=reserved, ahead=ahead, additions=additions
         )
 
     def _stays_compacted(self, pick: Verdict) -> bool:
         """Undoing a compaction costs the prompt cache, and the history is about to outgrow the window anyway."""
         shortener = self.shortener
         is_there = pick.id == shortener.compacted_on and shortener.is_allowed and pick.room is not None
-        return is_there and pick.fits and not (self._history.bound.chained and self._replayed is None)
+        return is_there and pick.fits and not self._has_hidden_history
+
+    @property
+    def _has_hidden_history(self) -> bool:
+        """A part of the history is only pointed to, so a compaction would drop it unread."""
+        if self._replayed is None:
+            return self._history.bound.chained
+        return bool(references_in(item.raw for item in self._replayed.items))
 
     def _is_bridged(self, pick: Verdict, state: FailoverState) -> bool:
         limits, route = pick.candidate.state.limits, self._context.route

@@ -25,12 +25,14 @@ from litellm_context_relay.handoff.store import HandoffStore
 from litellm_context_relay.handoff.writer import HandoffWriter
 from litellm_context_relay.replay import Replay
 from litellm_context_relay.sessions.finder import SessionFinder
+from litellm_context_relay.sessions.forgetting import Forgetting
 from litellm_context_relay.sessions.store import ThreadStore
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.store.locks import Locks
+from litellm_context_relay.store.outbox import Outbox
 
 
 class Services:
@@ -43,6 +45,8 @@ class Services:
         self.keys = keys = Keys(settings.key_prefix)
         self.locks = Locks(redis, keys)
         self.background = Background()
+        self.outbox = Outbox(redis)
+        self.forgetting = Forgetting(redis, keys)
         self.accounts = AccountStore(keys)
         self.orders = OrderStore(keys)
         self.events = EventStore(keys)
@@ -54,7 +58,7 @@ class Services:
         self.usage_poll = UsagePoll(redis, self.accounts, self.tracker, self.background, clock)
         self.sessions = SessionFinder(ThreadStore(keys), clock)
         self.handoff_delivery = HandoffDelivery(self.handoffs, clock)
-        self.handoff_writer = HandoffWriter(redis, self.handoffs, self.locks, self.reporter, clock)
+        self.handoff_writer = HandoffWriter(redis, self.handoffs, self.locks, self.reporter, self.forgetting, clock)
         self.stored_text = StoredText(redis, keys, settings)
         self.compactions = Compactions(redis, keys, self.locks, tokens, self.stored_text)
         self.replay = Replay(redis, keys, self.stored_text)
@@ -72,13 +76,12 @@ class Services:
         event = Event(
             at=self.clock(), kind="internal_error", combo=error.combo, actions=("degraded",), reason=error.description
         )
-        batch = Batch()
-        self.reporter.report(batch, event)
-        self.background.start(batch, lambda: self.redis.send(batch))
+        self.reporter.report(self.outbox.batch(), event)
 
     async def close(self) -> None:
         internal_errors.listeners.remove(self._report_internal_error)
         await self.background.close()
         await self.compactions.close()
         await self.locks.release_all()
+        await self.outbox.send()
         await self.redis.close()

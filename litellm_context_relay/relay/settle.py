@@ -1,10 +1,11 @@
 """Stores what a reply teaches about its account and its session, so that the next turn finds it on any worker."""
 
 from collections.abc import Sequence
-from secrets import token_hex
 
+from litellm_context_relay.accounts.declared import Use
 from litellm_context_relay.accounts.health import Health
-from litellm_context_relay.core.digest import digest
+from litellm_context_relay.accounts.size_guesses import after_hint, after_success
+from litellm_context_relay.accounts.state import SizeHint
 from litellm_context_relay.core.records import Fault, Quota
 from litellm_context_relay.handoff.writer import due_handoff, is_in_handoff_band
 from litellm_context_relay.providers import latest_quota
@@ -13,6 +14,7 @@ from litellm_context_relay.relay.context import History, TurnContext
 from litellm_context_relay.relay.failover import Outcome
 from litellm_context_relay.relay.rewrite import Rewritten
 from litellm_context_relay.routing.verdicts import Block
+from litellm_context_relay.sessions.thread import Thread
 from litellm_context_relay.sessions.usage import Usage, judge_usage, was_truncated
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.wire import Reply
@@ -38,16 +40,15 @@ def settle_account(context: TurnContext, outcome: Outcome, batch: Batch) -> None
     services.summary_budget.note_turn(route.name, tokens)
     if route.declared:
         unreported = 0 if reply.output_tokens else services.tokens.count("".join(reply.text))
-        tracker.spend(batch, route, tokens + unreported)
+        tracker.count(batch, route, Use(1, tokens + unreported) - outcome.attempt.claimed)
     services.usage_poll.consider(route, context.upstream.usage_source)
 
 
 def blame_refusers(context: TurnContext, outcome: Outcome, misses: Sequence[Miss], batch: Batch) -> None:
     """Another account has served the request, so those that refused it without a reason were wrong to."""
-    tried, scope = outcome.attempt.state.demand.tried, context.history.session.scope if context.history else None
+    tried, session = outcome.attempt.state.demand.tried, context.session_mark
     for account, miss in {miss.account: miss for miss in misses}.items():
         if account in tried and tried[account].fault is Fault.UNEXPLAINED:
-            session = digest(f"{scope.caller} {scope.session}")[:12] if scope else token_hex(6)
             message = context.provider_words(miss.error.failure)
             context.services.tracker.refused(batch, miss.attempt.route, miss.attempt.started, session, message)
 
@@ -75,6 +76,7 @@ def settle_session(
             context.history_ttl,
             spoiled=spoiled_blobs(rounds),
             joined=bool(rounds) or sent.offers_recall,
+            guarded=context.request.guarded_reply,
         )
     _note_account(history, outcome)
     if is_at_home and sent and sent.handoff:
@@ -100,7 +102,14 @@ def is_routine(context: TurnContext, outcome: Outcome) -> bool:
     route, sent, pick, demand = attempt.route, attempt.sent, attempt.decision.pick, attempt.state.demand
     if history is None or sent is None or pick is None or history.session.thread.account != route.account.id:
         return False
-    troubled = served.failure or demand.tried or demand.avoid or attempt.state.corrections
+    limits = pick.candidate.state.limits
+    troubled = (
+        (limits and (limits.refused or limits.truncates_at))
+        or served.failure
+        or demand.tried
+        or demand.avoid
+        or attempt.state.corrections
+    )
     leaves_state = sent.variant or served.reply.blobs or history.conv.may_chain or route.declared
     is_cut = judge_usage(sent.conv, sent.size.counted, served.reply) is Usage.TOO_LOW
     return not (troubled or leaves_state or is_cut or is_news(context, outcome))
@@ -124,7 +133,8 @@ def _note_account(history: History, outcome: Outcome) -> None:
     thread, attempt, failure = history.session.thread, outcome.attempt, outcome.served.failure
     account = attempt.route.account.id
     thread.avoid = account if failure and failure.fault is not Fault.REQUEST else None
-    thread.ceilings = dict(attempt.state.demand.ceilings)
+    if thread.ceilings != attempt.state.demand.ceilings:
+        thread.ceilings, thread.ceilings_at = dict(attempt.state.demand.ceilings), attempt.started
     thread.reductions = thread.reductions | dict(attempt.state.demand.reductions)
     if account != thread.account and not attempt.state.demand.is_detour:
         # Never earlier than the last move, whatever this worker's clock says.
@@ -148,21 +158,20 @@ def _note_size(context: TurnContext, history: History, outcome: Outcome, sent: R
         thread.anchor = history.size.reported(reported - sent.size.added)
     if usage is not Usage.UNKNOWN:
         thread.most_reported = max(thread.most_reported, reported)
-        _note_truncation(context, outcome, sent, thread.most_reported, batch)
+    if reply.finished:
+        _note_what_was_read(context, thread, outcome, sent, batch)
 
 
-def _note_truncation(context: TurnContext, outcome: Outcome, sent: Rewritten, most_read: int, batch: Batch) -> None:
-    """Learns the window of a server that cuts long prompts in silence, and unlearns one that has proved too low."""
-    tracker, route = context.services.tracker, outcome.attempt.route
-    before = tracker.state(route).limits
-    known = before.truncates_at if before else None
-    if was_truncated(sent.conv, sent.size.counted, outcome.served.reply, most_read):
-        window: int | None = max(most_read, known or 0)
+def _note_what_was_read(context: TurnContext, thread: Thread, outcome: Outcome, sent: Rewritten, batch: Batch) -> None:
+    """Learns the window of a server that cuts long prompts in silence, and unlearns sizes that have proved too low."""
+    tracker, route, served = context.services.tracker, outcome.attempt.route, outcome.served
+    before = tracker.limits(route, served.started)
+    if was_truncated(sent.conv, sent.size.counted, served.reply, thread.most_reported):
+        thread.ceilings, thread.ceilings_at = thread.ceilings | {route.account.id: thread.most_reported}, served.started
+        limits = after_hint(before, SizeHint(session=context.session_mark, tokens=thread.most_reported, cut=True))
     else:
-        window = known if known and most_read <= known * 1.1 else None
-    if window != known:
-        limits = tracker.limits(route, outcome.served.started)
-        limits.truncates_at = window
+        limits = after_success(before, served.reply.input_tokens or 0, sent.size.tokens)
+    if limits != before:
         tracker.set_limits(batch, route, limits)
 
 

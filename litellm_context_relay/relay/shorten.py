@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 from litellm_context_relay.compaction.service import Compacted
-from litellm_context_relay.core.errors import CannotFit
+from litellm_context_relay.core.errors import CannotFit, SummaryFailed
 from litellm_context_relay.recall import Recall, may_offer
 from litellm_context_relay.relay.context import History, TurnContext
 from litellm_context_relay.relay.summary_models import RequestSummariser
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.fit import Room
+from litellm_context_relay.summary import Summary
 from litellm_context_relay.wire import Conversation
 
 
@@ -36,6 +37,7 @@ class Shortener:
         self.recall: Recall | None = None
         """Made with the first compaction that may offer the tool."""
         self.has_compacted = False
+        self._summaries: list[Summary | SummaryFailed] = []
 
     @property
     def is_allowed(self) -> bool:
@@ -47,7 +49,16 @@ class Shortener:
         self._pointer = compaction.pointer if compaction else self._pointer
 
     async def shorten(
-        self, conv: Conversation, account: str, room: Room, demand: Demand, *, scale: float, reserved: int, ahead: bool
+        self,
+        conv: Conversation,
+        account: str,
+        room: Room,
+        demand: Demand,
+        *,
+        scale: float,
+        reserved: int,
+        ahead: bool,
+        additions: bool = True,
     ) -> Shortened:
         """`conv` in the account's room, less `reserved` tokens. Raises CannotFit.
 
@@ -57,7 +68,7 @@ class Shortener:
         if not self.is_allowed:
             raise CannotFit(demand.tokens or 0)
         window, limit = int((room.window - room.answer) / scale), int(room.limit / scale) - reserved
-        recall = self._recall_for(conv, demand)
+        recall = self._recall_for(conv, demand) if additions else None
         *wanted, least = await recall.rooms_wanted() if recall else [0]
 
         async def fit(free: int) -> Compacted:
@@ -66,7 +77,7 @@ class Shortener:
                 conv,
                 window=window,
                 limit=limit - free,
-                summariser=RequestSummariser(context, demand, background=ahead),
+                summariser=RequestSummariser(context, demand, background=ahead, made=self._summaries),
                 pointer=self._pointer,
                 ttl=context.history_ttl,
                 stay=account == self.compacted_on,

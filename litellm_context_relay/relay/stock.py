@@ -1,6 +1,7 @@
 """A request that LiteLLM routes itself, in observe mode or by another strategy. The relay only learns from it."""
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.relay.attempts import Attempt, Miss, share_failure
 from litellm_context_relay.relay.barred import barred_as_last_read
 from litellm_context_relay.relay.context import TurnContext
@@ -12,6 +13,8 @@ from litellm_context_relay.relay.rewrite import Rewritten
 from litellm_context_relay.routing.failures import SentSize
 from litellm_context_relay.routing.state import FailoverState
 
+AFTER_A_FAULT = "routed by LiteLLM after a fault in the relay"
+
 
 class StockRouting:
     """Watches LiteLLM's own attempts for one request."""
@@ -21,6 +24,8 @@ class StockRouting:
         self._misses: list[Miss] = []
         if context.observing:
             self.report = describe_observed(self._decision)
+        elif context.request.degraded:
+            self.report = TurnReport("turn", self._decision, AFTER_A_FAULT, actions=["degraded"])
         else:
             self.report = TurnReport("turn", self._decision, "routed by the strategy that the request named")
 
@@ -32,7 +37,7 @@ class StockRouting:
         )
         if len(barred) == len(request.routes):
             cause = await refusal(context, None, self._decision, context.demand)
-            if served := await context.upstream.fall_back(cause):
+            if served := await context.upstream.fall_back(cause, _unchanged):
                 self.report.actions.append("fallback")
                 return served
             self.report = describe_error(self._decision, cause, None)
@@ -60,3 +65,7 @@ class StockRouting:
         if history:
             sent = Rewritten(history.conv, SentSize(demand.tokens or 0, history.size.counted), history.conv)
         return Attempt(route, self._decision, FailoverState(demand), sent, started)
+
+
+async def _unchanged() -> Json:
+    return {}

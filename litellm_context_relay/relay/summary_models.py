@@ -3,9 +3,10 @@
 import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.declared import NO_USE, Use
 from litellm_context_relay.core.errors import StoreError, SummaryFailed
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.events.event import Event
@@ -14,42 +15,56 @@ from litellm_context_relay.relay.ports import AttemptFailed, Summarised
 from litellm_context_relay.routing.decide import decide
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.budget import side_by_side
 from litellm_context_relay.summary import Answer, Prompt, Summariser, Summary
 from litellm_context_relay.wire import Conversation, Item
 
 _MINUTE_SHARE = 0.5
 """No summary call starts once this much of a minute's allowance is used."""
+_DECLARED_SHARE = 0.5
+"""One summary takes at most this much of what a declared quota has left."""
+
 _THROTTLING_FOR = 60
 """Seconds for which an account that has throttled a turn, and served none since, gets no summary call."""
 
 
-@dataclass(frozen=True, slots=True)
 class AccountModel:
-    """An account as a summary model. Its failures cool nothing, but its quota is read and counted."""
+    """An account as the model for one summary. Its failures cool nothing, but its quota is read and counted."""
 
-    context: TurnContext
-    route: Route
-    window: int | None
-    background: bool
+    def __init__(self, context: TurnContext, route: Route, window: int | None, *, background: bool) -> None:
+        self.context, self.route, self.window, self.background = context, route, window, background
+        self.name = route.account.model
+        self._under_way = 0
+        usable, counted = context.health(route).usable, context.services.tracker.state(route).counted
+        self._allowance = [
+            (usable - window.used) * quota.limit * _DECLARED_SHARE
+            for quota, window in zip(route.declared, counted, strict=False)
+        ]
+        """What this summary may still take of each declared quota."""
 
-    @property
-    def name(self) -> str:
-        return self.route.account.model
+    def affords(self, calls: int, tokens: int) -> bool:
+        use = Use(calls, tokens)
+        return all(use.of(quota) <= left for quota, left in zip(self.route.declared, self._allowance, strict=False))
 
     async def ask(self, prompt: Prompt) -> Answer:
         queue, account = self.context.services.summary_queue, self.route.account
         if account.max_output and prompt.max_output > account.max_output:
             prompt = replace(prompt, max_output=account.max_output)
         async with queue.place(account.id, background=self.background):
-            while True:
-                await self.context.services.refresh_accounts([self.route])  # the wait may have been long
-                if objection := self._objection():
-                    raise SummaryFailed(f"{account.id} {objection}", Failure(Fault.SPENT))
-                # Calls under way have yet to show in the minute's allowance, so fewer run as it nears half.
-                spare = 1 - self.context.health(self.route).minute_used / _MINUTE_SHARE
-                if not await queue.wait_for_fewer(account.id, spare):
-                    break
-            return await queue.run(account.id, self._call(prompt))
+            self._under_way += 1
+            try:
+                while True:
+                    with side_by_side(self._under_way):
+                        await self.context.services.refresh_accounts([self.route])  # the wait may have been long
+                    if objection := self._objection():
+                        raise SummaryFailed(f"{account.id} {objection}", Failure(Fault.SPENT))
+                    # Calls under way have yet to show in the minute's allowance, so fewer run as it nears half.
+                    spare = 1 - self.context.health(self.route).minute_used / _MINUTE_SHARE
+                    if not await queue.wait_for_fewer(account.id, spare):
+                        break
+                return await queue.run(account.id, self._call(prompt))
+            finally:
+                self._under_way -= 1
 
     def _objection(self) -> str | None:
         """Why the account should be left to users' turns just now."""
@@ -74,20 +89,43 @@ class AccountModel:
         return None
 
     async def _call(self, prompt: Prompt) -> Answer:
-        started = self.context.services.clock()
+        services, started, claimed = self.context.services, self.context.services.clock(), await self._claim(prompt)
         try:
             async with asyncio.timeout(prompt.timeout):
                 result = await self.context.upstream.summarise(self.route, prompt)
         except AttemptFailed as failed:
+            self._count(NO_USE - claimed)
             raise SummaryFailed(f"{self.route.account.id}: {failed}", failed.failure) from None
-        with suppress(StoreError):
-            await self.context.services.redis.send(self._book(result, started))
+        self._count(Use(1, result.tokens or claimed.tokens) - claimed)
+        self._book(services.outbox.batch(), result, started)
+        if self.background:  # no reply waits, and the next call goes by these counts
+            await services.outbox.send()
         return result.answer
 
-    def _book(self, result: Summarised, started: float) -> Batch:
-        context, services, route, batch = self.context, self.context.services, self.route, Batch()
+    async def _claim(self, prompt: Prompt) -> Use:
+        services, route, batch = self.context.services, self.route, Batch()
+        use = Use(1, services.tokens.count(prompt.text) if route.declared else 0)
+        if route.declared:
+            if is_granted := self.affords(use.requests, use.tokens):
+                self._spend(use)
+                granted = services.tracker.claim(batch, route, use, self.context.health(route).usable)
+                with side_by_side(self._under_way), suppress(StoreError):
+                    await services.redis.send(batch)
+                is_granted = granted()
+            if not is_granted:
+                raise SummaryFailed(f"{route.account.id} has no quota to spare", Failure(Fault.SPENT))
+        return use
+
+    def _count(self, use: Use) -> None:
+        self._spend(use)
+        self.context.services.tracker.count(self.context.services.outbox.batch(), self.route, use)
+
+    def _spend(self, use: Use) -> None:
+        self._allowance = [left - use.of(q) for q, left in zip(self.route.declared, self._allowance, strict=False)]
+
+    def _book(self, batch: Batch, result: Summarised, started: float) -> None:
+        context, services, route = self.context, self.context.services, self.route
         services.tracker.observed(batch, route, started, result.quota)
-        services.tracker.spend(batch, route, result.tokens)
         if self.background:
             services.summary_budget.note_summary(route.name, result.tokens, context.health(route))
         else:
@@ -106,7 +144,6 @@ class AccountModel:
             cost=result.cost,
         )
         services.reporter.report(batch, event)
-        return batch
 
 
 class RequestSummariser(Summariser):
@@ -115,7 +152,16 @@ class RequestSummariser(Summariser):
     It looks for them only when a summary is really needed, which on most compacted turns it is not.
     """
 
-    def __init__(self, context: TurnContext, demand: Demand, *, background: bool) -> None:
+    def __init__(
+        self,
+        context: TurnContext,
+        demand: Demand,
+        *,
+        background: bool,
+        made: list[Summary | SummaryFailed] | None = None,
+    ) -> None:
+        """`made` holds what came of the request's one summary of its history, once it has asked for that."""
+        self._made = [] if made is None else made
         super().__init__((), context.services.tokens)
         self._context, self._demand, self._background = context, demand, background
 
@@ -124,8 +170,16 @@ class RequestSummariser(Summariser):
         return await Summariser(models, self._context.services.tokens).handoff(conv)
 
     async def condense(self, items: Sequence[Item], earlier: Summary | None = None) -> Summary:
-        own = sorted(await self._own(), key=lambda model: model.route.account.id != self._demand.home)
-        return await Summariser([*await self._named(), *own], self._context.services.tokens).condense(items, earlier)
+        if not self._made:
+            own = sorted(await self._own(), key=lambda model: model.route.account.id != self._demand.home)
+            summariser = Summariser([*await self._named(), *own], self._context.services.tokens)
+            try:
+                self._made.append(await summariser.condense(items, earlier))
+            except SummaryFailed as failure:
+                self._made.append(failure)
+        if isinstance(made := self._made[0], SummaryFailed):
+            raise made
+        return made
 
     async def _named(self) -> list[AccountModel]:
         group = self._context.settings.handoff_model
@@ -150,5 +204,6 @@ class RequestSummariser(Summariser):
         ).verdicts
         usable = sorted((verdict for verdict in verdicts if verdict.block is None), key=lambda verdict: verdict.tier)
         return [
-            AccountModel(context, routes[v.id], v.room.window if v.room else None, self._background) for v in usable
+            AccountModel(context, routes[v.id], v.room.window if v.room else None, background=self._background)
+            for v in usable
         ]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 
+from litellm_context_relay.accounts.declared import NO_USE
 from litellm_context_relay.accounts.health import Health
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.threads import working_for
@@ -21,7 +22,7 @@ from litellm_context_relay.relay.describe import (
     failed_attempts,
 )
 from litellm_context_relay.relay.failover import Failover, Outcome
-from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Request, Served, Upstream
+from litellm_context_relay.relay.ports import AttemptFailed, NoAnswer, Refusal, Request, Served, Upstream
 from litellm_context_relay.relay.prepare import prepare_for_switch
 from litellm_context_relay.relay.rewrite import Rewriter
 from litellm_context_relay.relay.services import Services
@@ -34,11 +35,14 @@ from litellm_context_relay.relay.settle import (
     settle_session,
 )
 from litellm_context_relay.relay.stock import StockRouting
+from litellm_context_relay.replay.recording import as_given
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.wire import Reply
-from litellm_context_relay.wire.joining import Round
+from litellm_context_relay.wire.joining import Round, joined_reply
+
+_NO_ANSWER = "The model searched the earlier conversation, and then gave no answer."
 
 
 class Turn:
@@ -77,6 +81,30 @@ class Turn:
             return False
         sent = outcome.attempt.sent
         return bool(self._nearly_spent or (sent and sent.handoff and sent.handoff.name))
+
+    @property
+    def stores_reply_as_given(self) -> bool:
+        """The reply's text goes into a chain, which must not hold what a guardrail keeps from the client."""
+        return self._context.request.guarded_reply and self._context.history_ttl > 0
+
+    async def store_as_given(self, given: Reply) -> None:
+        context, outcome, history, batch = self._context, self._outcome, self._context.history, Batch()
+        if not (outcome and history and (sent := outcome.attempt.sent)) or outcome.served.cached:
+            return
+        reply = joined_reply([*self._earlier_rounds, outcome.served.reply])
+        scope, account, joined = history.session.scope, outcome.attempt.route.account, bool(self._earlier_rounds)
+        context.services.replay.record(
+            batch,
+            history.bound,
+            scope,
+            account,
+            sent.variant,
+            as_given(reply, given),
+            context.history_ttl,
+            joined=joined or sent.offers_recall,
+        )
+        context.services.forgetting.watch(batch, scope)
+        await context.send(batch)
 
     async def run(self) -> object:
         """Returns LiteLLM's response. Raises AttemptFailed or Refusal.
@@ -146,6 +174,11 @@ class Turn:
         """The next round's reply if the model asked for a recall. None ends the turn."""
         context, outcome, failover, rewriter = self._context, self._outcome, self._failover, self._rewriter
         if not (outcome and failover and rewriter and self._recall and self._recall.add(finished)):
+            if outcome and self._report and self._earlier_rounds and _is_blank(outcome.served.reply, finished):
+                self._report.kind, self._report.reason = "error", _NO_ANSWER
+                outcome.served.reply.finished = False
+                await self._settle()
+                raise NoAnswer(_NO_ANSWER)
             await self._settle()
             return None
         batch, account, sent = Batch(), outcome.attempt.route.account, outcome.attempt.sent
@@ -207,9 +240,15 @@ class Turn:
         with self._keeping_the_reply("storing a turn"):
             if self._outcome and not self._outcome.served.cached:
                 self._add_lessons(self._outcome, batch)
+            elif self._outcome:
+                context.services.tracker.count(
+                    batch, self._outcome.attempt.route, NO_USE - self._outcome.attempt.claimed
+                )
             if self._report:
                 self._report.recalls = self._recall.calls if self._recall else 0
                 context.services.reporter.report(batch, self._report.event(context))
+            if context.history:
+                context.services.forgetting.watch(batch, context.history.session.scope)
             await context.send(batch)
 
     def _add_lessons(self, outcome: Outcome, batch: Batch) -> None:
@@ -256,3 +295,10 @@ class Turn:
         except Exception as error:
             self._context.budget.degraded = True
             report_internal_error(doing, error, self._context.request.combo)
+
+
+def _is_blank(reply: Reply, finished: Round) -> bool:
+    """Whether the last round gives the client no answer. One that ran out of tokens or was refused says so itself."""
+    if finished.awaits_client or reply.stop_reason not in (None, "stop", "end_turn", "tool_use", "tool_calls"):
+        return False
+    return bool(finished.hidden_calls) or not ("".join(reply.text).strip() or reply.usage_is_summed)

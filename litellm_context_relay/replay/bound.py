@@ -1,5 +1,6 @@
 """What one request carries that belongs to an account."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from litellm_context_relay.accounts.account import Account
@@ -12,10 +13,10 @@ from litellm_context_relay.wire import Conversation
 
 @dataclass(frozen=True, slots=True)
 class HistoryRef:
-    """A `previous_response_id` or a compaction item, which refers to history that is not in the request."""
+    """A `previous_response_id`, compaction item or item reference, which names history outside the request."""
 
     what: str
-    """Which of the two it is, for messages."""
+    """Which of those it is, for messages."""
     digest: str
     account: str | None
     pointer: ChainPointer | None
@@ -46,6 +47,8 @@ class BoundState:
     owners: dict[str, Owner] = field(default_factory=dict)
     previous: HistoryRef | None = None
     compaction: HistoryRef | None = None
+    references: dict[str, HistoryRef] = field(default_factory=dict)
+    """By the digest of the id that an `item_reference` names."""
     owner: str | None = None
     """The account that holds the request's history, or a thing that it names."""
     pinned: str | None = None
@@ -65,7 +68,7 @@ class BoundState:
 
     @property
     def chained(self) -> bool:
-        return bool(self.previous or self.compaction)
+        return bool(self.previous or self.compaction or self.references)
 
     @property
     def session(self) -> str | None:
@@ -79,10 +82,17 @@ class BoundState:
 
     def needs_history(self, account: Account) -> bool:
         """Whether `account` must be sent `Replay.history`, because it cannot look the history up itself."""
-        if any(ref.account not in (None, account.id) for ref in self.refs):
+        by_id = [*filter(None, [self.previous]), *self.references.values()]
+        if any(ref.account not in (None, account.id) for ref in (*self.refs, *by_id)):
             return True
         if self.compaction and not reads_compactions(account):
             return True
-        if self.previous is None or self.previous.pointer is None or not self.previous.stored:
-            return False
-        return self.previous.pointer.joined or not keeps_responses(account)
+        return any(ref.pointer and ref.stored and (ref.pointer.joined or not keeps_responses(account)) for ref in by_id)
+
+    def readers(self, accounts: Sequence[Account]) -> frozenset[str] | None:
+        """Where a part of the history has no known owner: the accounts that could be that owner."""
+        unknown = [ref for ref in (*self.refs, *self.references.values()) if ref.account is None]
+        if not unknown:
+            return None
+        encrypted = unknown == [self.compaction]  # a ChatGPT login reads those, though it stores nothing
+        return frozenset(a.id for a in accounts if keeps_responses(a) or (encrypted and a.provider == "chatgpt"))

@@ -10,7 +10,7 @@ A field `@FINGERPRINT` holds the id at which a resent history ended, so that the
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict
@@ -24,6 +24,7 @@ from litellm_context_relay.store.budget import time_budget
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.codec import VERSION, decode, encode
 from litellm_context_relay.store.keys import Keys
+from litellm_context_relay.store.sealing import seal
 
 MAX_WRITE_BYTES = 32_000_000
 """The most that one turn may add. A larger turn is not stored, so its chain stays with its owner."""
@@ -76,7 +77,7 @@ class ChainId(BaseModel):
 
 
 class ChainPointer(BaseModel):
-    """What is stored under a response id or compaction item: its owner, and the last item of its history."""
+    """What is stored under a response id, compaction item or item id: its owner, and the last item of its history."""
 
     account: str
     session: str
@@ -90,6 +91,8 @@ class ChainPointer(BaseModel):
     """Something in the history that cannot move, in words."""
     joined: bool = False
     """The reply was joined from several rounds, so the provider's own copy holds calls that the client never saw."""
+    outputs: int = 0
+    """How many of the last items are the reply."""
 
 
 class ChainStore:
@@ -101,12 +104,21 @@ class ChainStore:
     def read_pointer(self, batch: Batch, scope: Scope, digest: str) -> Command:
         return batch.add("GET", self._pointer_key(scope, digest))
 
+    def read_item_pointers(
+        self, batch: Batch, scope: Scope, digests: Sequence[str]
+    ) -> Callable[[], dict[str, ChainPointer | None]]:
+        """By the digest of an item's id: where that item is stored."""
+        read = batch.add("MGET", *(self._item_key(scope, digest) for digest in digests))
+        return lambda: {each: decode(ChainPointer, read.value and read.value[at]) for at, each in enumerate(digests)}
+
     def read_tip(self, batch: Batch, scope: Scope, place: ChainId, fingerprint: str) -> Command:
         """The id of the last item of the stored history with this fingerprint, if there is one."""
         return batch.add("HGET", self._hash_key(scope, place), f"@{fingerprint}")
 
-    def write_pointer(self, batch: Batch, scope: Scope, digest: str, pointer: ChainPointer, ttl: float) -> None:
-        key = self._pointer_key(scope, digest)
+    def write_pointer(
+        self, batch: Batch, scope: Scope, digest: str, pointer: ChainPointer, ttl: float, *, of_item: bool = False
+    ) -> None:
+        key = self._item_key(scope, digest) if of_item else self._pointer_key(scope, digest)
         batch.add("SET", key, encode(pointer), "PX", math.ceil(ttl * 1000))
         index.note(batch, self._keys, scope, key, ttl)
 
@@ -115,7 +127,7 @@ class ChainStore:
     ) -> bool:
         """Adds items, and the `tips` of histories by fingerprint. Renews the chain. False if they cannot be stored."""
         try:
-            records = [_encode_item(new.fields) for new in items]
+            records = [_encode_item(new.fields, scope.sealed) for new in items]
         except (TypeError, ValueError, RecursionError):
             return False
         arguments = _arguments(items, records)
@@ -143,6 +155,17 @@ class ChainStore:
             return await in_thread(_follow, fields, tip)
         return _follow(fields, tip)
 
+    async def load_items(self, scope: Scope, pointers: Mapping[str, ChainPointer]) -> dict[str, ChainItem]:
+        """The one item that each pointer names, where it is still there. Raises StoreError."""
+        batch = Batch()
+        reads = {
+            name: batch.add("HGET", self._hash_key(scope, pointer.place), pointer.tip)
+            for name, pointer in pointers.items()
+            if pointer.place
+        }
+        await self._redis.send(batch)
+        return {name: item for name, read in reads.items() if (item := decode(ChainItem, read.value))}
+
     async def _read_page(self, key: str, start: str, fields: dict[str, str]) -> str:
         """Adds a page to `fields`, and returns the id at which the next one starts."""
         batch = Batch()
@@ -154,13 +177,17 @@ class ChainStore:
     def _pointer_key(self, scope: Scope, digest: str) -> str:
         return self._keys.key("response", scope.caller, digest)
 
+    def _item_key(self, scope: Scope, digest: str) -> str:
+        return self._keys.key("item", digest, tag=scope.caller)
+
     def _hash_key(self, scope: Scope, place: ChainId) -> str:
         return self._keys.key("chain", scope.caller, place.conversation, tag=place.session)
 
 
-def _encode_item(fields: dict[str, Any]) -> str:
+def _encode_item(fields: dict[str, Any], sealed: bool) -> str:
     """chain_read.lua needs `parent` to come first."""
-    return json.dumps({"v": VERSION, **{name: value for name, value in fields.items() if value or name == "item"}})
+    stored = {"v": VERSION, **{name: value for name, value in fields.items() if value or name == "item"}}
+    return json.dumps(seal(stored, ["item"]) if sealed else stored)
 
 
 def _arguments(items: Sequence[NewItem], records: list[str]) -> list[str]:

@@ -8,9 +8,10 @@ from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.wire import Blob, Conversation, Item, Reply
 from litellm_context_relay.wire.opaque import open_item_id
 from litellm_context_relay.wire.parameters import stored_things
+from litellm_context_relay.wire.responses import item_type
 from litellm_context_relay.wire.values import digest_of
 
-_UNMOVABLE_ITEMS = {"item_reference": "a stored item", "agent_message": "an encrypted message"}
+_UNMOVABLE_ITEMS = {"agent_message": "an encrypted message"}
 
 
 def owner_of(blob: Blob, owners: Mapping[str, Owner]) -> Owner | None:
@@ -52,7 +53,7 @@ def files_in_items(items: Iterable[Item]) -> dict[Blob, str]:
         blob: _UNMOVABLE_ITEMS.get(str(item.raw.get("type")), "an uploaded file" if item.media else "a stored item")
         for item in items
         for blob in item.blobs
-        if blob.kind == "file"
+        if blob.kind == "file" and item_type(item.raw) != "item_reference"
     }
 
 

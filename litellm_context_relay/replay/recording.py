@@ -1,13 +1,15 @@
 """Stores the turn that a reply ends, so that its response id or compaction item can be replaced later."""
 
+from dataclasses import replace
+
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.replay.assembly import as_input, is_history
 from litellm_context_relay.replay.bound import BoundState, StoredPrefix
 from litellm_context_relay.replay.chains import ChainId, ChainPointer, ChainStore, NewItem
-from litellm_context_relay.replay.owned import files_in_items
+from litellm_context_relay.replay.owned import files_in_items, item_id_digest
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.wire import Conversation, Item, Reply
+from litellm_context_relay.wire import Conversation, Item, Reply, assistant_item
 from litellm_context_relay.wire.opaque import open_item_id, open_response_id
 from litellm_context_relay.wire.values import digest_of, string
 
@@ -55,6 +57,18 @@ def resent_prefix(conv: Conversation, scope: Scope) -> StoredPrefix | None:
     return StoredPrefix(ChainId(session=scope.session, conversation=name), count, fingerprint(conv, count))
 
 
+def as_given(reply: Reply, given: Reply) -> Reply:
+    """The provider's reply with the output that the client got. A guardrail may have masked only a stream's deltas."""
+    streamed = "".join(given.text)
+    in_last_event = "".join(item.text for item in as_input(given.output).items)
+    if streamed in ("".join(reply.text), in_last_event):
+        return replace(reply, output=given.output)
+    others = [item for item in given.output if item.get("type") != "message"]
+    at = next((at for at, item in enumerate(given.output) if item.get("type") == "message"), 0)
+    message = {**given.output[at], **assistant_item("responses", streamed)} if given.output[at:] else {}
+    return replace(reply, output=[*others[:at], *filter(None, [message]), *others[at:]])
+
+
 class ChainRecorder:
     """Adds one finished Responses turn to its chain, and points its response id and compaction items there."""
 
@@ -62,6 +76,7 @@ class ChainRecorder:
         self._bound, self._scope, self._account, self._variant, self._reply = bound, scope, account, variant, reply
         self._tip = ""
         self._items: list[NewItem] = []
+        self._outputs: list[NewItem] = []
         self._tips: dict[str, str] = {}
         """By the digest of a compaction item in the reply: the last item that it stands for."""
 
@@ -81,8 +96,20 @@ class ChainRecorder:
                 until=now + history_ttl,
                 holds=self._holds(),
                 joined=joined and name == chain,
+                outputs=len(self._outputs),
             )
             chains.write_pointer(batch, self._scope, name, pointer, ttl)
+        for name in filter(None, map(item_id_digest, reply.output if chain else ())):
+            tip = next((item.id for item in self._outputs if item_id_digest(item.fields["item"]) == name), "")
+            pointer = ChainPointer(
+                account=self._account,
+                session=self._scope.session,
+                place=place if tip else None,
+                tip=tip,
+                until=now + history_ttl,
+                joined=joined,
+            )
+            chains.write_pointer(batch, self._scope, name, pointer, ttl, of_item=True)
         # A compaction item is sent for as long as its conversation lives, and its text must live as long.
         if history_ttl > 0 and (ref := bound.compaction) and ref.stored and ref.pointer and ref.pointer.place:
             chains.add(batch, self._scope, ref.pointer.place, [], {}, history_ttl)
@@ -133,12 +160,15 @@ class ChainRecorder:
                 compacts = False
             elif not _is_blank(item) and not (compacts and _repeats(item, output.digest(index) in given)):
                 self._append(output, index, account=self._account, variant=self._variant)
+                self._outputs.append(self._items[-1])
 
     def _append(self, conv: Conversation, index: int, *, account: str = "", variant: str = "", echo: str = "") -> None:
         raw = conv.items[index].raw
         fields = {"parent": self._tip, "item": raw, "account": account, "variant": variant, "echo": echo}
         self._tip = item_id(self._tip + echo, conv, index)
-        self._items.append(NewItem(self._tip, fields, item_id("", conv, index) if self._bound.stored_prefix else ""))
+        # A reply's item is stored in full, so that a reference finds it with one read.
+        content = item_id("", conv, index) if self._bound.stored_prefix and not account else ""
+        self._items.append(NewItem(self._tip, fields, content))
 
 
 def _repeats(item: Item, in_request: bool) -> bool:

@@ -16,6 +16,7 @@ from litellm_context_relay.replay.chains import ChainItem, ChainPointer, ChainSt
 from litellm_context_relay.replay.cleaning import clean
 from litellm_context_relay.replay.owned import owner_of
 from litellm_context_relay.replay.recording import OWNER_TTL, ChainRecorder, resent_prefix, response_digest
+from litellm_context_relay.replay.references import is_stored, reference_digest, references_in
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.batch import Batch, Command
 from litellm_context_relay.store.client import RedisClient
@@ -23,7 +24,7 @@ from litellm_context_relay.store.codec import decode
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.wire import Blob, Conversation, Reply
 from litellm_context_relay.wire.opaque import open_response_id
-from litellm_context_relay.wire.values import digest_of, string
+from litellm_context_relay.wire.values import digest_of
 
 MAX_FILES = 64
 """Of one request's files, so many are tracked across sessions. One is enough to pin it."""
@@ -41,6 +42,7 @@ class Lookup:
     previous: tuple[str, Command] | None = None
     compaction: tuple[int, Blob, Command] | None = None
     resent: tuple[StoredPrefix, Command] | None = None
+    references: Callable[[], dict[str, ChainPointer | None]] = dict
 
 
 class Replay:
@@ -49,6 +51,7 @@ class Replay:
     def __init__(
         self, redis: RedisClient, keys: Keys, stored_text: StoredText, clock: Callable[[], float] = time.time
     ) -> None:
+        self._redis = redis
         self._owners = OwnerStore(keys)
         self._chains = ChainStore(redis, keys, stored_text)
         self._clock = clock
@@ -63,7 +66,9 @@ class Replay:
         lookup = Lookup(scope, conv, self._owners.read(batch, scope, digests, _tracked(files)), files)
         if conv.api != "responses":
             return lookup
-        if previous := string(conv.body.get("previous_response_id")):
+        if references := references_in(item.raw for item in conv.items):
+            lookup.references = self._chains.read_item_pointers(batch, scope, references)
+        if previous := conv.previous_id:
             lookup.previous = previous, self._chains.read_pointer(batch, scope, response_digest(previous))
         if compaction := owned.last_compaction(conv):
             lookup.compaction = *compaction, self._chains.read_pointer(batch, scope, compaction[1].digest)
@@ -85,14 +90,18 @@ class Replay:
         if lookup.resent:
             prefix, command = lookup.resent
             bound.stored_prefix = replace(prefix, tip=command.value) if _is_item_id(command.value) else prefix
+        for name, pointer in lookup.references().items():
+            account = pointer.account if pointer else bound.owners.get(name, NOBODY).account or None
+            bound.references[name] = HistoryRef(
+                "item_reference", name, account, pointer, is_stored(pointer, self._clock())
+            )
         _find_owner(bound, lookup.files)
         return bound
 
     def _history_ref(self, what: str, digest: str, named: str | None, command: Command, index: int = -1) -> HistoryRef:
         if (pointer := decode(ChainPointer, command.value)) is None:
             return HistoryRef(what, digest, named, None, False, index)
-        stored = pointer.place is not None and pointer.until > self._clock()
-        return HistoryRef(what, digest, pointer.account, pointer, stored, index)
+        return HistoryRef(what, digest, pointer.account, pointer, is_stored(pointer, self._clock()), index)
 
     async def history(self, bound: BoundState) -> Conversation | None:
         """The request with its whole history in it. None if that is not stored, and `bound` is then pinned."""
@@ -102,12 +111,44 @@ class Replay:
             histories = [await self._load(bound.scope, ref) for ref in bound.refs]
             if len(whole := [history for history in histories if history is not None]) == len(histories):
                 large = sum(map(len, whole)) > _INLINE_ITEMS
-                bound.replayed = await in_thread(_expand, bound, whole) if large else _expand(bound, whole)
+                expanded = await in_thread(_expand, bound, whole) if large else _expand(bound, whole)
+                bound.replayed = await self._with_referred_items(bound, expanded)
         except (StoreError, UnreadableRequest):
             pass  # the client reports an outage, and either way the request stays where its history is
         if bound.replayed is None and bound.owner:
-            bound.pinned = bound.pinned or _not_stored(bound.refs[0], bound.owner)
+            bound.pinned = bound.pinned or _not_stored([*bound.refs, *bound.references.values()][0], bound.owner)
         return bound.replayed
+
+    async def joined_output(self, scope: Scope, response_id: str) -> list[Json] | None:
+        """The output that the client was given, where the provider's own copy differs. Raises StoreError."""
+        batch = Batch()
+        read = self._chains.read_pointer(batch, scope, response_digest(response_id))
+        await self._redis.send(batch)
+        ref = self._history_ref("response", "", None, read)
+        items = await self._load(scope, ref) if ref.pointer and ref.pointer.joined and ref.pointer.outputs else None
+        return [stored.item for stored in items[-ref.pointer.outputs :]] if items and ref.pointer else None
+
+    async def _with_referred_items(self, bound: BoundState, conv: Conversation) -> Conversation:
+        """`conv` with each stored item in the place of its reference. Any other reference pins the request."""
+        if not (names := references_in(item.raw for item in conv.items)):
+            return conv
+        batch = Batch()
+        read = self._chains.read_item_pointers(batch, bound.scope, names)
+        await self._redis.send(batch)
+        pointers, now = {name: pointer for name, pointer in read().items() if pointer}, self._clock()
+        items = await self._chains.load_items(bound.scope, {n: p for n, p in pointers.items() if is_stored(p, now)})
+        _note_makers(bound, list(items.values()))
+        for name in (name for name in names if name not in items and not bound.pinned):
+            account = pointers[name].account if name in pointers else None
+            bound.references[name] = ref = bound.references.get(name) or HistoryRef(
+                "item_reference", name, account, None, False
+            )
+            if ref.account:
+                bound.owner, bound.pinned = ref.account, _not_stored(ref, ref.account)
+        raws = [item.raw for item in conv.items]
+        return conv.with_items(
+            [found.item if (found := items.get(reference_digest(raw) or "")) else raw for raw in raws]
+        )
 
     async def _load(self, scope: Scope, ref: HistoryRef) -> list[ChainItem] | None:
         if ref.stored and ref.pointer and ref.pointer.place:
@@ -147,10 +188,12 @@ class Replay:
         *,
         spoiled: frozenset[str] = frozenset(),
         joined: bool = False,
+        guarded: bool = False,
     ) -> None:
         """Adds the writes for a reply. Of a broken stream only the owners are kept, as clients resend its items.
 
         `spoiled` are the digests of blobs that no account may get again. `joined`: the reply had several rounds.
+        `guarded`: a guardrail may yet change the reply, so its text waits for a call of `record`.
         """
         if not (reply.started or reply.finished):
             return
@@ -163,8 +206,23 @@ class Replay:
         for digest in _tracked(owned.files_of(sent) | {blob: "" for blob in reply.blobs if blob.kind == "file"}):
             self._owners.record_file(batch, scope, digest, account.id, ttl)
         if sent.api == "responses" and reply.finished:
-            recorder = ChainRecorder(bound, scope, account.id, variant, reply)
-            recorder.record(batch, self._chains, history_ttl, self._clock(), joined=joined)
+            self.record(batch, bound, scope, account, variant, reply, 0 if guarded else history_ttl, joined=joined)
+
+    def record(
+        self,
+        batch: Batch,
+        bound: BoundState,
+        scope: Scope,
+        account: Account,
+        variant: str,
+        reply: Reply,
+        ttl: float,
+        *,
+        joined: bool,
+    ) -> None:
+        """Adds a finished Responses turn to its chain. With a `ttl` of 0, only its owner is stored."""
+        recorder = ChainRecorder(bound, scope, account.id, variant, reply)
+        recorder.record(batch, self._chains, ttl, self._clock(), joined=joined)
 
 
 def _is_item_id(value: object) -> bool:
@@ -186,11 +244,12 @@ def _find_owner(bound: BoundState, files: dict[Blob, str]) -> None:
         if account:
             bound.owner, bound.pinned = account, f"This conversation uses {what} that only {account} can read."
             return
-    for ref in bound.refs:
+    refs = [*bound.refs, *reversed(bound.references.values())]
+    for ref in refs:
         if ref.account and not ref.stored:
             bound.owner, bound.pinned = ref.account, _not_stored(ref, ref.account)
             return
-    bound.owner = next((ref.account for ref in bound.refs if ref.account), None)
+    bound.owner = next((ref.account for ref in refs if ref.account), None)
 
 
 def _expand(bound: BoundState, histories: list[list[ChainItem]]) -> Conversation:
@@ -200,12 +259,15 @@ def _expand(bound: BoundState, histories: list[list[ChainItem]]) -> Conversation
         raws = merge(unfold(histories[-1]), list(filter(is_history, raws[: ref.index]))) + raws[ref.index + 1 :]
     if bound.previous:
         raws = unfold(histories[0]) + raws
-    items = [stored for history in histories for stored in history]
+    _note_makers(bound, [stored for history in histories for stored in history])
+    return bound.conv.with_fields(previous_response_id=None).with_items(raws)
+
+
+def _note_makers(bound: BoundState, items: list[ChainItem]) -> None:
     makers = {key: Owner(account=key[0], variant=key[1]) for key in {(each.account, each.variant) for each in items}}
     for stored, item in zip(items, as_input([stored.item for stored in items]).items, strict=True):
         for digest in owned.digests_in_items("responses", [item]):
             bound.owners.setdefault(digest, makers[stored.account, stored.variant])
-    return bound.conv.with_fields(previous_response_id=None).with_items(raws)
 
 
 def _new_owners(bound: BoundState, sent: Conversation, account: str, variant: str, reply: Reply) -> dict[str, Owner]:

@@ -3,7 +3,8 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from litellm_context_relay.accounts.state import AccountState
+from litellm_context_relay.accounts.size_guesses import without_guesses
+from litellm_context_relay.accounts.state import AccountState, Candidate
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.routing.decide import Decision, decide
 from litellm_context_relay.routing.facts import Demand
@@ -12,8 +13,9 @@ from litellm_context_relay.routing.verdicts import Block, Verdict
 
 
 def recheck(decision: Decision, demand: Demand, settings: ComboSettings, now: float) -> Decision | None:
-    """The decision that tries a cooling account, if `recheck_after` has passed and this request would prefer it."""
+    """The decision that tries a cooling account or a guessed size, if `recheck_after` has passed since it was set."""
     due = [v.id for v in _cooling(decision, demand) if _last_heard(v) <= now - settings.recheck_after]
+    due += [v.id for v in decision.verdicts if v.block is Block.SIZE and _guessed_at(v) <= now - settings.recheck_after]
     other = _as_if_back(due, decision, demand, settings, now)
     return None if other and other.compact and decision.pick else other
 
@@ -63,6 +65,11 @@ def _last_heard(verdict: Verdict) -> float:
     return max(outage.since, cooldown.at if cooldown else 0)
 
 
+def _guessed_at(verdict: Verdict) -> float:
+    limits = verdict.candidate.state.limits
+    return limits.started if limits and (limits.refused or limits.truncates_at) else float("inf")
+
+
 def _next_try(verdict: Verdict) -> float:
     return (verdict.health.outage and verdict.health.outage.next_try) or float("inf")
 
@@ -73,14 +80,16 @@ def _as_if_back(
     """The decision if those accounts were back, provided that it picks one of them."""
     if not accounts:
         return None
-    candidates = [
-        replace(c, state=AccountState(limits=c.state.limits, counted=c.state.counted))
-        if c.account.id in accounts
-        else c
-        for c in (verdict.candidate for verdict in decision.verdicts)
-    ]
+    candidates = [_given_a_chance(v) if v.id in accounts else v.candidate for v in decision.verdicts]
     other = decide(candidates, demand, settings, now)
     return other if other.pick and other.pick.id in accounts else None
+
+
+def _given_a_chance(verdict: Verdict) -> Candidate:
+    state = verdict.candidate.state
+    if verdict.block is Block.SIZE:
+        return replace(verdict.candidate, state=replace(state, limits=without_guesses(state.limits)))
+    return replace(verdict.candidate, state=AccountState(limits=state.limits, counted=state.counted))
 
 
 def _kind(verdict: Verdict) -> tuple[str, int | None]:

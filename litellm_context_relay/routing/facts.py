@@ -13,6 +13,9 @@ class Tried:
 
     fault: Fault
     retry_at: float | None = None
+    wait: float = 0
+    """How long this request leaves it alone after that failure. It doubles with each further one."""
+    next_try: float = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +35,8 @@ class Demand:
 
     tokens: int | None = None
     """The estimated size of the uncompacted request."""
+    guessed: int = 0
+    """The part of `tokens` that is for pictures, files and sounds which no provider has counted."""
     output_limit: int | None = None
     whole_window: bool = False
     """It is the client's own request for a compaction, which gets no margin."""
@@ -52,6 +57,8 @@ class Demand:
     pinned: str | None = None
     """Why only `chain_owner` can serve."""
 
+    readers: frozenset[str] | None = None
+    """Set where a part of the history is not in the request and its owner is unknown: the accounts that may have it."""
     tried: Mapping[str, Tried] = field(default_factory=dict)
     refusing_models: tuple[str, ...] = ()
     """The model of each account that gave an unexplained refusal."""
@@ -63,6 +70,10 @@ class Demand:
     """Accounts that have themselves said that this request is too large."""
     reductions: Mapping[str, Reduction] = field(default_factory=dict)
     """By account: what must be left out, since it has refused the pictures, files, bytes or reasoning."""
+
+    def sure_tokens(self, account: str) -> int:
+        """The size by which the request may be compacted or refused. A guess counts only after a refusal."""
+        return (self.tokens or 0) - (0 if account in self.overflowed else self.guessed)
 
     @property
     def is_detour(self) -> bool:

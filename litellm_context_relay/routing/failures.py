@@ -40,6 +40,7 @@ class Remedies:
     strip_state: bool = False
     bridge: bool = False
     drop_dialect: bool = False
+    drop_additions: bool = False
     reduction: Reduction | None = None
     """One that leaves out more than was left out already."""
 
@@ -55,6 +56,7 @@ class Failed:
     """None for a request that is never rewritten, such as one for embeddings."""
     cooling_until: float | None = None
     remedies: Remedies = Remedies()
+    at: float = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +86,9 @@ def after_failure(state: FailoverState, failed: Failed, routes: Sequence[Route] 
     for route in _closed_to_own_key(failed, routes):
         state = state.without(route.account.id, Tried(Fault.AUTH))
     if failed.cooling_until and fault is not Fault.SERVER:
-        return Move(state.without(account.id, Tried(fault, failed.cooling_until)))
+        before = state.demand.tried.get(account.id)
+        wait = max(failed.cooling_until - failed.at, 2 * before.wait if before else 0)
+        return Move(state.without(account.id, Tried(fault, failed.cooling_until, wait, failed.at + wait)))
     if fault in (Fault.OVERFLOW, Fault.OVER_ALLOWANCE):
         state = replace(state, demand=replace(state.demand, overflowed=state.demand.overflowed | {account.id}))
     if corrected := _corrected(state, failed, fault):
@@ -150,8 +154,12 @@ def _corrected(state: FailoverState, failed: Failed, fault: Fault) -> FailoverSt
     if size is None or before.count >= MOST_CORRECTIONS:
         return None
     correction = replace(before, count=before.count + 1)
+    if remedies.drop_additions and not before.without_handoff and _may_be_our_doing(failed, fault, size):
+        demand = replace(state.demand, handoff_tokens={**state.demand.handoff_tokens, account: 0})
+        bare = replace(before, without_handoff=True, without_additions=True)
+        return replace(state, demand=demand).corrected(account, bare)
     if fault in (Fault.OVERFLOW, Fault.OVER_ALLOWANCE):
-        return _smaller(state.corrected(account, correction), failed, size)
+        return _smaller(state.corrected(account, replace(correction, without_additions=False)), failed, size)
     if fault is Fault.OUTPUT_LIMIT:
         return _shorter_answer(state, failed, size, correction)
     if fault is Fault.FOREIGN_STATE and remedies.strip_state and not before.strip_all_state:
@@ -164,6 +172,14 @@ def _corrected(state: FailoverState, failed: Failed, fault: Fault) -> FailoverSt
     if fault in (Fault.UNEXPLAINED, Fault.FOREIGN_STATE, Fault.UNSUPPORTED) and remedies.drop_dialect:
         return state.corrected(account, replace(correction, without_dialect=True))
     return None
+
+
+def _may_be_our_doing(failed: Failed, fault: Fault, size: SentSize) -> bool:
+    """Whether the request could have been served without our tool, hidden rounds and notes."""
+    stated, limit = failed.failure.size, failed.failure.limit
+    if fault is Fault.OVERFLOW:
+        return not (stated and limit) or stated - size.added <= limit
+    return fault in (Fault.UNEXPLAINED, Fault.UNSUPPORTED)
 
 
 def _shorter_answer(

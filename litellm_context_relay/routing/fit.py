@@ -23,7 +23,7 @@ class Room:
     limit: int
     """The largest estimate that fits, after the answer's room and any margin for a move."""
     certain: bool
-    """False where only LiteLLM's catalogue or another request's overflow says so. Such a window is tried."""
+    """False where only LiteLLM's catalogue, other sessions or a guess at attachments stand against a request."""
     answer: int = 0
     """What is kept free for the answer, where that shares the window."""
     hopeless_from: float = math.inf
@@ -45,10 +45,11 @@ def room(candidate: Candidate, demand: Demand, home_provider: str | None, settin
             same = account.provider == home_provider
             multiplier = settings.same_provider_multiplier if same else settings.cross_provider_multiplier
             limit = int(min(limit, window * (1 - settings.headroom)) / multiplier)
-    hopeless_from = stated * _WORTH_TRYING if stated else math.inf
+    guessed = (demand.tokens or 0) - demand.sure_tokens(account.id)
+    hopeless_from = stated * _WORTH_TRYING + guessed if stated else math.inf
     if ceiling is not None:
         return Room(min(window, ceiling + answer), min(limit, ceiling), True, answer, hopeless_from)
-    return Room(window, limit, certain, answer, hopeless_from)
+    return Room(window, limit, certain and not 0 < (demand.tokens or 0) - limit <= guessed, answer, hopeless_from)
 
 
 def answer_room(window: int, output_limit: int | None) -> int:

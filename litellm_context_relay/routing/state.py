@@ -17,6 +17,8 @@ class Correction:
     strip_all_state: bool = False
     """Also remove reasoning and ids whose owner is not known."""
     without_handoff: bool = False
+    without_additions: bool = False
+    """Leave out the recall tool and all that was recalled."""
     bridge: bool = False
     """Send it through LiteLLM's chat bridge."""
     without_dialect: bool = False

@@ -100,10 +100,14 @@ def _unusable(candidate: Candidate, demand: Demand) -> _Rejection | None:
         return Block.DISABLED, "disabled by an operator", None
     if candidate.account.paused:
         return Block.DISABLED, "paused in LiteLLM", None
+    if candidate.account.problem:  # it may have a quota or a reserve that we cannot read
+        return Block.DISABLED, candidate.account.problem, None
     if not candidate.signed_in:
         return Block.NO_CREDENTIALS, "missing credentials", None
     if demand.pinned and demand.chain_owner not in (None, candidate.account.id):
         return Block.PINNED, demand.pinned, None
+    if demand.readers is not None and candidate.account.id not in demand.readers:
+        return Block.PINNED, "it cannot read the history that this request only points to", None
     return None
 
 
@@ -122,8 +126,8 @@ def _failed(candidate: Candidate, demand: Demand, now: float) -> _Rejection | No
         return Block.FAILED, TOO_LARGE if tried.fault is Fault.OVERFLOW else tried.fault.value, None
     if demand.refusing_models.count(candidate.account.model) >= _OPINIONS_PER_MODEL:
         return Block.FAILED, "its model has refused this request twice", None
-    if tried and tried.retry_at is not None and tried.retry_at > now:
-        return _cooling(tried.fault, tried.retry_at, now)
+    if tried and tried.retry_at is not None and tried.next_try > now:
+        return _cooling(tried.fault, max(tried.retry_at, now), now)
     return None
 
 
@@ -149,7 +153,7 @@ def _tier(candidate: Candidate, account_health: Health, demand: Demand, settings
         return Tier.DOUBTFUL, "its model has refused this request"
     if account.id == demand.avoid:
         return Tier.BROKE, "its last stream broke"
-    if last_resort := account_health.last_resort or account.problem:
+    if last_resort := account_health.last_resort:
         return Tier.LAST_RESORT, last_resort
     if account_health.used is None:
         return Tier.GOOD, "ready"

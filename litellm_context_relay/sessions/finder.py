@@ -1,7 +1,7 @@
 """Finds the thread that a request continues, and stores it again after the turn."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from secrets import token_hex
 
 from cachetools import LRUCache
@@ -39,10 +39,9 @@ class SessionFinder:
         self._store, self._clock = store, clock
         self._saved: LRUCache[str, _Saved] = LRUCache(1500)  # for when Redis is down or full
 
-    def lookup(
-        self, batch: Batch, caller: str, combo: str, identity: Identity, conv: Conversation
-    ) -> Callable[[bool], Session]:
+    def lookup(self, batch: Batch, scope: Scope, identity: Identity, conv: Conversation) -> Callable[[bool], Session]:
         """Adds the reads to `batch`. Tell the result whether Redis answered."""
+        caller, combo = scope.caller, scope.combo
         look_up = self._by_id if identity.has_id else self._by_history
         threads = look_up(batch, caller, combo, identity, conv)
         earlier = self._of_format_1(batch, caller, combo, identity, conv)
@@ -50,7 +49,7 @@ class SessionFinder:
         def session(answered: bool) -> Session:
             found, others = threads(answered)
             thread = found or earlier() or self._new(identity, conv)
-            return Session(Scope(caller, combo, thread.session), thread, identity, others)
+            return Session(replace(scope, session=thread.session), thread, identity, others)
 
         return session
 
@@ -64,7 +63,9 @@ class SessionFinder:
             life = max(settings.handoff_ttl, _TRAIL_LIFE)
             thread.question = Question.of(conv.items[-1]) if conv.items else None
             for key in Trail(self._store, scope.caller, scope.combo, identity.end_user, conv).left_by(thread, reply):
-                self._saved[key] = _Saved([thread], self._store.write_trail(batch, key, thread, life))
+                self._saved[key] = _Saved(
+                    [thread], self._store.write_trail(batch, key, thread, life, sealed=scope.sealed)
+                )
                 self._store.list_under(batch, scope, key, life)
             return
         key, life = self._store.session_key(scope, identity.part), max(settings.handoff_ttl, _SESSION_LIFE)
@@ -75,7 +76,9 @@ class SessionFinder:
         # A burst of side calls must not push out a thread that has a handoff or a history.
         others = sorted(session.others, key=_worth, reverse=True)
         kept, dropped = others[:_THREADS_PER_SESSION], [other.id for other in others[_THREADS_PER_SESSION:]]
-        self._saved[key] = _Saved([thread, *kept], self._store.write_session(batch, key, thread, dropped, life))
+        self._saved[key] = _Saved(
+            [thread, *kept], self._store.write_session(batch, key, thread, dropped, life, sealed=scope.sealed)
+        )
 
     def _by_id(
         self, batch: Batch, caller: str, combo: str, identity: Identity, conv: Conversation

@@ -5,13 +5,26 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal
 
+from pydantic import BaseModel
+
 from litellm_context_relay.config import Settings
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.sessions import index
+from litellm_context_relay.sessions.forgetting import Forgetting
 from litellm_context_relay.sessions.text_ledger import TextLedger
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
+from litellm_context_relay.store.codec import VERSION, decode, encode
 from litellm_context_relay.store.keys import Keys
+from litellm_context_relay.store.sealing import SEALED
+
+_SEALED_START = f'{{"v":{VERSION},"{SEALED}":'
+
+
+class _Wrapped(BaseModel):
+    """A whole record, to be encrypted as one field."""
+
+    record: str
 
 
 class StoredText:
@@ -19,17 +32,27 @@ class StoredText:
 
     def __init__(self, redis: RedisClient, keys: Keys, settings: Settings) -> None:
         self._redis, self._keys, self._settings = redis, keys, settings
+        self._forgetting = Forgetting(redis, keys)
 
     def limit(self, combo: str) -> int:
         return self._settings.for_combo(combo).history_limit
 
     def put(self, batch: Batch, scope: Scope, key: str, record: str, ttl: float) -> bool:
         """Stores an ASCII record under `key`. False, with nothing added, if it is over the limit by itself."""
+        if scope.sealed:
+            record = encode(_Wrapped(record=record), ["record"])
         if len(record) > self.limit(scope.combo):
             return False
         written = batch.add("SET", key, record, "PX", math.ceil(ttl * 1000))
         self._count(batch, scope, key, len(record), "set", ttl, lambda: len(record) if written.answered else 0)
+        self._forgetting.watch(batch, scope)
         return True
+
+    @staticmethod
+    def opened(stored: str) -> str:
+        """The record that was given to `put`."""
+        wrapped = decode(_Wrapped, stored) if stored.startswith(_SEALED_START) else None
+        return wrapped.record if wrapped else stored
 
     def grow(self, batch: Batch, scope: Scope, key: str, most: int, ttl: float, added: Callable[[], int]) -> None:
         """Counts a write of up to `most` bytes to `key`. Once the batch is answered, `added` says how many it was."""

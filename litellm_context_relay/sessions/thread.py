@@ -15,6 +15,8 @@ class Anchor(BaseModel, frozen=True):
     """Our count of those items."""
     offset: int = 0
     """What the provider reported, less our count of the whole request."""
+    measured: int = 0
+    """Our guess at the pictures, files and sounds that were in that request."""
 
 
 class DueHandoff(BaseModel, frozen=True):
@@ -87,6 +89,7 @@ class Thread(BaseModel):
     """The account's tokens for each of ours, in the last compacted request."""
     ceilings: dict[str, int] = {}
     """By account: the largest estimate worth sending, after an overflow that the known window did not explain."""
+    ceilings_at: float = 0
     too_large_for: tuple[str, ...] = ()
     reductions: dict[str, Reduction] = {}
     """By account: what to leave out, since it has refused this history's pictures, files, bytes or reasoning."""

@@ -1,6 +1,8 @@
 """How long we wait for Redis, counting only time in which the event loop was free to hear it."""
 
 import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from time import monotonic
@@ -49,6 +51,22 @@ _entry: ContextVar[_Entry | None] = ContextVar("context_relay_time_budget", defa
 def time_budget(seconds: float = REQUEST_SECONDS) -> TimeBudget:
     """`with time_budget() as budget:` bounds all sends inside; `budget.degraded` says that one of them failed."""
     return TimeBudget(seconds)
+
+
+@contextmanager
+def side_by_side(count: int) -> Iterator[None]:
+    """For one of `count` tasks that a request runs at once. Their waits overlap, so each is charged its share."""
+    whole = current_budget()
+    if whole is None:
+        yield
+        return
+    own, before = TimeBudget(whole.left), whole.left
+    try:
+        with own:
+            yield
+    finally:
+        whole.left -= before if own.left <= 0 else (before - own.left) / count
+        whole.degraded |= own.degraded
 
 
 def current_budget() -> TimeBudget | None:

@@ -70,6 +70,11 @@ class RedisClient:
         """Why Redis is down or refuses writes."""
         return self._outage or self._write_refusal
 
+    @property
+    def is_busy(self) -> bool:
+        """Work that `in_background` started is still running."""
+        return bool(self._background)
+
     def describe(self) -> str:
         return f"{self.kind} ({self._backend.address})"
 

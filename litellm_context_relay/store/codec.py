@@ -1,11 +1,15 @@
 """Records as Redis holds them: ASCII JSON with a format version."""
 
 import json
+from collections.abc import Collection
 from contextlib import suppress
 from typing import TypeVar
 
 from pydantic import BaseModel
 from pydantic_core import to_json, to_jsonable_python
+
+from litellm_context_relay.core.records import Json
+from litellm_context_relay.store.sealing import SEALED, seal, unseal
 
 VERSION = 1
 
@@ -14,8 +18,10 @@ Record = TypeVar("Record", bound=BaseModel)
 _dumps = json.JSONEncoder(ensure_ascii=True, separators=(",", ":"), default=to_jsonable_python).encode
 
 
-def encode(record: BaseModel) -> str:
+def encode(record: BaseModel, sealed: Collection[str] = ()) -> str:
+    """`sealed` names the fields to encrypt, as they are stored."""
     fields = {"v": VERSION, **record.model_dump(by_alias=True)}
+    fields = seal(fields, sealed) if sealed else fields
     # pydantic's JSON is several times quicker than the standard library's, but refuses or mangles lone surrogates.
     with suppress(ValueError):
         if (quick := to_json(fields, inf_nan_mode="constants")).isascii():
@@ -23,14 +29,16 @@ def encode(record: BaseModel) -> str:
     return _dumps(fields)
 
 
-def decode(model: type[Record], raw: object) -> Record | None:
-    """None if the value is missing, corrupt or of another format."""
+def decode(model: type[Record], raw: object, if_sealed: Json | None = None) -> Record | None:
+    """None if the value is missing, corrupt or of another format. `if_sealed` stands in for encrypted fields."""
     if not isinstance(raw, str | bytes):
         return None
     try:
         fields = json.loads(raw)
         if not isinstance(fields, dict) or fields.pop("v", None) != VERSION:
             return None
+        if SEALED in fields:
+            fields = fields | if_sealed if if_sealed else unseal(fields)
         return model.model_validate(fields)
     except (ValueError, RecursionError):
         return None

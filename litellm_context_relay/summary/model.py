@@ -40,5 +40,8 @@ class SummaryModel(Protocol):
     @property
     def window(self) -> int | None: ...
 
+    def affords(self, calls: int, tokens: int) -> bool:
+        """Whether the summary may take that much of its quota."""
+
     async def ask(self, prompt: Prompt) -> Answer:
         """Raises SummaryFailed, with the provider's failure where there is one, or TimeoutError."""

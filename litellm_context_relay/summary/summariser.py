@@ -85,6 +85,8 @@ class Summariser:
             chunks = await in_thread(self._chunks, entries, room, merging)
             if len(chunks) >= max(2, job.calls_left):
                 state.failure = SummaryFailed(f"the summary needs more than {self.limits.calls} calls")
+            elif len(chunks) > 1 and not state.model.affords(len(chunks) + 1, (len(chunks) - 1) * room):
+                state.failure = SummaryFailed("the summary needs more than half of the quota that is left")
             elif len(chunks) > 1:
                 partial = await self._map(job, chunks, merging)
                 entries, merging = [notes_entry(summary) for summary in partial], True

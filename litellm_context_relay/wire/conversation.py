@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 from litellm_context_relay.core.errors import UnreadableRequest
@@ -197,6 +198,21 @@ class Conversation:
             for attachment in item.attachments:
                 size += attachment.tokens
         return size
+
+    @cached_property
+    def media_tokens(self) -> int:
+        """The part of `size` that is our guess at pictures, files and sounds."""
+        return sum(attachment.tokens for item in self.items for attachment in item.attachments)
+
+    def with_media_tokens(self, tokens: int) -> "Conversation":
+        """The same request, whose pictures, files and sounds are taken to cost `tokens` together."""
+        share = tokens / self.media_tokens
+
+        def priced(item: Item) -> Item:
+            attachments = (replace(each, _tokens=max(int(each.tokens * share), 1)) for each in item.attachments)
+            return replace(item, attachments=tuple(attachments))
+
+        return Conversation(self.api, self.body, [priced(item) if item.attachments else item for item in self.items])
 
     def total(self, tokens: TokenCounter) -> int:
         """The estimated tokens of the whole request."""

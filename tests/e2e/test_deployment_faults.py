@@ -20,9 +20,12 @@ def internal_errors(rig):
     return [event for event in events if event["kind"] == "internal_error"]
 
 
-@combo(a=Account())
-@pytest.mark.parametrize(("function", "knows_combo"), [("relayed_combo", False), ("may_bring_credential", True)])
+@combo(off=Account(params={"weight": 1000}), a=Account(params={"weight": 1}))
+@pytest.mark.parametrize(
+    ("function", "knows_combo"), [("relayed_combo", False), ("may_bring_credential", True), ("read", True)]
+)
 def test_the_request_is_served_once_and_the_error_is_logged_listed_and_counted(rig, function, knows_combo):
+    rig.admin("disable", {"account": rig.id("off")}).raise_for_status()
     counted, listed, printed = degraded_requests(rig), internal_errors(rig), len(rig.output())
     reply = rig.conversation(user=f"BREAK-{function}", **UNCACHED).say()
     assert reply.finished and rig.tried() == "a"

@@ -248,12 +248,45 @@ async def test_what_cannot_move_pins_any_session_to_the_account_that_last_served
     assert (await workers.bind(Scope("stranger", "coder", "session"), **body)).owner is None
 
 
-async def test_a_file_earlier_in_a_chain_and_a_reference_to_an_item_pin_too(workers):
+async def test_a_file_earlier_in_a_chain_pins_it_too(workers):
     file = user([{"type": "input_file", "file_id": "file-1"}])
     first = await workers.turn("a", [answer("A") | {"id": "msg_1"}], input=[file])
     second = await workers.turn("a", [answer("B")], input="R", previous_response_id=first)
     assert "uploaded file" in (await workers.bind(previous_response_id=second)).pinned
-    assert "stored item" in (await workers.bind(input=[{"type": "item_reference", "id": "msg_1"}])).pinned
+
+
+def reference(item_id):
+    return {"type": "item_reference", "id": item_id}
+
+
+async def test_references_to_the_items_of_several_accounts_move_with_their_text(workers):
+    await workers.turn("a", [answer("A") | {"id": "msg_1"}], input=[user("Q")])
+    second = await workers.turn("b", [answer("B") | {"id": "msg_2"}], input=[user("Q"), reference("msg_1"), user("R")])
+    assert said(workers.sent) == ["Q", "A", "R"] and "msg_1" not in str(workers.sent.body)
+    bound = await workers.bind(input=[reference("msg_2"), user("S")])
+    assert (bound.owner, bound.pinned, bound.needs_history(account("b"))) == ("b", None, False)
+    await workers.turn("c", [answer("C")], input=[reference("msg_1"), reference("msg_2"), user("S")])
+    assert said(workers.sent) == ["A", "B", "S"]
+    assert said(await workers.history(input="S", previous_response_id=second)) == ["Q", "A", "R", "B", "S"]
+
+
+async def test_a_reference_whose_text_is_not_stored_stays_with_its_owner(workers):
+    await workers.turn("a", [answer("A") | {"id": "msg_1"}], input=[user("Q")], ttl=0)
+    bound = await workers.bind(input=[reference("msg_1")])
+    assert bound.owner == "a" and "item_reference is not stored" in bound.pinned
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        {"input": [reference("msg_9")]},
+        {"input": [{"type": "compaction", "encrypted_content": "gAAAA9"}]},
+        {"input": "Q", "previous_response_id": "resp_9"},
+    ],
+)
+async def test_history_of_unknown_owner_goes_only_to_accounts_that_could_read_it(workers, body):
+    claude = Account("claude", "coder", "anthropic", "anthropic/claude-sonnet-4-5")
+    assert (await workers.bind(**body)).readers([account("a"), claude]) == {"a"}
 
 
 async def test_thinking_follows_its_account_and_the_text_that_it_was_signed_over(workers):

@@ -8,11 +8,13 @@ import pytest
 
 from litellm_context_relay import store, wire
 from litellm_context_relay.accounts import store as accounts
+from litellm_context_relay.accounts.account import Account, Route
+from litellm_context_relay.accounts.declared import Counters
 from litellm_context_relay.accounts.orders import Orders, OrderStore
 from litellm_context_relay.accounts.state import Cooldown, Limits, Reading
 from litellm_context_relay.admin.listings import Listings
 from litellm_context_relay.compaction import Recipe
-from litellm_context_relay.config import DeclaredQuota, read_settings
+from litellm_context_relay.config import AccountSettings, DeclaredQuota, read_settings
 from litellm_context_relay.core.records import Fault, Scope
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.handoff.record import Backoff, Handoff
@@ -21,6 +23,7 @@ from litellm_context_relay.planning.history import Point
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.chains import ChainItem, ChainPointer, ChainStore
 from litellm_context_relay.sessions import index
+from litellm_context_relay.sessions.forgetting import Forgetting
 from litellm_context_relay.sessions.store import ThreadStore
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.sessions.thread import Thread
@@ -47,6 +50,7 @@ RECORDS = {
     "kept": KeptText,
     "limits": Limits,
     "quota": Reading,
+    "item": ChainPointer,
     "response": ChainPointer,
     "session": Thread,
     "trail": Thread,
@@ -116,14 +120,15 @@ def scope():
 
 async def test_the_accounts_and_the_orders_are_found_where_they_were_put(restored, keys):
     batch, known, orders = Batch(), accounts.AccountStore(keys), OrderStore(keys)
+    declared = AccountSettings(quota=(DeclaredQuota("requests", 1000, 5 * 3600),))
     states, ordered = known.read(batch, ["coder.a", "coder.b"]), orders.read(batch)
-    counted = known.read_count(batch, "coder.a", DeclaredQuota("requests", 1000, 5 * 3600))
+    counted = Counters(keys).read(batch, Route(Account("coder.a", "coder", "openai", "m", settings=declared)))
     used, too_large = orders.read_session_use(batch, "main", "coder"), known.count_too_large(batch, "coder.b", 0)
     await restored.send(batch)
     a, b = states()
     assert (a.cooldown.fault, a.reading.windows[0].used, b.limits.refused > 2000) == (Fault.SPENT, 1, True)
     assert ordered() == Orders(frozenset({"coder.b"}), {"coder": "coder.c"}, {"coder": "observe"})
-    assert counted(0).used > 0 and used.value == "coder.c" and too_large.value == 1
+    assert counted(0)[0].used > 0 and used.value == "coder.c" and too_large.value == 1
 
 
 async def test_a_session_is_found_with_its_handoff_and_can_be_forgotten(restored, keys, scope):
@@ -136,7 +141,7 @@ async def test_a_session_is_found_with_its_handoff_and_can_be_forgotten(restored
     decision, _ = await Listings(restored, keys).session("main")
     assert decision.account == thread.account == "coder.b"
     assert set(DUMPS["compaction"]) <= set(await index.members(restored, keys, "main"))
-    await Listings(restored, keys).forget("main", ["coder.b"])
+    await Forgetting(restored, keys).forget("main", ["coder.b"], 0)
     assert await handoffs.read(scope, thread.due.name) == (None, None)
 
 

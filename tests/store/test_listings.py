@@ -8,6 +8,7 @@ from litellm_context_relay.events.listing import EventFilter, EventListing
 from litellm_context_relay.events.store import EventStore
 from litellm_context_relay.handoff.record import Handoff
 from litellm_context_relay.handoff.store import HandoffStore
+from litellm_context_relay.sessions.forgetting import Forgetting
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.codec import encode
 from litellm_context_relay.store.connect import connect
@@ -91,10 +92,10 @@ async def check_forget(redis, keys):
         AccountStore(keys).mark_too_large(batch, "spare", f"{session} caller main", 100)
     await redis.send(batch)
 
-    assert await listings.forget("a.c", ["work", "spare"]) == 4
+    assert await Forgetting(redis, keys).forget("a.c", ["work", "spare"], 0) == 4
     assert await listings.recent_sessions() == {"a.c-2", "abc"} and not await listings.knows("a.c")
     assert await all_handoffs(listings, 1) == ["a.c-2", "abc"]
-    assert await listings.forget("a.c", ["work", "spare"]) == 0
+    assert await Forgetting(redis, keys).forget("a.c", ["work", "spare"], 0) == 0
 
 
 async def test_forget_takes_one_session_out_of_what_all_share(redis, keys):

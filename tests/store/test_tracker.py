@@ -4,6 +4,7 @@ import time
 import pytest
 
 from litellm_context_relay.accounts.account import Account, Route
+from litellm_context_relay.accounts.declared import Use
 from litellm_context_relay.accounts.health import health
 from litellm_context_relay.accounts.orders import OrderStore
 from litellm_context_relay.accounts.store import AccountStore
@@ -77,7 +78,7 @@ async def test_a_callers_own_credential_teaches_nothing_about_the_shared_account
 async def test_a_pool_is_counted_across_accounts_and_workers(workers):
     settings = AccountSettings(quota=(DeclaredQuota("tokens", 1000, 3600, "team"),))
     routes = [Route(Account(name, "c", "gemini", "m", settings=settings)) for name in "AB"]
-    await asyncio.gather(*(workers[n % 2].do("spend", routes[n % 2], 9) for n in range(100)))
+    await asyncio.gather(*(workers[n % 2].do("count", routes[n % 2], Use(1, 9)) for n in range(100)))
     assert [(await workers[0].health(route)).used for route in routes] == [0.9, 0.9]
 
 
@@ -116,3 +117,18 @@ async def test_per_minute_headers_do_not_wipe_out_a_polled_quota(workers):
     await other.do("served", A, time.time(), Quota((QuotaWindow("tokens", 0.6, time.time() + 20),)))
     seen = await one.health()
     assert (seen.used, seen.minute_used) == (0.9, 0.6)
+
+
+async def test_of_many_claims_at_once_only_the_last_one_passes_the_stop(workers):
+    quotas = (DeclaredQuota("tokens", 1000, 3600), DeclaredQuota("requests", 50, 60))
+    route = Route(Account("A", "c", "gemini", "m", settings=AccountSettings(quota=quotas)))
+
+    async def claim(worker):
+        batch = Batch()
+        granted = worker.tracker.claim(batch, route, Use(1, 300), 0.8)
+        await worker.redis.send(batch)
+        return granted()
+
+    assert sum(await asyncio.gather(*(claim(workers[n % 2]) for n in range(100)))) == 3
+    await workers[0].do("count", route, Use(-1, -300))
+    assert await claim(workers[1]) and not await claim(workers[0])

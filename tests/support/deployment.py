@@ -18,6 +18,7 @@ ESTABLISHED = ProxySetup(
     config={
         "guardrails": [
             guardrail("secret", "Mask", "pre_call"),
+            guardrail("said", "Mask", "post_call"),
             guardrail("pre", "Block", "pre_call"),
             guardrail("during", "Block", "during_call"),
             guardrail("post", "Block", "post_call"),

@@ -39,6 +39,9 @@ class FakeAccount:
     used: float | None = None
     resets_in: float = 3600
     real_window: int | None = None
+    states_window: bool = True
+    file_tokens: int = 0
+    """What it counts for a request's attachments, if not what we guess."""
     reports: int | None = None
     """The input tokens that it reports, in place of the true number."""
     failures: list = field(default_factory=list)
@@ -110,13 +113,17 @@ class Pool:
         """Moves the clock. Redis keeps real time, so the short claims on an account's tries are ended by hand."""
         self.now += seconds
         redis, batch = self.workers[0].redis, Batch()
-        for key in (await redis.scan("*:lock:{accounts}:try:*", 0, 10_000))[1]:
+        for key in (await redis.scan("*:lock:{accounts}:*", 0, 10_000))[1]:
             batch.add("DEL", key)
         await redis.send(batch)
 
     async def idle(self):
         """Waits for all background work."""
         while any(worker.background for worker in self.workers):
+            await asyncio.sleep(0.001)
+        for worker in self.workers:
+            await worker.outbox.send()
+        while self.workers[0].redis.is_busy:
             await asyncio.sleep(0.001)
 
     async def close(self):
@@ -147,9 +154,11 @@ class FakeUpstream:
             account.gate = None
             await gate.wait()
         pool.now += 0.001
-        size = read("chat", body).total(load_tokens())
+        conv = read("chat", body)
+        size = conv.total(load_tokens()) + (account.file_tokens and account.file_tokens - conv.media_tokens)
         if account.real_window and size > account.real_window:
-            failure = Failure(Fault.OVERFLOW, 400, limit=account.real_window, size=size)
+            stated = {"limit": account.real_window, "size": size} if account.states_window else {}
+            failure = Failure(Fault.OVERFLOW, 400, **stated)
         if failure:
             raise AttemptFailed(RuntimeError(f"{route.account.id}'s own error"), failure)
         if breaks:
@@ -167,10 +176,10 @@ class FakeUpstream:
         answer = Answer(account.summary or json.dumps(notes))
         return Summarised(answer, self.pool.quota(account), self.pool.summary_tokens, None)
 
-    async def fall_back(self, cause):
+    async def fall_back(self, cause, changes):
         return self.pool.fallback and Served(self.pool.fallback, None)
 
-    async def fall_back_for_size(self):
+    async def fall_back_for_size(self, changes):
         return None
 
     def retry_pause(self, failed, retries_made):

@@ -12,6 +12,7 @@ from litellm.proxy import proxy_server
 from litellm.types.router import Deployment
 
 from litellm_context_relay.proxy import entry, strategy
+from litellm_context_relay.relay import context
 
 PAYLOADS = Path(__file__).with_name("payloads.jsonl")
 A_PROMPT = "secret-text"
@@ -69,6 +70,7 @@ def break_for_some_requests(module, name):
 
 
 break_for_some_requests(strategy, "relayed_combo")
+break_for_some_requests(context, "read")
 break_for_some_requests(entry, "may_bring_credential")
 accountant = Accountant()
 proxy_server.app.add_api_route("/change-router", change_router, methods=["POST"])

@@ -23,6 +23,9 @@ class EchoModel:
         self.real_window, self.slots, self.gate = real_window or window, slots, gate
         self.prompts, self.running, self.most_running, self.refusals = [], 0, 0, 0
 
+    def affords(self, calls, tokens):
+        return True
+
     async def ask(self, prompt):
         if self.slots and self.running >= self.slots:
             self.refusals += 1

@@ -87,4 +87,4 @@ def test_an_account_with_a_mistyped_setting_is_not_ready(services):
     (account,) = (
         asyncio.run(status(services, {"coder": [route("work", problem="qouta is unknown")]})).combos[0].accounts
     )
-    assert (account.state, account.reason) == ("draining", "qouta is unknown")
+    assert (account.state, account.reason) == ("disabled", "qouta is unknown")

@@ -63,7 +63,7 @@ class Stream:
 @pytest.mark.parametrize(
     ("error", "fault"),
     [
-        (KeyError("id"), Fault.UNSUPPORTED),
+        (KeyError("id"), Fault.PROXY_ERROR),
         (litellm.UnsupportedParamsError("No support for ['reasoning_effort'], for model=m", **MODEL), Fault.REASONING),
         (litellm.UnsupportedParamsError("No support for ['seed'], for model=thinking-1", **MODEL), Fault.UNSUPPORTED),
         (HTTPException(400, "Blocked by a guardrail."), Fault.REQUEST),

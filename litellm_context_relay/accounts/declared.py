@@ -1,0 +1,92 @@
+"""The counters of declared quotas. A call is claimed by its estimate before it is made, and corrected afterwards."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.store import TAG
+from litellm_context_relay.config import DeclaredQuota
+from litellm_context_relay.core.records import QuotaWindow
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.keys import Keys
+
+Windows = tuple[QuotaWindow, ...]
+"""One for each of a route's declared quotas."""
+
+
+@dataclass(frozen=True, slots=True)
+class Use:
+    """What calls take of a quota, in each unit that one can be declared in."""
+
+    requests: int = 0
+    tokens: int = 0
+
+    def __sub__(self, other: "Use") -> "Use":
+        return Use(self.requests - other.requests, self.tokens - other.tokens)
+
+    def of(self, quota: DeclaredQuota) -> int:
+        return self.tokens if quota.unit == "tokens" else self.requests
+
+
+NO_USE = Use()
+
+
+class Counters:
+    """The Redis commands on those counters."""
+
+    def __init__(self, keys: Keys) -> None:
+        self._keys = keys
+
+    def read(self, batch: Batch, route: Route) -> Callable[[float], Windows]:
+        reads = [(batch.add("GET", key), batch.add("PTTL", key)) for key in self._keys_of(route)]
+        return lambda now: tuple(
+            _window(quota, int(used.value) if used.value and used.value.isdecimal() else 0, left.value, now)
+            for quota, (used, left) in zip(route.declared, reads, strict=True)
+        )
+
+    def claim(
+        self, batch: Batch, route: Route, use: Use, usable: float
+    ) -> Callable[[float], tuple[bool, Windows] | None]:
+        """Counts `use` unless the share `usable` is used up. The result says whether it did, if Redis answered."""
+        amounts = [(use.of(q), int(q.window * 1000), math.ceil(round(q.limit * usable, 6))) for q in route.declared]
+        reply = batch.script(__package__, "claim", self._keys_of(route), [each for row in amounts for each in row])
+
+        def result(now: float) -> tuple[bool, Windows] | None:
+            if not reply.answered:
+                return None
+            rows = zip(route.declared, reply.value[1::2], reply.value[2::2], strict=True)
+            return bool(reply.value[0]), tuple(_window(quota, used, left, now) for quota, used, left in rows)
+
+        return result
+
+    def add(self, batch: Batch, route: Route, use: Use) -> None:
+        for quota, key in zip(route.declared, self._keys_of(route), strict=True):
+            if amount := use.of(quota):
+                batch.script(__package__, "count", [key], [amount, int(quota.window * 1000)])
+
+    def clear(self, batch: Batch, route: Route) -> None:
+        for key in self._keys_of(route):
+            batch.add("DEL", key)
+
+    def _keys_of(self, route: Route) -> list[str]:
+        def key(quota: DeclaredQuota) -> str:
+            owner = ("pool", quota.pool) if quota.pool else ("account", route.account.id)
+            return self._keys.key("count", *owner, quota.unit, f"{quota.window:.0f}", tag=TAG)
+
+        return list(map(key, route.declared))
+
+
+def with_use(route: Route, before: Windows, use: Use, now: float) -> Windows:
+    """The windows as they will be read once Redis has counted `use`."""
+    windows = []
+    for at, quota in enumerate(route.declared):
+        left = (before[at].resets_at or 0) - now if at < len(before) else 0
+        used = round(before[at].used * quota.limit) if left > 0 else 0
+        windows.append(_window(quota, max(used + use.of(quota), 0), left * 1000 if left > 0 else None, now))
+    return tuple(windows)
+
+
+def _window(quota: DeclaredQuota, used: int, left_ms: float | None, now: float) -> QuotaWindow:
+    left = left_ms / 1000 if left_ms is not None and left_ms >= 0 else quota.window
+    return QuotaWindow(f"declared {quota.unit}", used / quota.limit, now + left, quota.window)
