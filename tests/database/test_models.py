@@ -33,11 +33,12 @@ def test_a_paused_model_is_shown_as_disabled_until_it_is_resumed(rig):
     assert rig.shown()["a"]["state"] == "ready" and rig.conversation(session="two").say("Hi.").account == "a"
 
 
-def test_a_mistyped_setting_is_shown_and_the_account_still_serves(rig):
+def test_a_mistyped_setting_is_shown_and_the_account_serves_nobody(rig):
     rig.add("a", info={"context_relay": {"resreve": "20%"}})
     shown = rig.shown()["a"]
-    assert shown["state"] != "ready" and "resreve" in shown["reason"] and "reserve" in shown["reason"]
-    assert rig.conversation().say().account == "a"
+    assert shown["state"] == "disabled" and "resreve" in shown["reason"] and "reserve" in shown["reason"]
+    reply = rig.conversation().say()
+    assert reply.status == 429 and "resreve" in reply.error and not rig.calls()
 
 
 def test_a_new_key_ends_a_cooldown_and_another_edit_does_not(rig):

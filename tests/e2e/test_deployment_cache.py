@@ -89,12 +89,13 @@ def test_a_hit_starts_no_handoff_and_undoes_no_quota_reading(rig):
 @combo(a=Account(), b=Account())
 def test_a_reply_written_with_a_handoff_is_not_served_to_a_caller_without_one(rig):
     talk = rig.with_handoff(**UNCACHED)
-    talk.items, talk.fields, before = [], {}, cache_keys(rig)
+    stranger, talk.fields, before = rig.conversation(key=BOB), {}, cache_keys(rig)
+    stranger.items = list(talk.items)
     rig.set("a", used=1)
     rig.script("b", {"text": "You spoke of FACT-early.", "when": HANDOFF})
     assert "FACT-early" in talk.say("What did I say?").text
     eventually(lambda: cache_keys(rig) - before)
-    assert "FACT-early" not in rig.conversation(key=BOB).say("What did I say?").text
+    assert "FACT-early" not in stranger.say("What did I say?").text
 
 
 def test_a_summary_is_neither_read_from_the_cache_nor_written_to_it(rig):

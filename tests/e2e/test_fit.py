@@ -75,11 +75,11 @@ def test_a_window_known_only_from_the_catalogue_is_tried_before_compacting(rig):
 
 @pytest.mark.parametrize(("api", "stream"), [("chat", False), ("messages", True), ("responses", False)])
 @combo(a=Account(state={"window": 8000}), b=Account())
-def test_an_overflow_moves_on_teaches_the_window_and_cools_nothing(rig):
+def test_an_overflow_moves_on_teaches_a_stated_window_and_cools_nothing(rig, api):
     assert long_talk(rig).say().account == "b"
     assert long_talk(rig, 14, session="second", proxy=1).say().account == "b"
     assert rig.conversation(session="short").say("A short job.").account == "a"
-    assert rig.tried() == "a b b a"
+    assert rig.tried() == ("a b a b a" if api == "responses" else "a b b a")  # that API's error has no number
 
 
 @every_api

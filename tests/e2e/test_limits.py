@@ -89,7 +89,7 @@ def test_a_malformed_request_gets_what_stock_litellm_gives_and_counts_against_no
 )
 def test_an_odd_session_id_is_served_and_makes_only_plain_keys(rig, options):
     rig.set("a", used=0.9)
-    reply = assert_as_stock(rig, "session", [USER], **options)
+    reply = assert_as_stock(rig, "session", [USER, {"role": "assistant", "content": "Yes."}, USER], **options)
     assert reply.status_code == 200 and "x-injected" not in reply.headers
     eventually(rig.handoffs)
     assert all(len(key) < 200 and key.isascii() and key.isprintable() for key in rig.redis_keys())

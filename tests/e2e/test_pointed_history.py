@@ -71,7 +71,7 @@ def test_a_joined_response_is_fetched_as_it_was_given(rig):
     retrieve = openai_client(rig.url(1), ALICE).responses.retrieve
     with pytest.raises(openai.NotFoundError):  # which shows us the provider's own id
         retrieve(reply.id)
-    path = next(path for path in rig.control.account(rig.id("a"))["polls"] if "/responses/" in path)
+    path = next(path for path in rig.control.accounts()[rig.id("a")]["polls"] if "/responses/" in path)
     call = {"type": "function_call", "id": "fc_1", "call_id": "call_1", "name": TOOL, "arguments": "{}"}
     tools = [{"type": "function", "name": TOOL, "parameters": {}}]
     first_round = {
