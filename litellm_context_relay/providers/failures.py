@@ -69,6 +69,8 @@ def _by_operators_rules(reply: ErrorReply, provider: str, now: float) -> Failure
 
 
 def _by_our_rules(reply: ErrorReply, provider: str, now: float) -> Failure:
+    if any(map(rules.POLICY_CODE.search, reply.codes)):
+        return Failure(Fault.REQUEST, reply.status)
     if reply.status in (None, 402) and (failure := sizes.unaffordable(reply)):
         return failure
     fault = _named_fault(reply, provider)
@@ -98,7 +100,7 @@ def _named_fault(reply: ErrorReply, provider: str) -> Fault | None:
 def _fault_of_status(reply: ErrorReply, provider: str) -> Fault:
     status = reply.status
     guessed = status is None or (reply.wrapped and status == 500)
-    if guessed and reply.codes & rules.INVALID_REQUEST_CODES:
+    if guessed and any(map(rules.INVALID_REQUEST_CODE.fullmatch, reply.codes)):
         return Fault.UNEXPLAINED
     if status is None or status >= 500:
         return Fault.SERVER

@@ -4,6 +4,8 @@ An error that no rule knows gets a second opinion and harms no account. So a rul
 ends the request, must be narrow. The others only cost an attempt when they are wrong.
 """
 
+import re
+
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.providers.rule import rule
 
@@ -17,7 +19,7 @@ _REASONING = r"(thinking|reasoning[._ ]?effort|reasoning)\b(?!_content)"
 
 PICTURES = rule(
     Fault.PICTURES,
-    "image_too_large too_many_images",
+    "image_too_large image_file_too_large too_many_images",
     phrases=(
         r"too many images|too much media|\d+ images?, exceeding|max data-uri per request",
         r"(at most|up to|maximum of|more than) \d+ image|(number|count) of (input )?images.{0,40} (exceed|max)",
@@ -59,10 +61,15 @@ INVALID_FIELD = rule(
     phrases=(r"extra inputs are not permitted", r"does not match any of the expected tags"),
     statuses=(400, 422),
 )
+# The policies listed here govern the account or the connection, and say nothing about what was asked.
+POLICY_CODE = re.compile(
+    r"safety|moderat(ion|ed)|guardrail|content[\W_]?filter"
+    r"|\A(?!.*(retry|rate[\W_]?limit|throttl|quota|billing|routing|cache|retention|(?<![a-z])(iam|data)[\W_]?polic))"
+    r".*polic(y|ies)"
+)
+"""Any code or type in which this is found is a refusal of policy, whatever else the error says."""
 POLICY = rule(
     Fault.REQUEST,
-    "content_policy_violation content_filter responsibleaipolicyviolation cyber_policy moderation_blocked "
-    "contentpolicyviolationerror "  # LiteLLM's own, for a reply that a provider blocked
     "data_inspection_failed datainspectionfailed "  # Alibaba
     "prohibited_content 1301 1026 1027",  # Gemini, Z.ai, MiniMax
     openings=(r"request blocked: ", r"content exists risk"),  # OpenRouter's guardrails, DeepSeek
@@ -118,7 +125,7 @@ SPENT = rule(
     "openrouter_key_limit openrouter_credits "
     "blocked_api_access servicequotaexceededexception arrearage "  # Groq, Bedrock, Alibaba
     "exceeded_current_quota_error insufficient_user_quota "  # Kimi, gateways
-    "1113 1304 1308 1309 1310 1008 2056",  # Z.ai, MiniMax
+    "1113 1304 1308 1309 1310 1314 1316 1317 1318 1319 1320 1321 1008 2056",  # Z.ai, MiniMax
     openings=(
         r"your credit balance is too low",  # Anthropic
         r"you have reached your (specified )?(workspace )?api usage limits",
@@ -155,7 +162,8 @@ AUTH = rule(
     "authentication_error "  # Anthropic
     "api_key_invalid unauthenticated consumer_suspended service_disabled billing_disabled "  # Google
     "accessdeniedexception expiredtokenexception unrecognizedclientexception "  # Bedrock
-    "organization_restricted",  # Groq
+    "organization_restricted "  # Groq
+    "1311 1315",  # Z.ai: the plan lacks the model, or the key is for another product
     openings=(
         r"(this|your) (organization|account|api key) (has been|is|was) (disabled|deactivated|suspended|revoked)",
         r"this credential is only authorized for use with|oauth token has (expired|been revoked)",
@@ -164,10 +172,11 @@ AUTH = rule(
         r"the \S+ model is not supported when using codex",
         r"unable to locate credentials|the security token included in the request is",
     ),
+    statuses=_THROTTLED,
 )
 OVERLOAD = rule(
     Fault.SERVER,
-    "server_is_overloaded overloaded_error engine_overloaded_error unavailable queue_exceeded 3505 "
+    "server_is_overloaded overloaded_error engine_overloaded_error unavailable queue_exceeded 3505 1305 "
     "service_tier_capacity_exceeded serviceunavailableexception modelnotreadyexception modelerrorexception",
     openings=(r"resource exhausted\. please try again later",),  # Vertex's shared capacity
     phrases=(
@@ -236,9 +245,12 @@ NO_ENDPOINT = rule(
 )
 
 # `invalid_prompt` is no policy code, since OpenRouter gives it to any bad request.
-INVALID_REQUEST_CODES = frozenset(
-    {"invalid_request_error", "invalid_argument", "invalid_prompt", "validationexception"}
+INVALID_REQUEST_CODE = re.compile(
+    r"invalid_(request_error|argument|prompt)|validationexception|data_residency_mismatch"
+    r"|(invalid|invalid_base64|unsupported|empty|failed_to_download)_image\w*"
+    r"|image_(too_small|parse_error|file_not_found)"
 )
+"""Inside a stream there is no status, and only such a code tells the request's fault from the server's."""
 
 FINISH_REASONS = {
     "error": Fault.SERVER,

@@ -16,7 +16,7 @@ _DATE = re.compile(
     r"(?:(?: at |[ t])(?P<time>\d\d:\d\d(?::\d\d)?)(?:\.\d+)? ?(?P<zone>z\b|utc(?![+-])|[+-]\d\d:?\d\d)?)?"
 )
 # Z.ai names no zone, and means Beijing's.
-_BEIJING_CODES = frozenset({"1308", "1310"})
+_BEIJING_CODES = frozenset(map(str, (1308, 1310, *range(1316, 1322))))
 
 
 def stated_retry(reply: ErrorReply, now: float) -> float | None:

@@ -173,6 +173,10 @@ LIMITS = [
     spent("zai:in Chinese", 429, anthropic("[1308][\u60a8\u7684\u9650\u989d\u5c06\u5728 2026-12-10 21:00:00 "
                                            "\u91cd\u7f6e]", "rate_limit_error"), HOUR),
     spent("zai:week", 429, numbered(1310, "Limit Exhausted. It will reset at 2026-12-11 20:00:00"), 24 * HOUR),
+    spent("zai:no extra usage", 429, numbered("1316", "Usage limit reached for the past 5 hours. Insufficient "
+                                              "balance for extra usage. Resets at 2026-12-10 23:00:00"), 3 * HOUR),
+    spent("zai:a week, as Anthropic", 429, anthropic("[1317][Resets at 2026-12-12 20:00:00][20261210200000ab]",
+                                                     "rate_limit_error"), 48 * HOUR),
     spent("zai:balance", 429, numbered("1113", "Please recharge.")),
     spent("zai:plan ended", 429, numbered("1309", "Your package has expired.")),
     throttled("zai:concurrency", numbered("1302", "High concurrency usage of this API")),
@@ -290,6 +294,7 @@ OTHERS = {
         ("chatgpt:model", 400, {"detail": "The 'o3' model is not supported when using Codex with a ChatGPT account."}),
         ("anthropic:organisation", 400, anthropic("This organization has been disabled.")),
         ("gemini:key", 400, google(400, "INVALID_ARGUMENT", "No", {"reason": "API_KEY_INVALID"})),
+        ("zai:plan lacks the model", 429, anthropic("[1311][Your plan does not include glm-5]", "rate_limit_error")),
         ("bedrock:expired", 403, {"message": "The security token included in the request is expired"}),
     ],
     Fault.SERVER: [
@@ -300,6 +305,7 @@ OTHERS = {
         ("anthropic:overloaded", 529, anthropic("Overloaded", "overloaded_error")),
         ("gemini:overloaded", 503, google(503, "UNAVAILABLE", "The model is overloaded.")),
         ("vertex_ai:capacity", 429, [google(429, "RESOURCE_EXHAUSTED", "Resource exhausted. Please try again later.")]),
+        ("zai:overloaded", 429, numbered("1305", "Try again later")),
         ("cerebras:queue", 429, {"message": "High traffic", "code": "queue_exceeded"}),
         ("mistral:capacity", 429, {"message": "Service tier capacity exceeded for this model.", "code": "3505"}),
     ],
@@ -334,6 +340,8 @@ OTHERS = {
     ],
     Fault.REQUEST: [
         ("openai:policy", 400, openai("Rejected.", "content_policy_violation")),
+        ("openai:misalignment", 403, openai("Stopped.", "misalignment_policy_violation")),
+        ("openai:a policy that pleads a limit", 429, openai("Rate limit reached.", "bio_policy", "rate_limit_error")),
         ("openai:flagged", 400, openai("Invalid prompt: your prompt was flagged.", "invalid_prompt")),
         ("azure:filter", 400, {"error": {"message": "Filtered", "code": "content_filter"}}),
         ("anthropic:filter", 400, anthropic("Output blocked by content filtering policy")),

@@ -59,6 +59,36 @@ def test_an_error_inside_a_stream_is_told_apart(status, event, fault):
     assert classify(status, event, {}, "openai", NOW).fault is fault
 
 
+POLICY_CODES = """
+    bio_policy cyber_policy image_content_policy_violation ResponsibleAIPolicyViolation usage-policies SAFETY
+    safety_check_failed moderation_blocked input_moderated content_filter ContentFiltered guardrail_intervened
+"""
+OTHER_POLICIES = "retry_policy_exhausted RateLimitPolicy quota_policy IAM_POLICY_DENIED data_policy_mismatch"
+BAD_PICTURES = """
+    invalid_image invalid_image_url invalid_base64_image image_too_small image_parse_error empty_image_file
+    unsupported_image_media_type failed_to_download_image image_file_not_found
+"""
+
+
+@pytest.mark.parametrize("status", [None, 400, 401, 403, 429, 500, 503])
+def test_a_code_or_type_that_names_a_policy_on_content_is_a_refusal_with_any_status(status):
+    def refused(codes):
+        bodies = [
+            body
+            for code in codes.split()
+            for body in (openai("No.", code), anthropic("No.", code), anthropic("No.", details={"error_code": code}))
+        ]
+        return {classify(status, body, {}, "openai", NOW).fault is Fault.REQUEST for body in bodies}
+
+    assert refused(POLICY_CODES) == {True} and refused(OTHER_POLICIES) == {False}
+
+
+@pytest.mark.parametrize("code", BAD_PICTURES.split())
+def test_a_bad_picture_inside_a_stream_blames_no_account(code):
+    event = {"type": "response.failed", "response": {"error": {"code": code, "message": "No."}}}
+    assert classify(None, event, {}, "openai", NOW).fault is Fault.UNEXPLAINED
+
+
 def test_a_status_that_litellm_changed_is_taken_from_the_body():
     text = "litellm.BadRequestError: GeminiException - " + json.dumps(gemini_quota("RequestsPerMinute", "403s"))
     failure = classify(400, text, {}, "gemini", NOW)
