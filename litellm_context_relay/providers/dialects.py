@@ -48,6 +48,7 @@ class Dialect:
 
 
 _MISTRAL = r"(mi[sx]|minis|devs|codes|magis|pix|vox)tral"
+_KIMI = r"kimi|(^|/)k3\b"  # its coding plan says only `k3` or `k3-256k`
 
 DIALECTS = {
     "OpenAI": Dialect(
@@ -65,7 +66,7 @@ DIALECTS = {
     "Bedrock": Dialect(call_ids=r"[A-Za-z0-9_.:-]{1,64}", providers=("bedrock", "bedrock_converse", "bedrock_mantle")),
     "DeepSeek and Kimi": Dialect(
         (Quirk.REASONING_WITH_CALLS,),
-        models="deepseek|kimi",
+        models=f"deepseek|{_KIMI}",
         providers=("deepseek",),
         # These hosts refuse the field itself, and these models do not think.
         unless=r"^(groq|cerebras|bedrock\w*)/|distill|instruct",
@@ -87,7 +88,7 @@ DIALECTS = {
     ),
     "no stored responses": Dialect(
         (Quirk.STORES_NO_RESPONSES,),
-        models=rf"qwen|qwq|llama|gemma|gemini|deepseek|kimi|glm|minimax|gpt-oss|{_MISTRAL}",
+        models=rf"qwen|qwq|llama|gemma|gemini|deepseek|glm|minimax|gpt-oss|{_KIMI}|{_MISTRAL}",
         providers=("chatgpt", "openrouter", "hosted_vllm"),
     ),
 }

@@ -20,6 +20,7 @@ Reader = Callable[[Fields, str, float], Iterator[QuotaWindow]]
 
 _ZAI_UNITS = {1: DAY, 3: HOUR, 5: MINUTE, 6: 7 * DAY}
 _KIMI_UNITS = {"TIME_UNIT_SECOND": 1.0, "TIME_UNIT_MINUTE": MINUTE, "TIME_UNIT_HOUR": HOUR, "TIME_UNIT_DAY": DAY}
+_KIMI_RATIOS = {"limit_5h": 5 * HOUR, "limit_7d": 7 * DAY, "limit_month_total": 30 * DAY}
 _MINIMAX_UNLIMITED = 3
 
 
@@ -33,6 +34,19 @@ def _read_zai(body: Fields, model: str, now: float) -> Iterator[QuotaWindow]:
 
 
 def _read_kimi(body: Fields, model: str, now: float) -> Iterator[QuotaWindow]:
+    """A window can come as a ratio and as a count. The ratio may be stuck at 0, so the fuller one is taken."""
+    windows = sorted([*_kimi_counts(body, now), *_kimi_ratios(body, now)], key=lambda window: window.used)
+    yield from {window.name: window for window in windows}.values()
+
+
+def _kimi_ratios(body: Fields, now: float) -> Iterator[QuotaWindow]:
+    for key, length in _KIMI_RATIOS.items():
+        ratio = fields_of(fields_of(body.get("usages")).get(key))
+        if (used := number(ratio.get("used_ratio"))) is not None:
+            yield QuotaWindow(_name(length), used, moment(ratio.get("reset_time"), now), length)
+
+
+def _kimi_counts(body: Fields, now: float) -> Iterator[QuotaWindow]:
     for row in [{"detail": body.get("usage")}, *rows_of(body.get("limits"))]:
         detail, span = fields_of(row.get("detail")), fields_of(row.get("window"))
         length = _length(span.get("duration"), _KIMI_UNITS.get(str(span.get("timeUnit"))))
@@ -84,10 +98,12 @@ SOURCES = (
         _read_zai,
         metered=r"(api\.z\.ai|open\.bigmodel\.cn)/api/paas/",
     ),
-    UsageSource("moonshot", ("api.kimi.com",), "/coding/v1/usages", _read_kimi, metered=r"api\.moonshot\."),
+    UsageSource(
+        "moonshot", ("api.kimi.com", "api.kimi.ai"), "/coding/v1/usages", _read_kimi, metered=r"api\.moonshot\."
+    ),
     UsageSource(
         "minimax",
-        ("api.minimax.io", "api.minimaxi.com"),
+        ("api.minimax.io", "api.minimaxi.com", "api.minimax.cn"),
         "/v1/token_plan/remains",
         _read_minimax,
         default_base="https://api.minimax.io",

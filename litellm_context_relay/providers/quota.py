@@ -96,13 +96,21 @@ def _read_unified(headers: Headers, now: float) -> Quota | None:
 
 
 def _read_copilot(headers: Headers, now: float) -> Quota | None:
-    """Copilot's snapshots: query strings with the entitlement (-1 if unlimited) and the percentage that remains."""
+    """Copilot's headers: query strings with the entitlement (-1 if unlimited) and the percentage that remains."""
+
+    def fields(header: str) -> dict[str, str]:
+        return dict(parse_qsl(headers[header])) if header in headers else {}
+
+    def window(name: str, values: dict[str, str]) -> list[QuotaWindow]:
+        left = number(values.get("rem"))
+        if left is None or values.get("ent") == "-1":
+            return []
+        return [QuotaWindow(name, max(0.0, 100 - left) / 100, moment(values.get("rst"), now))]
+
+    # These limits give an entitlement of 0, and no overage lifts them.
+    limits = [each for name in ("session", "weekly") for each in window(name, fields(f"x-usage-ratelimit-{name}"))]
     for name in _COPILOT_QUOTAS:
-        if (header := headers.get(f"x-quota-snapshot-{name}")) is None:
-            continue
-        snapshot = dict(parse_qsl(header))
-        left = number(snapshot.get("rem"))
-        if number(snapshot.get("ent")) and left is not None:
-            window = QuotaWindow(name, max(0.0, 100 - left) / 100, moment(snapshot.get("rst"), now))
-            return Quota((window,), is_true(snapshot.get("ovPerm")))
-    return None
+        snapshot = fields(f"x-quota-snapshot-{name}")
+        if number(snapshot.get("ent")) and (plan := window(name, snapshot)):
+            return Quota((*plan, *limits), is_true(snapshot.get("ovPerm")) and all(each.used < 1 for each in limits))
+    return Quota(tuple(limits)) if limits else None

@@ -48,7 +48,8 @@ class Issuer:
         grant = {"grant_type": "refresh_token", "refresh_token": old.refresh, "scope": "openid profile email"}
         status, body = self._post("/oauth/token", json={"client_id": CLIENT_ID, **grant})
         # Any other refusal may be a firewall's or the service's own trouble, and the login may still be good.
-        if status == 401 or _error_code(body) in _DEAD_TOKEN_CODES:
+        code = str(_error_code(body)).lower()
+        if status == 401 or code in _DEAD_TOKEN_CODES or (status == 400 and code == "invalid_grant"):
             raise DeadLogin(f"the refresh token was refused (HTTP {status})")
         new = _tokens(status, body)
         return replace(

@@ -29,8 +29,15 @@ def said(conv):
     [
         (
             Quirk.REASONING_WITH_CALLS,
-            ["openai/DeepSeek-V4", "openrouter/moonshotai/kimi-k3", "deepseek/any", "azure_ai/Kimi-K2.5"],
-            ["groq/moonshotai/kimi-k2", "hosted_vllm/DeepSeek-R1-Distill-Qwen-7B", "openai/gpt-5.5"],
+            [
+                "openai/DeepSeek-V4",
+                "openrouter/moonshotai/kimi-k3",
+                "deepseek/any",
+                "azure_ai/Kimi-K2.5",
+                "openai/k3",
+                "moonshot/k3-256k",
+            ],
+            ["groq/moonshotai/kimi-k2", "hosted_vllm/DeepSeek-R1-Distill-Qwen-7B", "openai/gpt-5.5", "openai/grok3"],
         ),
         (
             Quirk.SIGNED_CALLS,

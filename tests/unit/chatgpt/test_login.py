@@ -56,7 +56,9 @@ def test_a_refresh_is_saved_even_if_its_request_is_cancelled(issuer, tmp_path):
     assert serial(asyncio.run(leave_and_return())) == 1 and issuer.refreshes == ["ann/0"]
 
 
-@pytest.mark.parametrize("answer", [(401, {}), (400, {"error": {"code": "refresh_token_expired"}})])
+@pytest.mark.parametrize(
+    "answer", [(401, {}), (400, {"error": {"code": "refresh_token_expired"}}), (400, {"error": "invalid_grant"})]
+)
 def test_a_refused_refresh_kills_the_login_everywhere_until_the_file_is_replaced(issuer, tmp_path, caplog, answer):
     path = write_login(tmp_path, "ann", life=-5)
     first, second = worker(path), worker(path)

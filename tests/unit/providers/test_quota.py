@@ -63,6 +63,9 @@ READINGS = {
                             one("premium_interactions", 0.75, DAY)),
     "github_copilot:free": (copilot(premium_models="ent=0&rem=0", chat="ent=50&rem=10"), one("chat", 0.9, None)),
     "github_copilot:unlimited": (copilot(premium_models="ent=-1&rem=100"), None),
+    "github_copilot:session": ({"x-usage-ratelimit-session": f"ent=0&rem=2&rst={TOMORROW}"}, one("session", 0.98, DAY)),
+    "github_copilot:week": (copilot(chat="ent=50&rem=10") | {"x-usage-ratelimit-weekly": "ent=0&rem=50"},
+                            Quota((QuotaWindow("chat", 0.9), QuotaWindow("weekly", 0.5)))),
     "gemini:nothing": ({"content-type": "application/json"}, None),
 }
 # fmt: on
@@ -90,6 +93,7 @@ def test_litellms_own_counters_are_not_the_providers():
         (subscription(utilization=1) | subscription("overage-", status="allowed"), True),
         (subscription(utilization=1) | subscription("overage-", status="rejected"), False),
         (copilot(premium_models="ent=300&rem=0&ovPerm=true"), True),
+        (copilot(premium_models="ent=300&rem=0&ovPerm=true") | {"x-usage-ratelimit-weekly": "ent=0&rem=0"}, False),
     ],
 )
 def test_credits_past_the_limit_are_noticed(headers, credits):
