@@ -12,8 +12,8 @@ from litellm_context_relay.wire.view import ToolCall
 
 _INPUT_COUNTS = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
 _SUMMED = ("output_tokens", "cost", "server_tool_use.web_search_requests", "server_tool_use.web_fetch_requests")
-_CUT_SHORT = ("max_tokens", "model_context_window_exceeded", "refusal")
-_TEXT_DELTAS = ("text", "thinking", "signature", "content", "partial_json")
+_CUT_SHORT = ("max_tokens", "model_context_window_exceeded", "refusal", "schema_enforcement_failed", "server_timeout")
+_TEXT_DELTAS = ("text", "thinking", "signature", "content", "encrypted_content", "partial_json")
 
 
 @dataclass(slots=True)
@@ -134,6 +134,9 @@ class MessagesJoiner(Joiner):
         if (block := blocks.get(index)) is None:
             return None
         block.add(mapping(event.get("delta")))
+        if event.get("incomplete"):  # it is no part of the message, and the next block takes its place
+            del blocks[index]
+            self._shown_blocks -= block.index is not None
         return None if block.index is None else event | {"index": block.index}
 
 

@@ -119,7 +119,7 @@ class ResponsesJoiner(Joiner):
         return Round(
             items=[item for item in items if not _is_blank(item)],
             hidden_calls=[ToolCall(string(i.get("call_id")), HIDDEN_TOOL, as_text(i.get("arguments"))) for i in hidden],
-            awaits_client=any(map(_awaits_client, items)),
+            awaits_client=any(_awaits_client(item, items) for item in items),
         )
 
 
@@ -138,12 +138,17 @@ def without_ids(items: list[Json]) -> list[Json]:
     return [without(item, "id") if item.get("type") in _NEED_NO_ID else item for item in kept]
 
 
-def _awaits_client(item: Json) -> bool:
-    """A tool that the provider runs itself has no `call_id`, or says where it ran."""
-    if item.get("type") == "mcp_approval_request":
-        return True
-    is_call = string(item.get("type")).endswith("_call") and bool(item.get("call_id"))
-    return is_call and item.get("execution") != "server" and not is_hidden_call(item)
+def _awaits_client(item: Json, output: list[Json]) -> bool:
+    """A call that the provider runs itself has no `call_id`, says where it runs, or has its result beside it."""
+    kind, call_id = string(item.get("type")), item.get("call_id")
+    if not (kind.endswith("_call") and call_id) or is_hidden_call(item):
+        return kind == "mcp_approval_request"
+    in_container = peek(item.get("environment"), "type") == "container_reference"
+    if kind == "clock_call" or in_container or item.get("execution") == "server":
+        return False
+    return not any(
+        other.get("call_id") == call_id and string(other.get("type")).endswith("_output") for other in output
+    )
 
 
 def _is_blank(item: Json) -> bool:

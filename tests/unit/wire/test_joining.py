@@ -4,6 +4,7 @@ import copy
 import json
 
 import pytest
+from anthropic.lib.streaming._beta_messages import accumulate_event
 
 from litellm_context_relay.wire import reply_reader
 from litellm_context_relay.wire.joining import HIDDEN_TOOL, joined_reply, joiner_for, spoiled_blobs
@@ -104,11 +105,15 @@ def test_chat_passes_on_a_later_rounds_error():
 
 
 def message_stream(blocks, reason, usage, ends=True):
-    """As bytes cut at odd places."""
-    events = [{"type": "message_start", "message": {"id": "m", "usage": usage | {"output_tokens": 1}}}]
-    for index, block in enumerate(blocks):
+    """As bytes cut at odd places. A block may bring its `delta`, and say that it stays `incomplete`."""
+    events = [{"type": "message_start", "message": {"id": "m", "content": [], "usage": usage | {"output_tokens": 1}}}]
+    index = 0
+    for block in map(dict, blocks):
+        delta, incomplete = block.pop("delta", None), block.pop("incomplete", False)
         events.append({"type": "content_block_start", "index": index, "content_block": block})
-        events.append({"type": "content_block_stop", "index": index})
+        events += [{"type": "content_block_delta", "index": index, "delta": delta}] if delta else []
+        events.append({"type": "content_block_stop", "index": index, "incomplete": incomplete})
+        index += not incomplete
     events.append({"type": "message_delta", "delta": {"stop_reason": reason}, "usage": {"output_tokens": 5}})
     events.append({"type": "message_stop"} if ends else {"type": "error", "error": {"type": "overloaded_error"}})
     data = "".join(f"event: {event['type']}\ndata: {json.dumps(event)}\n\n" for event in events).encode()
@@ -133,6 +138,43 @@ def test_messages_that_fail_in_a_later_round_end_with_its_error():
     shown, rounds = join("messages", first, broken)
     assert [event["type"] for event in EventParser().feed(b"".join(shown))] == ["message_start", "error"]
     assert rounds[-1] is None
+
+
+def as_the_sdk_reads(shown):
+    message = None
+    for event in EventParser().feed(b"".join(shown)):
+        message = accumulate_event(event=event, current_snapshot=message, json_bufs={}, request_headers={})
+    return message
+
+
+@pytest.mark.parametrize("dropped", [TEXT_BLOCK, HIDDEN_BLOCK | {"id": "dropped"}])
+def test_messages_give_an_incomplete_blocks_place_to_the_fallback_block(dropped):
+    fallback = {"type": "fallback", "from": {"model": "one"}, "to": {"model": "two"}}
+    answer = {"type": "text", "text": "", "delta": {"type": "text_delta", "text": "Found."}}
+    first = message_stream([dropped | {"incomplete": True}, fallback, HIDDEN_BLOCK], "tool_use", {})
+    shown, rounds = join("messages", first, message_stream([answer], "end_turn", {}))
+    content = as_the_sdk_reads(shown).content
+    assert [block.type for block in content] == ["fallback", "text"] and content[1].text == "Found."
+    assert rounds[0].items[0]["content"] == [fallback, HIDDEN_BLOCK]
+
+
+@pytest.mark.parametrize(
+    ("block", "reason"),
+    [
+        *((HIDDEN_BLOCK, reason) for reason in ("max_tokens", "schema_enforcement_failed", "server_timeout")),
+        (HIDDEN_BLOCK | {"incomplete": True}, "pause_turn"),
+    ],
+)
+def test_messages_that_were_cut_short_run_no_hidden_call(block, reason):
+    shown, (made,) = join("messages", message_stream([block], reason, {}))
+    assert not made.hidden_calls and as_the_sdk_reads(shown).stop_reason == reason
+
+
+def test_messages_send_a_streamed_compaction_back_whole():
+    filled = {"content": "So far.", "encrypted_content": "opaque"}
+    block = {"type": "compaction", "content": None, "delta": {"type": "compaction_delta", **filled}}
+    _, (made,) = join("messages", message_stream([block, HIDDEN_BLOCK], "tool_use", {}))
+    assert made.items[0]["content"][0] == {"type": "compaction", **filled}
 
 
 REASONING = {"type": "reasoning", "id": "rs_1", "summary": [], "encrypted_content": "gAAAAone"}
@@ -180,11 +222,16 @@ def test_a_later_response_that_fails_does_so_under_the_first_id():
     [
         ({"type": "custom_tool_call", "call_id": "b", "name": "exec"}, True),
         ({"type": "mcp_approval_request", "id": "b"}, True),
+        ({"type": "shell_call", "call_id": "b", "environment": {"type": "local"}}, True),
         ({"type": "web_search_call", "id": "ws_1"}, False),
+        ({"type": "clock_call", "call_id": "b"}, False),
+        ({"type": "shell_call", "call_id": "b", "environment": {"type": "container_reference"}}, False),
+        ({"type": "shell_call", "call_id": "answered"}, False),
     ],
 )
 def test_only_a_call_that_the_client_must_answer_ends_the_reply(item, awaits):
-    assert join("responses", response_stream("one", [item, HIDDEN_ITEM]))[1][0].awaits_client == awaits
+    result = {"type": "shell_call_output", "call_id": "answered"}
+    assert join("responses", response_stream("one", [item, result, HIDDEN_ITEM]))[1][0].awaits_client == awaits
 
 
 def replies(*outputs):
