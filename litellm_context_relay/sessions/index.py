@@ -1,10 +1,12 @@
 """Which keys hold something about a session, so that `forget` finds them without a scan.
 
-The index is a sorted set under the bare session id. A member's score is the time at which that key expires.
+The index is a sorted set under the bare session id. A member's score is the time at which that key expires, by
+the clock of the worker that wrote it: some managed Redis services allow no `TIME` in a script.
 A member `LEDGER KEY` says that a key's text is counted in that ledger, which `forget` must clear too.
 """
 
 import math
+import time
 from collections.abc import Sequence
 
 from litellm_context_relay.core.records import Scope
@@ -20,18 +22,19 @@ def note(batch: Batch, keys: Keys, scope: Scope, key: str, ttl: float, counted_i
     """Lists `key` under the session for at least `ttl` seconds."""
     index, life = _index(keys, scope.session), math.ceil(ttl * 1000)
     for member in (key, *(f"{ledger.name} {key}" for ledger in counted_in)):
-        batch.extend_script(__package__, "index_note", index, [member, life])
+        batch.extend_script(__package__, "index_note", index, [member, life, int(time.time() * 1000)])
 
 
 async def members(redis: RedisClient, keys: Keys, session: str) -> list[str]:
     """The session's keys for every caller and combo, the last to expire first. Some may have been deleted."""
-    return [member for member in await _read(redis, _index(keys, session)) if " " not in member]
+    listed = await _read(redis, _index(keys, session), int(time.time() * 1000))
+    return [member for member in listed if " " not in member]
 
 
 async def forget(redis: RedisClient, keys: Keys, session: str) -> int:
     """Deletes every key listed under the session, and returns how many existed."""
     index, deleted = _index(keys, session), 0
-    listed = await _read(redis, index)
+    listed = await _read(redis, index, "-inf")  # all, so that no clock can hide a key
     for start in range(0, len(listed), _PAGE):
         page, batch, counts = listed[start : start + _PAGE], Batch(), []
         for ledger, _, key in (member.rpartition(" ") for member in page):
@@ -43,14 +46,14 @@ async def forget(redis: RedisClient, keys: Keys, session: str) -> int:
         deleted += sum(count.value for count in counts)
         # Unlisted only once they are gone, so a `forget` that failed can be repeated.
         batch = Batch()
-        batch.script(__package__, "index_remove", [index], page)
+        batch.add("ZREM", index, *page)
         await redis.send(batch)
     return deleted
 
 
-async def _read(redis: RedisClient, index: str) -> list[str]:
+async def _read(redis: RedisClient, index: str, expiring_from: int | str) -> list[str]:
     batch = Batch()
-    listed = batch.script(__package__, "index_members", [index])
+    listed = batch.add("ZREVRANGEBYSCORE", index, "+inf", expiring_from)
     await redis.send(batch)
     return list(listed.value)
 

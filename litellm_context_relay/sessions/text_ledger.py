@@ -1,6 +1,7 @@
 """The sizes and expiries of the keys whose text counts against one limit."""
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -16,7 +17,8 @@ class TextLedger:
 
     def count(self, batch: Batch, key: str, size: int, how: Literal["add", "set"], ttl: float, limit: int) -> Command:
         """The reply lists the oldest keys that must go, or `key` alone if it is over the limit by itself."""
-        return batch.script(__package__, "text_count", self._keys(), [key, size, how, math.ceil(ttl * 1000), limit])
+        life, now = math.ceil(ttl * 1000), int(time.time() * 1000)
+        return batch.script(__package__, "text_count", self._keys(), [key, size, how, life, limit, now])
 
     def remove(self, batch: Batch, keys: Sequence[str]) -> None:
         batch.script(__package__, "text_remove", self._keys(), keys)

@@ -1,4 +1,7 @@
 import asyncio
+import time
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -38,13 +41,30 @@ async def test_forget_handles_a_long_session_and_leaves_no_index(redis, keys):
     assert await call(redis, "KEYS", "*") == []
 
 
-async def test_expired_entries_are_hidden_and_then_pruned(redis, keys):
+def set_clock_ahead(monkeypatch, seconds):
+    monkeypatch.setattr(index, "time", SimpleNamespace(time=lambda: time.time() + seconds))
+
+
+async def test_expired_entries_are_hidden_and_then_pruned(redis, keys, monkeypatch):
     await store(redis, keys, SCOPE, ["lasting"])
     await store(redis, keys, SCOPE, ["brief"], ttl=0.01)
     await asyncio.sleep(0.03)
     assert await index.members(redis, keys, "s1") == ["lasting"]
+    set_clock_ahead(monkeypatch, 301)
     await store(redis, keys, SCOPE, ["lasting"])
     assert await call(redis, "ZCARD", "context_relay:index:{s1}") == 1
+
+
+async def test_a_worker_whose_clock_is_ahead_still_forgets_what_others_wrote(redis, keys, monkeypatch):
+    await store(redis, keys, SCOPE, ["theirs"])
+    set_clock_ahead(monkeypatch, 200)
+    await store(redis, keys, SCOPE, ["own"])
+    assert await index.forget(redis, keys, "s1") == 2 and await call(redis, "KEYS", "*") == []
+
+
+def test_no_script_asks_redis_for_the_time():
+    scripts = list(Path(index.__file__).parents[1].rglob("*.lua"))
+    assert scripts and not [path.name for path in scripts if "'TIME'" in path.read_text().upper().replace('"', "'")]
 
 
 async def test_the_index_lives_as_long_as_its_longest_lived_key(redis, keys):

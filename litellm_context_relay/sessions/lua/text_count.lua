@@ -1,8 +1,6 @@
 -- Counts the text under one key, and returns the keys that must go to keep the total within a limit.
--- KEYS: expiries, sizes. ARGV: the key, its bytes, 'add' or 'set', its life in ms, the limit.
-local expiries, sizes, key, limit = KEYS[1], KEYS[2], ARGV[1], tonumber(ARGV[5])
-local time = redis.call('TIME')
-local now = time[1] * 1000 + math.floor(time[2] / 1000)
+-- KEYS: expiries, sizes. ARGV: the key, its bytes, 'add' or 'set', its life in ms, the limit, the worker's time in ms.
+local expiries, sizes, key, limit, now = KEYS[1], KEYS[2], ARGV[1], tonumber(ARGV[5]), tonumber(ARGV[6])
 local function size_of(member) return tonumber(redis.call('ZSCORE', sizes, member) or 0) end
 
 if redis.call('EXISTS', expiries, sizes) == 1 then redis.call('DEL', expiries, sizes) end -- Redis evicted the other
