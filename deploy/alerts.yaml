@@ -30,6 +30,9 @@ groups:
         annotations: {summary: "The key or login of {{ $labels.account }} is missing or dead."}
 
       - alert: RelayDegraded
-        expr: sum(increase(context_relay_degraded_requests_total[10m])) > 0
+        # The second line sees a count from before the first scrape, which increase() does not.
+        expr: |
+          sum(increase(context_relay_degraded_requests_total[10m])) > 0
+          or sum(context_relay_degraded_requests_total unless context_relay_degraded_requests_total offset 10m) > 0
         labels: {severity: warning}
         annotations: {summary: "Requests are served without Redis, or past an internal error. See the proxy's log."}

@@ -16,6 +16,7 @@ from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.status import status
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.events import metrics
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.planning.history import HistoryStore, Point, current_point
 from litellm_context_relay.relay.services import Services
@@ -67,6 +68,8 @@ class Watcher:
             return
         self._surveyed_at = now if survey else self._surveyed_at
         combos = self._combos()
+        if survey:
+            metrics.start_at_zero({name: [route.account.id for route in routes] for name, routes in combos.items()})
         names = [name for name in combos if survey or name in active]
         for start in range(0, len(names), _COMBOS_AT_A_TIME):
             with suppress(StoreError):

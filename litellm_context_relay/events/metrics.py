@@ -1,13 +1,17 @@
 """Prometheus counters, made from events. They join the default registry, which LiteLLM serves at /metrics."""
 
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.util import find_spec
+from itertools import permutations
 
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.events.reporter import Reporter
 
 MOST_NAMES = 1000
 """Combos and accounts can be added to a running proxy without end. Past this many, their label is `other`."""
+_MOST_PAIRED = 8
+"""In a combo of more accounts, the pairs for moves are too many to start at zero."""
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
 
 
@@ -15,6 +19,12 @@ def watch(reporter: Reporter) -> None:
     """Counts the reporter's events in the metrics, if prometheus-client is installed."""
     if find_spec("prometheus_client"):
         reporter.listeners.append(_metrics().record)
+
+
+def start_at_zero(accounts: Mapping[str, Sequence[str]]) -> None:
+    """Makes the series of these combos and their accounts. `increase()` misses the count that a series is born with."""
+    if find_spec("prometheus_client"):
+        _metrics().start_at_zero(accounts)
 
 
 class _Metrics:
@@ -25,6 +35,7 @@ class _Metrics:
             return Counter(f"context_relay_{name}", text, ["combo", *labels])
 
         self._names: set[str] = set()
+        self._started: Mapping[str, Sequence[str]] = {}
         self._requests = counter("requests", "Requests to a combo, served or ended by an error.", "account", "outcome")
         self._moves = counter("moves", "Sessions moved to another account.", "from_account", "to_account")
         self._handoffs = counter("handoffs", "Handoffs written or failed, and requests that carried one.", "outcome")
@@ -38,6 +49,29 @@ class _Metrics:
         self._overhead = Histogram(
             "context_relay_overhead_seconds", "The relay's own time before the first upstream call.", buckets=_BUCKETS
         )
+        self._degraded.labels("")  # for a fault outside any combo
+
+    def start_at_zero(self, accounts: Mapping[str, Sequence[str]]) -> None:
+        for combo, ids in accounts.items():
+            if ids != self._started.get(combo):
+                self._start(self._label(combo), [self._label(each) for each in ids])
+        self._started = accounts
+
+    def _start(self, combo: str, accounts: list[str]) -> None:
+        for counter in (self._degraded, self._recalls, self._saved):
+            counter.labels(combo)
+        for outcome in ("written", "failed", "carried"):
+            self._handoffs.labels(combo, outcome)
+        for rung in ("mask", "summary", "continuation"):
+            self._compactions.labels(combo, rung)
+        self._requests.labels(combo, "", "error")  # refused before any account was asked
+        for account in accounts:
+            for outcome in ("served", "error"):
+                self._requests.labels(combo, account, outcome)
+            for counter in (self._absorbed, self._calls, self._cost):
+                counter.labels(combo, account)
+        for pair in permutations(accounts if len(accounts) <= _MOST_PAIRED else (), 2):
+            self._moves.labels(combo, *pair)
 
     def record(self, event: Event) -> None:
         combo, account = self._label(event.combo), self._label(event.account)

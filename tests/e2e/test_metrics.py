@@ -48,6 +48,8 @@ def test_a_move_with_a_handoff_and_a_compaction_is_counted(rig):
 
 def test_a_request_served_without_redis_is_counted(rig):
     rig.conversation().say()
+    own = ("context_relay_degraded_requests_total", {"combo": rig.name})
+    assert eventually(lambda: [s.value for s in samples(rig) if (s.name, s.labels) == own]) == [0]
     with rig.redis_server.frozen():
         assert "degraded" in rig.conversation().say().actions
     eventually(lambda: rig.admin("status").json()["store"]["healthy"])

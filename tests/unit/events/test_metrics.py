@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, multiprocess
 from litellm_context_relay.events.metrics import MOST_NAMES
 
 WORKER = """
-from litellm_context_relay.events.metrics import watch
+from litellm_context_relay.events.metrics import start_at_zero, watch
 from litellm_context_relay.events.reporter import Reporter
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.events.store import EventStore
@@ -41,6 +41,17 @@ def test_workers_counts_add_up_and_a_new_sessions_failover_is_no_move(tmp_path):
     value, work = gathered(tmp_path).get_sample_value, {"combo": "coder", "account": "work"}
     assert value("context_relay_requests_total", work | {"outcome": "served"}) == 2
     assert value("context_relay_moves_total", {"combo": "coder", "from_account": "old", "to_account": "work"}) == 1
+
+
+def test_every_series_that_a_first_event_raises_was_there_at_zero(tmp_path):
+    def series():
+        samples = (sample for family in gathered(tmp_path).collect() for sample in family.samples)
+        return {(s.name, *sorted(s.labels.items())): s.value for s in samples if s.name.endswith("_total")}
+
+    worker(tmp_path, "start_at_zero({'coder': ['old', 'work']})")
+    before = series()
+    worker(tmp_path, "turn(account='work', previous='old', actions=['switched', 'degraded', 'handoff'], rung='mask')")
+    assert set(before.values()) == {0} and series().keys() == before.keys() and sum(series().values()) == 5
 
 
 def test_endless_account_names_make_a_bounded_number_of_series(tmp_path):
