@@ -102,8 +102,8 @@ async def watch_post(stock: Stock, /, *args: Any, **kwargs: Any) -> Any:
     """Patches LiteLLM's HTTP client, to see the headers and the endings that its bridges drop."""
     response = await stock(*args, **kwargs)
     attempt = current()
-    # Guardrails and loggers post from the same context, but only a model call brings its logging object.
-    if attempt and kwargs.get("logging_obj") is not None:
+    # Guardrails and loggers post from the same context, but only a model call streams or brings its logging object.
+    if attempt and (kwargs.get("stream") or kwargs.get("logging_obj") is not None):
         attempt.headers = getattr(response, "headers", None)
         _watch(attempt, response)
     return response
