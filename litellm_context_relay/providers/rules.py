@@ -259,6 +259,8 @@ FINISH_REASONS = {
     "abort": Fault.SERVER,  # vLLM, SGLang
     "malformed_function_call": Fault.SERVER,  # Gemini
     "malformed_response": Fault.SERVER,
+    "malformed_model_output": Fault.SERVER,  # Bedrock
+    "malformed_tool_use": Fault.SERVER,
     "missing_thought_signature": Fault.FOREIGN_STATE,
     "model_context_window_exceeded": Fault.OVERFLOW,
 }

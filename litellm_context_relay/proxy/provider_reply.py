@@ -47,8 +47,7 @@ class ProviderReply:
         """Checks a whole reply now, and a stream while LiteLLM reads it. Raises EmptyReply."""
         response = self._response
         if not response.is_closed:
-            if "event-stream" in response.headers.get("content-type", ""):
-                response.aiter_bytes = partial(self._read_stream, response.aiter_bytes)
+            response.aiter_bytes = partial(self._read_stream, response.aiter_bytes)
         elif len(response.content) <= _LARGEST_EMPTY_REPLY:
             self._chunks.append(response.content)
             self._check_if_empty(response.content)
@@ -64,15 +63,16 @@ class ProviderReply:
         self, read: Callable[..., AsyncGenerator[bytes, None]], /, *args: Any, **kwargs: Any
     ) -> AsyncGenerator[bytes, None]:
         vars(self._response).pop("aiter_bytes", None)  # a cycle, which would keep the request's body in memory
+        frames = endings.AwsFrames() if "amazon.eventstream" in self.headers.get("content-type", "") else None
         chunks, recent = self._chunks, b""
         async with aclosing(read(*args, **kwargs)) as stream:
             async for chunk in stream:
-                chunks.append(chunk)
+                chunks.append(frames.feed(chunk) if frames else chunk)
                 if not self._has_content:
-                    recent = recent[-_LONGEST_FIELD:] + chunk
+                    recent = recent[-_LONGEST_FIELD:] + chunks[-1]
                     self._check_if_empty(recent)
                 yield chunk
-        if chunks and not endings.has_ending(chunks[-1]) and endings.stops_short(b"".join(chunks)):
+        if endings.stops_short(b"".join(chunks)):
             raise httpx.RemoteProtocolError("The provider closed its stream before the end of the answer.")
 
     def _check_if_empty(self, data: bytes) -> None:

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from litellm_context_relay.wire.sse import EventParser, is_error, keep_alive
+from litellm_context_relay.wire.sse import EventParser, frame, is_error, keep_alive
 from tests.support.conversation import PATHS
 from tests.support.deployment import ESTABLISHED, payloads
 from tests.support.rig import (
@@ -113,6 +113,25 @@ def test_an_empty_reply_for_want_of_room_is_an_overflow(rig):
 def test_an_empty_refusal_is_not_shopped_around(rig, reason):
     rig.set("a", finish_reason=reason, reports_usage=False)
     assert rig.conversation().say().finished and rig.tried() == "a"
+
+
+STOP = {"code": "misalignment_policy_violation", "message": "This request was stopped."}
+STOPS = {
+    "chat": {"error": STOP},
+    "responses": {"type": "response.failed", "response": {"id": "resp_1", "status": "failed", "error": STOP}},
+    "messages": {"type": "error", "error": {"type": "safety_error", "message": STOP["message"]}},
+}
+
+
+@every_api
+@streamed
+@spoken_by("chat", "responses", "messages")
+def test_a_refusal_of_policy_inside_a_stream_ends_the_request_and_blames_nobody(rig, server):
+    body, headers = frame(STOPS[server]).decode(), {"content-type": "text/event-stream"}
+    rig.set("a", error={"status": 200, "headers": headers, "body": body}, times=1)
+    stopped = rig.conversation().say()
+    assert not stopped.finished and STOP["message"] in stopped.error and rig.tried() == "a"
+    assert rig.conversation(session="other").say().account == "a"
 
 
 @pytest.mark.parametrize(
