@@ -5,7 +5,7 @@ READY := .venv/.installed
 UV := $(shell uv --version >/dev/null 2>&1 && echo uv || echo .tools/bin/uv)
 PORT ?= 4000
 # The release for `make test-newest`, and a folder of further black-box checks, if there is one.
-LITELLM ?= 1.114.2
+LITELLM ?= 1.115.1
 ACCEPTANCE ?= $(wildcard ../shared/acceptance)
 # The commit that `make test-upgrade` runs beside this one.
 PREVIOUS ?= 297eccd

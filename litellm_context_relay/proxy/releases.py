@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 from litellm_context_relay.core.errors import ConfigError
 
-SUPPORTED = "1.108 to 1.114"
+SUPPORTED = "1.108 to 1.115"
 
 _OLDEST = (1, 108)
 _PYTHON_CORE = "litellm.router_python_core"
