@@ -1,11 +1,18 @@
 """What is known about an account. Redis holds these records, so a field is only ever added, with a default."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from pydantic import BaseModel
 
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.core.records import Fault, QuotaWindow
+
+MEMORY = 3600
+"""Seconds for which a record outlives what it says, so that strikes add up and late replies lose."""
+
+CLOCK_TOLERANCE = 5
+"""A record dated more than so many seconds ahead came from a worker whose clock is wrong, and loses to any other."""
 
 
 class Reading(BaseModel, frozen=True):
@@ -51,7 +58,7 @@ class SizeHint(BaseModel, frozen=True):
     cut: bool = False
 
 
-class Limits(BaseModel):
+class Limits(BaseModel, frozen=True):
     """What an account has shown that it cannot take."""
 
     started: float
@@ -78,6 +85,31 @@ class AccountState:
     limits: Limits | None = None
     counted: tuple[QuotaWindow, ...] = ()
     """The windows of a declared quota."""
+
+    def of_credential(self, fingerprint: str) -> "AccountState":
+        """Without what was learned with an earlier credential."""
+        if self.cooldown and self.cooldown.fingerprint not in ("", fingerprint):
+            return replace(self, cooldown=None).of_credential(fingerprint)
+        return (
+            replace(self, reading=None) if self.reading and self.reading.fingerprint not in ("", fingerprint) else self
+        )
+
+    def with_later(self, new: "AccountState", now: float) -> "AccountState":
+        """Of each kind of record, the one from the request that started later."""
+        return AccountState(
+            _later(self.reading, new.reading, now),
+            _later(self.cooldown, new.cooldown, now),
+            _later(self.limits, new.limits, now),
+            self.counted,
+        )
+
+
+NOTHING = AccountState()
+Record = TypeVar("Record", Reading, Cooldown, Limits)
+
+
+def _later(old: Record | None, new: Record | None, now: float) -> Record | None:
+    return old if new is None or (old and new.started < old.started <= now + CLOCK_TOLERANCE) else new
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,14 +6,12 @@ They share one hash tag, so that a whole combo is read with one command.
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
-from litellm_context_relay.accounts.state import AccountState, Cooldown, Limits, Reading
+from litellm_context_relay.accounts.state import CLOCK_TOLERANCE, AccountState, Cooldown, Limits, Reading
 from litellm_context_relay.store.batch import Batch, Command
 from litellm_context_relay.store.codec import decode, encode
 from litellm_context_relay.store.keys import Keys
 
 TAG = "accounts"
-CLOCK_TOLERANCE = 5
-"""A record dated more than so many seconds ahead came from a worker whose clock is wrong, and loses to any other."""
 _KINDS = {Reading: "quota", Cooldown: "cooldown", Limits: "limits"}
 _TOO_LARGE_FOR = 3600
 """Seconds for which a silent session still counts as too large for an account."""
@@ -71,6 +69,6 @@ class AccountStore:
         return tuple(self.keys.key(kind, name, tag=TAG) for kind in _KINDS.values())
 
 
-@lru_cache(maxsize=1024)  # idle accounts give the same values on every request
+@lru_cache(maxsize=4096)  # idle accounts give the same values on every request
 def _state(reading: str | None, cooldown: str | None, limits: str | None) -> AccountState:
     return AccountState(decode(Reading, reading), decode(Cooldown, cooldown), decode(Limits, limits))

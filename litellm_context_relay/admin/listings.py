@@ -48,9 +48,11 @@ class Listings:
         """A session's last decision, and by combo the account that an operator prefers for it."""
         batch = Batch()
         decision = batch.add("GET", self._events.decision_key(session))
+        latest = batch.add("HVALS", self._events.latest_key(session))
         orders = batch.add("HGETALL", self._orders.session_key(session))
         await self._redis.send(batch)
-        return decode(Event, decision.value), orders.value
+        events = filter(None, (decode(Event, raw) for raw in (decision.value, *latest.value)))
+        return max(events, key=lambda event: event.at, default=None), orders.value
 
     async def session_handoffs(self, session: str, limit: int, combo: str | None = None) -> list[Handoff]:
         start = self._handoff_pattern(combo).removesuffix("*")

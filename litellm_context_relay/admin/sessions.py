@@ -44,6 +44,7 @@ class Sessions:
 
         A client may send side calls with the same id to other combos, so a request in `combo` beats a newer one.
         """
+        await self._services.outbox.send()
         events = await self._latest(caller, session) if caller and self._combos else []
         event = max(events, key=lambda one: (one.combo == combo, one.at), default=None)
         if event is None:

@@ -6,6 +6,7 @@ from datetime import datetime
 
 from litellm_context_relay.accounts import health
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.pool import Ranking
 from litellm_context_relay.admin.lookup import Combos, find_combo
 from litellm_context_relay.admin.views import (
     AccountView,
@@ -84,7 +85,7 @@ def _combo(services: Services, combos: Combos, name: str, survey: _Survey) -> Co
     settings, orders = services.settings.for_combo(name), services.tracker.orders
     routes = sorted(combos[name], key=lambda route: (route.account.order, route.account.position))
     preferred = next((route.account.id for route in routes if route.account.id == orders.use.get(name)), None)
-    decision = decide(services.tracker.candidates(routes), Demand(preferred=preferred), settings, survey.now)
+    decision = decide(services.tracker.pool(Ranking(routes)), Demand(preferred=preferred), settings, survey.now)
     accounts = [_account(verdict, settings, survey) for verdict in decision.verdicts]
     usable = {account.id for account in accounts if is_usable(account, to_datetime(survey.now))}
     back_at = [verdict.retry_at for verdict in decision.verdicts if verdict.retry_at and verdict.id not in usable]

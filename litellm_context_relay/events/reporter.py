@@ -8,7 +8,7 @@ from cachetools import LRUCache
 
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.events.lines import log_line
-from litellm_context_relay.events.store import EventStore, SessionEntry, latest_field
+from litellm_context_relay.events.store import EventStore, SessionEntry
 from litellm_context_relay.events.tally import Tally
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.codec import encode
@@ -32,30 +32,33 @@ class Reporter:
 
     def report(self, batch: Batch, event: Event) -> None:
         """Counts and logs the event, and adds to `batch` the commands that store it."""
+        self.note(event)
+        self.store(batch, event)
+
+    def note(self, event: Event) -> None:
+        """Counts and logs the event."""
         self.tally.add(event)
         for listener in self.listeners:
             listener(event)
-        notable = event.notable
-        if notable or event.is_request:
-            self._store(batch, event, notable)
-        level = logging.INFO if notable else logging.DEBUG
+        level = logging.INFO if event.notable else logging.DEBUG
         if event.kind in ("error", "handoff_failed"):
             level = logging.WARNING
         if log.isEnabledFor(level):
             log.log(level, "%s", log_line(event))
 
-    def _store(self, batch: Batch, event: Event, notable: bool) -> None:
+    def store(self, batch: Batch, event: Event) -> None:
+        notable = event.notable
+        if not (notable or event.is_request):
+            return
         encoded, session = encode(event), event.session
         if notable or event.first_turn:
             self._events.append(batch, encoded, first_turn=not notable)
         if session is None or not event.is_request:
             return
+        self._events.set_latest(batch, session, event, encoded)
         one_shot = event.first_turn and not notable and KNOWN_BY_HISTORY.fullmatch(session)
-        if one_shot or event.sub_agent:
-            self._events.set_decision(batch, session, encoded)
-            return
-        self._events.set_decision(batch, session, encoded, latest_field(event.caller, event.combo))
         entry = SessionEntry.of(session, event)
-        if notable or event.first_turn or event.at - self._listed_at.get(entry, 0) > _RELIST_AFTER:
+        is_due = notable or event.first_turn or event.at - self._listed_at.get(entry, 0) > _RELIST_AFTER
+        if is_due and not (one_shot or event.sub_agent):
             self._listed_at[entry] = event.at
             self._events.list_session(batch, entry, event.at)

@@ -58,7 +58,7 @@ class EventStore:
         self.sessions_key = keys.key("sessions")
 
     def decision_key(self, session: str) -> str:
-        """The last request with this id, whoever sent it."""
+        """Where release 0.1 stored the last request with this id."""
         return self.keys.key("decision", tag=session)
 
     def latest_key(self, session: str) -> str:
@@ -70,13 +70,11 @@ class EventStore:
         key = self.first_turns_key if first_turn else self.key
         batch.script(__package__, "event_append", [key], [encoded, KEPT_EVENTS, EVENTS_LIFE])
 
-    def set_decision(self, batch: Batch, session: str, encoded: str, field: str | None = None) -> None:
-        """With a `latest_field`, the event also becomes that caller's last request."""
-        if field is None:
-            batch.add("SET", self.decision_key(session), encoded, "EX", DECISION_LIFE)
-        else:
-            keys = [self.decision_key(session), self.latest_key(session)]
-            batch.script(__package__, "decision_set", keys, [encoded, field, DECISION_LIFE, _USES_OF_ONE_ID])
+    def set_latest(self, batch: Batch, session: str, event: Event, encoded: str) -> None:
+        """Makes the event its caller's last request. A sub-agent's does not take the place of its parent's."""
+        field = latest_field(event.caller, event.combo) + " sub-agent" * event.sub_agent
+        arguments: list[str | float] = [encoded, field, event.at, DECISION_LIFE, _USES_OF_ONE_ID]
+        batch.script(__package__, "latest_set", [self.latest_key(session)], arguments)
 
     def list_session(self, batch: Batch, entry: SessionEntry, at: float) -> None:
         arguments: list[str | float] = [json.dumps(entry), at, KEPT_SESSIONS, DECISION_LIFE]

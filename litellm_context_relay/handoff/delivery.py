@@ -8,12 +8,12 @@ from cachetools import LRUCache
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import StoreError
-from litellm_context_relay.core.records import Scope
+from litellm_context_relay.core.records import Json, Scope
 from litellm_context_relay.handoff.record import Handoff
 from litellm_context_relay.handoff.store import HandoffStore
 from litellm_context_relay.sessions.covered import Covered
 from litellm_context_relay.sessions.session import Session, response_mark
-from litellm_context_relay.sessions.thread import DueHandoff, KeptHandoff
+from litellm_context_relay.sessions.thread import DueHandoff, KeptHandoff, Thread
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.summary import Summary, render_handoff
 from litellm_context_relay.wire import Conversation, Reply
@@ -34,6 +34,44 @@ class HandoffText:
     """The stored record, to delete once a reply that carried it has finished. None for text that is only kept."""
 
 
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    """What the search for one account's handoff has found."""
+
+    handoff: HandoffText | None = None
+    is_gone: bool = False
+    """The handoff that was due has been delivered or has expired, so the session need not look for it again."""
+
+
+NO_DELIVERY = Delivery()
+
+
+def may_have_handoff(session: Session, account: str) -> bool:
+    """False where there can be none for that account, which takes no read of Redis."""
+    return session.thread.kept is not None or _name(session, account) is not None
+
+
+def after_carrying(thread: Thread, conv: Conversation, reply: Reply, handoff: HandoffText, until: float) -> Json:
+    """The changes to a thread whose finished turn has carried a handoff."""
+    changes: Json = {"kept": None}
+    if handoff.keep:
+        # Once a client no longer sends the first messages, the text follows each request to the next.
+        latest = () if handoff.covered.opens(conv) else (Covered.of(conv, response_mark(conv, reply)),)
+        changes["kept"] = KeptHandoff(digest=digest(handoff.text), until=until, covers=(*latest, handoff.covered))
+    if thread.due and handoff.name:
+        changes["due"] = DueHandoff(name=thread.due.name, account=thread.due.account, expected_until=0)
+    return changes
+
+
+def _name(session: Session, account: str) -> str | None:
+    """The name of the handoff that the session would have for another account than its last."""
+    thread = session.thread
+    if thread.due and thread.due.account != account:
+        return thread.due.name
+    # A concurrent turn may have overwritten the note that one is due.
+    return session.name if session.identity.has_id and thread.account not in (None, account) else None
+
+
 class HandoffDelivery:
     """Gives a handoff to the account that a session moves to, and deletes it once it has arrived."""
 
@@ -41,40 +79,19 @@ class HandoffDelivery:
         self._store, self._clock = store, clock
         self._kept: LRUCache[tuple[Scope, str], str] = LRUCache(2000)
 
-    async def text_for(
+    async def find(
         self, session: Session, conv: Conversation, previous: str, account: str, settings: ComboSettings
-    ) -> HandoffText | None:
-        """The text for that account. Redis is asked only on a switch, until its handoff has been consumed.
-
-        `conv` and `previous` are as for `Session.continues`.
-        """
+    ) -> Delivery:
+        """The text for that account. `conv` and `previous` are as for `Session.continues`."""
         try:
             live = await self._live(session, conv, previous, account, settings)
-            return live or await self._kept_text(session, conv, previous, account)
+            return Delivery(live.handoff or await self._kept_text(session, conv, previous, account), live.is_gone)
         except StoreError:
-            return await self._kept_text(session, conv, previous, account, ask_redis=False)
+            return Delivery(await self._kept_text(session, conv, previous, account, ask_redis=False))
 
-    def carried(
-        self,
-        batch: Batch,
-        session: Session,
-        conv: Conversation,
-        reply: Reply,
-        handoff: HandoffText,
-        settings: ComboSettings,
-    ) -> None:
-        """Notes in the session what its finished turn carried."""
-        thread = session.thread
-        thread.kept = None
-        if handoff.keep:
-            # Once a client no longer sends the first messages, the text follows each request to the next.
-            latest = () if handoff.covered.opens(conv) else (Covered.of(conv, response_mark(conv, reply)),)
-            until, name = self._clock() + settings.handoff_ttl, digest(handoff.text)
-            thread.kept = KeptHandoff(digest=name, until=until, covers=(*latest, handoff.covered))
-            self._kept[session.scope, name] = handoff.text
-            self._store.keep(batch, session.scope, name, handoff.text, settings.handoff_ttl)
-        if thread.due and handoff.name:
-            thread.due = DueHandoff(name=thread.due.name, account=thread.due.account, expected_until=0)
+    def keep(self, batch: Batch, scope: Scope, kept: KeptHandoff, text: str) -> None:
+        self._kept[scope, kept.digest] = text
+        self._store.keep(batch, scope, kept.digest, text, kept.until - self._clock())
 
     async def consume(self, scope: Scope, handoff: HandoffText | None) -> None:
         if handoff and handoff.name:
@@ -82,25 +99,17 @@ class HandoffDelivery:
 
     async def _live(
         self, session: Session, conv: Conversation, previous: str, account: str, settings: ComboSettings
-    ) -> HandoffText | None:
-        thread = session.thread
-        if thread.due and thread.due.account != account:
-            name = thread.due.name
-        elif session.identity.has_id and thread.account not in (None, account):
-            name = session.name  # a concurrent turn may have overwritten the note that one is due
-        else:
-            return None
-        handoff, _ = await self._store.read(session.scope, name)
-        now = self._clock()
+    ) -> Delivery:
+        if (name := _name(session, account)) is None:
+            return NO_DELIVERY
+        (handoff, _), due, now = await self._store.read(session.scope, name), session.thread.due, self._clock()
         if handoff is None or handoff.expires_at.timestamp() <= now:
-            if thread.due and thread.due.expected_until < now:
-                thread.due = None
-            return None
+            return Delivery(is_gone=due is not None and due.expected_until < now)
         if handoff.from_account == account or not session.continues(handoff.messages, conv, previous):
-            return None
+            return NO_DELIVERY
         harm = conv.marks_cache or conv.signed_thinking or bool(previous) or not handoff.messages.opens(conv)
         keep = settings.handoff_delivery == "keep" or (settings.handoff_delivery == "auto" and harm)
-        return HandoffText(_render(handoff), keep, handoff.messages, name)
+        return Delivery(HandoffText(_render(handoff), keep, handoff.messages, name))
 
     async def _kept_text(
         self, session: Session, conv: Conversation, previous: str, account: str, *, ask_redis: bool = True

@@ -18,9 +18,9 @@ from litellm_context_relay.proxy.routers.base import Router, RouterCall
 from litellm_context_relay.proxy.spend_log import SpendNote
 from litellm_context_relay.proxy.upstream import RouterUpstream, given_up
 from litellm_context_relay.relay.barred import barred_accounts
+from litellm_context_relay.relay.describe import AFTER_A_FAULT
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request, Sender, ThreadNotFound
 from litellm_context_relay.relay.services import Services
-from litellm_context_relay.relay.stock import AFTER_A_FAULT
 from litellm_context_relay.relay.turn import Turn
 from litellm_context_relay.store.budget import time_budget
 from litellm_context_relay.wire.values import mapping, string

@@ -54,7 +54,10 @@ def add_routes(services: Callable[[], Services], combos: Callable[[], Combos]) -
 
 
 def build_router(services: Callable[[], Services], combos: Callable[[], Combos]) -> APIRouter:
-    admin = APIRouter(dependencies=[Depends(_admins_only)])
+    async def send_gathered() -> None:
+        await services().outbox.send()
+
+    admin = APIRouter(dependencies=[Depends(_admins_only), Depends(send_gathered)])
     _add_reports(admin, services, combos)
     _add_orders(admin, lambda: orders.OrderService(services(), combos()))
     _add_planning(admin, services, combos)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.health import health
+from litellm_context_relay.accounts.pool import Pool, Ranking
 from litellm_context_relay.relay.ports import Sender
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.store.budget import time_budget
@@ -15,15 +16,12 @@ async def barred_accounts(services: Services, combo: str, routes: Sequence[Route
         await services.refresh_accounts(routes)
     if services.tracker.orders.mode(combo, services.settings.for_combo(combo).mode) == "observe":
         return frozenset()
-    return barred_as_last_read(services, routes, sender)
+    return barred_in(services.tracker.pool(Ranking(routes)), sender, services.clock())
 
 
-def barred_as_last_read(services: Services, routes: Sequence[Route], sender: Sender) -> frozenset[str]:
-    now = services.clock()
+def barred_in(pool: Pool, sender: Sender, now: float) -> frozenset[str]:
     return frozenset(
-        candidate.account.id
-        for candidate in services.tracker.candidates(routes)
-        if candidate.disabled
-        or candidate.account.problem
-        or health(candidate.account, candidate.state, now, sender.ids).reserved_until
+        each.account.id
+        for each in map(pool.candidate, pool.ranking.routes)
+        if each.disabled or each.account.problem or health(each.account, each.state, now, sender.ids).reserved_until
     )

@@ -1,114 +1,129 @@
-"""Puts what happened in a turn into the event that operators and clients see."""
+"""Puts what happened in a turn into the headline and the event that clients and operators see."""
 
-from dataclasses import dataclass, field
+from itertools import islice
 
-from litellm_context_relay.events.event import AccountVerdict, Action, Event, FailedAttempt, Headline, Kind
-from litellm_context_relay.relay.attempts import Attempt, Miss
-from litellm_context_relay.relay.context import TurnContext
-from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Served
+from litellm_context_relay.events.event import AccountVerdict, Action, Event, FailedAttempt, Headline
+from litellm_context_relay.relay.learn import Lessons
+from litellm_context_relay.relay.outcome import Attempt, Outcome
+from litellm_context_relay.relay.ports import AllOut, AttemptFailed
+from litellm_context_relay.relay.snapshot import Snapshot
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.verdicts import Tier, Verdict
 
+AFTER_A_FAULT = "routed by LiteLLM after a fault in the relay"
+
 _NAMED_IN_REASON = 8
-_LISTED_FAILURES = 20
+_MOST_LISTED = 20
+"""Of a wide combo's accounts, and of a request's failed attempts."""
 
 
-@dataclass(slots=True)
-class TurnReport:
-    """What is known of a turn's result so far. `event` adds what the reply and the store have shown since."""
-
-    kind: Kind
-    decision: Decision
-    reason: str
-    account: str | None = None
-    attempt: Attempt | None = None
-    """The one that was answered, or is under way."""
-    served: Served | None = None
-    moved_from: str | None = None
-    actions: list[Action] = field(default_factory=list)
-    failed: tuple[FailedAttempt, ...] = ()
-    retry_at: float | None = None
-    overhead: float | None = None
-    recalls: int = 0
-    earlier_output: int = 0
-    """The output tokens of the rounds before the last."""
-    would_use: str | None = None
-    would: list[Action] = field(default_factory=list)
-
-    def headline(self, context: TurnContext) -> Headline:
-        reason, sent = self.reason, self.attempt.sent if self.attempt else None
-        if self.served and (failure := self.served.failure):
-            broke = f"the stream broke ({failure.fault.value}), so a retry goes to another account if one can serve"
-            reason = f"{reason}; {broke}" if reason else broke
-        degraded: list[Action] = ["degraded"] if context.budget.degraded and "degraded" not in self.actions else []
-        before, after = (sent.compaction.before, sent.compaction.after) if sent and sent.compaction else (None, None)
-        return Headline(reason, self.account, (*self.actions, *degraded), before, after)
-
-    def event(self, context: TurnContext) -> Event:
-        headline, attempt, history = self.headline(context), self.attempt, context.history
-        request, reply = context.request, self.served.reply if self.served else None
-        compaction = attempt.sent.compaction if attempt and attempt.sent else None
-        verdict = next((verdict for verdict in self.decision.verdicts if verdict.id == self.account), None)
-        quota = context.health(attempt.route) if attempt and attempt.route.credential is None else None
-        return Event(
-            **headline._asdict(),
-            at=context.services.clock(),
-            kind="error" if self.served and self.served.failure else self.kind,
-            combo=request.combo,
-            session=history.session.scope.session if history else None,
-            previous=self.moved_from,
-            accounts=account_verdicts(self.decision),
-            failed=self.failed,
-            retry_at=self.retry_at,
-            first_turn=context.demand.home is None,
-            sub_agent=bool(history and history.session.identity.agent),
-            call_id=request.sender.call_id,
-            caller=request.caller,
-            key_alias=request.sender.key_alias,
-            user=request.sender.user,
-            team=request.sender.team,
-            team_alias=request.sender.team_alias,
-            model=verdict.candidate.account.model if verdict else None,
-            window=verdict.room.window if verdict and verdict.room else None,
-            used=quota.used if quota else None,
-            resets_at=quota.resets_at if quota else None,
-            input_tokens=reply.input_tokens or (attempt.sent.size.tokens if attempt and attempt.sent else None)
-            if reply
-            else None,
-            output_tokens=(self.earlier_output + (reply.output_tokens or 0) or None) if reply else None,
-            overhead=self.overhead,
-            compaction=compaction.details if compaction else None,
-            rung=compaction.rung if compaction and compaction.fresh else None,
-            recalls=self.recalls,
-            after_fault=request.degraded,
-            observed=context.observing,
-            would_use=self.would_use,
-            would=tuple(self.would),
-        )
+def headline(snapshot: Snapshot, outcome: Outcome, *, degraded: bool) -> Headline | None:
+    """What has happened so far. Before any account has answered, it names the one that is being tried."""
+    decision, attempt = outcome.decision, outcome.hit.attempt if outcome.hit else outcome.trying
+    if decision is None:
+        return None
+    is_attempt = attempt and not (outcome.error or outcome.fallback or snapshot.is_routed_by_litellm)
+    actions, reasons = (
+        _of_attempt(snapshot, outcome, attempt) if attempt and is_attempt else _of_others(snapshot, outcome, decision)
+    )
+    if outcome.hit and (failure := outcome.hit.served.failure):
+        reasons.append(f"the stream broke ({failure.fault.value}), so a retry goes to another account if one can serve")
+    if outcome.waited:
+        actions.append("waited")
+    if degraded or snapshot.request.degraded:
+        actions.append("degraded")
+    compaction = attempt.sent.compaction if attempt and is_attempt and attempt.sent else None
+    before, after = (compaction.before, compaction.after) if compaction else (None, None)
+    return Headline("; ".join(reasons), _account(outcome), tuple(actions), before, after)
 
 
-def account_verdicts(decision: Decision) -> tuple[AccountVerdict, ...]:
+def event(snapshot: Snapshot, outcome: Outcome, lessons: Lessons, now: float, *, degraded: bool) -> Event:
+    """The whole record of a turn that has ended."""
+    request, history, hit, decision = snapshot.request, snapshot.history, outcome.hit, outcome.decision
+    line = headline(snapshot, outcome, degraded=degraded) or Headline("")
+    compaction = hit.attempt.sent.compaction if hit and hit.attempt.sent else None
+    verdict = decision.verdicts.get(line.account) if decision else None
+    quota = lessons.health if hit and hit.attempt.route.credential is None else None
+    would = decision if snapshot.observing and decision and decision.pick else None
+    would_do: dict[Action, object] = {
+        "compacted": would and would.compact,
+        "handoff": snapshot.observing and lessons.handoff_is_due,
+    }
+    estimate = hit.attempt.sent.size.tokens if hit and hit.attempt.sent else None
+    return Event(
+        **line._asdict(),
+        at=now,
+        kind="error" if outcome.error or (hit and hit.served.failure) else "turn",
+        combo=request.combo,
+        session=history.session.scope.session if history else None,
+        previous=_moved_from(snapshot, outcome, hit.attempt) if hit and "switched" in line.actions else None,
+        accounts=account_verdicts(decision, line.account) if decision else (),
+        failed=_failed_attempts(snapshot, outcome),
+        retry_at=outcome.error.retry_at if isinstance(outcome.error, AllOut) else None,
+        first_turn=snapshot.demand.home is None,
+        sub_agent=bool(history and history.session.identity.agent),
+        call_id=request.sender.call_id,
+        caller=request.caller,
+        key_alias=request.sender.key_alias,
+        user=request.sender.user,
+        team=request.sender.team,
+        team_alias=request.sender.team_alias,
+        model=verdict.candidate.account.model if verdict else None,
+        window=verdict.room.window if verdict and verdict.room else None,
+        used=quota.used if quota else None,
+        resets_at=quota.resets_at if quota else None,
+        input_tokens=hit.served.reply.input_tokens or estimate if hit else None,
+        output_tokens=outcome.reply.output_tokens,
+        overhead=outcome.overhead if hit and not outcome.waited else None,
+        compaction=compaction.details if compaction else None,
+        rung=compaction.rung if compaction and compaction.fresh else None,
+        recalls=outcome.recalls,
+        after_fault=request.degraded,
+        observed=snapshot.observing,
+        would_use=would.pick.id if would and would.pick else None,
+        would=tuple(action for action, is_due in would_do.items() if is_due),
+    )
+
+
+def account_verdicts(decision: Decision, served_by: str | None = None) -> tuple[AccountVerdict, ...]:
+    """The first accounts' verdicts, and that of the one which served."""
+    listed = {
+        each.id: each for each in (*decision.verdicts.first(_MOST_LISTED), decision.verdicts.get(served_by)) if each
+    }
     return tuple(
         AccountVerdict(id=verdict.id, eligible=verdict.block is None, reason=verdict.reason, retry_at=verdict.retry_at)
-        for verdict in decision.verdicts
+        for verdict in listed.values()
     )
 
 
-def failed_attempts(context: TurnContext, misses: list[Miss]) -> tuple[FailedAttempt, ...]:
-    failures = ((miss.account, miss.error.failure) for miss in misses[:_LISTED_FAILURES])
+def _failed_attempts(snapshot: Snapshot, outcome: Outcome) -> tuple[FailedAttempt, ...]:
+    failures = ((miss.attempt.account, miss.error.failure) for miss in outcome.misses[:_MOST_LISTED])
     return tuple(
         FailedAttempt(
-            account=account, fault=failure.fault.value, status=failure.status, message=context.provider_words(failure)
+            account=account, fault=each.fault.value, status=each.status, message=snapshot.provider_words(each)
         )
-        for account, failure in failures
+        for account, each in failures
     )
 
 
-def describe_attempt(context: TurnContext, attempt: Attempt, served: Served | None) -> TurnReport:
-    """`served` is None while the account has yet to answer."""
-    decision, sent, account, demand = attempt.decision, attempt.sent, attempt.route.account, attempt.state.demand
-    home = context.demand.home or next(iter(demand.tried), None)
-    moved_from = None if home == account.id or demand.is_detour or (served and served.cached) else home
+def _account(outcome: Outcome) -> str | None:
+    """The account that answered, is being tried, or gave the error."""
+    if outcome.hit or outcome.fallback:
+        return outcome.hit.attempt.account if outcome.hit else None
+    if isinstance(outcome.error, AttemptFailed) and outcome.state.error_from:
+        return outcome.state.error_from
+    last = outcome.misses[-1].attempt if outcome.error and outcome.misses else None if outcome.error else outcome.trying
+    return last.account if last else None
+
+
+def _moved_from(snapshot: Snapshot, outcome: Outcome, attempt: Attempt) -> str | None:
+    demand = attempt.state.demand
+    home = snapshot.demand.home or next(iter(demand.tried), None)
+    return None if home == attempt.account or demand.is_detour or (outcome.hit and outcome.hit.served.cached) else home
+
+
+def _of_attempt(snapshot: Snapshot, outcome: Outcome, attempt: Attempt) -> tuple[list[Action], list[str]]:
+    sent, account, moved_from = attempt.sent, attempt.route.account, _moved_from(snapshot, outcome, attempt)
     compaction = sent.compaction if sent else None
     done: dict[Action, object] = {
         "switched": moved_from,
@@ -117,54 +132,45 @@ def describe_attempt(context: TurnContext, attempt: Attempt, served: Served | No
         "continued": compaction and compaction.continued,
         "replayed": sent and sent.replayed,
         "adapted": sent and sent.reduction,
-        "fallback": context.request.is_fallback,
+        "fallback": snapshot.request.is_fallback,
     }
-    reasons = _passed_over(decision, account.id, moved_from)
-    model_before = next((v.candidate.account.model for v in decision.verdicts if v.id == moved_from), None)
-    if model_before not in (None, account.model):
-        reasons.append(f"model {model_before} -> {account.model}")
+    reasons, left = _passed_over(attempt.decision, account.id, moved_from), attempt.decision.verdicts.get(moved_from)
+    if left and left.candidate.account.model != account.model:
+        reasons.append(f"model {left.candidate.account.model} -> {account.model}")
     if compaction:
         method = "continued" if compaction.continued else "compacted"
         reasons.append(f"{method} {compaction.before} -> {compaction.after} tokens")
     if sent and sent.reduction:
         reasons.append(f"left out older pictures or files, or reasoning, which {account.id} cannot take")
-    actions = [action for action, happened in done.items() if happened]
-    return TurnReport("turn", decision, "; ".join(reasons), account.id, attempt, served, moved_from, actions)
+    return [action for action, happened in done.items() if happened], reasons
 
 
-def describe_fallback(decision: Decision) -> TurnReport:
-    reasons = [f"{verdict.id}: {verdict.reason}" for verdict in decision.verdicts]
-    reason = "; ".join(["served by one of the operator's fallbacks", *reasons])
-    return TurnReport("turn", decision, reason, actions=["fallback"])
-
-
-def describe_error(decision: Decision, error: AttemptFailed | Refusal, account: str | None) -> TurnReport:
-    reason, retry_at = str(error), error.retry_at if isinstance(error, AllOut) else None
-    if isinstance(error, AttemptFailed):
-        reasons = [f"{verdict.id}: {verdict.reason}" for verdict in decision.verdicts if verdict.block]
-        reason = "; ".join([*reasons, "the caller gets the account's own error"])
-    return TurnReport("error", decision, reason, account, retry_at=retry_at)
-
-
-def describe_observed(decision: Decision) -> TurnReport:
-    """What the relay would have done with a request that stock LiteLLM routes."""
-    if decision.pick is None:
-        return TurnReport("turn", decision, "observe: no account would serve")
-    would = f"observe: would {'compact for' if decision.compact else 'use'} {decision.pick.id}"
-    reason = "; ".join([would, *_passed_over(decision, decision.pick.id, None)])
-    return TurnReport(
-        "turn", decision, reason, would_use=decision.pick.id, would=["compacted"] if decision.compact else []
-    )
+def _of_others(snapshot: Snapshot, outcome: Outcome, decision: Decision) -> tuple[list[Action], list[str]]:
+    """For a request that an error ended, or that was not served by the relay's own pick."""
+    first = decision.verdicts.first(_MOST_LISTED)
+    if outcome.error and not isinstance(outcome.error, AttemptFailed):
+        return [], [str(outcome.error)]
+    if snapshot.observing and decision.pick:
+        would = f"observe: would {'compact for' if decision.compact else 'use'} {decision.pick.id}"
+        return [], [would, *_passed_over(decision, decision.pick.id, None)]
+    if snapshot.observing:
+        return [], ["observe: no account would serve"]
+    if snapshot.is_routed_by_litellm:
+        reason = AFTER_A_FAULT if snapshot.request.degraded else "routed by the strategy that the request named"
+        return ["fallback"] if outcome.fallback else [], [reason]
+    if outcome.error:
+        return [], [*(f"{v.id}: {v.reason}" for v in first if v.block), "the caller gets the account's own error"]
+    return ["fallback"], ["served by one of the operator's fallbacks", *(f"{v.id}: {v.reason}" for v in first)]
 
 
 def _passed_over(decision: Decision, pick: str, moved_from: str | None) -> list[str]:
     """Why each account of higher priority did not serve, and why the session left its own."""
-    at = next(at for at, verdict in enumerate(decision.verdicts) if verdict.id == pick)
-    left = [verdict for verdict in decision.verdicts[at + 1 :] if verdict.id == moved_from and _has_trouble(verdict)]
-    passed = decision.verdicts[:at] + left
+    ahead = {verdict.id: verdict for verdict in islice(decision.verdicts.ahead_of(pick), _MOST_LISTED)}
+    left = decision.verdicts.get(moved_from)
+    passed = [*ahead.values(), *([left] if left and left.id not in ahead and _has_trouble(left) else [])]
     reasons = [f"{verdict.id}: {verdict.reason}" for verdict in passed if _has_trouble(verdict)]
     if len(reasons) > _NAMED_IN_REASON:
-        reasons[_NAMED_IN_REASON:] = [f"{len(reasons) - _NAMED_IN_REASON} more"]
+        reasons[_NAMED_IN_REASON:] = ["and more"]
     if ready := [verdict.id for verdict in passed if not _has_trouble(verdict)]:
         note = decision.note or "new sessions are shared by weight"
         reasons.append(f"{', '.join(ready[:_NAMED_IN_REASON])}: passed over, as {note}")

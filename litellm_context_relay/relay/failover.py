@@ -1,31 +1,25 @@
 """The loop that gets a request answered: decide, rewrite, call, and after a failure go round again."""
 
 from asyncio import sleep
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from time import perf_counter
 
 from litellm_context_relay.accounts.cooldowns import pause_between_tries
 from litellm_context_relay.accounts.declared import Use
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.records import Fault, Json
-from litellm_context_relay.relay.attempts import Attempt, Miss, call, share_failure
 from litellm_context_relay.relay.context import TurnContext
-from litellm_context_relay.relay.ports import AllOut, AttemptFailed, ClientGone, Refusal, Served
+from litellm_context_relay.relay.learn import learn_from_miss
+from litellm_context_relay.relay.outcome import Attempt, Hit, Miss, Outcome
+from litellm_context_relay.relay.ports import AllOut, AttemptFailed, CallOptions, ClientGone, Refusal, Served
 from litellm_context_relay.relay.refusals import refusal
-from litellm_context_relay.relay.rewrite import Rewriter
+from litellm_context_relay.relay.rewrite import Rewriter, has_stored_parts
+from litellm_context_relay.relay.rewritten import for_account, remedies
+from litellm_context_relay.relay.settle import settle
 from litellm_context_relay.routing import chances
-from litellm_context_relay.routing.decide import Decision
-from litellm_context_relay.routing.failures import (
-    MISMATCHES,
-    MOST_CORRECTIONS,
-    Failed,
-    Move,
-    Remedies,
-    Retry,
-    Stop,
-    after_failure,
-    after_no_fit,
-)
+from litellm_context_relay.routing.decide import Decision, decide
+from litellm_context_relay.routing.failures import MISMATCHES, MOST_CORRECTIONS, Failed, after_failure, after_no_fit
 from litellm_context_relay.routing.state import FailoverState
 from litellm_context_relay.routing.verdicts import Verdict
 from litellm_context_relay.store.batch import Batch
@@ -36,194 +30,221 @@ _LOOK_EVERY = 0.5
 """Seconds between a held request's looks at its client and at the accounts."""
 
 
-@dataclass(frozen=True, slots=True)
-class Outcome:
-    """The attempt that one of the combo's accounts answered."""
-
-    attempt: Attempt
-    served: Served
-
-
 class Failover:
-    """Tries a request on one account after another until one answers. A turn runs it once for each round."""
+    """One round of a turn: tries the request on one account after another, until one answers."""
 
-    def __init__(self, context: TurnContext, rewriter: Rewriter | None) -> None:
-        self._context, self._rewriter = context, rewriter
-        self.state = FailoverState(context.demand)
-        self.attempt: Attempt | None = None
-        """The latest."""
-        self.misses: list[Miss] = []
-        self.waited = 0.0
-        self.first_call_at: float | None = None
-        self._claims: dict[tuple[str, str], bool] = {}
-        self._retries = 0
-        self._fallbacks_tried = self._size_fallbacks_tried = False
+    def __init__(self, context: TurnContext, rewriter: Callable[[], Rewriter], outcome: Outcome, began: float) -> None:
+        """`rewriter` is called only if there is something to rewrite. `outcome` has the earlier rounds."""
+        self._context, self._rewriter, self._began = context, rewriter, began
+        self._pool = context.services.tracker.pool(context.pool.ranking) if outcome.earlier else context.pool
+        self.outcome = outcome
 
-    async def run(self) -> Outcome | Served:
-        """The reply of an account, or as a bare `Served` that of a fallback. Raises AttemptFailed or Refusal.
+    async def run(self) -> Outcome:
+        """Every step rules out an account or uses up a correction, a retry or some of `max_wait`, so the loop ends."""
+        context = self._context
+        most_steps = len(context.request.routes) * (_STEPS_PER_ACCOUNT + int(context.settings.max_wait)) + _SPARE_STEPS
+        try:
+            for _ in range(most_steps):
+                if await self._step():
+                    return self.outcome
+            raise (await self._why_none_is_left(self._decision()))[0]
+        except (AttemptFailed, Refusal) as error:
+            return replace(self.outcome, decision=self._decision(), error=error)
 
-        The loop ends by itself, since every step rules out an account or uses up a correction, a retry or some of
-        `max_wait`. Should that ever fail to hold, it ends after `_most_steps`.
-        """
-        for _ in range(self._most_steps()):
-            decision = await self._decide()
-            if (decision.pick is None or decision.compact) and await self._pause_for_retry():
-                continue
+    @property
+    def _state(self) -> FailoverState:
+        return self.outcome.state
 
+    @_state.setter
+    def _state(self, state: FailoverState) -> None:
+        self.outcome = replace(self.outcome, state=state)
+
+    async def _step(self) -> bool:
+        """True once something has answered. Raises AttemptFailed or Refusal if nothing will."""
+        decision = await self._decide()
+        if (decision.pick is None or decision.compact) and await self._pause_for_retry():
+            return False
+        if decision.pick is None:
+            cause, back_at = await self._why_none_is_left(decision)
+            if await self._fall_back("out", cause):
+                return True
+            chance = await self._doubt_a_guess(decision)
+            if chance is None and await self._hold_until(back_at):
+                return False
+            decision = chance or chances.try_as_it_is(decision) or decision
             if decision.pick is None:
-                cause, back_at = await self._why_none_is_left(decision)
-                if served := await self._fall_back(cause):
-                    return served
-                chance = await self._doubt_a_guess(decision)
-                if chance is None and await self._hold_until(back_at):
-                    continue
-                decision = chance or chances.try_as_it_is(decision, self.state.demand) or decision
-                if decision.pick is None:
-                    raise cause
-            elif decision.compact and (served := await self._fall_back_for_size(decision.pick)):
-                return served
+                raise cause
+        # The operator's `context_window_fallbacks` beat compacting, unless an operator chose this account.
+        elif decision.compact and decision.pick.id != self._state.demand.preferred and await self._fall_back("size"):
+            return True
+        return await self._try(decision, decision.pick)
 
-            try:
-                attempt = self.attempt = await self._prepare(decision, decision.pick)
-            except CannotFit:
-                self.state = after_no_fit(self.state, decision.pick.id, decision.pick.room).state
-                continue
-            if not await self._context.claim(attempt.route, attempt.claimed):
-                continue
-            try:
-                return Outcome(attempt, await call(self._context, attempt))
-            except AttemptFailed as error:
-                step = await self._learn(Miss(attempt, error), decision.pick)
-                self.state = step.state
-                if isinstance(step, Stop):
-                    if served := await self._context.upstream.fall_back(error, self._for_fallback):
-                        return served
+    async def _try(self, decision: Decision, pick: Verdict) -> bool:
+        try:
+            attempt = await self._prepare(decision, pick)
+        except CannotFit:
+            self._state = after_no_fit(self._state, pick.id, pick.room)
+            return False
+        if not await self._claim_quota(attempt, pick):
+            return False
+        overhead = self.outcome.overhead or perf_counter() - self._began
+        self.outcome = replace(self.outcome, decision=decision, trying=attempt, overhead=overhead)
+        try:
+            self.outcome = replace(self.outcome, hit=Hit(attempt, await self._call(attempt)))
+        except AttemptFailed as error:
+            if not await self._goes_on_after(Miss(attempt, error), pick):
+                if not await self._fall_back("error", error):
                     raise
-        raise (await self._why_none_is_left(self._context.decide(self.state.demand)))[0]
+                return True
+        return self.outcome.hit is not None
 
-    def stay(self, outcome: Outcome) -> None:
-        """Makes the account that has answered a round the first choice for the next round."""
-        if not self.state.demand.is_detour:
-            home, now = outcome.attempt.route.account.id, self._context.services.clock()
-            self.state = replace(
-                self.state, demand=replace(self.state.demand, home=home, since=now, at_user_turn=False)
-            )
-
-    def _most_steps(self) -> int:
-        """A held request makes at most one attempt a second on each account."""
-        accounts, seconds_held = len(self._context.request.routes), int(self._context.settings.max_wait)
-        return accounts * (_STEPS_PER_ACCOUNT + seconds_held) + _SPARE_STEPS
+    def _decision(self) -> Decision:
+        context = self._context
+        return decide(self._pool, self._state.demand, context.settings, context.services.clock(), self.outcome.decision)
 
     async def _decide(self) -> Decision:
         """A pick's handoff and stored history are read only once it is picked, and their size can change the pick."""
-        context = self._context
+        context, read = self._context, set(self._context.just_read)
         while True:
-            demand = self.state.demand
-            decision = context.decide(demand)
-            recheck = chances.recheck(decision, demand, context.settings, context.services.clock())
-            if recheck and recheck.pick and await self._claim("recheck", recheck.pick, context.settings.recheck_after):
+            demand, decision = self._state.demand, self._decision()
+            recheck, pause = chances.recheck(decision), context.settings.recheck_after
+            if recheck and recheck.pick and await self._claim_try("recheck", recheck.pick, pause):
                 decision = recheck
-            await self._look_up(decision)
-            if self.state.demand == demand:  # as it is by an account's second look-up at the latest
+            if (pick := decision.pick) is None:
+                return decision
+            context.services.tracker.note_picked(pick.id)
+            if pick.id not in read:
+                read.add(pick.id)
+                self._pool = await context.pool_after_reading([self._pool.route(pick.id)])
+                continue
+            await self._look_up(decision, pick)
+            if self._state.demand is demand:  # as it is by an account's second look-up at the latest
                 return decision
 
-    async def _look_up(self, decision: Decision) -> None:
-        if decision.pick and self._rewriter:
-            self.state = replace(self.state, demand=await self._rewriter.look_up(decision, decision.pick, self.state))
+    def _needs_rewriter(self, decision: Decision, pick: Verdict) -> bool:
+        return bool(self.outcome.earlier) or has_stored_parts(self._context, decision, pick)
+
+    async def _look_up(self, decision: Decision, pick: Verdict) -> None:
+        if self._needs_rewriter(decision, pick):
+            demand = await self._rewriter().look_up(decision, pick, self._state)
+            if demand != self._state.demand:
+                self._state = replace(self._state, demand=demand)
 
     async def _doubt_a_guess(self, decision: Decision) -> Decision | None:
         """The decision that tries an account which is out only by our guess, if this request gets that try."""
-        context, taken = self._context, set[str]()
-        now = context.services.clock()
-        while (
-            chance := chances.doubt_a_guess(decision, self.state.demand, context.settings, now, taken)
-        ) and chance.pick:
-            if await self._claim("try", chance.pick, pause_between_tries(0)):
+        taken = set[str]()
+        while (chance := chances.doubt_a_guess(decision, taken)) and chance.pick:
+            if await self._claim_try("try", chance.pick, pause_between_tries(0)):
                 return chance
             taken.add(chance.pick.id)
         return None
 
-    async def _claim(self, job: str, pick: Verdict, seconds: float) -> bool:
+    async def _claim_try(self, job: str, pick: Verdict, seconds: float) -> bool:
         """Whether this is the one request, on any worker and within `seconds`, that may try a cooling account."""
-        context, batch = self._context, Batch()
-        if (job, pick.id) not in self._claims:
-            claim = context.services.accounts.claim(batch, job, context.route(pick.id).name, seconds)
+        context, batch, claims = self._context, Batch(), self._state.claims
+        if (job, pick.id) not in claims:
+            claim = context.services.accounts.claim(batch, job, self._pool.route(pick.id).name, seconds)
             # Without Redis a recheck can wait, but a request's last chance cannot.
-            self._claims[job, pick.id] = bool(claim.value) if await context.send(batch) else job == "try"
-        return self._claims[job, pick.id]
+            won = bool(claim.value) if await context.send(batch) else job == "try"
+            self._state = replace(self._state, claims={**claims, (job, pick.id): won})
+        return self._state.claims[job, pick.id]
+
+    async def _claim_quota(self, attempt: Attempt, pick: Verdict) -> bool:
+        """Whether the account's declared quota, if it has one, lets this call in. It is then counted."""
+        if not attempt.route.declared:
+            return True
+        tracker, batch = self._context.services.tracker, Batch()
+        granted = tracker.claim(batch, attempt.route, attempt.claimed, pick.health.usable)
+        await self._context.send(batch)
+        is_granted, self._pool = granted(), tracker.pool(self._pool.ranking)
+        return is_granted
 
     async def _prepare(self, decision: Decision, pick: Verdict) -> Attempt:
         """Raises CannotFit or ClientGone."""
-        await self._look_up(decision)
-        sent = await self._rewriter.rewrite(decision, pick, self.state) if self._rewriter else None
-        if sent is None and decision.compact:  # a history past our limits
-            raise CannotFit(self.state.demand.tokens or 0)
-        if self.first_call_at is None:
-            self.first_call_at = perf_counter()
-        else:
+        context, sent = self._context, None
+        if self._needs_rewriter(decision, pick):
+            await self._look_up(decision, pick)
+            sent = await self._rewriter().rewrite(decision, pick, self._state)
+        elif context.history:
+            sent = for_account(context, context.history, pick, self._state)
+        elif decision.compact:  # a history past our limits
+            raise CannotFit(self._state.demand.tokens or 0)
+        if self.outcome.overhead is not None:
             await self._check_client()
-        route, now = self._context.route(pick.id), self._context.services.clock()
-        return Attempt(route, decision, self.state, sent, now, Use(1, sent.size.tokens if sent else 0))
+        claimed = Use(1, sent.size.tokens if sent else 0)
+        return Attempt(self._pool.route(pick.id), decision, self._state, sent, context.services.clock(), claimed)
 
-    async def _learn(self, miss: Miss, pick: Verdict) -> Retry | Move | Stop:
-        context, route, sent, failure = self._context, miss.attempt.route, miss.attempt.sent, miss.error.failure
-        self.misses.append(miss)
-        cooling_until = await share_failure(context, miss)
-        if failure.fault is Fault.LOCAL_LIMIT and await context.services.summary_queue.make_way(pick.id):
-            return Retry(self.state)
-        remedies = self._rewriter.remedies(route, sent, failure) if self._rewriter and sent else Remedies()
-        failed = Failed(
-            route, failure, pick.room, sent.size if sent else None, cooling_until, remedies, context.services.clock()
+    async def _call(self, attempt: Attempt) -> Served:
+        context, sent = self._context, attempt.sent
+        options = CallOptions(
+            bridge=bool(sent and sent.bridge),
+            can_move=bool(context.request.body.get("stream")) and attempt.decision.has_another,
+            offers_recall=bool(sent and sent.offers_recall),
+            errors=context.settings.errors,
         )
-        return after_failure(self.state, failed, context.request.routes)
+        return await context.upstream.call(attempt.route, sent.conv.body if sent else context.request.body, options)
+
+    async def _goes_on_after(self, miss: Miss, pick: Verdict) -> bool:
+        """Shares what the failure teaches, and says whether the request may be tried again anywhere."""
+        context, services, route, sent = self._context, self._context.services, miss.attempt.route, miss.attempt.sent
+        failure, now = miss.error.failure, services.clock()
+        lessons = learn_from_miss(context, miss, services.tracker.state(route), now)
+        await settle(context, lessons)
+        self._pool = services.tracker.pool(self._pool.ranking)
+        self.outcome = replace(self.outcome, misses=(*self.outcome.misses, miss))
+        if failure.fault is Fault.LOCAL_LIMIT and await services.summary_queue.make_way(pick.id):
+            return True
+        cooling_until = cooldown.until if (cooldown := lessons.accounts[0].new.cooldown) else None
+        ways = remedies(context, route, sent, failure)
+        failed = Failed(route, failure, pick.room, sent.size if sent else None, cooling_until, ways, now)
+        self._state = after_failure(self._state, failed, context.request.routes)
+        return not self._state.is_over
 
     def _error_of(self, account: str | None) -> AttemptFailed | None:
-        return next((miss.error for miss in reversed(self.misses) if miss.account == account), None)
+        return next((miss.error for miss in reversed(self.outcome.misses) if miss.attempt.account == account), None)
 
     async def _pause_for_retry(self) -> bool:
         """The last account that can take the request as it is keeps the operator's `num_retries`."""
-        error = self._error_of(self.state.retry_on)
-        pause = self._context.upstream.retry_pause(error, self._retries) if error else None
-        if pause is None:
-            return False
-        self._retries += 1
-        await sleep(pause)
-        self.state = self.state.with_retry()
-        return True
+        error = self._error_of(self._state.retry_on)
+        pause = self._context.upstream.retry_pause(error, self._state.retries) if error else None
+        if pause is not None:
+            await sleep(pause)
+            self._state = self._state.with_retry()
+        return pause is not None
 
     async def _why_none_is_left(self, decision: Decision) -> tuple[AttemptFailed | Refusal, float | None]:
-        """The error for the caller, and the time at which an account that could serve is back."""
-        demand, account = self.state.demand, self.state.error_from
-        ours = await refusal(self._context, self._rewriter, decision, demand)
+        """The error for the caller, and the time at which an account that could serve may be tried again."""
+        account = self._state.error_from
+        ours = await refusal(self._context, self._rewriter() if self._context.history else None, decision)
         back_at, own = ours.next_try if isinstance(ours, AllOut) else None, self._error_of(account)
-        if own is None or (back_at and account and demand.tried[account].fault in MISMATCHES):
+        if own is None or (back_at and account and self._state.demand.tried[account].fault in MISMATCHES):
             return ours, back_at
         return own, back_at
 
-    async def _fall_back(self, cause: AttemptFailed | Refusal) -> Served | None:
-        tried, self._fallbacks_tried = self._fallbacks_tried, True
-        return None if tried else await self._context.upstream.fall_back(cause, self._for_fallback)
+    async def _fall_back(self, occasion: str, cause: AttemptFailed | Refusal | None = None) -> bool:
+        """Whether one of the operator's fallbacks has answered. Without a `cause`, only those for size are tried."""
+        if occasion in self._state.fallen_back:
+            return False
+        upstream = self._context.upstream
+        self._state = replace(self._state, fallen_back={*self._state.fallen_back, occasion})
 
-    async def _fall_back_for_size(self, pick: Verdict) -> Served | None:
-        """The operator's `context_window_fallbacks` beat compacting, unless an operator chose this account."""
-        if self._size_fallbacks_tried or pick.id == self.state.demand.preferred:
-            return None
-        self._size_fallbacks_tried = True
-        return await self._context.upstream.fall_back_for_size(self._for_fallback)
+        async def changes() -> Json:
+            return await self._rewriter().for_fallback() if self._context.history else {}
 
-    async def _for_fallback(self) -> Json:
-        return await self._rewriter.for_fallback() if self._rewriter else {}
+        if served := await (upstream.fall_back(cause, changes) if cause else upstream.fall_back_for_size(changes)):
+            self.outcome = replace(self.outcome, decision=self._decision(), fallback=served)
+        return served is not None
 
     async def _hold_until(self, back_at: float | None) -> bool:
         """Waits until an account is back. False if none will be within what is left of `max_wait`."""
-        context = self._context
-        while back_at and self.waited + (wait := back_at - context.services.clock()) <= context.settings.max_wait:
+        context, clock = self._context, self._context.services.clock
+        while back_at and self.outcome.waited + (wait := back_at - clock()) <= context.settings.max_wait:
             pause = min(max(wait, 0) + 0.01, _LOOK_EVERY)
             await sleep(pause)
-            self.waited += pause
+            self.outcome = replace(self.outcome, waited=self.outcome.waited + pause)
             await self._check_client()
-            await context.services.refresh_accounts(context.request.routes)
-            if wait < pause or context.decide(self.state.demand).pick:
+            self._pool = await context.pool_after_reading(context.request.routes)
+            if wait < pause or self._decision().pick:
                 return True
         return False
 

@@ -2,18 +2,21 @@
 
 from dataclasses import replace
 
-from litellm_context_relay.accounts.health import Health
+from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.core.threads import working_for
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.handoff.record import Handoff
 from litellm_context_relay.handoff.writer import HandoffJob, Written
-from litellm_context_relay.relay.context import History, TurnContext
+from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.describe import account_verdicts
-from litellm_context_relay.relay.failover import Outcome
+from litellm_context_relay.relay.learn import Lessons
+from litellm_context_relay.relay.outcome import Hit
 from litellm_context_relay.relay.rewrite import Rewriter
+from litellm_context_relay.relay.snapshot import History
 from litellm_context_relay.relay.summary_models import RequestSummariser
+from litellm_context_relay.routing.decide import decide
 from litellm_context_relay.routing.facts import Tried
 from litellm_context_relay.routing.state import FailoverState
 from litellm_context_relay.sessions.covered import Covered
@@ -24,27 +27,23 @@ _HANDOFF_TOKENS = 1000
 """Room left for the handoff, which may not be written yet."""
 
 
-def prepare_for_switch(
-    context: TurnContext, history: History, rewriter: Rewriter, outcome: Outcome, account_health: Health
-) -> None:
+def prepare_for_switch(context: TurnContext, history: History, rewriter: Rewriter, hit: Hit, lessons: Lessons) -> None:
     """Starts both jobs for the session whose account has just entered the handoff band."""
-    services, session, account = context.services, history.session, outcome.attempt.route.account.id
-    if session.thread.due is None:
+    services, session, account, thread = context.services, history.session, hit.attempt.account, lessons.thread
+    if thread is None or thread.due is None or lessons.health is None:
         return
+    previous = history.conv.previous_id
 
     async def is_stale(handoff: Handoff) -> bool:
-        if history.follows_last_reply and handoff.from_account == account:
+        if previous and digest(previous) == session.thread.response and handoff.from_account == account:
             return False  # which saves reading a whole chain on every turn
         await rewriter.replay()
         conv, covered = rewriter.whole, handoff.messages
-        is_current = covered.opens(conv, session.thread.asked) or history.session_before.continues(
-            covered, conv, history.conv.previous_id
-        )
-        return not is_current
+        return not (covered.opens(conv, thread.asked) or session.continues(covered, conv, previous))
 
-    job = HandoffJob(session.scope, session.thread.due, is_stale, account_health.resets_at, context.settings)
+    job = HandoffJob(session.scope, thread.due, is_stale, lessons.health.resets_at, context.settings)
     after_switch = replace(
-        outcome.attempt.state.demand,
+        hit.attempt.state.demand,
         home=account,
         preferred=None,
         whole_window=False,
@@ -56,12 +55,12 @@ def prepare_for_switch(
             await rewriter.replay()
             summariser = RequestSummariser(context, after_switch, background=True)
             conv = rewriter.whole
-            summary, model = await summariser.handoff(_to_summarise(history, conv, outcome))
-            return Written(summary, model, Covered.of(conv, session.thread.response), len(conv.items))
+            summary, model = await summariser.handoff(_to_summarise(history, conv, hit))
+            return Written(summary, model, Covered.of(conv, thread.response), len(conv.items))
 
     async def compact() -> None:
         with working_for(context.request.caller):
-            await _compact_ahead(context, history, rewriter, replace(outcome.attempt.state, demand=after_switch))
+            await _compact_ahead(context, history, rewriter, replace(hit.attempt.state, demand=after_switch))
 
     name = session.scope, job.due.name
     services.background.start(("handoff", name), lambda: services.handoff_writer.write(job, summarise))
@@ -69,9 +68,9 @@ def prepare_for_switch(
         services.background.start(("compaction", name), compact)
 
 
-def _to_summarise(history: History, conv: Conversation, outcome: Outcome) -> Conversation:
+def _to_summarise(history: History, conv: Conversation, hit: Hit) -> Conversation:
     """The history and any handoff that it carried."""
-    sent, answer = outcome.attempt.sent, "".join(outcome.served.reply.text)
+    sent, answer = hit.attempt.sent, "".join(hit.served.reply.text)
     raws = [item.raw for item in conv.items]
     if sent and sent.handoff:
         raws.insert(conv.lead, user_item(conv.api, sent.handoff.text))
@@ -83,7 +82,8 @@ def _to_summarise(history: History, conv: Conversation, outcome: Outcome) -> Con
 
 async def _compact_ahead(context: TurnContext, history: History, rewriter: Rewriter, state: FailoverState) -> None:
     """Compacts for the next account while this one can still write the summary, if the next is too small."""
-    services, decision = context.services, context.decide(state.demand)
+    services = context.services
+    decision = decide(services.tracker.pool(context.pool.ranking), state.demand, context.settings, services.clock())
     pick = decision.pick
     if pick is None or pick.room is None or not decision.compact:
         return

@@ -12,12 +12,14 @@ from litellm_context_relay.routing.failures import MISMATCHES
 from litellm_context_relay.routing.fit import TOO_LARGE
 from litellm_context_relay.routing.verdicts import Block, Verdict
 
+_MOST_NAMED = 20
 _AFTER_COMPACTION = " The history was compacted, and that was not enough."
 
 
-async def refusal(context: TurnContext, rewriter: Rewriter | None, decision: Decision, demand: Demand) -> Refusal:
+async def refusal(context: TurnContext, rewriter: Rewriter | None, decision: Decision) -> Refusal:
     """TooLong where waiting would not help, else AllOut with the time at which an account is back."""
-    verdicts, least = decision.verdicts, (demand.tokens or 0) - demand.guessed
+    verdicts, demand = list(decision.verdicts), decision.verdicts.demand
+    least = (demand.tokens or 0) - demand.guessed
     may_compact = rewriter is not None and rewriter.shortener.is_allowed
     if rewriter and may_compact and not all(verdict.fits for verdict in verdicts):
         conv = rewriter.whole.with_media_tokens(0) if rewriter.whole.media_tokens else rewriter.whole
@@ -58,7 +60,8 @@ def _is_passed_over(verdict: Verdict, demand: Demand) -> bool:
 
 
 def _reasons(verdicts: list[Verdict]) -> str:
-    return "; ".join(f"{verdict.id}: {verdict.reason.rstrip('.')}" for verdict in verdicts)
+    reasons = [f"{verdict.id}: {verdict.reason.rstrip('.')}" for verdict in verdicts[:_MOST_NAMED]]
+    return "; ".join(reasons) + (f"; and {len(verdicts) - _MOST_NAMED} more" if verdicts[_MOST_NAMED:] else "")
 
 
 def _fault(verdict: Verdict, demand: Demand) -> Fault:

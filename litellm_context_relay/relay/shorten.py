@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from litellm_context_relay.compaction.service import Compacted
 from litellm_context_relay.core.errors import CannotFit, SummaryFailed
 from litellm_context_relay.recall import Recall, may_offer
-from litellm_context_relay.relay.context import History, TurnContext
+from litellm_context_relay.relay.context import TurnContext
+from litellm_context_relay.relay.snapshot import History
 from litellm_context_relay.relay.summary_models import RequestSummariser
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.fit import Room

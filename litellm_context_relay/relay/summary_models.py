@@ -7,6 +7,8 @@ from dataclasses import replace
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.declared import NO_USE, Use
+from litellm_context_relay.accounts.health import Health, health
+from litellm_context_relay.accounts.pool import Ranking
 from litellm_context_relay.core.errors import StoreError, SummaryFailed
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.events.event import Event
@@ -35,7 +37,7 @@ class AccountModel:
         self.context, self.route, self.window, self.background = context, route, window, background
         self.name = route.account.model
         self._under_way = 0
-        usable, counted = context.health(route).usable, context.services.tracker.state(route).counted
+        usable, counted = self._health().usable, context.services.tracker.state(route).counted
         self._allowance = [
             (usable - window.used) * quota.limit * _DECLARED_SHARE
             for quota, window in zip(route.declared, counted, strict=False)
@@ -59,17 +61,23 @@ class AccountModel:
                     if objection := self._objection():
                         raise SummaryFailed(f"{account.id} {objection}", Failure(Fault.SPENT))
                     # Calls under way have yet to show in the minute's allowance, so fewer run as it nears half.
-                    spare = 1 - self.context.health(self.route).minute_used / _MINUTE_SHARE
+                    spare = 1 - self._health().minute_used / _MINUTE_SHARE
                     if not await queue.wait_for_fewer(account.id, spare):
                         break
                 return await queue.run(account.id, self._call(prompt))
             finally:
                 self._under_way -= 1
 
+    def _health(self) -> Health:
+        services = self.context.services
+        return health(
+            self.route.account, services.tracker.state(self.route), services.clock(), self.context.demand.sender_ids
+        )
+
     def _objection(self) -> str | None:
         """Why the account should be left to users' turns just now."""
         context, services, route = self.context, self.context.services, self.route
-        account_health, cooldown = context.health(route), services.tracker.state(route).cooldown
+        account_health, cooldown = self._health(), services.tracker.state(route).cooldown
         if (
             account_health.outage
             or account_health.reserved_until
@@ -108,7 +116,7 @@ class AccountModel:
         if route.declared:
             if is_granted := self.affords(use.requests, use.tokens):
                 self._spend(use)
-                granted = services.tracker.claim(batch, route, use, self.context.health(route).usable)
+                granted = services.tracker.claim(batch, route, use, self._health().usable)
                 with side_by_side(self._under_way), suppress(StoreError):
                     await services.redis.send(batch)
                 is_granted = granted()
@@ -127,7 +135,7 @@ class AccountModel:
         context, services, route = self.context, self.context.services, self.route
         services.tracker.observed(batch, route, started, result.quota)
         if self.background:
-            services.summary_budget.note_summary(route.name, result.tokens, context.health(route))
+            services.summary_budget.note_summary(route.name, result.tokens, self._health())
         else:
             services.summary_budget.note_turn(route.name, result.tokens)
         request, sender = context.request, context.request.sender
@@ -200,7 +208,7 @@ class RequestSummariser(Summariser):
         tried = {} if self._background else self._demand.tried
         demand = Demand(sender_ids=self._demand.sender_ids, tried=tried, ceilings=self._demand.ceilings)
         verdicts = decide(
-            services.tracker.candidates(list(routes.values())), demand, context.settings, services.clock()
+            services.tracker.pool(Ranking(list(routes.values()))), demand, context.settings, services.clock()
         ).verdicts
         usable = sorted((verdict for verdict in verdicts if verdict.block is None), key=lambda verdict: verdict.tier)
         return [

@@ -1,7 +1,7 @@
 """What one request carries that belongs to an account."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.core.records import Scope
@@ -61,6 +61,10 @@ class BoundState:
 
     unsaved: dict[str, Owner] = field(default_factory=dict)
     """The part of `owners` that was learned from this turn's hidden rounds, and is not in Redis yet."""
+
+    def copy(self) -> "BoundState":
+        """One to work on, which leaves this one as it is."""
+        return replace(self, owners=dict(self.owners), references=dict(self.references), removed={}, unsaved={})
 
     @property
     def refs(self) -> list[HistoryRef]:

@@ -1,39 +1,41 @@
 """Tries of an account that our own knowledge rules out, because that knowledge can be old or wrong."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from litellm_context_relay.accounts.size_guesses import without_guesses
-from litellm_context_relay.accounts.state import AccountState, Candidate
-from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.routing.decide import Decision, decide
+from litellm_context_relay.accounts.state import AccountState
+from litellm_context_relay.routing.decide import Decision, Verdicts, decide
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.fit import TOO_LARGE
 from litellm_context_relay.routing.verdicts import Block, Verdict
 
 
-def recheck(decision: Decision, demand: Demand, settings: ComboSettings, now: float) -> Decision | None:
+def recheck(decision: Decision) -> Decision | None:
     """The decision that tries a cooling account or a guessed size, if `recheck_after` has passed since it was set."""
-    due = [v.id for v in _cooling(decision, demand) if _last_heard(v) <= now - settings.recheck_after]
-    due += [v.id for v in decision.verdicts if v.block is Block.SIZE and _guessed_at(v) <= now - settings.recheck_after]
-    other = _as_if_back(due, decision, demand, settings, now)
+    verdicts = decision.verdicts
+    long_ago = verdicts.now - verdicts.settings.recheck_after
+    # An account that the decision did not look at would not be picked if it were back.
+    passed = [verdict for verdict in verdicts.made.values() if verdict.block]
+    due = [v for v in _cooling(passed, verdicts.demand) if _last_heard(v) <= long_ago]
+    due += [v for v in passed if v.block is Block.SIZE and _guessed_at(v) <= long_ago]
+    other = _as_if_back(due, verdicts)
     return None if other and other.compact and decision.pick else other
 
 
-def doubt_a_guess(
-    decision: Decision, demand: Demand, settings: ComboSettings, now: float, taken: Collection[str] = ()
-) -> Decision | None:
+def doubt_a_guess(decision: Decision, taken: Collection[str] = ()) -> Decision | None:
     """For a request that has no account left: the decision that tries one which is out only by our guess.
 
     `taken` are the accounts whose try another request has claimed.
     """
-    due = [v.id for v in _cooling(decision, demand) if v.id not in taken and _next_try(v) <= now]
-    return _as_if_back(due, decision, demand, settings, now)
-
-
-def try_as_it_is(decision: Decision, demand: Demand) -> Decision | None:
-    """For a request that is about to be refused: an account that only our estimate or a catalogue ruled out."""
     verdicts = decision.verdicts
+    cooling = _cooling(verdicts, verdicts.demand)
+    return _as_if_back([v for v in cooling if v.id not in taken and _next_try(v) <= verdicts.now], verdicts)
+
+
+def try_as_it_is(decision: Decision) -> Decision | None:
+    """For a request that is about to be refused: an account that only our estimate or a catalogue ruled out."""
+    verdicts, demand = decision.verdicts, decision.verdicts.demand
     proven = {_kind(verdict) for verdict in verdicts if verdict.id in demand.overflowed}
     for verdict in verdicts:
         if verdict.block is Block.INCOMPATIBLE:
@@ -44,13 +46,9 @@ def try_as_it_is(decision: Decision, demand: Demand) -> Decision | None:
     return None
 
 
-def _cooling(decision: Decision, demand: Demand) -> list[Verdict]:
+def _cooling(verdicts: Iterable[Verdict], demand: Demand) -> list[Verdict]:
     """The accounts that the provider put out before this request. A reserve is the operator's order, and stands."""
-    return [
-        verdict
-        for verdict in decision.verdicts
-        if verdict.block is Block.OUT and verdict.id not in demand.tried and not _is_in_reserve(verdict)
-    ]
+    return [v for v in verdicts if v.block is Block.OUT and v.id not in demand.tried and not _is_in_reserve(v)]
 
 
 def _is_in_reserve(verdict: Verdict) -> bool:
@@ -74,22 +72,20 @@ def _next_try(verdict: Verdict) -> float:
     return (verdict.health.outage and verdict.health.outage.next_try) or float("inf")
 
 
-def _as_if_back(
-    accounts: list[str], decision: Decision, demand: Demand, settings: ComboSettings, now: float
-) -> Decision | None:
+def _as_if_back(doubted: list[Verdict], verdicts: Verdicts) -> Decision | None:
     """The decision if those accounts were back, provided that it picks one of them."""
-    if not accounts:
+    if not doubted:
         return None
-    candidates = [_given_a_chance(v) if v.id in accounts else v.candidate for v in decision.verdicts]
-    other = decide(candidates, demand, settings, now)
-    return other if other.pick and other.pick.id in accounts else None
+    states = {verdict.id: _given_a_chance(verdict) for verdict in doubted}
+    other = decide(verdicts.pool.with_states(states), verdicts.demand, verdicts.settings, verdicts.now)
+    return other if other.pick and other.pick.id in states else None
 
 
-def _given_a_chance(verdict: Verdict) -> Candidate:
+def _given_a_chance(verdict: Verdict) -> AccountState:
     state = verdict.candidate.state
     if verdict.block is Block.SIZE:
-        return replace(verdict.candidate, state=replace(state, limits=without_guesses(state.limits)))
-    return replace(verdict.candidate, state=AccountState(limits=state.limits, counted=state.counted))
+        return replace(state, limits=without_guesses(state.limits))
+    return AccountState(limits=state.limits, counted=state.counted)
 
 
 def _kind(verdict: Verdict) -> tuple[str, int | None]:

@@ -1,22 +1,70 @@
-"""Picks the account for a request, from every account's verdict."""
+"""Picks the account for a request, from the accounts' verdicts."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice, takewhile
 
-from litellm_context_relay.accounts.state import Candidate
+from litellm_context_relay.accounts.pool import Pool
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.routing.facts import Demand
-from litellm_context_relay.routing.verdicts import Block, Verdict, judge
+from litellm_context_relay.routing.verdicts import Block, Tier, Verdict, judge
 
-Rank = tuple[float, float, bool]
+_VERDICT_LIFE = 1
+"""Seconds for which the next step of a failover may reuse a verdict."""
+
+
+class Verdicts:
+    """Every account's verdict, in order of priority. Each is made when it is first needed, as most turns need one."""
+
+    def __init__(self, pool: Pool, demand: Demand, settings: ComboSettings, now: float) -> None:
+        self.pool, self.demand, self.settings, self.now = pool, demand, settings, now
+        self.made: dict[str, Verdict] = {}
+        self._first_made_at = now
+        home = pool.ranking.routes.get(demand.home or "")
+        self._home_provider = home.account.provider if home else None
+
+    def __iter__(self) -> Iterator[Verdict]:
+        return map(self.of, self.pool.ranking.routes)
+
+    def of(self, account: str) -> Verdict:
+        if (verdict := self.made.get(account)) is None:
+            candidate = self.pool.candidate(account)
+            verdict = self.made[account] = judge(candidate, self.demand, self._home_provider, self.settings, self.now)
+        return verdict
+
+    def get(self, account: str | None) -> Verdict | None:
+        return self.of(account) if account and account in self.pool.ranking.routes else None
+
+    def first(self, count: int) -> list[Verdict]:
+        return list(islice(self, count))
+
+    def ahead_of(self, account: str) -> Iterator[Verdict]:
+        return map(self.of, takewhile(account.__ne__, self.pool.ranking.routes))
+
+    def untried(self) -> Iterator[Verdict]:
+        """Those of the accounts that this request's own failures do not rule out."""
+        tried, now = self.demand.tried, self.now
+        return (self.of(each) for each in self.pool.ranking.routes if each not in tried or tried[each].is_over(now))
+
+    def take_over(self, earlier: "Verdicts") -> None:
+        """Keeps what still holds from the step before, so that failing over through a wide combo is not quadratic."""
+        if self.now - earlier._first_made_at > _VERDICT_LIFE:
+            return
+        if replace(earlier.demand, tried={}) == replace(self.demand, tried={}):
+            pool, tried, self._first_made_at = self.pool, self.demand.tried, earlier._first_made_at
+            self.made = {
+                account: verdict
+                for account, verdict in earlier.made.items()
+                if account not in tried and verdict.block is None and account not in pool.disabled
+                if verdict.candidate.state is pool.states.get(pool.route(account).name)
+            }
 
 
 @dataclass(frozen=True, slots=True)
 class Decision:
-    """Every account's verdict, and the one that is tried next."""
+    """The accounts' verdicts, and the account that is tried next."""
 
-    verdicts: list[Verdict]
-    """In order of priority."""
+    verdicts: Verdicts
     pick: Verdict | None = None
     compact: bool = False
     """The pick can serve only a compacted history."""
@@ -26,84 +74,93 @@ class Decision:
     @property
     def has_another(self) -> bool:
         """Whether some other account could serve if the pick fails."""
-        usable = (None, Block.SIZE, Block.MEDIA)
-        return any(verdict.block in usable for verdict in self.verdicts if verdict is not self.pick)
+        usable, pick = (None, Block.SIZE, Block.MEDIA), self.pick and self.pick.id
+        return any(verdict.block in usable for verdict in self.verdicts.untried() if verdict.id != pick)
 
 
-def decide(candidates: Sequence[Candidate], demand: Demand, settings: ComboSettings, now: float) -> Decision:
-    """Judges every account, and picks the best of those that need the least change to the request."""
-    ranks = _ranks(candidates)
-    home_provider = next((c.account.provider for c in candidates if c.account.id == demand.home), None)
-    verdicts = [judge(candidate, demand, home_provider, settings, now) for candidate in candidates]
-    verdicts.sort(key=lambda verdict: ranks[verdict.id])
-    by_id = {verdict.id: verdict for verdict in verdicts}
-
-    preferred = by_id.get(demand.preferred or "")
+def decide(
+    pool: Pool, demand: Demand, settings: ComboSettings, now: float, earlier: Decision | None = None
+) -> Decision:
+    """Picks the best of the accounts that need the least change to the request. `earlier` only saves work."""
+    verdicts = Verdicts(pool, demand, settings, now)
+    if earlier:
+        verdicts.take_over(earlier.verdicts)
+    preferred = verdicts.get(demand.preferred)
     if preferred and preferred.block in (None, Block.SIZE) and not preferred.health.last_resort:
         return Decision(verdicts, preferred, preferred.must_compact, f"an operator chose {preferred.id}")
-    owner = by_id.get(demand.chain_owner or "")
+    owner = verdicts.get(demand.chain_owner)
     if owner and owner.block is None and owner.id != demand.avoid:
         return Decision(verdicts, owner, note=f"the response chain stays on {owner.id}")
-
-    group = _least_change(verdicts)
+    group = _least_change(_contenders(verdicts), verdicts)
     if not group:
         return Decision(verdicts)
-    pick, note = _choose(group, ranks, demand, settings, now)
+    best = min(verdict.tier for verdict in group)
+    pick, note = _choose([verdict for verdict in group if verdict.tier == best], verdicts)
     return Decision(verdicts, pick, pick.must_compact, note)
 
 
-def _least_change(verdicts: list[Verdict]) -> list[Verdict]:
+def _contenders(verdicts: Verdicts) -> list[Verdict]:
+    """The accounts that could be picked. None of lower priority can beat one against which nothing stands."""
+    home = verdicts.get(verdicts.demand.home)
+    if home and _is_flawless(home):
+        if not _may_return(verdicts):
+            return [home]
+        return [*takewhile(lambda each: _comes_before(each, home, verdicts), verdicts), home]
+    found, flawless = [], None
+    for verdict in verdicts.untried():
+        if flawless and _comes_before(flawless, verdict, verdicts):
+            break
+        found.append(verdict)
+        flawless = flawless or (verdict if _is_flawless(verdict) else None)
+    return found
+
+
+def _is_flawless(verdict: Verdict) -> bool:
+    return verdict.block is None and verdict.tier is Tier.GOOD
+
+
+def _comes_before(one: Verdict, other: Verdict, verdicts: Verdicts) -> bool:
+    if verdicts.settings.prefer == "soonest_reset":  # position is then no priority
+        return one.candidate.account.order < other.candidate.account.order
+    return verdicts.pool.ranking.ranks[one.id] < verdicts.pool.ranking.ranks[other.id]
+
+
+def _may_return(verdicts: Verdicts) -> bool:
+    return verdicts.demand.at_user_turn and verdicts.now - verdicts.demand.since >= verdicts.settings.return_after
+
+
+def _least_change(contenders: list[Verdict], verdicts: Verdicts) -> list[Verdict]:
     """The accounts that take the request as it is; else may do so; else take it reduced; else take it compacted."""
-    if ready := [verdict for verdict in verdicts if verdict.block is None]:
+    if ready := [verdict for verdict in contenders if verdict.block is None]:
         return ready
-    changed = [verdict for verdict in verdicts if verdict.block in (Block.SIZE, Block.MEDIA)]
+    changed = [verdict for verdict in contenders if verdict.block in (Block.SIZE, Block.MEDIA)]
     uncompacted = [verdict for verdict in changed if not verdict.must_compact]
     if group := [verdict for verdict in uncompacted if verdict.block is Block.SIZE] or uncompacted or changed:
         return group
     # Where no account could ever take the request, the provider has the last word, as without the plugin.
     if any(verdict.is_out for verdict in verdicts):
         return []
-    return [verdict for verdict in verdicts if verdict.block is Block.INCOMPATIBLE]
+    return [verdict for verdict in contenders if verdict.block is Block.INCOMPATIBLE]
 
 
-def _ranks(candidates: Sequence[Candidate]) -> dict[str, Rank]:
-    """Accounts that share new sessions get one rank: that of the first of them."""
-    accounts = [candidate.account for candidate in candidates]
-    first: dict[float, float] = {}
-    for account in accounts:
-        if account.weight is not None:
-            first[account.order] = min(first.get(account.order, account.position), account.position)
-    return {a.id: (a.order, a.position if a.weight is None else first[a.order], a.weight == 0) for a in accounts}
-
-
-def _choose(
-    group: list[Verdict], ranks: dict[str, Rank], demand: Demand, settings: ComboSettings, now: float
-) -> tuple[Verdict, str]:
-    best = min(verdict.tier for verdict in group)
-    pool = [verdict for verdict in group if verdict.tier == best]
-    if home := next((verdict for verdict in pool if verdict.id == demand.home), None):
-        may_return = demand.at_user_turn and now - demand.since >= settings.return_after
-        pool = [verdict for verdict in pool if may_return and _worth_returning_to(verdict, home, ranks, settings)]
-        if not pool:
+def _choose(equals: list[Verdict], verdicts: Verdicts) -> tuple[Verdict, str]:
+    """Among accounts of one tier that need the same change."""
+    settings, ranks = verdicts.settings, verdicts.pool.ranking.ranks
+    if home := next((verdict for verdict in equals if verdict.id == verdicts.demand.home), None):
+        ahead = (verdict for verdict in equals if _may_return(verdicts) and _comes_before(verdict, home, verdicts))
+        equals = [each for each in ahead if each.block is None and each.health.fill < settings.handoff_threshold]
+        if not equals:
             return home, f"the session stays on {home.id}"
-    if settings.prefer == "soonest_reset" and (soonest := _resets_soonest(pool)):
+    if settings.prefer == "soonest_reset" and (soonest := _resets_soonest(equals)):
         return soonest, f"the quota of {soonest.id} resets soonest"
-    return _share([verdict for verdict in pool if ranks[verdict.id] == ranks[pool[0].id]], demand.roll), ""
+    return _share([each for each in equals if ranks[each.id] == ranks[equals[0].id]], verdicts.demand.roll), ""
 
 
-def _worth_returning_to(verdict: Verdict, home: Verdict, ranks: dict[str, Rank], settings: ComboSettings) -> bool:
-    if settings.prefer == "soonest_reset":  # position is then no priority
-        comes_first = verdict.candidate.account.order < home.candidate.account.order
-    else:
-        comes_first = ranks[verdict.id] < ranks[home.id]
-    return comes_first and verdict.block is None and verdict.health.fill < settings.handoff_threshold
-
-
-def _resets_soonest(pool: list[Verdict]) -> Verdict | None:
+def _resets_soonest(equals: list[Verdict]) -> Verdict | None:
     """Among the accounts of the first `order` whose reset is known."""
-    order = pool[0].candidate.account.order
-    equals = [v for v in pool if v.candidate.account.order == order and v.candidate.account.weight != 0]
-    return min((v for v in equals if v.health.resets_at), key=lambda v: v.health.resets_at or 0, default=None)
+    order = equals[0].candidate.account.order
+    peers = [v for v in equals if v.candidate.account.order == order and v.candidate.account.weight != 0]
+    return min((v for v in peers if v.health.resets_at), key=lambda v: v.health.resets_at or 0, default=None)
 
 
 def _share(peers: list[Verdict], roll: float) -> Verdict:

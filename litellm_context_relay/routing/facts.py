@@ -17,6 +17,10 @@ class Tried:
     """How long this request leaves it alone after that failure. It doubles with each further one."""
     next_try: float = 0
 
+    def is_over(self, now: float) -> bool:
+        """Whether this request may try the account again."""
+        return self.retry_at is not None and self.next_try <= now
+
 
 @dataclass(frozen=True, slots=True)
 class Demand:

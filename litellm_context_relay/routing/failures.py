@@ -59,40 +59,22 @@ class Failed:
     at: float = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Retry:
-    """The account stays eligible, for a corrected request."""
+def after_failure(state: FailoverState, failed: Failed, routes: Sequence[Route] = ()) -> FailoverState:
+    """What the request now knows: the account gets it again in another form, or is ruled out.
 
-    state: FailoverState
-
-
-@dataclass(frozen=True, slots=True)
-class Move:
-    """The request goes on to the other accounts."""
-
-    state: FailoverState
-
-
-@dataclass(frozen=True, slots=True)
-class Stop:
-    """No other account is tried."""
-
-    state: FailoverState
-
-
-def after_failure(state: FailoverState, failed: Failed, routes: Sequence[Route] = ()) -> Retry | Move | Stop:
-    """The next step. `routes` are all of the request's accounts."""
+    `routes` are all of the request's accounts.
+    """
     account, fault = failed.route.account, _likeliest_fault(state, failed)
     for route in _closed_to_own_key(failed, routes):
         state = state.without(route.account.id, Tried(Fault.AUTH))
     if failed.cooling_until and fault is not Fault.SERVER:
         before = state.demand.tried.get(account.id)
         wait = max(failed.cooling_until - failed.at, 2 * before.wait if before else 0)
-        return Move(state.without(account.id, Tried(fault, failed.cooling_until, wait, failed.at + wait)))
+        return state.without(account.id, Tried(fault, failed.cooling_until, wait, failed.at + wait))
     if fault in (Fault.OVERFLOW, Fault.OVER_ALLOWANCE):
         state = replace(state, demand=replace(state.demand, overflowed=state.demand.overflowed | {account.id}))
     if corrected := _corrected(state, failed, fault):
-        return Retry(corrected)
+        return corrected
 
     was_throttled = any(tried.fault is Fault.THROTTLED_REQUEST for tried in state.demand.tried.values())
     stops = fault is Fault.REQUEST or (fault is Fault.THROTTLED_REQUEST and was_throttled)
@@ -103,19 +85,18 @@ def after_failure(state: FailoverState, failed: Failed, routes: Sequence[Route] 
     if fault in _UNEXPLAINED:
         fault, models = Fault.UNEXPLAINED, (*state.demand.refusing_models, account.model)
         state = replace(state, demand=replace(state.demand, refusing_models=models))
-    state = state.without(account.id, Tried(fault))
-    return Stop(state) if stops else Move(state)
+    return replace(state.without(account.id, Tried(fault)), is_over=stops)
 
 
-def after_no_fit(state: FailoverState, account: str, room: Room | None) -> Retry | Move:
-    """The next step when no compaction fits. Our own margin and handoff are no reason to refuse a request."""
+def after_no_fit(state: FailoverState, account: str, room: Room | None) -> FailoverState:
+    """The same when no compaction fits. Our own margin and handoff are no reason to refuse a request."""
     demand = state.demand
     if room and room.limit < room.window and account not in demand.no_margin:
-        return Retry(replace(state, demand=replace(demand, no_margin=demand.no_margin | {account})))
+        return replace(state, demand=replace(demand, no_margin=demand.no_margin | {account}))
     if demand.handoff_tokens.get(account):
         state = replace(state, demand=replace(demand, handoff_tokens={**demand.handoff_tokens, account: 0}))
-        return Retry(state.corrected(account, replace(state.correction(account), without_handoff=True)))
-    return Move(state.without(account, Tried(Fault.OVERFLOW)))
+        return state.corrected(account, replace(state.correction(account), without_handoff=True))
+    return state.without(account, Tried(Fault.OVERFLOW))
 
 
 def _likeliest_fault(state: FailoverState, failed: Failed) -> Fault:
@@ -144,7 +125,7 @@ def _closed_to_own_key(failed: Failed, routes: Sequence[Route]) -> list[Route]:
         return failure.fault in (Fault.SPENT, Fault.RATE_LIMIT)
 
     key = failed.route.credential
-    return [route for route in routes if key and route.credential == key and is_closed(route)]
+    return [route for route in routes if route.credential == key and is_closed(route)] if key else []
 
 
 def _corrected(state: FailoverState, failed: Failed, fault: Fault) -> FailoverState | None:

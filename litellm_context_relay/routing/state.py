@@ -1,6 +1,6 @@
 """The one record of what a request has learned from its attempts. Each step makes a new one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 
 from litellm_context_relay.routing.facts import Demand, Tried
@@ -25,6 +25,9 @@ class Correction:
     """Leave out our changes for the model's dialect, since the table of those may be wrong."""
 
 
+_NO_CORRECTION = Correction()
+
+
 @dataclass(frozen=True, slots=True)
 class FailoverState:
     """All that one request has learned from its attempts so far."""
@@ -35,9 +38,16 @@ class FailoverState:
     """The account whose own error the caller gets if no other serves."""
     retry_on: str | None = None
     """The last account whose failure may pass by itself. It keeps the operator's `num_retries`."""
+    retries: int = 0
+    claims: Mapping[tuple[str, str], bool] = field(default_factory=dict)
+    """By job and account: whether this request has won the right to try an account that is out."""
+    fallen_back: Set[str] = frozenset()
+    """The occasions on which the operator's fallbacks have been tried."""
+    is_over: bool = False
+    """No other account may be asked."""
 
     def correction(self, account: str) -> Correction:
-        return self.corrections.get(account) or Correction()
+        return self.corrections.get(account) or _NO_CORRECTION
 
     def corrected(self, account: str, correction: Correction) -> "FailoverState":
         return replace(self, corrections={**self.corrections, account: correction})
@@ -50,4 +60,10 @@ class FailoverState:
         """The state in which `retry_on` can be picked again."""
         tried = {account: how for account, how in self.demand.tried.items() if account != self.retry_on}
         error_from = None if self.error_from == self.retry_on else self.error_from
-        return replace(self, demand=replace(self.demand, tried=tried), error_from=error_from, retry_on=None)
+        return replace(
+            self,
+            demand=replace(self.demand, tried=tried),
+            error_from=error_from,
+            retry_on=None,
+            retries=self.retries + 1,
+        )

@@ -8,28 +8,26 @@ from cachetools import LRUCache
 
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.records import Scope
-from litellm_context_relay.sessions.covered import Question, mark
 from litellm_context_relay.sessions.identity import Identity
-from litellm_context_relay.sessions.session import Session, lead_size, response_mark
+from litellm_context_relay.sessions.session import REINDEX_AFTER, Session
 from litellm_context_relay.sessions.store import ThreadStore
 from litellm_context_relay.sessions.thread import Thread
 from litellm_context_relay.sessions.trail import Trail
 from litellm_context_relay.store.batch import Batch, Command
+from litellm_context_relay.store.outbox import Write
 from litellm_context_relay.wire import Conversation, Reply
 
 _THREADS_PER_SESSION = 12
 _SESSION_LIFE = 24 * 3600
 _TRAIL_LIFE = 3600
-_REINDEX_AFTER = 600
-_ASKED_CHARACTERS = 256
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class _Saved:
     """A key's threads as this worker last saved them. The first is the one that `write` stores."""
 
     threads: Sequence[Thread]
-    write: Command
+    write: Command | None = None
 
 
 class SessionFinder:
@@ -53,32 +51,33 @@ class SessionFinder:
 
         return session
 
-    def save(self, batch: Batch, session: Session, conv: Conversation, reply: Reply, settings: ComboSettings) -> None:
-        now, scope, thread, identity = self._clock(), session.scope, session.thread, session.identity
-        thread.at, thread.turns, thread.response = now, thread.turns + 1, response_mark(conv, reply)
-        thread.sent_history |= conv.has_history
-        if conv.items and (asked := mark(conv, len(conv.items) - 1)) not in thread.asked:
-            thread.asked = (thread.asked + asked)[-_ASKED_CHARACTERS:]
-        if not identity.has_id:
+    def save(
+        self, session: Session, thread: Thread, conv: Conversation, reply: Reply, settings: ComboSettings
+    ) -> Write:
+        """Takes the session's new thread as this worker's knowledge. The result stores it."""
+        scope, identity = session.scope, session.identity
+        if identity.has_id:
+            keys, life = [self._store.session_key(scope, identity.part)], max(settings.handoff_ttl, _SESSION_LIFE)
+        else:
+            keys = Trail(self._store, scope.caller, scope.combo, identity.end_user, conv).left_by(thread, reply)
             life = max(settings.handoff_ttl, _TRAIL_LIFE)
-            thread.question = Question.of(conv.items[-1]) if conv.items else None
-            for key in Trail(self._store, scope.caller, scope.combo, identity.end_user, conv).left_by(thread, reply):
-                self._saved[key] = _Saved(
-                    [thread], self._store.write_trail(batch, key, thread, life, sealed=scope.sealed)
-                )
-                self._store.list_under(batch, scope, key, life)
-            return
-        key, life = self._store.session_key(scope, identity.part), max(settings.handoff_ttl, _SESSION_LIFE)
-        thread.system, thread.marks, thread.lead_size = conv.system_digest, _marks(conv), lead_size(conv)
-        if now - thread.indexed_at > _REINDEX_AFTER:
-            self._store.list_under(batch, scope, key, life + _REINDEX_AFTER)
-            thread.indexed_at = now
         # A burst of side calls must not push out a thread that has a handoff or a history.
         others = sorted(session.others, key=_worth, reverse=True)
-        kept, dropped = others[:_THREADS_PER_SESSION], [other.id for other in others[_THREADS_PER_SESSION:]]
-        self._saved[key] = _Saved(
-            [thread, *kept], self._store.write_session(batch, key, thread, dropped, life, sealed=scope.sealed)
-        )
+        saved, dropped = _Saved([thread, *others[:_THREADS_PER_SESSION]]), others[_THREADS_PER_SESSION:]
+        self._saved.update(dict.fromkeys(keys, saved))
+
+        def write(batch: Batch) -> None:
+            for key in keys:
+                if identity.has_id:
+                    saved.write = self._store.write_session(
+                        batch, scope, key, thread, [each.id for each in dropped], life
+                    )
+                else:
+                    saved.write = self._store.write_trail(batch, scope, key, thread, life)
+                if thread.indexed_at == thread.at or not identity.has_id:
+                    self._store.list_under(batch, scope, key, life + REINDEX_AFTER)
+
+        return write
 
     def _by_id(
         self, batch: Batch, caller: str, combo: str, identity: Identity, conv: Conversation
@@ -89,7 +88,7 @@ class SessionFinder:
         def found(answered: bool) -> tuple[Thread | None, Sequence[Thread]]:
             threads = stored() if answered else self._last_known(key)
             if own and _is_newer(own, next((thread for thread in threads if thread.id == own.id), None)):
-                threads = [own.model_copy(), *(thread for thread in threads if thread.id != own.id)]
+                threads = [own, *(thread for thread in threads if thread.id != own.id)]
             thread = _continued(threads, conv)
             return thread, [other for other in threads if other is not thread]
 
@@ -106,7 +105,7 @@ class SessionFinder:
             for key in keys:
                 thread = stored(key) if answered else next(iter(self._last_known(key)), None)
                 if (unconfirmed := own[key]) and _is_newer(unconfirmed, thread):
-                    thread = unconfirmed.model_copy()
+                    thread = unconfirmed
                 if thread and trail.leads_here(key, thread):
                     # A stranger may have opened with the same words. Only the retry of a broken stream needs to know.
                     return thread if conv.has_history else self._new(identity, conv, avoid=thread.avoid), ()
@@ -132,11 +131,11 @@ class SessionFinder:
     def _unconfirmed(self, key: str) -> Thread | None:
         """What this worker saved and Redis has not taken: it is on its way, or Redis was down or full."""
         saved = self._saved.get(key)
-        return saved.threads[0] if saved and not saved.write.answered else None
+        return saved.threads[0] if saved and not (saved.write and saved.write.answered) else None
 
     def _last_known(self, key: str) -> list[Thread]:
         saved = self._saved.get(key)
-        return [thread.model_copy() for thread in saved.threads] if saved else []
+        return list(saved.threads) if saved else []
 
     def _new(self, identity: Identity, conv: Conversation, avoid: str | None = None) -> Thread:
         thread_id = _thread_id(conv) if identity.has_id else "main"
@@ -145,11 +144,6 @@ class SessionFinder:
 
 def _thread_id(conv: Conversation) -> str:
     return conv.system_digest[:12] or "main"
-
-
-def _marks(conv: Conversation) -> tuple[str, ...]:
-    end = len(conv.items)
-    return tuple(conv.digest(at)[:12] for at in sorted({conv.lead, end - 2, end - 1}) if conv.lead <= at < end)
 
 
 def _digests(conv: Conversation) -> set[str]:

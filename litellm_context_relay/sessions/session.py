@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from litellm_context_relay.core.digest import digest
-from litellm_context_relay.core.records import Scope
-from litellm_context_relay.sessions.covered import Covered
+from litellm_context_relay.core.records import Json, Scope
+from litellm_context_relay.sessions.covered import Covered, Question, mark
 from litellm_context_relay.sessions.identity import Identity
 from litellm_context_relay.sessions.thread import Thread
 from litellm_context_relay.wire import Conversation, Reply
 
+REINDEX_AFTER = 600
+"""Seconds after which a thread is listed for `forget` again."""
+
+_ASKED_CHARACTERS = 256
 _TURNS_WITHOUT_HISTORY = 2
 """After so many such turns, a client is taken to send none ever. Before that, its user may have cleared the chat."""
 
@@ -43,6 +47,28 @@ class Session:
         if not self.identity.has_id:
             return False
         return 0 < covered.still_sent(conv) < messages or (not conv.has_history and self.never_sends_history)
+
+    def after_turn(self, conv: Conversation, reply: Reply, now: float) -> Json:
+        """The changes to the thread by which its next turn is recognised."""
+        thread, end = self.thread, len(conv.items)
+        asked = mark(conv, end - 1) if end else ""
+        changes: Json = {
+            "at": now,
+            "turns": thread.turns + 1,
+            "sent_history": thread.sent_history or conv.has_history,
+            "asked": thread.asked if asked in thread.asked else (thread.asked + asked)[-_ASKED_CHARACTERS:],
+            "response": response_mark(conv, reply),
+        }
+        if not self.identity.has_id:
+            return changes | {"question": Question.of(conv.items[-1]) if end else None}
+        marks = tuple(conv.digest(at)[:12] for at in sorted({conv.lead, end - 2, end - 1}) if conv.lead <= at < end)
+        indexed_at = now if now - thread.indexed_at > REINDEX_AFTER else thread.indexed_at
+        return changes | {
+            "system": conv.system_digest,
+            "marks": marks,
+            "lead_size": lead_size(conv),
+            "indexed_at": indexed_at,
+        }
 
     @property
     def never_sends_history(self) -> bool:

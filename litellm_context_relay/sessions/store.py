@@ -39,22 +39,18 @@ class ThreadStore:
         return thread
 
     def write_session(
-        self, batch: Batch, key: str, thread: Thread, dropped: Sequence[str], life: float, *, sealed: bool
+        self, batch: Batch, scope: Scope, key: str, thread: Thread, dropped: Sequence[str], life: float
     ) -> Command:
-        return batch.script(
-            __package__,
-            "thread_put",
-            [key],
-            [thread.id, _encoded(thread, sealed), thread.since, int(life * 1000), *dropped],
-        )
+        arguments: list[str | float] = [thread.id, _encoded(thread, scope), thread.since, thread.at, int(life * 1000)]
+        return batch.script(__package__, "thread_put", [key], [*arguments, *dropped])
 
-    def write_trail(self, batch: Batch, key: str, thread: Thread, life: float, *, sealed: bool) -> Command:
-        return batch.add("SET", key, _encoded(thread, sealed), "PX", int(life * 1000))
+    def write_trail(self, batch: Batch, scope: Scope, key: str, thread: Thread, life: float) -> Command:
+        return batch.add("SET", key, _encoded(thread, scope), "PX", int(life * 1000))
 
     def list_under(self, batch: Batch, scope: Scope, key: str, life: float) -> None:
         index.note(batch, self._keys, scope, key, life)
 
 
-def _encoded(thread: Thread, sealed: bool) -> str:
-    from_text = [name for name in ("recalled", "question", "kept") if sealed and getattr(thread, name)]
+def _encoded(thread: Thread, scope: Scope) -> str:
+    from_text = [name for name in ("recalled", "question", "kept") if scope.sealed and getattr(thread, name)]
     return encode(thread, from_text)

@@ -57,11 +57,8 @@ class Recalled(BaseModel, frozen=True):
     """False for those made beside a call of the client's own, which the next turn answers."""
 
 
-class Thread(BaseModel):
-    """One history. A session id can cover several: the main conversation and its side calls.
-
-    A request works on a copy of its own, which is stored when its turn is settled.
-    """
+class Thread(BaseModel, frozen=True):
+    """One history. A session id can cover several: the main conversation and its side calls."""
 
     id: str
     session: str

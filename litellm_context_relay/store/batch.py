@@ -50,8 +50,7 @@ class Batch:
         return command
 
     def script(self, package: str, name: str, keys: Sequence[str], args: Sequence[Argument] = ()) -> Command:
-        """Adds the script `lua/<name>.lua` of `package`."""
-        # EVAL, not EVALSHA: the scripts are short, and no restart or failover can then cost a second round trip.
+        """Adds the script `lua/<name>.lua` of `package`. Once Redis knows it, only its hash is sent."""
         return self.add("EVAL", _source(package, name), len(keys), *keys, *args)
 
     def extend_script(self, package: str, name: str, key: str, args: Sequence[Argument]) -> None:

@@ -5,10 +5,14 @@ the event loop. Callers hold only futures, so one that gives up interrupts no wr
 """
 
 import asyncio
+import hashlib
 from collections.abc import Sequence
 from contextlib import suppress
 from contextvars import Context
+from itertools import islice
 from typing import Any, NamedTuple
+
+from redis.exceptions import NoScriptError
 
 from litellm_context_relay.store.backends import Backend, Driver
 from litellm_context_relay.store.batch import Command
@@ -31,6 +35,8 @@ class Sender:
     def __init__(self, backend: Backend) -> None:
         self._queue: asyncio.Queue[_Job] = asyncio.Queue()
         self._driver: Driver | None = None
+        self._hashes: dict[bytes, str] = {}
+        """Of the scripts whose source has been sent."""
         self._error: Exception = ConnectionError("the connection was given up")
         self._opened, self._retired = asyncio.Event(), asyncio.Event()
         self.task = asyncio.create_task(self._run(backend), context=Context())
@@ -85,13 +91,43 @@ class Sender:
         while not (task := asyncio.current_task()) or not task.cancelling():
             jobs = self._with_waiting(await self._queue.get())
             try:
-                await _execute(driver, jobs)
+                await self._execute(driver, jobs)
             except Exception as error:  # the edge of the driver, and of the operator's credential provider
                 _fail(jobs, error)
             finally:
                 _fail(jobs, self._error)
                 for _ in jobs:
                     self._queue.task_done()
+
+    async def _execute(self, driver: Driver, jobs: list[_Job]) -> None:
+        commands = [command for job in jobs for command in job.commands]
+        replies = await self._pipeline(driver, commands)
+        # A script that a server has forgotten has not run, so it is safe to send again.
+        if forgotten := [at for at, reply in enumerate(replies) if isinstance(reply, NoScriptError)]:
+            self._hashes.clear()
+            for at, reply in zip(
+                forgotten, await self._pipeline(driver, [commands[at] for at in forgotten]), strict=True
+            ):
+                replies[at] = reply
+        in_order = iter(replies)
+        for job in jobs:
+            own = list(islice(in_order, len(job.commands)))
+            if not job.replies.done():
+                job.replies.set_result(own)
+
+    async def _pipeline(self, driver: Driver, commands: list[Command]) -> list[Any]:
+        pipeline, sources = driver.pipeline(transaction=False), set()
+        for command in commands:
+            name, arguments = command.name, command.arguments
+            if name == "EVAL" and (known := self._hashes.get(arguments[0])):
+                pipeline.execute_command("EVALSHA", known, *arguments[1:])
+                continue
+            pipeline.execute_command(name, *arguments)
+            if name == "EVAL":
+                sources.add(arguments[0])
+        replies: list[Any] = await pipeline.execute(raise_on_error=False)
+        self._hashes |= {source: hashlib.sha1(source, usedforsecurity=False).hexdigest() for source in sources}
+        return replies
 
     def _with_waiting(self, first: _Job) -> list[_Job]:
         """`first`, and the waiting jobs that may share its pipeline."""
@@ -112,18 +148,6 @@ class Sender:
         self._opened.set()
         self._retired.set()
         _fail(self._take_waiting(), self._error)
-
-
-async def _execute(driver: Driver, jobs: list[_Job]) -> None:
-    pipeline = driver.pipeline(transaction=False)
-    for job in jobs:
-        for command in job.commands:
-            pipeline.execute_command(command.name, *command.arguments)
-    replies = iter(await pipeline.execute(raise_on_error=False))
-    for job in jobs:
-        own = [next(replies) for _ in job.commands]
-        if not job.replies.done():
-            job.replies.set_result(own)
 
 
 def _fail(jobs: list[_Job], error: Exception) -> None:

@@ -3,6 +3,7 @@ import time
 
 import pytest
 
+from litellm_context_relay.accounts import learning
 from litellm_context_relay.accounts.account import Account, Route
 from litellm_context_relay.accounts.declared import Use
 from litellm_context_relay.accounts.health import health
@@ -15,16 +16,24 @@ from litellm_context_relay.store.batch import Batch
 
 pytestmark = pytest.mark.anyio
 
+LEARNING = {"served": learning.from_success, "failed": learning.from_failure}
 A = Route(Account("A", "c", "openai", "m"))
 
 
 class Worker:
     def __init__(self, redis, keys, clock=time.time):
         self.redis, self.tracker = redis, AccountTracker(AccountStore(keys), OrderStore(keys), clock)
+        self.clock = clock
 
     async def do(self, step, *args):
         batch = Batch()
-        result = getattr(self.tracker, step)(batch, *args)
+        if step in LEARNING:
+            route, *rest = args
+            result = self.tracker.learn(
+                batch, route.name, LEARNING[step](self.tracker.state(route), route, *rest, self.clock())
+            )
+        else:
+            result = getattr(self.tracker, step)(batch, *args)
         await self.redis.send(batch)
         return result
 
@@ -93,7 +102,9 @@ async def test_a_worker_whose_clock_is_ahead_keeps_no_cooldown_from_being_stored
 
 async def test_a_cooldown_that_redis_never_took_holds_on_its_worker_until_a_later_success(workers):
     one, other = workers
-    one.tracker.failed(Batch(), A, time.time(), Failure(Fault.SPENT), None)
+    one.tracker.note(
+        A.name, learning.from_failure(one.tracker.state(A), A, time.time(), Failure(Fault.SPENT), None, time.time())
+    )
     assert (await one.health()).outage and (await one.health()).outage
     await other.do("served", A, time.time(), None)
     assert not (await one.health()).outage

@@ -12,7 +12,8 @@ import asyncio
 import json
 import re
 import time
-from dataclasses import dataclass, field
+import uuid
+from dataclasses import dataclass, field, replace
 
 from litellm_context_relay.accounts.account import Account, Route
 from litellm_context_relay.config import read_settings
@@ -78,7 +79,7 @@ class Result:
 
     @property
     def account(self):
-        return None if self.error else self.event.account
+        return self.event.account if self.event and not self.error else None
 
     @property
     def actions(self):
@@ -93,7 +94,9 @@ class Pool:
         redis, settings = connect(redis_url, None), read_settings(settings or {})
         self.workers = [Services(settings, redis, load_tokens(), lambda: self.now) for _ in range(2)]
         self.accounts = {name: FakeAccount(_route(name, at, accounts[name])) for at, name in enumerate(accounts)}
-        self.calls, self.summaries = [], []
+        self.calls, self.summaries, self.events = [], [], []
+        for worker in self.workers:
+            worker.reporter.listeners.append(self.events.append)
         self.retries, self.summary_tokens, self.summary_gate = 0, 100, None
         self.fallback = None
         """What the operator's fallbacks answer."""
@@ -226,6 +229,8 @@ class Chat:
         pool, body = self.pool, {"messages": list(self.messages), **self.fields}
         routes = [account.route for account in pool.accounts.values()]
         request = Request("combo", self.caller, routes, body, "chat", self.headers, **self.request)
+        call_id = uuid.uuid4().hex
+        request = replace(request, sender=replace(request.sender, call_id=call_id))
         self._turns += 1
         turn = Turn(
             pool.workers[self._turns % 2 if worker is None else worker],
@@ -233,12 +238,13 @@ class Chat:
             FakeUpstream(pool, self),
             time_budget(),
         )
+        error = None
         try:
             await turn.run()
-        except (AttemptFailed, Refusal) as error:
-            return Result(turn.event, error)
+        except (AttemptFailed, Refusal) as cause:
+            error = cause
         if delivered:
             await turn.delivered()
         await turn.close()
         await pool.idle()
-        return Result(turn.event)
+        return Result(next((event for event in pool.events if event.call_id == call_id), None), error)

@@ -42,7 +42,7 @@ def test_accounts_come_by_priority_and_those_that_share_new_sessions_all_serve(s
 def test_a_window_that_has_reset_is_left_out_and_an_absurd_reset_time_breaks_nothing(services):
     async def report():
         batch, now = Batch(), services.clock()
-        services.tracker.served(
+        services.tracker.observed(
             batch, route("work"), now, Quota((QuotaWindow("old", 1, now - 1), QuotaWindow("far", 0.5, 1e13)))
         )
         await services.redis.send(batch)

@@ -5,7 +5,6 @@ import pytest
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.relay import failover
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, TooLong
-from litellm_context_relay.routing.failures import Retry
 
 pytestmark = pytest.mark.anyio
 
@@ -98,5 +97,5 @@ async def test_a_message_that_fits_nowhere_is_refused_with_no_summary_call(make_
 async def test_the_loop_ends_even_if_no_step_rules_anything_out(make_pool, monkeypatch):
     pool = make_pool(a={}, settings={"max_wait": 0})
     pool["a"].fail(Fault.UNSUPPORTED, times=1000)
-    monkeypatch.setattr(failover, "after_failure", lambda state, *_: Retry(state))
+    monkeypatch.setattr(failover, "after_failure", lambda state, *_: state)
     assert (await pool.chat().say()).error and len(pool.calls) < 100

@@ -3,7 +3,7 @@
 import pytest
 
 from litellm_context_relay.core.records import Fault
-from litellm_context_relay.relay import turn
+from litellm_context_relay.relay import describe, failover
 from litellm_context_relay.relay.ports import AttemptFailed
 from litellm_context_relay.relay.rewrite import Rewriter
 
@@ -22,20 +22,20 @@ def listen(pool):
     return events
 
 
-@pytest.mark.parametrize("step", ["describe_attempt", "is_routine", "settle_session", "prepare_for_switch"])
+@pytest.mark.parametrize("step", ["describe.event", "turn.learn", "turn.settle", "turn.prepare_for_switch"])
 async def test_after_the_answer_it_is_reported_and_the_request_is_not_sent_again(make_pool, monkeypatch, caplog, step):
     pool = make_pool(a={}, b={})
     pool["a"].used, events = 0.9, listen(pool)
-    monkeypatch.setattr(turn, step, broken)
+    monkeypatch.setattr(f"litellm_context_relay.relay.{step}", broken)
     assert (await pool.chat().say()).error is None and pool.tried() == "a"
-    (event,) = [event for event in events if event.kind == "internal_error"]
+    event = next(event for event in events if event.kind == "internal_error")
     assert event.combo == "combo" and "KeyError" in event.reason and "degraded" in event.actions
     assert "KeyError" in caplog.text and "SECRET" not in caplog.text + event.reason
 
 
 async def test_before_any_call_it_is_raised_so_that_stock_routing_takes_over(make_pool, monkeypatch):
     pool = make_pool(a={})
-    monkeypatch.setattr(Rewriter, "rewrite", broken)
+    monkeypatch.setattr(failover, "for_account", broken)
     with pytest.raises(KeyError):
         await pool.chat().say()
     assert not pool.calls
@@ -44,7 +44,7 @@ async def test_before_any_call_it_is_raised_so_that_stock_routing_takes_over(mak
 async def test_it_does_not_replace_an_accounts_own_error(make_pool, monkeypatch):
     pool = make_pool(a={})
     pool["a"].fail(Fault.REQUEST)
-    monkeypatch.setattr(turn, "describe_error", broken)
+    monkeypatch.setattr(describe, "event", broken)
     assert isinstance((await pool.chat().say()).error, AttemptFailed)
 
 

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import pytest
 
-from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.accounts.account import Account, Route
+from litellm_context_relay.accounts.pool import Pool, Ranking
 from litellm_context_relay.accounts.state import AccountState, Candidate, Cooldown, Limits, Reading
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.records import Fault, QuotaWindow
+from litellm_context_relay.routing import decide as deciding
 from litellm_context_relay.routing.chances import recheck
-from litellm_context_relay.routing.decide import decide
 from litellm_context_relay.routing.facts import Demand, Tried
 from litellm_context_relay.routing.verdicts import Block
 
@@ -35,6 +36,16 @@ def account(used=None, resets_in=3600, fault=None, failed_ago=0, learned=None, o
 
 def combo(*builders):
     return [build("ABCDEFGH"[position], position) for position, build in enumerate(builders)]
+
+
+def pool_of(candidates):
+    routes = [Route(each.account, signed_in=each.signed_in) for each in candidates]
+    states = {route.name: each.state for route, each in zip(routes, candidates, strict=True)}
+    return Pool(Ranking(routes), states, frozenset(each.account.id for each in candidates if each.disabled))
+
+
+def decide(candidates, demand, settings, now):
+    return deciding.decide(pool_of(candidates), demand, settings, now)
 
 
 OK, OUT = account(), account(used=1)
@@ -142,29 +153,58 @@ def test_weights_share_new_sessions_in_proportion():
 )
 def test_a_cooling_account_is_rechecked_by_a_request_that_would_prefer_it(failed_ago, demand, tried):
     candidates, demand = combo(account(used=1, fault=Fault.SPENT, failed_ago=failed_ago), OK), Demand(**demand)
-    hopeful = recheck(decide(candidates, demand, SETTINGS, NOW), demand, SETTINGS, NOW)
+    hopeful = recheck(decide(candidates, demand, SETTINGS, NOW))
     assert (hopeful.pick.id if hopeful else None) == ("A" if tried else None)
+
+
+def any_combo(rng):
+    return combo(
+        *(
+            account(
+                used=rng.choice([None, 0.1, 0.9, 0.97, 1]),
+                resets_in=rng.choice([30, 900, 3600]),
+                fault=rng.choice([None, None, None, Fault.SPENT, Fault.SERVER, Fault.RATE_LIMIT]),
+                off=rng.random() < 0.1,
+                window=rng.choice([100, 10_000]),
+                weight=rng.choice([None, 0, 2]),
+                order=rng.choice([1, 2, math.inf]),
+            )
+            for _ in range(rng.randint(1, 6))
+        )
+    )
+
+
+def any_demand(rng):
+    home, since = rng.choice([None, "A", "B", "C"]), rng.choice([0, NOW])
+    return Demand(tokens=rng.choice([10, 500]), home=home, since=since, roll=rng.random())
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_judging_only_the_accounts_that_could_win_gives_the_pick_of_judging_all(seed, monkeypatch):
+    rng = random.Random(seed)
+    settings = ComboSettings(prefer=rng.choice(["order", "soonest_reset"]))
+    cases = [(any_combo(rng), any_demand(rng)) for _ in range(100)]
+    picks = [decide(*case, settings, NOW).pick for case in cases]
+    monkeypatch.setattr(deciding, "_contenders", list)
+    assert picks == [decide(*case, settings, NOW).pick for case in cases]
+
+
+def test_failing_over_through_a_wide_combo_judges_each_account_about_once(monkeypatch):
+    judged, judge = [], deciding.judge
+    monkeypatch.setattr(deciding, "judge", lambda *facts: judged.append(facts) or judge(*facts))
+    pool, demand = pool_of([account(weight=1)(f"a{n}", n) for n in range(200)]), Demand()
+    decision = deciding.decide(pool, demand, SETTINGS, NOW)
+    while decision.pick:
+        demand = replace(demand, tried={**demand.tried, decision.pick.id: Tried(Fault.SERVER)})
+        decision = deciding.decide(pool, demand, SETTINGS, NOW, decision)
+    assert len(demand.tried) == 200 and len(judged) <= 400
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_every_account_gets_a_reason_and_one_that_can_serve_is_never_left_unused(seed):
     rng = random.Random(seed)
     for _ in range(100):
-        candidates = combo(
-            *(
-                account(
-                    used=rng.choice([None, 0.1, 0.9, 0.97, 1]),
-                    resets_in=rng.choice([30, 3600]),
-                    fault=rng.choice([None, None, None, Fault.SPENT, Fault.SERVER, Fault.RATE_LIMIT]),
-                    off=rng.random() < 0.1,
-                    window=rng.choice([100, 10_000]),
-                    weight=rng.choice([None, 0, 2]),
-                    order=rng.choice([1, 2, math.inf]),
-                )
-                for _ in range(rng.randint(1, 6))
-            )
-        )
-        demand = Demand(tokens=rng.choice([10, 500]), home=rng.choice([None, "A", "B"]), roll=rng.random())
+        candidates, demand = any_combo(rng), any_demand(rng)
         decision = decide(candidates, demand, SETTINGS, NOW)
         assert sorted(v.id for v in decision.verdicts if v.reason) == [c.account.id for c in candidates]
         assert all(v.retry_at > NOW for v in decision.verdicts if v.block is Block.OUT)

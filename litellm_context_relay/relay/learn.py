@@ -1,0 +1,166 @@
+"""What a turn teaches about its accounts and its session. Pure: `settle` stores it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+from litellm_context_relay.accounts import learning
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.cooldowns import cooldown_after_refusal
+from litellm_context_relay.accounts.declared import NO_USE, Use, with_use
+from litellm_context_relay.accounts.health import Health, health
+from litellm_context_relay.accounts.size_guesses import after_hint, after_success
+from litellm_context_relay.accounts.state import NOTHING, AccountState, Limits, SizeHint
+from litellm_context_relay.core.records import Fault, Quota
+from litellm_context_relay.core.tokens import TokenCounter
+from litellm_context_relay.handoff.writer import due_handoff, is_in_handoff_band
+from litellm_context_relay.providers import latest_quota
+from litellm_context_relay.relay.next_thread import cut_at, is_routine, next_thread
+from litellm_context_relay.relay.outcome import Hit, Miss, Outcome
+from litellm_context_relay.relay.snapshot import Snapshot
+from litellm_context_relay.sessions.thread import Thread
+
+
+class When(Enum):
+    """How soon lessons are stored."""
+
+    BEFORE_THE_LAST_BYTE = auto()
+    """The client's next request could be served differently without them."""
+    AT_ONCE = auto()
+    """Other requests should hear of them, but this reply need not wait."""
+    WITH_OTHERS = auto()
+    """Nothing waits on them, so the worker gathers them for a moment."""
+
+
+@dataclass(frozen=True, slots=True)
+class AccountLesson:
+    """What one call has shown of its account."""
+
+    route: Route
+    new: AccountState
+    use: Use = NO_USE
+    """What the call took of a declared quota, less what was claimed for it."""
+    tokens: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Lessons:
+    """All that is to be stored, and when."""
+
+    accounts: tuple[AccountLesson, ...] = ()
+    when: When = When.BEFORE_THE_LAST_BYTE
+    thread: Thread | None = None
+    health: Health | None = None
+    """Of the account that answered, after its answer."""
+    handoff_is_due: bool = False
+
+
+def learn(
+    snapshot: Snapshot, outcome: Outcome, state_of: Callable[[Route], AccountState], tokens: TokenCounter, now: float
+) -> Lessons:
+    """The lessons of a turn that has ended. `state_of` gives what this worker knows of an account by now."""
+    if (hit := outcome.hit) is None:
+        return Lessons()
+    route, history, before = hit.attempt.route, snapshot.history, state_of(hit.attempt.route)
+    lesson = learn_from_hit(snapshot, hit, before, tokens, now)
+    after = before.with_later(lesson.new, now)
+    if route.declared:
+        after = replace(after, counted=with_use(route, after.counted, lesson.use, now))
+    account_health = health(route.account, after, now, snapshot.demand.sender_ids)
+    accounts = (lesson, *_blame_refusers(snapshot, hit, outcome.misses, state_of, now))
+    if history is None or hit.served.cached:
+        return Lessons(accounts, health=account_health)
+    session, thread = history.session, next_thread(snapshot, history, outcome, hit, now)
+    # Observe mode writes no handoff, and says once that it would have.
+    is_due = (
+        (snapshot.takes_handoffs or (snapshot.observing and thread.due is None))
+        and is_in_handoff_band(route.account, account_health, snapshot.settings)
+        and hit.served.reply.finished
+        and not (hit.attempt.state.demand.is_detour or session.may_be_one_shot(history.conv))
+    )
+    if is_due:
+        thread = thread.model_copy(update={"due": due_handoff(session, history.conv, route.account.id, now)})
+    if is_urgent(snapshot, before, lesson, account_health) or not is_routine(snapshot, history, outcome, hit, thread):
+        when = When.BEFORE_THE_LAST_BYTE
+    else:
+        when = When.AT_ONCE if learning.is_news(before, lesson.new) else When.WITH_OTHERS
+    return Lessons(accounts, when, thread, account_health, is_due)
+
+
+def learn_from_hit(
+    snapshot: Snapshot, hit: Hit, before: AccountState, tokens: TokenCounter, now: float
+) -> AccountLesson:
+    """What one round shows of the account that answered it."""
+    attempt, served, reply = hit.attempt, hit.served, hit.served.reply
+    route, sent, quota = attempt.route, attempt.sent, quota_of(hit, now)
+    if served.cached:
+        return AccountLesson(route, NOTHING, NO_USE - attempt.claimed)
+    if served.failure:
+        new = learning.from_failure(before, route, attempt.started, served.failure, quota, now)
+    else:
+        new = learning.from_success(before, route, attempt.started, quota, now)
+    if limits := new.limits or _limits_shown(snapshot, hit, before):
+        new = replace(new, limits=limits)
+    size = (reply.input_tokens or (sent.size.tokens if sent else 0)) + (reply.output_tokens or 0)
+    if route.declared and not reply.output_tokens:
+        size += tokens.count("".join(reply.text))
+    return AccountLesson(route, new, Use(1, size) - attempt.claimed, size)
+
+
+def learn_from_miss(snapshot: Snapshot, miss: Miss, before: AccountState, now: float) -> Lessons:
+    attempt, failure, sent = miss.attempt, miss.error.failure, miss.attempt.sent
+    new = learning.from_failure(before, attempt.route, attempt.started, failure, miss.error.quota, now)
+    # A caller whose own key is refused gets that very error each time, and no cooldown hides it.
+    if failure.fault is Fault.AUTH and attempt.route.credential:
+        new = NOTHING
+    # Our count of attachments is a rough guess, from which no limit should be learned.
+    if failure.fault is Fault.OVERFLOW and failure.limit is None and sent and not sent.conv.media_tokens:
+        hint = SizeHint(session=snapshot.session_mark, tokens=sent.size.tokens)
+        new = replace(new, limits=after_hint(learning.limits(before, attempt.started), hint))
+    taken = Use(1, sent.size.tokens if sent else 0) if miss.error.accepted else NO_USE
+    return Lessons((AccountLesson(attempt.route, new, taken - attempt.claimed),))
+
+
+def is_urgent(snapshot: Snapshot, before: AccountState, lesson: AccountLesson, after: Health) -> bool:
+    """Whether the next request must know: the account is back, its quota is low or counted, or its limits are new."""
+    is_low = after.fill >= min(snapshot.settings.handoff_threshold, snapshot.settings.rotate_threshold)
+    was_cooling = before.cooldown and before.cooldown.fault
+    return bool(
+        is_low or after.last_resort or after.outage or was_cooling or lesson.route.declared or lesson.new.limits
+    )
+
+
+def quota_of(hit: Hit, now: float) -> Quota | None:
+    return latest_quota(hit.served.reply.rate_limits, hit.served.quota, hit.attempt.route.account.model, now)
+
+
+def _limits_shown(snapshot: Snapshot, hit: Hit, before: AccountState) -> Limits | None:
+    """The account's limits, if this answer has proved or disproved any."""
+    attempt, reply, sent = hit.attempt, hit.served.reply, hit.attempt.sent
+    if sent is None or snapshot.history is None:
+        return None
+    is_chat_only, cut = attempt.state.correction(attempt.account).bridge, cut_at(snapshot.history, hit)
+    if not (is_chat_only or cut or before.limits):
+        return None
+    known = learning.limits(before, attempt.started)
+    limits = known.model_copy(update={"chat_only": True}) if is_chat_only else known
+    if cut:
+        limits = after_hint(limits, SizeHint(session=snapshot.session_mark, tokens=cut, cut=True))
+    elif reply.finished:
+        limits = after_success(limits, reply.input_tokens or 0, sent.size.tokens)
+    return limits if limits != known else None
+
+
+def _blame_refusers(
+    snapshot: Snapshot, hit: Hit, misses: tuple[Miss, ...], state_of: Callable[[Route], AccountState], now: float
+) -> list[AccountLesson]:
+    """Another account has served the request, so those that refused it without a reason were wrong to."""
+    tried, lessons = hit.attempt.state.demand.tried, []
+    for account, miss in {miss.attempt.account: miss for miss in misses}.items():
+        if account in tried and tried[account].fault is Fault.UNEXPLAINED and not hit.served.cached:
+            route, message = miss.attempt.route, snapshot.provider_words(miss.error.failure)
+            cooldown = cooldown_after_refusal(
+                snapshot.session_mark, message, state_of(route).cooldown, miss.attempt.started, now, route.fingerprint
+            )
+            lessons.append(AccountLesson(route, AccountState(cooldown=cooldown)))
+    return lessons

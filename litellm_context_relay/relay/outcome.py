@@ -1,0 +1,80 @@
+"""What has come of a request so far: its attempts, and the answers or the error that they led to."""
+
+from dataclasses import dataclass
+
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.declared import NO_USE, Use
+from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Served
+from litellm_context_relay.relay.rewritten import Rewritten
+from litellm_context_relay.routing.decide import Decision
+from litellm_context_relay.routing.state import FailoverState
+from litellm_context_relay.sessions.thread import Recalled
+from litellm_context_relay.wire import Reply
+from litellm_context_relay.wire.joining import joined_reply
+
+
+@dataclass(frozen=True, slots=True)
+class Attempt:
+    """A request on its way to an account, and how it came to go there."""
+
+    route: Route
+    decision: Decision
+    state: FailoverState
+    sent: Rewritten | None
+    """None for a request that is never rewritten."""
+    started: float
+    claimed: Use = NO_USE
+    """What has been counted against the account's declared quota for it."""
+
+    @property
+    def account(self) -> str:
+        return self.route.account.id
+
+
+@dataclass(frozen=True, slots=True)
+class Miss:
+    """An attempt that failed before any content."""
+
+    attempt: Attempt
+    error: AttemptFailed
+
+
+@dataclass(frozen=True, slots=True)
+class Hit:
+    """An attempt that its account has begun to answer."""
+
+    attempt: Attempt
+    served: Served
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """A turn so far. Once a round is over, one of `hit`, `fallback` and `error` is set."""
+
+    state: FailoverState
+    decision: Decision | None = None
+    """The latest."""
+    trying: Attempt | None = None
+    hit: Hit | None = None
+    fallback: Served | None = None
+    """The reply of a group that is not this combo."""
+    error: AttemptFailed | Refusal | None = None
+    earlier: tuple[Hit, ...] = ()
+    """The rounds before the latest."""
+    misses: tuple[Miss, ...] = ()
+    waited: float = 0
+    overhead: float | None = None
+    """Seconds of our own work before the first call."""
+    recalls: int = 0
+    recalled: tuple[Recalled, ...] | None = None
+    """What the session is to remember of its recalls, if this turn could change that."""
+
+    @property
+    def replies(self) -> list[Reply]:
+        """Each round's, if the turn has had several or has hidden a call. Otherwise none."""
+        return [hit.served.reply for hit in (*self.earlier, self.hit) if hit] if self.earlier or self.recalls else []
+
+    @property
+    def reply(self) -> Reply:
+        """The reply as the client sees it."""
+        return joined_reply(rounds) if (rounds := self.replies) else self.hit.served.reply if self.hit else Reply()

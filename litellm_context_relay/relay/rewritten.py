@@ -1,0 +1,145 @@
+"""A request as one account gets it, and the steps that need nothing stored: reduce, hand off, clean and adapt."""
+
+from dataclasses import dataclass
+
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.adapting import Reduction, adapt, media_count, reduce
+from litellm_context_relay.compaction.service import Compacted
+from litellm_context_relay.core.digest import digest
+from litellm_context_relay.core.records import Failure, Fault
+from litellm_context_relay.handoff.delivery import HandoffText
+from litellm_context_relay.relay.context import TurnContext
+from litellm_context_relay.relay.shorten import Shortened
+from litellm_context_relay.relay.snapshot import History
+from litellm_context_relay.replay import BoundState
+from litellm_context_relay.routing.failures import MISMATCHES, Remedies, SentSize
+from litellm_context_relay.routing.fit import output_room
+from litellm_context_relay.routing.state import Correction, FailoverState
+from litellm_context_relay.routing.verdicts import Verdict
+from litellm_context_relay.wire import Conversation, add_system_text, lower_output_limit
+from litellm_context_relay.wire.parameters import OUTPUT_FIELDS
+
+_NO_REDUCTION = Reduction()
+
+
+@dataclass(frozen=True, slots=True)
+class StoredParts:
+    """What a request for one account takes from the store."""
+
+    short: Shortened
+    tokens: int
+    """The estimate for `short`, in the account's own tokens."""
+    bound: BoundState
+    replayed: bool = False
+    handoff: HandoffText | None = None
+    handoff_is_gone: bool = False
+    """The one that the session was waiting for has been delivered or has expired."""
+
+
+@dataclass(frozen=True, slots=True)
+class Rewritten:
+    """The request as one account gets it."""
+
+    conv: Conversation
+    size: SentSize
+    before_dialect: Conversation
+    """`conv` without the changes for the model's dialect. Whatever hashes the history reads this."""
+    bound: BoundState
+    """The owners of its state, with those that rewriting it has shown."""
+    handoff: HandoffText | None = None
+    handoff_is_gone: bool = False
+    compaction: Compacted | None = None
+    reduction: Reduction | None = None
+    """Set if it left something out."""
+    replayed: bool = False
+    offers_recall: bool = False
+    bridge: bool = False
+    variant: str = ""
+    """Names the way in which earlier text was changed, since thinking is signed over that text."""
+
+
+def for_account(
+    context: TurnContext, history: History, pick: Verdict, state: FailoverState, parts: StoredParts | None = None
+) -> Rewritten:
+    """Without `parts`, the history goes as the client sent it, but for what the account would refuse."""
+    demand, correction, account = state.demand, state.correction(pick.id), pick.candidate.account
+    parts = parts or StoredParts(
+        Shortened(history.conv, history.size.counted), demand.tokens or 0, history.bound.copy()
+    )
+    short, handoff = parts.short, None if correction.without_handoff else parts.handoff
+    reduction = demand.reductions.get(pick.id) or Reduction.for_lacks(account.declared_lacks)
+    conv = short.conv if reduction == _NO_REDUCTION else reduce(short.conv, reduction)
+    is_reduced = conv is not short.conv
+    variant = _variant(short.variant, handoff, media_count(short.conv) - media_count(conv) if is_reduced else 0)
+    conv = add_system_text(conv, handoff.text) if handoff else conv
+    conv = context.services.replay.clean(parts.bound, conv, account, variant, thorough=correction.strip_all_state)
+    added = demand.handoff_tokens.get(pick.id, 0) + short.recall_tokens
+    sure = parts.tokens if short.compaction else demand.sure_tokens(pick.id)
+    conv = _with_output_limit(conv, output_room(pick.candidate, sure + added, context.settings), correction)
+    bridge = is_bridged(context, pick, state)
+    return Rewritten(
+        conv=conv if correction.without_dialect else adapt(conv, account, bridged=bridge),
+        size=SentSize(parts.tokens + added, short.counted + added, added, bool(short.compaction), conv.output_limit),
+        before_dialect=conv,
+        bound=parts.bound,
+        handoff=handoff,
+        handoff_is_gone=parts.handoff_is_gone,
+        compaction=short.compaction,
+        reduction=reduction if is_reduced else None,
+        replayed=parts.replayed,
+        offers_recall=short.offers_recall,
+        bridge=bridge,
+        variant=variant,
+    )
+
+
+def is_bridged(context: TurnContext, pick: Verdict, state: FailoverState) -> bool:
+    limits = pick.candidate.state.limits
+    is_chat_only = state.correction(pick.id).bridge or (limits is not None and limits.chat_only)
+    return is_chat_only and context.upstream.can_bridge(context.pool.route(pick.id))
+
+
+def remedies(context: TurnContext, route: Route, sent: Rewritten | None, failure: Failure) -> Remedies:
+    """The other forms of a failed request that would really differ from it."""
+    if sent is None:
+        return Remedies()
+    return Remedies(
+        strip_state=failure.fault is Fault.FOREIGN_STATE and _has_more_state(context, route, sent),
+        bridge=not sent.bridge and context.upstream.can_bridge(route),
+        drop_dialect=sent.conv is not sent.before_dialect,
+        drop_additions=sent.size.added > 0,
+        reduction=_tighter_reduction(route, sent, failure),
+    )
+
+
+def _has_more_state(context: TurnContext, route: Route, sent: Rewritten) -> bool:
+    """Whether the request still holds something that the account could be refusing as another's."""
+    bound, conv = sent.bound, sent.before_dialect
+    changes = context.services.replay.clean(bound.copy(), conv, route.account, sent.variant, thorough=True) is not conv
+    return changes or (bound.chained and not sent.replayed and not bound.pinned)
+
+
+def _with_output_limit(conv: Conversation, room: int | None, correction: Correction) -> Conversation:
+    """Lowers the output limit. A request without one gets one only once LiteLLM's default has been refused."""
+    if correction.output_limit and not conv.output_limit:
+        conv = conv.with_fields(**{OUTPUT_FIELDS[conv.api][-1]: correction.output_limit})
+    most = min(filter(None, (room, correction.output_limit)), default=None)
+    return lower_output_limit(conv, most) if most else conv
+
+
+def _variant(compaction: str, handoff: HandoffText | None, media_left_out: int) -> str:
+    if not (compaction or handoff or media_left_out):
+        return ""
+    # Stored thinking is matched by this very text, so its form must not change between releases.
+    return digest(f"{compaction or None}|{handoff and handoff.text}{media_left_out or ''}")
+
+
+def _tighter_reduction(route: Route, sent: Rewritten, failure: Failure) -> Reduction | None:
+    """What the refusal asks to leave out or, if it does not say, what the model is thought to lack."""
+    if failure.fault in (Fault.UNSUPPORTED, Fault.UNEXPLAINED):
+        tighter = Reduction.for_lacks(route.account.lacks)
+    elif failure.fault in MISMATCHES:
+        tighter = (sent.reduction or _NO_REDUCTION).after(failure, sent.before_dialect)
+    else:
+        return None
+    return tighter if reduce(sent.before_dialect, tighter) is not sent.before_dialect else None
