@@ -73,9 +73,8 @@ def test_a_plain_groups_stream_that_fails_before_its_content_falls_back_into_the
     plain=Account(group="plain"),
     config=falling("", "-plain"),
 )
-def test_a_stream_that_breaks_after_content_goes_to_no_other_account(rig):
-    rig.conversation().say()
-    assert rig.tried() in ("a", "a plain")
+def test_a_stream_that_breaks_after_content_goes_to_the_operators_fallback_and_no_other_account(rig):
+    assert rig.conversation().say().account == "plain" and rig.tried() == "a plain"
 
 
 @combo(

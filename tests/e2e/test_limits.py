@@ -21,14 +21,17 @@ def post(rig, model, history, headers=None, **fields):
 
 
 def assert_as_stock(rig, case, history, **options):
-    """The same status, and the same request upstream, with no fault of ours. Only an adapted one may fare better."""
+    """The same status, and the same request upstream, with no fault of ours."""
     outcomes = []
     for model in (f"{rig.name}-plain", rig.name):
         seen = len(rig.calls())
         reply = post(rig, model, history, num_retries=0, **options)
         outcomes.append((reply.status_code, [call.body for call in rig.calls()[seen:]]))
-    is_rescued = outcomes[0][0] == 400 and "adapted" in reply.headers.get("x-context-relay-action", "")
-    assert outcomes[0] == outcomes[1] or is_rescued, case
+    if (rig.api, case) == ("chat", "thinking"):  # LiteLLM refuses a wish for reasoning here, and the relay drops it
+        assert outcomes == [(400, []), (200, [{"model": "gpt-4.1", "messages": [USER]}])]
+        assert reply.headers["x-context-relay-action"] == "adapted"
+    else:
+        assert outcomes[0] == outcomes[1], case
     assert "degraded" not in reply.headers.get("x-context-relay-action", ""), case
     return reply
 
@@ -115,8 +118,13 @@ def test_a_request_nested_too_deeply_that_fits_nowhere_is_refused_with_no_summar
     tool = {"name": "f", "input_schema" if rig.api == "messages" else "parameters": nested(MAX_NESTING + 60)}
     tool = {"chat": {"type": "function", "function": tool}, "responses": tool | {"type": "function"}}.get(rig.api, tool)
     reply = post(rig, rig.name, [USER, {"role": "assistant", "content": prose(6000)}, USER], tools=[tool])
-    assert reply.status_code == 400 and not rig.summaries() and len(rig.calls()) <= 2
-    assert "too long" in reply.text or "context" in reply.text, reply.text
+    assert reply.status_code == 400 and not rig.summaries() and rig.tried() == "a b"
+    providers_words = {
+        "chat": "maximum context length is 4000 tokens",
+        "responses": "Your input exceeds the context window",
+        "messages": "tokens > 4000 maximum",
+    }
+    assert providers_words[rig.api] in reply.json()["error"]["message"]
     assert rig.conversation().say().account == "a"
 
 

@@ -100,4 +100,5 @@ def test_a_polled_quota_outlasts_per_minute_headers_and_starts_a_handoff(rig):
     assert talk.say().account == "a"
     eventually(lambda: rig.id("a") in warned_of(rig))
     assert talk.say().account == "a" and eventually(rig.handoffs)
-    assert rig.control.accounts()[rig.id("a")]["polls"].count("/api/v1/key") == 1
+    litellms_own = "/v1/models/user"  # newer releases ask OpenRouter for its models
+    assert [path for path in rig.control.accounts()[rig.id("a")]["polls"] if path != litellms_own] == ["/api/v1/key"]
