@@ -1,7 +1,5 @@
 """One YAML file, read as LiteLLM reads it. No message quotes a line, which may hold a key."""
 
-import codecs
-import locale
 import re
 from pathlib import Path
 
@@ -12,7 +10,6 @@ from litellm_context_relay.config.names import shown
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.records import Json
 
-_LARGEST = 16 << 20
 _CURLY = "\u2018\u2019\u201c\u201d\u201e"
 _ODD_SPACES = "\u00a0\u202f\u2003\u2009\u200b\u3000\ufeff"
 # Where a stray character makes the value wrong, not just ugly.
@@ -20,7 +17,7 @@ _EXACT_SECTIONS = frozenset({"model_name", "litellm_params", "router_settings", 
 
 
 def read_yaml(path: Path, findings: Findings) -> Json:
-    text = _decode(path)
+    text = _read_text(path)
     try:
         config = yaml.safe_load(text)
         _inspect(yaml.compose(text, yaml.SafeLoader), path, findings, set())
@@ -28,7 +25,9 @@ def read_yaml(path: Path, findings: Findings) -> Json:
         raise ConfigError(_syntax_message(path, text, error)) from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
-        raise ConfigError(f"{path}, line {line}: YAML does not allow the control character in it") from None
+        raise ConfigError(
+            f"{path}, line {line}: YAML does not allow the control character in it; is it UTF-8?"
+        ) from None
     except (ValueError, RecursionError):
         raise ConfigError(f"{path} holds an impossible date or number, or is nested too deeply") from None
     if config is not None and not isinstance(config, dict):
@@ -36,25 +35,15 @@ def read_yaml(path: Path, findings: Findings) -> Json:
     return config or {}
 
 
-def _decode(path: Path) -> str:
+def _read_text(path: Path) -> str:
     try:
-        with path.open("rb") as file:
-            data = file.read(_LARGEST + 1)
+        return path.read_text()  # LiteLLM names no encoding either, and so gets the system's
     except OSError as error:
         raise ConfigError(f"{path} cannot be read: {error.strerror}") from None
-    if len(data) > _LARGEST:
-        raise ConfigError(f"{path} is larger than {_LARGEST >> 20} MB, so it is hardly a config")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in data[:4]:
-        raise ConfigError(f"{path} is saved as UTF-16 or UTF-32, which LiteLLM cannot read; save it as UTF-8")
-    encoding = codecs.lookup(locale.getpreferredencoding(False)).name  # LiteLLM names none, so it gets the system's
-    if encoding != "utf-8" and data.startswith(codecs.BOM_UTF8):
-        raise ConfigError(f"{path} starts with a byte-order mark, which LiteLLM misreads here; set PYTHONUTF8=1")
-    try:
-        return re.sub(r"\r\n?", "\n", data.decode(encoding))
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        message = f"{path}, line {line}: this is not {encoding.upper()}, so LiteLLM cannot read it; save it as such"
-        raise ConfigError(message) from None
+        raise ConfigError(
+            f"{path} is not {error.encoding.upper()}, so LiteLLM cannot read it; save it as such"
+        ) from None
 
 
 def _syntax_message(path: Path, text: str, error: yaml.MarkedYAMLError) -> str:

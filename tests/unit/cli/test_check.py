@@ -88,9 +88,9 @@ def test_a_file_that_the_proxy_reads_alike_gives_the_same_report(run, content):
 
 
 ERRORS = {
-    "UTF-16": CLEAN.encode("utf-16"),
-    "UTF-16 or": CLEAN.encode("utf-16-le"),
-    "line 1: this is not UTF-8": ("# caf\u00e9\n" + CLEAN).encode("cp1252"),
+    "config.yaml is not UTF-8": CLEAN.encode("utf-16"),
+    "is it UTF-8?": CLEAN.encode("utf-16-le"),
+    "so LiteLLM cannot read it": ("# caf\u00e9\n" + CLEAN).encode("cp1252"),
     "line 5: YAML does not allow a tab": edited("      api_key", "\tapi_key"),
     "line 5: it has curly quotes": edited('"sk-hunter2"', "\u201csk-hunter2\u201d"),
     "line 13: it has a no-break": edited(STRATEGY, "\u00a0\u00a0routing_strategy: context-relay\n"),
