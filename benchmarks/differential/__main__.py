@@ -10,8 +10,7 @@ import click
 from benchmarks.differential.cases import make_case
 from benchmarks.differential.playing import compare
 from benchmarks.differential.verdicts import Verdict
-from litellm_context_relay.demo.processes import start_simulator
-from litellm_context_relay.demo.simulator.control import Control
+from litellm_context_relay.demo.simulator.control import Control, start_simulator
 
 BATCH = 200
 """Cases for one pair of proxies. LiteLLM starts slowly with many deployments."""

@@ -16,7 +16,7 @@ from benchmarks.soak.findings import Check, now
 from benchmarks.soak.servers import MODELS, resident_mb
 from benchmarks.soak.stage import LONGEST_WAIT, open_stage, rest, until
 from benchmarks.soak.talks import hold_seat
-from litellm_context_relay.demo.processes import StartError
+from litellm_context_relay.core.processes import StartError
 
 CONVERSATIONS = 200
 _WARM_UP = 8

@@ -4,7 +4,7 @@ import re
 import shutil
 from pathlib import Path
 
-from litellm_context_relay.demo.processes import HOST, Server, StartError, start_proxy
+from litellm_context_relay.core.processes import HOST, Server, StartError, start_proxy
 from litellm_context_relay.demo.simulator.control import key_for
 
 MODELS = {"chat": "openai/gpt-4.1", "responses": "openai/gpt-5.1", "messages": "anthropic/claude-sonnet-4-5"}

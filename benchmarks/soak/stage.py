@@ -11,7 +11,7 @@ from redis.asyncio import Redis
 from benchmarks.soak.findings import Findings, now
 from benchmarks.soak.servers import MODELS, deployment, start_redis, start_worker
 from benchmarks.soak.witness import Witness
-from litellm_context_relay.demo.processes import HOST, free_port
+from litellm_context_relay.core.processes import HOST, free_port
 from litellm_context_relay.demo.simulator.server import build_app
 
 

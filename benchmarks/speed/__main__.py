@@ -10,7 +10,7 @@ from benchmarks import speed
 from benchmarks.soak.servers import MODELS
 from benchmarks.speed.bench import Unmeasurable, open_bench
 from benchmarks.speed.rows import MEASURES
-from litellm_context_relay.demo.processes import StartError
+from litellm_context_relay.core.processes import StartError
 
 
 def _line(row):

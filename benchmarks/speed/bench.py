@@ -15,7 +15,7 @@ from redis.asyncio import Redis
 
 from benchmarks.soak.client import request_body, request_headers, send
 from benchmarks.soak.servers import deployment, start_redis, start_worker
-from litellm_context_relay.demo.processes import HOST, Server, free_port
+from litellm_context_relay.core.processes import HOST, Server, free_port
 from litellm_context_relay.demo.simulator.control import Control
 
 COMBOS = {"five": 5, "fifty": 50}

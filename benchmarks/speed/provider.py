@@ -4,7 +4,7 @@ import sys
 
 from aiohttp import web
 
-from litellm_context_relay.demo.processes import HOST
+from litellm_context_relay.core.processes import HOST
 from litellm_context_relay.demo.simulator.model import ModelOutput
 from litellm_context_relay.demo.simulator.provider import Provider
 from litellm_context_relay.demo.simulator.server import build_app

@@ -13,8 +13,8 @@ from litellm_context_relay.cli.preflight.accounts import quota_source
 from litellm_context_relay.cli.preflight.live import APIS, LiveResult, can_be_probed, probe_accounts
 from litellm_context_relay.cli.preflight.review import Review, review_config
 from litellm_context_relay.core.durations import describe
+from litellm_context_relay.core.processes import StartError
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.processes import StartError
 
 
 @click.command()

@@ -4,10 +4,10 @@ import time
 
 import httpx
 
+from litellm_context_relay.core.processes import Server
 from litellm_context_relay.demo import story
 from litellm_context_relay.demo.acts import DemoFailed, wait_for
 from litellm_context_relay.demo.client import TIMEOUT, CodingClient
-from litellm_context_relay.demo.processes import Server
 from litellm_context_relay.demo.screen import DemoScreen
 from litellm_context_relay.demo.simulator.control import Control
 

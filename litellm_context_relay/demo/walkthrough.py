@@ -9,14 +9,14 @@ from pathlib import Path
 import httpx
 import openai
 
+from litellm_context_relay.core.processes import Server, StartError, start_proxy
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo import story
 from litellm_context_relay.demo.acts import Demo, DemoFailed
 from litellm_context_relay.demo.client import CodingClient
 from litellm_context_relay.demo.keeping import keep_running
-from litellm_context_relay.demo.processes import Server, StartError, start_proxy, start_simulator
 from litellm_context_relay.demo.screen import DemoScreen
-from litellm_context_relay.demo.simulator.control import Control
+from litellm_context_relay.demo.simulator.control import Control, start_simulator
 
 INTERRUPTED = 130
 

@@ -4,7 +4,7 @@ import re
 import sys
 from pathlib import Path
 
-from litellm_context_relay.demo.processes import OFFLINE, Server, free_port
+from litellm_context_relay.core.processes import OFFLINE, Server, free_port
 
 PAGE = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text()
 READS_ON = "\nuntil context-relay handoffs | grep -q first; do sleep 1; done\n"

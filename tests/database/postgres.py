@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
-from litellm_context_relay.demo.processes import HOST, Server, free_port
+from litellm_context_relay.core.processes import HOST, Server, free_port
 from tests.support.rig import eventually
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from litellm_context_relay.demo.processes import free_port
+from litellm_context_relay.core.processes import free_port
 from tests.support.issuer import FakeIssuer, claims_of, login_record, write_login
 from tests.support.rig import (
     ADMIN,

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import pytest
 
-from litellm_context_relay.demo.processes import free_port
+from litellm_context_relay.core.processes import free_port
 from tests.support.operating import BEHIND_A_GATEWAY, COMMAND, ROOT, bare_environment, combo_status, run_command, states
 from tests.support.rig import ADMIN, ALICE, Account, combo, proxy
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from litellm_context_relay.demo.processes import OFFLINE, Server, free_port
+from litellm_context_relay.core.processes import OFFLINE, Server, free_port
 from litellm_context_relay.demo.simulator.control import key_for
 from tests.support.conversation import Conversation
 from tests.support.fleet import merge

@@ -5,7 +5,7 @@ import html
 import httpx
 import pytest
 
-from litellm_context_relay.demo.processes import HOST, Server, free_port
+from litellm_context_relay.core.processes import HOST, Server, free_port
 from tests.live.supplies import llama_server, model_file
 from tests.support.conversation import prose
 from tests.support.rig import HANDOFF, Account, ProxySetup, combo, eventually, every_api, proxy, streamed_or_not

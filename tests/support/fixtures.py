@@ -5,8 +5,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from litellm_context_relay.demo.processes import start_simulator
-from litellm_context_relay.demo.simulator.control import Control
+from litellm_context_relay.demo.simulator.control import Control, start_simulator
 from tests.support.fleet import Account, Combo, Fleet, setup_of, uses_rig
 from tests.support.redis_servers import require_redis
 from tests.support.rig import Rig

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from litellm_context_relay.demo.processes import start_proxy
+from litellm_context_relay.core.processes import start_proxy
 from litellm_context_relay.demo.simulator.control import key_for
 from tests.support.redis_servers import RedisServer
 

@@ -9,8 +9,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from litellm_context_relay.demo.processes import start_simulator
-from litellm_context_relay.demo.simulator.control import Control
+from litellm_context_relay.demo.simulator.control import Control, start_simulator
 from tests.support.deployment import kinds, stored
 from tests.support.fleet import Combo, Fleet
 from tests.support.rig import Account, ProxySetup, Rig, eventually

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from litellm_context_relay.demo.processes import HOST, KEEP_CONNECTIONS, OFFLINE, Server, free_port
+from litellm_context_relay.core.processes import HOST, KEEP_CONNECTIONS, OFFLINE, Server, free_port
 from tests.support.conversation import prose
 from tests.support.rig import Account, ProxySetup, combo, eventually, every_api, on, proxy
 

@@ -13,8 +13,8 @@ from pathlib import Path
 from dotenv import dotenv_values
 
 from litellm_context_relay.core.errors import ConfigError
+from litellm_context_relay.core.processes import OFFLINE
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.processes import OFFLINE
 from litellm_context_relay.proxy import releases
 
 _TRY_THE_PLUGIN = """

@@ -12,8 +12,8 @@ from litellm_context_relay.cli.preflight.config_file import part
 from litellm_context_relay.cli.preflight.groups import STRATEGY
 from litellm_context_relay.cli.preflight.review import CALLBACK, Review
 from litellm_context_relay.config.names import SECTION, fold
+from litellm_context_relay.core.processes import OFFLINE, start_proxy
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.processes import OFFLINE, start_proxy
 
 REPLY_TIMEOUT = 120
 """Seconds. A local server may have to load its model first."""

@@ -1,12 +1,21 @@
-"""A client for the simulator's controls."""
+"""Starts the simulator, and sets its controls."""
 
+import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import httpx
 
+from litellm_context_relay.core.processes import Server, free_port
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo.simulator.provider import Call
+
+
+def start_simulator(folder: Path, *options: str) -> Server:
+    port = free_port()
+    command = [sys.executable, "-m", "litellm_context_relay.demo.simulator", str(port), *options]
+    return Server("simulator", command, port, folder)
 
 
 def key_for(account: str) -> str:

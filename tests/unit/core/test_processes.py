@@ -5,13 +5,13 @@ import sys
 
 import pytest
 
-from litellm_context_relay.demo.processes import HOST, Server, StartError, free_port
+from litellm_context_relay.core.processes import HOST, Server, StartError, free_port
 from tests.support.rig import eventually
 
 PARENT = """
 import sys, time
 from pathlib import Path
-from litellm_context_relay.demo.processes import Server
+from litellm_context_relay.core.processes import Server
 
 port = sys.argv[1]
 server = Server("files", [sys.executable, "-m", "http.server", "-b", "127.0.0.1", port], int(port), Path.cwd()).wait()

@@ -1,4 +1,4 @@
-"""Starts the simulator and LiteLLM proxies as child processes: on loopback, with only the environment given."""
+"""Starts servers, such as a LiteLLM proxy, as child processes: on loopback, with only the environment given."""
 
 import contextlib
 import os
@@ -98,12 +98,6 @@ class Server:
 
     def __exit__(self, *_: object) -> None:
         self.stop()
-
-
-def start_simulator(folder: Path, *options: str) -> Server:
-    port = free_port()
-    command = [sys.executable, "-m", "litellm_context_relay.demo.simulator", str(port), *options]
-    return Server("simulator", command, port, folder)
 
 
 def start_proxy(
