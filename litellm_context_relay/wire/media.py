@@ -4,11 +4,13 @@ The figures are the same for every provider. The usage that one reports corrects
 """
 
 import base64
+import io
 import re
-import struct
 import zlib
 from dataclasses import dataclass, field
 from itertools import islice
+
+import imagesize
 
 UNMEASURED = {"images": 1600, "audio": 2000, "files": 3000}
 """The tokens of an attachment whose size cannot be read, such as one that is given by its address."""
@@ -22,7 +24,6 @@ _IMAGE_HEAD, _JPEG_HEAD, _PDF_END = 1024, 256 * 1024, 512 * 1024
 """The base64 characters that are decoded. A PDF's page tree is near one of its ends."""
 _MOST_MATCHES = 200
 _MOST_INFLATED = 64 * 1024
-_JPEG_FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _PDF_COUNT = re.compile(rb"/Count\s{1,4}(\d{1,5})")
 _PDF_PAGE = re.compile(rb"/Type\s{0,4}/Page\b")
 _PDF_OBJECT_STREAM = re.compile(rb"/ObjStm.{0,200}?stream\r?\n", re.DOTALL)
@@ -65,36 +66,13 @@ def _decode(payload: str, start: int, length: int) -> bytes:
 
 
 def _pixels(payload: str, start: int) -> int:
-    """Width times height, from the header of a PNG, GIF, WebP or JPEG. Zero for anything else."""
-    head, width, height = _decode(payload, start, _IMAGE_HEAD), 0, 0
-    if len(head) < 30:
-        return 0
-    if head[12:16] == b"IHDR":
-        width, height = struct.unpack_from(">II", head, 16)
-    elif head.startswith(b"GIF8"):
-        width, height = struct.unpack_from("<HH", head, 6)
-    elif head[8:16] == b"WEBPVP8 ":
-        width, height = (side & 0x3FFF for side in struct.unpack_from("<HH", head, 26))
-    elif head[8:16] == b"WEBPVP8L":
-        bits = int.from_bytes(head[21:25], "little")
-        width, height = (bits & 0x3FFF) + 1, (bits >> 14 & 0x3FFF) + 1
-    elif head[8:16] == b"WEBPVP8X":
-        width, height = (int.from_bytes(head[at : at + 3], "little") + 1 for at in (24, 27))
-    elif head.startswith(b"\xff\xd8"):
-        return _jpeg_pixels(head) or _jpeg_pixels(_decode(payload, start, _JPEG_HEAD))
-    return width * height
-
-
-def _jpeg_pixels(data: bytes) -> int:
-    """Steps from segment to segment, since a camera's metadata and thumbnail come before the frame's header."""
-    at = 2
-    for _ in range(_MOST_MATCHES):
-        if at + 9 > len(data) or data[at] != 0xFF:
-            break
-        marker, length, _, height, width = struct.unpack_from(">BHBHH", data, at + 1)
-        if marker in _JPEG_FRAMES:
-            return int(width * height)
-        at += 2 + length
+    """Width times height, from a picture's header, or zero. In a JPEG, a camera's metadata may come first."""
+    is_jpeg = payload.startswith("/9j/", start)
+    for length in (_IMAGE_HEAD, _JPEG_HEAD) if is_jpeg else (_IMAGE_HEAD,):
+        # Always a file object: given text or bytes, imagesize would open that path or address.
+        width, height = imagesize.get(io.BytesIO(_decode(payload, start, length)), exif_rotation=False)
+        if width > 0 and height > 0:
+            return int(min(width * height, _FULL_SIZE * PIXELS_A_TOKEN))  # an SVG can claim an infinite size
     return 0
 
 

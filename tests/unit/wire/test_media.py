@@ -66,6 +66,7 @@ def test_a_pictures_count_follows_its_detail_and_is_bounded():
     huge = png(8000, 8000)
     assert [tokens("images", huge, detail) for detail in ("low", "high", "original")] == [LOW_DETAIL, 1600, 4000]
     assert tokens("images", png(8, 8)) == LOW_DETAIL
+    assert tokens("images", b'<svg width="%b" height="5"/>' % (b"9" * 320)) == 1600
 
 
 @pytest.mark.parametrize("name", PDFS)
