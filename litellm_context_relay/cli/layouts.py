@@ -1,4 +1,4 @@
-"""The proxy's answers, laid out as lines and tables. An older proxy lacks the fields that are read with `get`."""
+"""The proxy's answers, laid out as lines and tables."""
 
 import re
 
@@ -32,7 +32,7 @@ def status(report: Json) -> list[Block]:
         rows = [_account(account, report["now"]) for account in combo["accounts"]]
         heads = ("ACCOUNT", "STATE", "USED", "RESET", "MODEL", "WINDOW", "NOTES")
         blocks.append(_headline(combo))
-        if combo.get("runs_out_at"):
+        if combo["runs_out_at"]:
             blocks.append(
                 Cell(f"At the present rate it runs out {until(combo['runs_out_at'], report['now'])}.", "yellow")
             )
@@ -58,8 +58,8 @@ def explain(decision: Json) -> list[Block]:
         Cell(f"Session {decision['session']} of {decision['combo']}: {outcome}, {ago(decision['at'], now)}", "bold"),
         Cell(f"Action: {', '.join(decision['actions']) or 'none'}"),
         Cell(f"Reason: {_short(decision['reason']) or 'first choice'}"),
-        *(Cell(f"Failed: {_attempt(attempt)}", "red") for attempt in decision.get("failed", ())),
-        *([Cell(f"Compaction: {_compaction(decision)}")] if decision.get("compaction") else []),
+        *(Cell(f"Failed: {_attempt(attempt)}", "red") for attempt in decision["failed"]),
+        *([Cell(f"Compaction: {_compaction(decision)}")] if decision["compaction"] else []),
         *(Cell(f"Order: prefers {_short(preferred)} in {combo}") for combo, preferred in decision["preferred"].items()),
         *([Cell("A handoff is waiting for the next account.")] if decision["handoffs"] else []),
     ]
@@ -149,15 +149,15 @@ def _account(account: Json, now: str) -> list[Cell]:
     state, used, resets_at = account["state"], account["used"], account["resets_at"]
     style = _STATE_STYLES.get(state, "")
     notes = [_IN_OTHER_COLUMNS.sub("", part) for part in account["reason"].split("; ")]
-    if account.get("last_resort") and state != "draining":
+    if account["last_resort"] and state != "draining":
         style, notes = "yellow", ["last resort", *notes]
-    if account.get("reserve"):
+    if account["reserve"]:
         notes.append(f"keeps {account['reserve']:.0%} in reserve")
-    if account.get("burn_per_hour") and account["can_serve"]:
+    if account["burn_per_hour"] and account["can_serve"]:
         end = f"runs out {until(account['runs_out_at'], now)}" if account["runs_out_at"] else "lasts until its reset"
         notes.append(f"{account['burn_per_hour']:.0%} an hour, {end}")
     return [
-        Cell(account.get("label") or account["id"], "bold"),
+        Cell(account["label"], "bold"),
         Cell(state, style),
         Cell("unknown", "dim") if used is None else Cell(f"{used:.0%}", style, used),
         Cell(f"resets {until(resets_at, now)}" if resets_at else "-"),
@@ -182,7 +182,7 @@ def _verdict(verdict: Json, decision: Json) -> list[Cell]:
 def _event(event: Json, now: str) -> list[list[Cell]]:
     """One row, and one more for each failed attempt."""
     what = ", ".join(event["actions"]) if event["kind"] == "turn" else event["kind"].replace("_", " ")
-    if event.get("first_turn"):
+    if event["first_turn"]:
         what = what.replace("switched", "failed over")
     row = [
         Cell(ago(event["at"], now), "dim"),
@@ -191,7 +191,7 @@ def _event(event: Json, now: str) -> list[list[Cell]]:
         Cell(_short(" -> ".join(filter(None, [event["previous"], event["account"]]))) or "-"),
         Cell(": ".join(filter(None, [what or "served", _short(event["reason"])])), _KIND_STYLES.get(event["kind"], "")),
     ]
-    return [row, *([*[_BLANK] * 4, Cell(_attempt(attempt), "dim")] for attempt in event.get("failed", ()))]
+    return [row, *([*[_BLANK] * 4, Cell(_attempt(attempt), "dim")] for attempt in event["failed"])]
 
 
 def _attempt(attempt: Json) -> str:
