@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from litellm_context_relay.core.records import Failure, Fault, QuotaWindow
 from litellm_context_relay.providers import rules, sizes, waits
-from litellm_context_relay.providers.error_reply import ErrorReply, read_error, read_exception
 from litellm_context_relay.providers.fields import DAY, MINUTE, Headers, is_true
+from litellm_context_relay.providers.parsed_error import ParsedError, read_error, read_exception
 from litellm_context_relay.providers.quota import UNIFIED
 from litellm_context_relay.providers.sent import UNKNOWN, Sent, describe_error
 
@@ -50,12 +50,12 @@ def classify_finish(reason: object) -> Failure | None:
     return Failure(fault, message=f"The reply ended with the finish reason {name}.") if fault else None
 
 
-def _classify(reply: ErrorReply, provider: str, now: float) -> Failure:
+def _classify(reply: ParsedError, provider: str, now: float) -> Failure:
     failure = _by_operators_rules(reply, provider, now) or _by_our_rules(reply, provider, now)
     return replace(failure, message=describe_error(reply.summary(), reply.sent))
 
 
-def _by_operators_rules(reply: ErrorReply, provider: str, now: float) -> Failure | None:
+def _by_operators_rules(reply: ParsedError, provider: str, now: float) -> Failure | None:
     for rule in reply.sent.rules:
         texts = [" ".join(text.casefold().split()) for text in (*reply.texts, *reply.codes)]
         matching = [text for text in texts if rule.matches(text, reply.status)]
@@ -68,7 +68,7 @@ def _by_operators_rules(reply: ErrorReply, provider: str, now: float) -> Failure
     return None
 
 
-def _by_our_rules(reply: ErrorReply, provider: str, now: float) -> Failure:
+def _by_our_rules(reply: ParsedError, provider: str, now: float) -> Failure:
     if any(map(rules.POLICY_CODE.search, reply.codes)):
         return Failure(Fault.REQUEST, reply.status)
     if reply.status in (None, 402) and (failure := sizes.unaffordable(reply)):
@@ -88,7 +88,7 @@ def _by_our_rules(reply: ErrorReply, provider: str, now: float) -> Failure:
     return Failure(fault, reply.status, waits.stated_retry(reply, now) if fault is Fault.SERVER else None)
 
 
-def _named_fault(reply: ErrorReply, provider: str) -> Fault | None:
+def _named_fault(reply: ParsedError, provider: str) -> Fault | None:
     by_code = next((rule for rule in rules.RULES if rule.has_code(reply, provider)), None)
     candidates = rules.RULES if by_code is None else rules.REFINED_BY_WORDS.get(by_code, ())
     rule = next((rule for rule in candidates if rule.has_words(reply)), by_code)
@@ -97,7 +97,7 @@ def _named_fault(reply: ErrorReply, provider: str) -> Fault | None:
     return rule.fault if rule else None
 
 
-def _fault_of_status(reply: ErrorReply, provider: str) -> Fault:
+def _fault_of_status(reply: ParsedError, provider: str) -> Fault:
     status = reply.status
     guessed = status is None or (reply.wrapped and status == 500)
     if guessed and any(map(rules.INVALID_REQUEST_CODE.fullmatch, reply.codes)):
@@ -111,7 +111,7 @@ def _fault_of_status(reply: ErrorReply, provider: str) -> Fault:
     return _BY_STATUS.get(status, Fault.UNEXPLAINED)
 
 
-def _limited(reply: ErrorReply, fault: Fault, provider: str, now: float) -> Failure:
+def _limited(reply: ParsedError, fault: Fault, provider: str, now: float) -> Failure:
     """A rate limit or a spent quota: which of the two, and until when."""
     stated = waits.stated_retry(reply, now)
     if "resource_exhausted" in reply.codes or reply.quota_ids:
@@ -141,7 +141,7 @@ def _last_reset(windows: list[QuotaWindow]) -> float | None:
     return max((window.resets_at for window in windows if window.resets_at), default=None)
 
 
-def _google_limit(reply: ErrorReply, stated: float | None, now: float) -> Failure:
+def _google_limit(reply: ParsedError, stated: float | None, now: float) -> Failure:
     """Gemini says "exceeded your current quota" of minute limits too, and may give seconds for a daily one."""
     long_wait = stated is not None and stated - now > _LONG_WAIT
     if any("perday" in quota for quota in reply.quota_ids) or any("per day" in text for text in reply.messages):
@@ -150,7 +150,7 @@ def _google_limit(reply: ErrorReply, stated: float | None, now: float) -> Failur
     return Failure(Fault.SPENT if long_wait or no_minute_limit else Fault.RATE_LIMIT, reply.status, stated)
 
 
-def _refusal_of_one_request(reply: ErrorReply) -> Fault | None:
+def _refusal_of_one_request(reply: ParsedError) -> Fault | None:
     """Anthropic's 429s that say nothing against the account."""
     if reply.headers.get(f"{UNIFIED}overage-disabled-reason") == "out_of_credits":
         return Fault.UNSUPPORTED  # one model or beta needs credits: another account may serve, and this one stays

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from litellm_context_relay.core.records import Fault
-from litellm_context_relay.providers.error_reply import ErrorReply
+from litellm_context_relay.providers.parsed_error import ParsedError
 
 _BLAME_THE_ACCOUNT = frozenset({Fault.SPENT, Fault.AUTH, Fault.RATE_LIMIT})
 _ABOUT_THE_ACCOUNT = frozenset({401, 402, 429})
@@ -23,11 +23,11 @@ class Rule:
     provider: str | None
     """The one provider whose codes these are, if they are not everyone's."""
 
-    def has_code(self, reply: ErrorReply, provider: str) -> bool:
+    def has_code(self, reply: ParsedError, provider: str) -> bool:
         codes = self.codes & reply.codes if self.provider in (None, provider) else ()
         return any(reply.status in self.statuses or not code.isdigit() for code in codes)
 
-    def has_words(self, reply: ErrorReply) -> bool:
+    def has_words(self, reply: ParsedError) -> bool:
         patterns = (self.opening, self.phrase if reply.status in self.statuses else None)
         matches = (match for pattern in patterns if pattern for match in reply.find(pattern))
         if self.fault in _BLAME_THE_ACCOUNT and reply.status not in _ABOUT_THE_ACCOUNT:

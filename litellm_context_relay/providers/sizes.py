@@ -3,8 +3,8 @@
 import re
 
 from litellm_context_relay.core.records import Failure, Fault
-from litellm_context_relay.providers.error_reply import ErrorReply
 from litellm_context_relay.providers.fields import number
+from litellm_context_relay.providers.parsed_error import ParsedError
 
 # With less room than this, a lower output limit would only cut the answer off.
 _LEAST_OUTPUT = 256
@@ -74,7 +74,7 @@ _MEDIA_COUNT = re.compile(r"too m(any|uch)|exceed")
 _BYTES = _patterns(r"(?:limit|max)\D{0,30}<limit>(?: bytes|$)", r"(?:limit|max)\D{0,30}(?<!\.)<megabytes> ?mi?b")
 
 
-def _stated(reply: ErrorReply, patterns: tuple[re.Pattern[str], ...]) -> dict[str, int]:
+def _stated(reply: ParsedError, patterns: tuple[re.Pattern[str], ...]) -> dict[str, int]:
     found: dict[str, int] = {}
     for pattern in patterns:
         for match in reply.find(pattern):
@@ -83,7 +83,7 @@ def _stated(reply: ErrorReply, patterns: tuple[re.Pattern[str], ...]) -> dict[st
     return found
 
 
-def overflow(reply: ErrorReply) -> Failure:
+def overflow(reply: ParsedError) -> Failure:
     """An overflow, or only an output limit too high where the input alone fits, or may fit."""
     stated = _stated(reply, _WINDOW)
     limit = stated.get("limit") or int(number(reply.fields.get("n_ctx")) or 0) or None
@@ -101,14 +101,14 @@ def overflow(reply: ErrorReply) -> Failure:
     return Failure(Fault.OVERFLOW, reply.status, limit=limit, size=size)
 
 
-def output_limit(reply: ErrorReply) -> Failure | None:
+def output_limit(reply: ParsedError) -> Failure | None:
     """The request asked for more output than the model ever gives."""
     stated = _stated(reply, _OUTPUT)
     limit = stated.get("limit") or stated.get("beyond", 0) - 1
     return Failure(Fault.OUTPUT_LIMIT, reply.status, limit=limit, max_output=limit) if limit > 0 else None
 
 
-def over_allowance(reply: ErrorReply) -> Failure | None:
+def over_allowance(reply: ParsedError) -> Failure | None:
     """A throttle that no wait will clear, because the request is larger than the whole allowance."""
     stated = _stated(reply, _ALLOWANCE)
     if stated.get("size", 0) > stated.get("limit", 0) > 0:
@@ -118,7 +118,7 @@ def over_allowance(reply: ErrorReply) -> Failure | None:
     return None
 
 
-def unaffordable(reply: ErrorReply) -> Failure | None:
+def unaffordable(reply: ParsedError) -> Failure | None:
     """A balance that is too low for this request, but would pay for a smaller one."""
     stated = _stated(reply, _AFFORDABLE)
     if stated.get("output", 0) >= _LEAST_OUTPUT:
@@ -128,7 +128,7 @@ def unaffordable(reply: ErrorReply) -> Failure | None:
     return None
 
 
-def too_much_media(reply: ErrorReply, fault: Fault) -> Failure:
+def too_much_media(reply: ParsedError, fault: Fault) -> Failure:
     """Refused pictures or files, with how many the account takes."""
     stated, text = _stated(reply, _MEDIA), "\n".join(reply.messages)
     if stated.get("pages", 0) > stated.get("images", 0):
@@ -142,7 +142,7 @@ def too_much_media(reply: ErrorReply, fault: Fault) -> Failure:
     return Failure(fault, reply.status, limit=0 if text and not _MEDIA_COUNT.search(text) else None)
 
 
-def too_many_bytes(reply: ErrorReply) -> Failure:
+def too_many_bytes(reply: ParsedError) -> Failure:
     stated = _stated(reply, _BYTES)
     limit = stated.get("limit") or stated.get("megabytes", 0) * 1_000_000
     return Failure(Fault.TOO_MANY_BYTES, reply.status, limit=limit or None)

@@ -3,8 +3,8 @@
 import re
 
 from litellm_context_relay.core.records import QuotaWindow
-from litellm_context_relay.providers.error_reply import ErrorReply
 from litellm_context_relay.providers.fields import after, moment
+from litellm_context_relay.providers.parsed_error import ParsedError
 from litellm_context_relay.providers.quota import UNIFIED, read_quota
 
 _IN_WORDS = re.compile(
@@ -19,7 +19,7 @@ _DATE = re.compile(
 _BEIJING_CODES = frozenset(map(str, (1308, 1310, *range(1316, 1322))))
 
 
-def stated_retry(reply: ErrorReply, now: float) -> float | None:
+def stated_retry(reply: ParsedError, now: float) -> float | None:
     """The time that the body or a retry header gives, the most exact first."""
     fields, headers, in_words = reply.fields, reply.headers, next(reply.find(_IN_WORDS), None)
     candidates = (
@@ -36,7 +36,7 @@ def stated_retry(reply: ErrorReply, now: float) -> float | None:
     return next((time for time in candidates if time is not None and time > now), None)
 
 
-def _stated_date(reply: ErrorReply, now: float) -> float | None:
+def _stated_date(reply: ParsedError, now: float) -> float | None:
     """A reset that a message gives as a date. A time of day in an unknown zone says too little."""
     if (date := next(reply.find(_DATE), None)) is None:
         return None
@@ -46,7 +46,7 @@ def _stated_date(reply: ErrorReply, now: float) -> float | None:
     return moment(f"{date['day']}T{date['time'] or '00:00'}{zone}", now) if zone else None
 
 
-def full_windows(reply: ErrorReply, provider: str, now: float) -> list[QuotaWindow]:
+def full_windows(reply: ParsedError, provider: str, now: float) -> list[QuotaWindow]:
     """The quota windows that the error's headers show as used up."""
     quota = read_quota(reply.headers, provider, now)
     full = [window for window in (quota.windows if quota else ()) if window.used >= 1]

@@ -38,7 +38,7 @@ _TITLE = re.compile(r"<title>([^<]{1,200})", re.IGNORECASE)
 
 
 @dataclass(slots=True)
-class ErrorReply:
+class ParsedError:
     """A provider's error in the parts that the rules look at."""
 
     status: int | None
@@ -76,9 +76,9 @@ class ErrorReply:
         return " - ".join(said) or ", ".join(sorted(self.codes)) or f"No message, and status {self.status or 200}"
 
 
-def read_error(status: int | None, body: object, headers: object, sent: Sent) -> ErrorReply:
+def read_error(status: int | None, body: object, headers: object, sent: Sent) -> ParsedError:
     """Reads a body that is parsed JSON, bytes or text, and any bodies nested in it."""
-    reply = ErrorReply(status if _is_error_status(status) else None, plain_headers(headers), sent)
+    reply = ParsedError(status if _is_error_status(status) else None, plain_headers(headers), sent)
     pending = [(body, 0)]
     for _ in range(_MOST_NODES):
         if not pending:
@@ -98,7 +98,7 @@ def _is_error_status(value: object) -> bool:
     return isinstance(value, int) and 400 <= value < 600
 
 
-def _visit(reply: ErrorReply, node: object) -> list[object]:
+def _visit(reply: ParsedError, node: object) -> list[object]:
     """Take what `node` itself says, and return its parts."""
     if isinstance(node, bytes | bytearray):
         return [node[:_MOST_TEXT].decode(errors="replace")]
@@ -124,7 +124,7 @@ def _visit(reply: ErrorReply, node: object) -> list[object]:
     return [*(fields[key] for key in _MESSAGE_KEYS if fields.get(key)), *parts]
 
 
-def _visit_text(reply: ErrorReply, text: str) -> list[object]:
+def _visit_text(reply: ParsedError, text: str) -> list[object]:
     start = 0
     while start < _MOST_MESSAGE and (wrapper := _WRAPPER.match(text, start)):
         start, reply.wrapped = wrapper.end(), True
@@ -158,7 +158,7 @@ def _parse(text: str) -> object:
         return None
 
 
-def read_exception(error: BaseException, sent: Sent) -> ErrorReply:
+def read_exception(error: BaseException, sent: Sent) -> ParsedError:
     """The provider's own reply where the chain of causes still holds it, since LiteLLM rewrites status and text."""
     chain = list(_causes(error))
     for cause in reversed(chain):
