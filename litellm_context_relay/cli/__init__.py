@@ -1,29 +1,31 @@
 """The `context-relay` command. It must start fast, so whatever is heavy is imported by the command that needs it."""
 
-from importlib import import_module
+from pathlib import Path
 
 import click
 
 from litellm_context_relay.cli import orders, reports
+from litellm_context_relay.cli.login import login
 from litellm_context_relay.cli.statusline import statusline
-
-_LOADED_ON_USE = {
-    "check": "List the combos of a proxy config, and what is wrong with it.",
-    "login": "Sign in to a ChatGPT account and keep its tokens in DIR.",
-}
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)  # in the order given, not by name
 
-    def resolve_command(
-        self, ctx: click.Context, args: list[str]
-    ) -> tuple[str | None, click.Command | None, list[str]]:
-        name, command, rest = super().resolve_command(ctx, args)
-        if name in _LOADED_ON_USE:
-            command = getattr(import_module(f"{__name__}.{name}"), name)
-        return name, command, rest
+
+@click.command("check")
+@click.argument("config", type=click.Path(path_type=Path))
+@click.option("--live", is_flag=True, help="Also send each account one tiny request per API. This costs a few tokens.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def check_config(config: Path, live: bool, as_json: bool) -> None:
+    """List the combos of a proxy config, and what is wrong with it.
+
+    Your proxy is not started. Run this with the proxy's environment variables. It exits with 1 on an error.
+    """
+    from litellm_context_relay.cli.check import check
+
+    raise SystemExit(check(config, live, as_json))
 
 
 @click.command()
@@ -31,21 +33,15 @@ class _Commands(click.Group):
 @click.option("--redis-url", metavar="URL", help="Use this Redis in place of the embedded store.")
 def demo(keep: bool, redis_url: str | None) -> None:
     """Watch a conversation outlive its accounts, with no API keys."""
-    from litellm_context_relay.demo import run
+    from litellm_context_relay.demo.walkthrough import walk_through
 
-    raise SystemExit(run(keep, redis_url))
+    raise SystemExit(walk_through(keep, redis_url))
 
 
 @click.group(
     "context-relay",
     cls=_Commands,
-    commands=[
-        *reports.COMMANDS,
-        *orders.COMMANDS,
-        statusline,
-        *(click.Command(name, help=text) for name, text in _LOADED_ON_USE.items()),
-        demo,
-    ],
+    commands=[*reports.COMMANDS, *orders.COMMANDS, statusline, check_config, login, demo],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="litellm-context-relay")

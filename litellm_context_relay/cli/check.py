@@ -12,29 +12,21 @@ from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.cli.preflight.accounts import quota_source
 from litellm_context_relay.cli.preflight.live import APIS, LiveResult, can_be_probed, probe_accounts
 from litellm_context_relay.cli.preflight.review import Review, review_config
+from litellm_context_relay.cli.terminal import aligned, printable
 from litellm_context_relay.core.durations import describe
 from litellm_context_relay.core.processes import StartError
 from litellm_context_relay.core.records import Json
 
 
-@click.command()
-@click.argument("config", type=click.Path(path_type=Path))
-@click.option("--live", is_flag=True, help="Also send each account one tiny request per API. This costs a few tokens.")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def check(config: Path, live: bool, as_json: bool) -> None:
-    """List the combos of a proxy config, and what is wrong with it.
-
-    Your proxy is not started. Run this with the proxy's environment variables. It exits with 1 on an error.
-    """
+def check(config: Path, live: bool, as_json: bool) -> int:
+    """Prints the report, and gives the exit status."""
     review = review_config(config)
     results = _check_live(review) if live else []
     if as_json:
         click.echo(json.dumps(_as_json(review) | ({"live": list(map(asdict, results))} if live else {}), indent=2))
     else:
-        for line in _lines(review, results):
-            click.echo("".join(character if character.isprintable() else "?" for character in line))
-    if review.findings.errors:
-        raise SystemExit(1)
+        click.echo("\n".join(map(printable, _lines(review, results))))
+    return 1 if review.findings.errors else 0
 
 
 def _check_live(review: Review) -> list[LiveResult]:
@@ -89,8 +81,7 @@ def _lines(review: Review, results: list[LiveResult]) -> list[str]:
 
 
 def _table(title: str, rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [title, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), ""]
+    return [title, *(f"  {line}" for line in aligned(rows)), ""]
 
 
 def _quota_seen(result: LiveResult) -> str:

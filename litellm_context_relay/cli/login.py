@@ -4,8 +4,6 @@ import json
 
 import click
 
-from litellm_context_relay.providers.chatgpt import Issuer, LoginFailed, TokenFile, token_file
-
 
 @click.command()
 @click.argument("directory", metavar="DIR", type=click.Path(file_okay=False))
@@ -14,6 +12,8 @@ def login(directory: str) -> None:
 
     Name DIR as an account's token_dir. A running proxy picks up the new login by itself.
     """
+    from litellm_context_relay.providers.chatgpt import Issuer, LoginFailed, TokenFile, token_file
+
     file, issuer = TokenFile(token_file(directory)), Issuer()
     folder = file.path.parent
     try:

@@ -63,10 +63,13 @@ def plain(blocks: Sequence[Block]) -> str:
         if isinstance(block, Cell):
             lines.append(printable(block.text))
             continue
-        rows = [list(block.heads), *([printable(cell.text) for cell in row] for row in block.rows)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        lines += aligned([block.heads, *([printable(cell.text) for cell in row] for row in block.rows)])
     return "\n".join(lines)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def render(blocks: Sequence[Block], width: int) -> "RenderableType":

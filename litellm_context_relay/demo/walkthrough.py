@@ -22,6 +22,7 @@ INTERRUPTED = 130
 
 
 def walk_through(keep: bool, redis_url: str | None) -> int:
+    """Shows the demo, and gives the exit status: 0 only if the conversation survived."""
     screen = DemoScreen()
     status = INTERRUPTED
     try:

@@ -1,6 +1,6 @@
 """What we know about providers: how they report quota and errors, what they refuse, and how ChatGPT signs in."""
 
-from litellm_context_relay.providers.chatgpt.quota import latest_quota, read_codex_event, read_codex_usage
+from litellm_context_relay.providers.chatgpt.quota import latest_quota
 from litellm_context_relay.providers.failures import classify, classify_exception, classify_finish
 from litellm_context_relay.providers.polls import usage_poll
 from litellm_context_relay.providers.quota import read_quota
@@ -13,8 +13,6 @@ __all__ = [
     "classify_finish",
     "describe_error",
     "latest_quota",
-    "read_codex_event",
-    "read_codex_usage",
     "read_quota",
     "usage_poll",
 ]

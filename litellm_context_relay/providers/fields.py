@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
-from typing import Any
 
 from litellm_context_relay.core.durations import parse_duration
 from litellm_context_relay.core.numbers import finite_number
@@ -30,18 +29,6 @@ def plain_headers(headers: object) -> dict[str, str]:
         return plain
     # Beside forwarded headers, a bare x-ratelimit-* is LiteLLM's own arithmetic for the whole group.
     return {name: value for name, value in plain.items() if not name.startswith("x-ratelimit-")} | forwarded
-
-
-def fields_of(value: object) -> Mapping[str, Any]:
-    """A JSON object, or the fields of one of LiteLLM's pydantic events; empty for anything else."""
-    if isinstance(value, Mapping):
-        return value
-    return {**getattr(value, "__dict__", {}), **(getattr(value, "model_extra", None) or {})}
-
-
-def rows_of(value: object) -> list[Mapping[str, Any]]:
-    """The objects in a JSON list; empty for anything else."""
-    return [row for row in value if isinstance(row, Mapping)] if isinstance(value, list) else []
 
 
 def number(value: object) -> float | None:

@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 
-from litellm_context_relay.providers.fields import fields_of, plain_headers
+from litellm_context_relay.providers.fields import plain_headers
 from litellm_context_relay.providers.sent import Sent
+from litellm_context_relay.wire.reader import fields_of
 
 _MOST_TEXT = 100_000
 _MOST_MESSAGE = 2_000

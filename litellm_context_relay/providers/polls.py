@@ -3,19 +3,19 @@
 import os
 import re
 import time
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Any
 
 import httpx
 
-from litellm_context_relay.core.records import Quota, QuotaWindow
+from litellm_context_relay.core.records import Json, Quota, QuotaWindow
 from litellm_context_relay.providers.fetch import fetch_json
-from litellm_context_relay.providers.fields import DAY, HOUR, MINUTE, after, fields_of, moment, number, rows_of
+from litellm_context_relay.providers.fields import DAY, HOUR, MINUTE, after, moment, number
+from litellm_context_relay.wire.reader import fields_of
+from litellm_context_relay.wire.values import objects
 
-Fields = Mapping[str, Any]
-Reader = Callable[[Fields, str, float], Iterator[QuotaWindow]]
+Reader = Callable[[Json, str, float], Iterator[QuotaWindow]]
 """From an endpoint's reply, the model and the time to the quota windows that bind that model."""
 
 _ZAI_UNITS = {1: DAY, 3: HOUR, 5: MINUTE, 6: 7 * DAY}
@@ -24,8 +24,8 @@ _KIMI_RATIOS = {"limit_5h": 5 * HOUR, "limit_7d": 7 * DAY, "limit_month_total": 
 _MINIMAX_UNLIMITED = 3
 
 
-def _read_zai(body: Fields, model: str, now: float) -> Iterator[QuotaWindow]:
-    for row in rows_of(fields_of(body.get("data")).get("limits")):
+def _read_zai(body: Json, model: str, now: float) -> Iterator[QuotaWindow]:
+    for row in objects(fields_of(body.get("data")).get("limits")):
         percent = number(row.get("percentage"))
         # The third type, TIME_LIMIT, counts calls of Z.ai's own tools.
         if row.get("type") in ("TOKENS_LIMIT", "CREDIT_LIMIT") and percent is not None:
@@ -33,38 +33,38 @@ def _read_zai(body: Fields, model: str, now: float) -> Iterator[QuotaWindow]:
             yield QuotaWindow(_name(length), percent / 100, moment(row.get("nextResetTime"), now), length)
 
 
-def _read_kimi(body: Fields, model: str, now: float) -> Iterator[QuotaWindow]:
+def _read_kimi(body: Json, model: str, now: float) -> Iterator[QuotaWindow]:
     """A window can come as a ratio and as a count. The ratio may be stuck at 0, so the fuller one is taken."""
     windows = sorted([*_kimi_counts(body, now), *_kimi_ratios(body, now)], key=lambda window: window.used)
     yield from {window.name: window for window in windows}.values()
 
 
-def _kimi_ratios(body: Fields, now: float) -> Iterator[QuotaWindow]:
+def _kimi_ratios(body: Json, now: float) -> Iterator[QuotaWindow]:
     for key, length in _KIMI_RATIOS.items():
         ratio = fields_of(fields_of(body.get("usages")).get(key))
         if (used := number(ratio.get("used_ratio"))) is not None:
             yield QuotaWindow(_name(length), used, moment(ratio.get("reset_time"), now), length)
 
 
-def _kimi_counts(body: Fields, now: float) -> Iterator[QuotaWindow]:
-    for row in [{"detail": body.get("usage")}, *rows_of(body.get("limits"))]:
+def _kimi_counts(body: Json, now: float) -> Iterator[QuotaWindow]:
+    for row in [{"detail": body.get("usage")}, *objects(body.get("limits"))]:
         detail, span = fields_of(row.get("detail")), fields_of(row.get("window"))
         length = _length(span.get("duration"), _KIMI_UNITS.get(str(span.get("timeUnit"))))
         if (used := _share(detail.get("limit"), detail.get("remaining"), detail.get("used"))) is not None:
             yield QuotaWindow(_name(length), used, moment(detail.get("resetTime"), now), length)
 
 
-def _read_minimax(body: Fields, model: str, now: float) -> Iterator[QuotaWindow]:
+def _read_minimax(body: Json, model: str, now: float) -> Iterator[QuotaWindow]:
     if fields_of(body.get("base_resp")).get("status_code"):
         return
-    general = next((row for row in rows_of(body.get("model_remains")) if row.get("model_name") == "general"), {})
+    general = next((row for row in objects(body.get("model_remains")) if row.get("model_name") == "general"), {})
     for name, time_left in (("interval", "remains_time"), ("weekly", "weekly_remains_time")):
         used = _share(100, general.get(f"current_{name}_remaining_percent"))
         if used is not None and general.get(f"current_{name}_status") != _MINIMAX_UNLIMITED:
             yield QuotaWindow(name, used, after(general.get(time_left), now, unit=0.001))
 
 
-def _read_openrouter(body: Fields, model: str, now: float) -> Iterator[QuotaWindow]:
+def _read_openrouter(body: Json, model: str, now: float) -> Iterator[QuotaWindow]:
     key = fields_of(body.get("data"))
     if model.endswith(":free"):  # it costs nothing, so the key's limit on spending does not bind it
         free = fields_of(key.get("free_model_daily_requests"))

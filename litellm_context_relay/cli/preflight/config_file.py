@@ -9,6 +9,7 @@ from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.cli.preflight.yaml_file import read_yaml
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.wire.values import mapping
 
 FROM_ENVIRONMENT = "os.environ/"
 _DEEPEST = 30
@@ -67,5 +68,4 @@ def resolve(section: Json, environment: Mapping[str, str], depth: int = 0) -> Js
 
 def part(parent: object, name: str) -> Json:
     """The mapping under `name`, or an empty one."""
-    value = parent.get(name) if isinstance(parent, dict) else None
-    return value if isinstance(value, dict) else {}
+    return mapping(mapping(parent).get(name))

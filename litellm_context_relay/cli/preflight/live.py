@@ -1,6 +1,5 @@
 """`check --live`: one tiny tool-using request for each account and API, and what came of it."""
 
-import json
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +11,7 @@ from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.cli.preflight.live_proxy import live_proxy
 from litellm_context_relay.cli.preflight.review import Review
 from litellm_context_relay.core.records import Api, Fault, Json
+from litellm_context_relay.wire import reply_reader
 
 APIS: tuple[Api, ...] = get_args(Api)
 _ACCOUNTS_AT_ONCE = 8
@@ -112,10 +112,11 @@ def _probe(client: httpx.Client, account: Account, api: Api) -> Probe:
         reply = client.post(path, json={**body, "model": combo, "stream": True}, headers={"x-session-id": combo})
     except httpx.TransportError:
         return Probe(False, "no whole reply", fix=_FIXES[Fault.SERVER])
-    events = [json.loads(line[5:]) for line in reply.text.split("\n") if line.startswith("data: {")]
+    reader = reply_reader(api)
+    reader.feed(reply.content)
     failed = [attempt for event in _read(client, "events", combo)["events"] for attempt in event["failed"]]
-    if reply.is_success and not any(map(_is_error, events)):
-        return _answered(events, failed)
+    if reply.is_success and not reader.reply.error:
+        return _answered(bool(reader.reply.called), failed)
     if failed:
         fault = Fault(failed[-1]["fault"])
         return Probe(False, fault.value, failed[-1]["message"], _FIXES.get(fault, _OTHER_FIX))
@@ -132,20 +133,10 @@ def _probe(client: httpx.Client, account: Account, api: Api) -> Probe:
     return Probe(False, f"error {reply.status_code}", reason.replace(combo, account.id), _OTHER_FIX)
 
 
-def _answered(events: list[Json], failed: list[Json]) -> Probe:
-    if not any(map(_is_tool_call, events)):
+def _answered(called_tool: bool, failed: list[Json]) -> Probe:
+    if not called_tool:
         return Probe(False, "no tool call", "it answered without calling the tool", _NEEDS_TOOLS)
     if any(attempt["fault"] == Fault.NO_ENDPOINT for attempt in failed):
         fix = "set use_chat_completions_api: true in its litellm_params, which saves a failed call"
         return Probe(True, "works, bridged", "its server has only the chat API", fix)
     return Probe(True, "works")
-
-
-def _is_error(event: Json) -> bool:
-    return bool(event.get("error")) or event.get("type") in ("error", "response.failed")
-
-
-def _is_tool_call(event: Json) -> bool:
-    block = event.get("item") or event.get("content_block") or {}
-    deltas = [choice.get("delta") or {} for choice in event.get("choices") or []]
-    return block.get("type") in ("function_call", "tool_use") or any(delta.get("tool_calls") for delta in deltas)

@@ -16,6 +16,7 @@ from litellm_context_relay.config import Settings, find_section, nearest, read_s
 from litellm_context_relay.config.names import fold, shown
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.wire.values import objects
 
 CALLBACK = "litellm_context_relay.handler"
 _SECTIONS = ("model_list", "router_settings", "litellm_settings", "callback_settings", "general_settings")
@@ -71,7 +72,8 @@ def _review(typed: Json, review: Review) -> None:
     accounts.sort(key=lambda account: (account.order, account.position))
     review.combos = {name: [one for one in accounts if one.group in members] for name, members in combos.items()}
     _review_required_lines(config, bool(models), bool(combos), findings)
-    providers = litellm.providers | {account.provider for account in accounts} | _custom_providers(config)
+    custom = objects(part(config, "litellm_settings").get("custom_provider_map"))
+    providers = litellm.providers | {one.provider for one in accounts} | {str(one.get("provider")) for one in custom}
     review.settings = settings = read_settings(find_section(config.get("callback_settings")), providers)
     _review_names(config, settings, models, combos, findings)
     _review_unset(find_section(typed.get("callback_settings")), environment, findings)
@@ -105,13 +107,6 @@ def _review_required_lines(config: Json, has_models: bool, has_combos: bool, fin
         findings.warn(f"no group is a combo: set `routing_strategy: {STRATEGY}` in router_settings or a routing group")
 
 
-def _custom_providers(config: Json) -> set[str]:
-    listed = part(config, "litellm_settings").get("custom_provider_map")
-    return (
-        {str(item.get("provider")) for item in listed if isinstance(item, dict)} if isinstance(listed, list) else set()
-    )
-
-
 def _review_names(
     config: Json, settings: Settings, models: list[str], combos: Collection[str], findings: Findings
 ) -> None:
@@ -121,12 +116,11 @@ def _review_names(
             findings.warn(f"context_relay.combos has settings for {shown(name)}, which is no combo{hint}")
     groups = [*models, *combos, *map(str, part(part(config, "router_settings"), "model_group_alias"))]
     prefixes = tuple(model.partition("*")[0] for model in models if "*" in model)
-    for model in (combo.handoff_model for combo in (settings.defaults, *settings.combos.values())):
+    all_settings = (settings.defaults, *settings.combos.values())
+    for model in (combo.handoff_model for combo in all_settings):
         if model and groups and model not in groups and not model.startswith(prefixes):
             findings.warn(f"handoff_model {shown(model)} is no model group; did you mean {nearest(model, groups)}?")
-    if any(
-        combo.rotate_threshold < combo.handoff_threshold for combo in (settings.defaults, *settings.combos.values())
-    ):
+    if any(combo.rotate_threshold < combo.handoff_threshold for combo in all_settings):
         findings.warn("rotate_threshold is below handoff_threshold, so sessions move before a handoff is written")
 
 

@@ -1,4 +1,4 @@
-"""A simulated model provider: `python -m litellm_context_relay.demo.simulator PORT [--fast] [--log-limit N]`.
+"""A simulated model provider: `python -m litellm_context_relay.demo.simulator PORT`.
 
 It listens on 127.0.0.1 and serves, streamed or not:
 
@@ -11,7 +11,7 @@ The key `sk-sim-NAME` (or `sk-ant-oat01-NAME`, or the header `chatgpt-account-id
 exists from its first use. Controls:
 
     POST /control/accounts   {"NAME": {field: value}}: changes the named fields of `settings.SimulatorSettings`
-    GET  /control/accounts   every account's settings, and the calls and tokens that it has served
+    GET  /control/accounts   every account's settings, its replies left in the script, and its polls
     POST /control/script     {"accounts": [NAME], "replies": [`settings.ScriptedReply`]}: one queue for them all
     GET  /control/calls      ?prefix=NAME&after=NUMBER: the `provider.Call` log, oldest first
 """

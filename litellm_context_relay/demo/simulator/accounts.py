@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import time
 from collections.abc import Callable
 
 from litellm_context_relay.core.records import Json
@@ -18,23 +19,20 @@ from litellm_context_relay.demo.simulator.settings import (
 class SimulatedAccount:
     """The settings, the scripted replies and the counters of one account."""
 
-    def __init__(self, name: str, clock: Callable[[], float]) -> None:
+    def __init__(self, name: str) -> None:
         self.name = name
         self.settings = SimulatorSettings()
         self.script: list[ScriptedReply] = []
-        self.calls = 0
-        self.tokens = 0
         self.token_counts = 0
         self.polls: list[str] = []
-        self._clock = clock
-        self._resets_at = clock() + self.settings.resets_in
+        self.resets_at = time.time() + self.settings.resets_in
         self._changed = asyncio.Event()
 
     def change(self, fields: Json) -> None:
         self.refill()
         self.settings = SimulatorSettings.model_validate(self.settings.model_dump() | fields)
         if "resets_in" in fields:
-            self._resets_at = self._clock() + self.settings.resets_in
+            self.resets_at = time.time() + self.settings.resets_in
         self._changed.set()
         self._changed = asyncio.Event()
 
@@ -44,25 +42,19 @@ class SimulatedAccount:
 
     def refill(self) -> None:
         """Resets the quota if its time has come."""
-        while self._resets_at <= self._clock():
-            self._resets_at += self.settings.period
+        while self.resets_at <= time.time():
+            self.resets_at += self.settings.period
             self.settings.used = 0.0
 
     @property
-    def resets_at(self) -> float:
-        return self._resets_at
-
-    @property
     def seconds_left(self) -> float:
-        return max(0.0, self._resets_at - self._clock())
+        return max(0.0, self.resets_at - time.time())
 
     @property
     def spent(self) -> bool:
         return max(self.settings.used, self.settings.weekly_used or 0) >= 1 and not self.settings.credits
 
     def spend(self, tokens: int) -> None:
-        self.calls += 1
-        self.tokens += tokens
         if self.settings.quota:
             self.settings.used += tokens / self.settings.quota
 

@@ -12,9 +12,9 @@ from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo.simulator.provider import Call
 
 
-def start_simulator(folder: Path, *options: str) -> Server:
+def start_simulator(folder: Path) -> Server:
     port = free_port()
-    command = [sys.executable, "-m", "litellm_context_relay.demo.simulator", str(port), *options]
+    command = [sys.executable, "-m", "litellm_context_relay.demo.simulator", str(port)]
     return Server("simulator", command, port, folder)
 
 

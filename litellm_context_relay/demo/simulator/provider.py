@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -25,7 +24,8 @@ from litellm_context_relay.demo.simulator.settings import CallFault, SimulatorSe
 
 MEDIA_TOKENS = 800
 TOKENS_PER_TEXT = 3
-MIN_STORED_RESPONSES = 500
+MOST_KEPT = 20_000
+"""Calls in the log, and stored responses."""
 BREAKS = ("empty", "early", "quit_early", "late", "quit", "cut")
 """The faults that end a stream before its time."""
 
@@ -75,17 +75,16 @@ class PreparedReply:
 class Provider:
     """All the simulated accounts, the log of their calls, and the responses that they have stored."""
 
-    def __init__(self, count: Callable[[str], int], log_limit: int, clock: Callable[[], float] = time.time) -> None:
+    def __init__(self, count: Callable[[str], int]) -> None:
         self.accounts: dict[str, SimulatedAccount] = {}
-        self.log: deque[Call] = deque(maxlen=log_limit)
+        self.log: deque[Call] = deque(maxlen=MOST_KEPT)
         self.count = count
-        self._clock = clock
         self._arrived = 0
         self._chains: OrderedDict[tuple[str, str], list[Json]] = OrderedDict()
 
     def account(self, name: str) -> SimulatedAccount:
         if name not in self.accounts:
-            self.accounts[name] = SimulatedAccount(name, self._clock)
+            self.accounts[name] = SimulatedAccount(name)
         self.accounts[name].refill()
         return self.accounts[name]
 
@@ -220,6 +219,6 @@ class Provider:
             return reply | {"object": "response.compaction", "output": typed + reply["output"]}, None
         if reply["store"] and self.account(call.account).settings.stores_responses:
             self._chains[call.account, reply["id"]] = ([] if prompt.compacts else prompt.history) + reply["output"]
-            if len(self._chains) > max(self.log.maxlen or 0, MIN_STORED_RESPONSES):
+            if len(self._chains) > MOST_KEPT:
                 self._chains.popitem(last=False)
         return reply, responses_reply.stream(reply, answer) if streams else None

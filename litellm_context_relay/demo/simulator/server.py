@@ -40,7 +40,6 @@ def build_app(provider: Provider) -> web.Application:
             web.post("/v1/embeddings", _embed),
             web.post("/v1/messages/count_tokens", partial(_count_tokens, "messages")),
             web.post("/v1/responses/input_tokens", partial(_count_tokens, "responses")),
-            web.get("/v1/models", _models),
             web.get("/control/accounts", _accounts),
             web.post("/control/accounts", _change),
             web.post("/control/script", _script),
@@ -123,10 +122,6 @@ async def _count_tokens(api: Api, request: web.Request) -> web.Response:
     return web.json_response({"input_tokens": call.tokens})
 
 
-async def _models(request: web.Request) -> web.Response:
-    return web.json_response({"object": "list", "data": []})
-
-
 async def _page(request: web.Request) -> web.Response:
     account = request.app[PROVIDER].account(_account_name(request))
     account.polls.append(request.path)
@@ -142,8 +137,7 @@ async def _accounts(request: web.Request) -> web.Response:
     return web.json_response(
         {
             account.name: account.settings.model_dump()
-            | {"calls": account.calls, "tokens": account.tokens, "scripted": len(account.script)}
-            | {"polls": account.polls[-100:], "token_counts": account.token_counts}
+            | {"scripted": len(account.script), "polls": account.polls[-100:], "token_counts": account.token_counts}
             for account in map(provider.account, list(provider.accounts))
         }
     )

@@ -15,6 +15,7 @@ from filelock import FileLock
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.providers.fields import number
+from litellm_context_relay.wire.values import mapping
 
 _AUTH_CLAIM = "https://api.openai.com/auth"
 _LOCK_WAIT = 30.0
@@ -41,7 +42,7 @@ def read_tokens(record: Json) -> OAuthTokens | None:
     access, refresh, identity = (_token(record.get(name)) for name in ("access_token", "refresh_token", "id_token"))
     if access is None:
         return None
-    claims = [_object(_claims(token).get(_AUTH_CLAIM)) for token in (identity, access)]
+    claims = [mapping(_claims(token).get(_AUTH_CLAIM)) for token in (identity, access)]
     ids = [record.get("account_id"), *(claim.get("chatgpt_account_id") for claim in claims)]
     expires_at = number(record.get("expires_at")) or number(_claims(access).get("exp")) or math.inf
     return OAuthTokens(access, refresh, identity, next(filter(None, map(_token, ids)), None), expires_at)
@@ -53,13 +54,9 @@ def _token(value: object) -> str | None:
     return text if text and text.isascii() and text.isprintable() else None
 
 
-def _object(value: object) -> Json:
-    return value if isinstance(value, dict) else {}
-
-
 def _claims(token: str | None) -> Json:
     try:
-        return _object(json.loads(base64.urlsafe_b64decode((token or "").split(".")[1] + "===")))
+        return mapping(json.loads(base64.urlsafe_b64decode((token or "").split(".")[1] + "===")))
     except (IndexError, ValueError, RecursionError):
         return {}
 
@@ -76,7 +73,7 @@ class _JsonFile:
             stat = self.path.stat()
             stamp = (stat.st_ino, stat.st_mtime_ns, stat.st_size)
             if stamp != self._cached[0]:
-                self._cached = (stamp, _object(json.loads(self.path.read_bytes())))
+                self._cached = (stamp, mapping(json.loads(self.path.read_bytes())))
         except (OSError, ValueError, RecursionError):
             return {}
         return self._cached[1]
@@ -113,7 +110,7 @@ class TokenFile:
         record = self._auth.read()
         if record is not self._parsed[0]:
             # The Codex CLI keeps the same names one level down.
-            self._parsed = (record, read_tokens(_object(record.get("tokens")) or record))
+            self._parsed = (record, read_tokens(mapping(record.get("tokens")) or record))
         return self._parsed[1]
 
     def write(self, tokens: OAuthTokens) -> None:
@@ -125,7 +122,7 @@ class TokenFile:
             "id_token": tokens.identity,
             "account_id": tokens.account_id,
         }
-        if _object(old.get("tokens")):
+        if mapping(old.get("tokens")):
             self._auth.write(old | {"tokens": new})
         else:
             self._auth.write(new | {"expires_at": int(tokens.expires_at) if tokens.expires_at < math.inf else None})

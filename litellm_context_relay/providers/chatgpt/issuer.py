@@ -11,6 +11,8 @@ import httpx
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.providers.chatgpt.files import OAuthTokens, read_tokens
 from litellm_context_relay.providers.fields import number
+from litellm_context_relay.wire.sse import parse_json
+from litellm_context_relay.wire.values import mapping
 
 # The Codex CLI's public client id, which LiteLLM uses too.
 CLIENT_ID = "app_EMoamEEZ73f0CkXaXp7hrann"
@@ -93,11 +95,7 @@ class Issuer:
             reply = httpx.post(self._base + path, timeout=_TIMEOUT, **content)
         except (httpx.HTTPError, httpx.InvalidURL) as error:
             raise LoginFailed(f"the sign-in service cannot be reached ({type(error).__name__})") from None
-        try:
-            body = reply.json()
-        except ValueError:
-            body = None
-        return reply.status_code, body if isinstance(body, dict) else {}
+        return reply.status_code, mapping(parse_json(reply.content))
 
 
 def _error_code(body: Json) -> object:

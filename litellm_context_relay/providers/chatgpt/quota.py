@@ -8,7 +8,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from litellm_context_relay.core.records import Quota, QuotaWindow
-from litellm_context_relay.providers.fields import MINUTE, Headers, after, fields_of, is_true, moment, number, rows_of
+from litellm_context_relay.providers.fields import MINUTE, Headers, after, is_true, moment, number
+from litellm_context_relay.wire.reader import fields_of
+from litellm_context_relay.wire.values import objects
 
 _GENERAL = "codex"
 _SLOTS = ("primary", "secondary")
@@ -56,7 +58,7 @@ def latest_quota(event: object, from_headers: Quota | None, model: str, now: flo
 def read_codex_usage(body: object, now: float, model: str = "") -> Quota | None:
     """The quota in a reply of the usage endpoint."""
     fields = fields_of(body)
-    buckets = rows_of(fields.get("additional_rate_limits"))
+    buckets = objects(fields.get("additional_rate_limits"))
     own = next((row for row in buckets if _is_for(model, row.get("limit_name"), row.get("metered_feature"))), None)
     limits = fields_of((own or fields).get("rate_limit"))
     windows = _windows({slot: limits.get(f"{slot}_window") for slot in _SLOTS}, now, own=own is not None)

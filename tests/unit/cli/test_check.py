@@ -234,8 +234,6 @@ def test_a_config_of_any_shape_gets_a_report(run):
 
 def test_checking_does_not_import_litellm(run):
     run(CLEAN)
-    code = (
-        "import sys; from litellm_context_relay.cli.check import check; check(['config.yaml'], standalone_mode=False)"
-    )
+    code = "import sys, pathlib, litellm_context_relay.cli.check as c; c.check(pathlib.Path('config.yaml'), 0, 0)"
     command = [sys.executable, "-c", f"{code}; sys.exit('litellm' in sys.modules)"]
     assert subprocess.run(command, env={"LITELLM_MODE": "PRODUCTION"}, capture_output=True).returncode == 0

@@ -65,11 +65,6 @@ def test_starting_loads_nothing_heavy():
     assert not loaded & {"litellm", "pydantic", "httpx", "rich", "redis", "tiktoken", "yaml", "asyncio"}
 
 
-@pytest.mark.parametrize("name", ["check", "login"])
-def test_a_command_that_is_loaded_on_use_is_listed_in_its_own_words(name):
-    assert main.commands[name].help in run(name, "--help").output
-
-
 @pytest.mark.parametrize(
     "url", ["", "file:///nowhere", "http://127.0.0.1:port", "http://[", "http://me:pw@127.0.0.1:1"]
 )

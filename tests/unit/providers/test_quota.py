@@ -2,7 +2,8 @@ import pytest
 from pydantic import BaseModel
 
 from litellm_context_relay.core.records import Quota, QuotaWindow
-from litellm_context_relay.providers import latest_quota, read_codex_event, read_codex_usage, read_quota
+from litellm_context_relay.providers import latest_quota, read_quota
+from litellm_context_relay.providers.chatgpt.quota import read_codex_event, read_codex_usage
 from tests.support.provider_errors import FREE_DAY, HOUR, NOW, UNIFIED, counters
 
 DAY = 24 * HOUR
