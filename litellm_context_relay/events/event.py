@@ -76,6 +76,8 @@ class Event(BaseModel, frozen=True):
     first_turn: bool = False
     sub_agent: bool = False
     """The request is a sub-agent's, which shares its parent's session id."""
+    side_call: bool = False
+    """The request shares a conversation's session id without being a turn of it, such as a call for a title."""
 
     call_id: Label | None = None
     caller: str | None = None
@@ -84,6 +86,8 @@ class Event(BaseModel, frozen=True):
     user: Label | None = None
     team: Label | None = None
     team_alias: Label | None = None
+    end_user: Label | None = None
+    """Whom the app has named in the request."""
 
     model: Label | None = None
     window: int | None = None

@@ -9,6 +9,7 @@ from litellm_context_relay.relay.ports import AllOut, AttemptFailed
 from litellm_context_relay.relay.snapshot import Snapshot
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.verdicts import Tier, Verdict
+from litellm_context_relay.sessions.identity import end_user_names
 
 AFTER_A_FAULT = "routed by LiteLLM after a fault in the relay"
 
@@ -62,12 +63,14 @@ def event(snapshot: Snapshot, outcome: Outcome, lessons: Lessons, now: float, *,
         retry_at=outcome.error.retry_at if isinstance(outcome.error, AllOut) else None,
         first_turn=snapshot.demand.home is None,
         sub_agent=bool(history and history.session.identity.agent),
+        side_call=bool(history and history.session.is_side_call(history.conv)),
         call_id=request.sender.call_id,
         caller=request.caller,
         key_alias=request.sender.key_alias,
         user=request.sender.user,
         team=request.sender.team,
         team_alias=request.sender.team_alias,
+        end_user=next(iter(end_user_names(request.body, request.sender.end_user)), None),
         model=verdict.candidate.account.model if verdict else None,
         window=verdict.room.window if verdict and verdict.room else None,
         used=quota.used if quota else None,

@@ -75,13 +75,16 @@ class Session:
         threads = (self.thread, *self.others)
         return self.thread.turns >= _TURNS_WITHOUT_HISTORY and not any(thread.sent_history for thread in threads)
 
-    def may_be_one_shot(self, conv: Conversation) -> bool:
-        """Whether the request is a side call, or a first turn with no id. Nothing may follow either."""
+    def is_side_call(self, conv: Conversation) -> bool:
+        """Whether the request has a conversation's id without being a turn of it, such as a call for a title."""
         if conv.has_history or self.thread.sent_history:
             return False
         # A title call can come first, but its instructions are shorter than the conversation's own.
-        is_side_call = any(other.sent_history or other.lead_size > lead_size(conv) for other in self.others)
-        return is_side_call or not self.identity.has_id
+        return any(other.sent_history or other.lead_size > lead_size(conv) for other in self.others)
+
+    def may_be_one_shot(self, conv: Conversation) -> bool:
+        """Whether the request is a side call, or a first turn with no id. Nothing may follow either."""
+        return self.is_side_call(conv) or not (self.identity.has_id or conv.has_history or self.thread.sent_history)
 
 
 def lead_size(conv: Conversation) -> int:
