@@ -25,4 +25,6 @@ comparison lasts about 30 s at most, and its ratio is that of two medians.
 - Memory: resident size after both proxies have served the same requests. The soak shows whether it stays flat.
 - Heavy caller: one key sends six requests at once, each with a new tool result of 5 MB, which the plugin must count
   and clip. Another key sends small requests one after another meanwhile, and the figure is its longest wait.
+- Stall: the same figure while one key reads a stream of 10,000 chunks that the provider sends at once. With the
+  plugin they are the round after a recall, with or without --stream.
 """

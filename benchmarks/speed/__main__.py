@@ -8,9 +8,12 @@ from pathlib import Path
 
 from benchmarks import speed
 from benchmarks.soak.servers import MODELS
+from benchmarks.speed import rows
 from benchmarks.speed.bench import Unmeasurable, open_bench
-from benchmarks.speed.rows import MEASURES
+from benchmarks.speed.stall import stall
 from litellm_context_relay.core.processes import StartError
+
+MEASURES = (*rows.MEASURES, stall)
 
 
 def _line(row):

@@ -19,6 +19,8 @@ from litellm_context_relay.core.processes import HOST, Server, free_port
 from litellm_context_relay.demo.simulator.control import Control
 
 COMBOS = {"five": 5, "fifty": 50}
+NARROW = "narrow"
+"""A combo of one account of that name, whose window is small."""
 WITH_PLUGIN = ("plugin", "unfrozen")
 _WINDOW = 400_000
 _FEWEST_ROUNDS = 4
@@ -93,6 +95,7 @@ async def open_bench(folder, api, stream):
         store = stack.enter_context(start_redis(folder, free_port())).wait()
         accounts = [(combo, f"{combo}-{n}") for combo, size in COMBOS.items() for n in range(size)]
         deployments = [deployment(combo, name, api, provider.url, _WINDOW) for combo, name in accounts]
+        deployments.append(deployment(NARROW, NARROW, api, provider.url, 8000))
         relay = {"redis_url": f"redis://{HOST}:{store.port}"}
         setups = {
             "stock": {},

@@ -11,6 +11,8 @@ from litellm_context_relay.demo.simulator.server import build_app
 
 AT_LENGTH = "Answer at length."
 MORE_CHUNKS = 1000
+FLOOD = "A scripted reply with this text becomes a flood of chunks."
+FLOOD_CHUNKS = 10_000
 
 
 class LongAnswer(ModelOutput):
@@ -21,9 +23,14 @@ class LongAnswer(ModelOutput):
 class Instant(Provider):
     def _answer(self, account, prompt):
         if prompt.turns[-1].startswith(AT_LENGTH):
-            # The usual answer has two chunks. LiteLLM ends a stream whose chunks are all the same.
-            return LongAnswer(account.name, " ".join(f"word{n}" for n in range(MORE_CHUNKS + 2))), {}
-        return super()._answer(account, prompt)
+            return _long_answer(account, MORE_CHUNKS + 2), {}  # the usual answer has two chunks
+        answer, changes = super()._answer(account, prompt)
+        return _long_answer(account, FLOOD_CHUNKS) if answer.text == FLOOD else answer, changes
+
+
+def _long_answer(account, chunks):
+    # LiteLLM ends a stream whose chunks are all the same.
+    return LongAnswer(account.name, " ".join(f"word{n}" for n in range(chunks)))
 
 
 if __name__ == "__main__":
