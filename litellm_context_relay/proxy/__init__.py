@@ -6,7 +6,7 @@ from litellm_context_relay.proxy import releases
 def load_plugin() -> object:
     """The callback, installed. Raises ConfigError if LiteLLM lacks a name that we import or patch."""
     try:
-        from litellm_context_relay.proxy import plugin
+        from litellm_context_relay.proxy.startup import plugin
 
         return plugin.load()
     except ImportError as error:

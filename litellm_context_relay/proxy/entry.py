@@ -7,16 +7,19 @@ from litellm_context_relay.config.values import switch
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import ANONYMOUS, Json
 from litellm_context_relay.events.event import LONGEST_LABEL, Action, Headline
-from litellm_context_relay.proxy import attempt, exchange, listing, scope, strategy, websocket
-from litellm_context_relay.proxy.accounts import may_bring_credential, route_of
-from litellm_context_relay.proxy.barred import bar
-from litellm_context_relay.proxy.caller import caller_of, sender_of
-from litellm_context_relay.proxy.calls import WEBSOCKET, ComboCall, is_routed
-from litellm_context_relay.proxy.exchange import HttpExchange
-from litellm_context_relay.proxy.failures import as_litellm_error
+from litellm_context_relay.proxy import scope
+from litellm_context_relay.proxy.calling import attempt
+from litellm_context_relay.proxy.calling.failures import as_litellm_error
+from litellm_context_relay.proxy.calling.upstream import RouterUpstream, given_up
+from litellm_context_relay.proxy.http import exchange, websocket
+from litellm_context_relay.proxy.http.caller import caller_of, sender_of
+from litellm_context_relay.proxy.http.exchange import HttpExchange
+from litellm_context_relay.proxy.http.spend_log import SpendNote
+from litellm_context_relay.proxy.routers import listing, strategy
+from litellm_context_relay.proxy.routers.accounts import may_bring_credential, route_of
+from litellm_context_relay.proxy.routers.barred import bar
 from litellm_context_relay.proxy.routers.base import Router, RouterCall
-from litellm_context_relay.proxy.spend_log import SpendNote
-from litellm_context_relay.proxy.upstream import RouterUpstream, given_up
+from litellm_context_relay.proxy.routers.calls import WEBSOCKET, ComboCall, is_routed
 from litellm_context_relay.relay.barred import barred_accounts
 from litellm_context_relay.relay.describe import AFTER_A_FAULT
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request, Sender, ThreadNotFound

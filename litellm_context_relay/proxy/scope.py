@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from litellm_context_relay.proxy.spend_log import SpendNote
+from litellm_context_relay.proxy.http.spend_log import SpendNote
 
 
 @dataclass(slots=True)

@@ -4,7 +4,7 @@ from contextvars import ContextVar
 
 from litellm.litellm_core_utils.streaming_handler import CustomStreamWrapper
 
-from litellm_context_relay.proxy.finalizers import in_a_context_of_its_own
+from litellm_context_relay.proxy.startup.finalizers import in_a_context_of_its_own
 
 
 def test_litellms_finalizer_still_sets_variables_and_ours_keeps_that_apart():

@@ -13,15 +13,15 @@ import litellm_context_relay
 from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.proxy import releases
-from litellm_context_relay.proxy.patches import rows, table
 from litellm_context_relay.proxy.routers import installed_router
-from litellm_context_relay.proxy.worker import Worker
+from litellm_context_relay.proxy.startup import patch_rows, patches
+from litellm_context_relay.proxy.startup.worker import Worker
 
 ADAPTER = Path(litellm_context_relay.__file__).with_name("proxy")
 OTHER_ROUTER = "routers/python.py" if releases.has_rust_router() else "routers/rust/*.py"
 SOURCES = sorted(set(ADAPTER.rglob("*.py")) - {*ADAPTER.glob(OTHER_ROUTER), *ADAPTER.glob("patches/*.py")})
-ROWS = table.all_rows(Worker(read_settings(None)))
-ATTRIBUTES = {str(row): row for row in ROWS if not isinstance(row, rows.InCode | rows.UsedIfPresent)}
+ROWS = patches.all_rows(Worker(read_settings(None)))
+ATTRIBUTES = {str(row): row for row in ROWS if not isinstance(row, patch_rows.InCode | patch_rows.UsedIfPresent)}
 
 
 def private_names(source):
@@ -90,8 +90,8 @@ def test_a_renamed_attribute_of_a_stream_wrapper_stops_the_start(monkeypatch):
 
 def test_a_name_that_cannot_be_imported_stops_the_start_with_the_same_advice(monkeypatch):
     monkeypatch.delattr("litellm._logging.verbose_proxy_logger")
-    monkeypatch.delitem(sys.modules, "litellm_context_relay.proxy.plugin", raising=False)
-    monkeypatch.delattr("litellm_context_relay.proxy.plugin", raising=False)
+    monkeypatch.delitem(sys.modules, "litellm_context_relay.proxy.startup.plugin", raising=False)
+    monkeypatch.delattr("litellm_context_relay.proxy.startup.plugin", raising=False)
     with pytest.raises(ConfigError, match=r"verbose_proxy_logger.*It works with LiteLLM"):
         _ = litellm_context_relay.handler
 
@@ -100,7 +100,7 @@ def test_a_wrapped_constructor_keeps_the_names_by_which_the_proxy_filters_router
     router_class = pkgutil.resolve_name("litellm.router:Router")
     before = router_class.get_valid_args()
     monkeypatch.setattr(router_class, "__init__", router_class.__init__)
-    rows.wrap(router_class, "__init__", lambda stock, *args, **kwargs: stock(*args, **kwargs))
+    patch_rows.wrap(router_class, "__init__", lambda stock, *args, **kwargs: stock(*args, **kwargs))
     assert "routing_strategy" in before and router_class.get_valid_args() == before
 
 

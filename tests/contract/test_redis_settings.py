@@ -26,7 +26,7 @@ def litellm(monkeypatch):
 
 @pytest.fixture
 def proxy_redis(litellm):
-    from litellm_context_relay.proxy.redis_settings import proxy_redis
+    from litellm_context_relay.proxy.startup.redis_settings import proxy_redis
 
     return proxy_redis
 

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import litellm
 
-from litellm_context_relay.proxy.calls import ComboCall
-from litellm_context_relay.proxy.round_logs import RoundLogs
+from litellm_context_relay.proxy.calling.round_logs import RoundLogs
+from litellm_context_relay.proxy.routers.calls import ComboCall
 
 
 def first_round(**metadata):

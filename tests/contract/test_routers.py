@@ -3,7 +3,7 @@
 import pytest
 from litellm.llms.chatgpt import common_utils
 
-from litellm_context_relay.proxy import chatgpt
+from litellm_context_relay.proxy.calling import chatgpt
 from tests.support.issuer import claims_of, jwt, write_login
 from tests.support.rig import Account, combo, every_api, on, provider_error, streamed
 

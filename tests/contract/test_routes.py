@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fastapi import FastAPI
 
-from litellm_context_relay.proxy.routes import PREFIX, build_router
+from litellm_context_relay.proxy.http.routes import PREFIX, build_router
 
 
 def test_every_route_is_described_in_openapi_and_in_the_docs():

@@ -5,10 +5,10 @@ from importlib import import_module
 import pytest
 
 from litellm_context_relay.config import read_settings
-from litellm_context_relay.proxy import releases, strategy
-from litellm_context_relay.proxy.patches import rows, table
-from litellm_context_relay.proxy.routers import installed_router
-from litellm_context_relay.proxy.worker import Worker
+from litellm_context_relay.proxy import releases
+from litellm_context_relay.proxy.routers import installed_router, strategy
+from litellm_context_relay.proxy.startup import patch_rows, patches
+from litellm_context_relay.proxy.startup.worker import Worker
 
 
 class IdleWorker(Worker):
@@ -24,8 +24,8 @@ class IdleWorker(Worker):
 @pytest.fixture
 def view(monkeypatch):
     """The Router's adapter, with the patches installed for one test."""
-    monkeypatch.setattr(rows, "setattr", monkeypatch.setattr, raising=False)  # so that each patch is undone
-    rows.install(table.all_rows(IdleWorker(read_settings(None))))
+    monkeypatch.setattr(patch_rows, "setattr", monkeypatch.setattr, raising=False)  # so that each patch is undone
+    patch_rows.install(patches.all_rows(IdleWorker(read_settings(None))))
     return installed_router()
 
 

@@ -11,7 +11,8 @@ from litellm.integrations.custom_logger import CustomLogger
 from litellm.proxy import proxy_server
 from litellm.types.router import Deployment
 
-from litellm_context_relay.proxy import entry, strategy
+from litellm_context_relay.proxy import entry
+from litellm_context_relay.proxy.routers import strategy
 from litellm_context_relay.relay import context
 
 PAYLOADS = Path(__file__).with_name("payloads.jsonl")

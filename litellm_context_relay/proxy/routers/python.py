@@ -7,8 +7,9 @@ from contextlib import nullcontext
 from typing import Any
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import accounts, attempt, barred, listing, strategy
-from litellm_context_relay.proxy.attempt import Stock
+from litellm_context_relay.proxy.calling import attempt
+from litellm_context_relay.proxy.calling.attempt import Stock
+from litellm_context_relay.proxy.routers import accounts, barred, listing, strategy
 from litellm_context_relay.proxy.routers.base import AttemptWatcher, Router, RouterCall
 
 

@@ -10,8 +10,8 @@ from fastapi import HTTPException
 from litellm_context_relay.accounts.account import Account, Route
 from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.records import Fault
-from litellm_context_relay.proxy import account_call
-from litellm_context_relay.proxy.account_call import AccountCall
+from litellm_context_relay.proxy.calling import account_call
+from litellm_context_relay.proxy.calling.account_call import AccountCall
 from litellm_context_relay.relay.ports import AttemptFailed, CallOptions
 
 pytestmark = pytest.mark.anyio

@@ -2,7 +2,7 @@ import hashlib
 
 import pytest
 
-from litellm_context_relay.proxy.caller import caller_of
+from litellm_context_relay.proxy.http.caller import caller_of
 
 
 def test_a_key_has_the_digest_that_stored_sessions_are_found_by():

@@ -6,8 +6,8 @@ import json
 import pytest
 
 from litellm_context_relay.events.event import Headline
-from litellm_context_relay.proxy import keep_alive
-from litellm_context_relay.proxy.exchange import HttpExchange, codex_quota_headers
+from litellm_context_relay.proxy.http import keep_alive
+from litellm_context_relay.proxy.http.exchange import HttpExchange, codex_quota_headers
 from litellm_context_relay.relay.ports import TooLong
 from litellm_context_relay.wire.sse import EventParser
 

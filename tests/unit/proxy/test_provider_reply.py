@@ -7,7 +7,7 @@ import httpx
 import pytest
 
 from litellm_context_relay.core.records import Fault
-from litellm_context_relay.proxy.provider_reply import EmptyReply, ProviderReply
+from litellm_context_relay.proxy.calling.provider_reply import EmptyReply, ProviderReply
 from litellm_context_relay.wire.sse import frame
 from tests.support.native_streams import AWS, FORMATS, LINES, SSE, aws_frame, converse, invoke, line, ollama
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from litellm_context_relay.core.records import Failure, Fault
-from litellm_context_relay.proxy.streams import WatchedStream
+from litellm_context_relay.proxy.calling.streams import WatchedStream
 from litellm_context_relay.relay.ports import Served
 
 pytestmark = pytest.mark.anyio

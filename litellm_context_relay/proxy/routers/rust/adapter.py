@@ -10,8 +10,9 @@ from litellm.router_rust.invoke.endpoints import plan_for
 from litellm.router_rust.steps.selection import SELECTOR_ATTRIBUTES
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import accounts, attempt, strategy
-from litellm_context_relay.proxy.attempt import Stock
+from litellm_context_relay.proxy.calling import attempt
+from litellm_context_relay.proxy.calling.attempt import Stock
+from litellm_context_relay.proxy.routers import accounts, strategy
 from litellm_context_relay.proxy.routers.base import AttemptWatcher, Router, RouterCall
 from litellm_context_relay.proxy.routers.rust import pinning
 from litellm_context_relay.proxy.routers.rust.filters import allowed

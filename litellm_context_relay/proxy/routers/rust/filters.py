@@ -8,8 +8,8 @@ from litellm.router_attempt import for_requested_model
 from litellm.router_rust.core import RustCore, _document
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import barred, listing
-from litellm_context_relay.proxy.attempt import Stock
+from litellm_context_relay.proxy.calling.attempt import Stock
+from litellm_context_relay.proxy.routers import barred, listing
 
 _LAST_STAGE = "embedding_batch"
 """Any request may ask for this stage, whose candidates have passed every filter but that of `order`."""

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import attempt, calls, strategy
-from litellm_context_relay.proxy.attempt import Stock
+from litellm_context_relay.proxy.calling import attempt
+from litellm_context_relay.proxy.calling.attempt import Stock
+from litellm_context_relay.proxy.routers import calls, strategy
 from litellm_context_relay.proxy.routers.base import Router
 from litellm_context_relay.proxy.routers.rust.adapter import RustRouter
 

@@ -9,8 +9,8 @@ from typing import Any
 from litellm.router_rust.core import _document
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import attempt
-from litellm_context_relay.proxy.attempt import Stock
+from litellm_context_relay.proxy.calling import attempt
+from litellm_context_relay.proxy.calling.attempt import Stock
 from litellm_context_relay.proxy.routers.base import AttemptWatcher
 
 _watcher: ContextVar[AttemptWatcher | None] = ContextVar("context_relay_watcher", default=None)

@@ -15,9 +15,9 @@ from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Api
 from litellm_context_relay.events import lines
 from litellm_context_relay.events.event import Headline
-from litellm_context_relay.proxy import websocket
-from litellm_context_relay.proxy.error_replies import as_failed_stream, refusal_reply
-from litellm_context_relay.proxy.keep_alive import KeepAlive
+from litellm_context_relay.proxy.http import websocket
+from litellm_context_relay.proxy.http.error_replies import as_failed_stream, refusal_reply
+from litellm_context_relay.proxy.http.keep_alive import KeepAlive
 from litellm_context_relay.relay.ports import AllOut, Refusal, ThreadNotFound, TooLong
 from litellm_context_relay.relay.turn import Turn
 from litellm_context_relay.wire import ReplyReader, reply_reader, sse

@@ -14,10 +14,12 @@ from litellm_context_relay.config import Settings
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.proxy import accounts, alerts, barred, entry, exchange, scope, startup, strategy
-from litellm_context_relay.proxy.redis_settings import proxy_redis
-from litellm_context_relay.proxy.routers import installed_router
+from litellm_context_relay.proxy import entry, scope
+from litellm_context_relay.proxy.http import exchange
+from litellm_context_relay.proxy.routers import accounts, barred, installed_router, strategy
 from litellm_context_relay.proxy.routers.base import Router, RouterCall
+from litellm_context_relay.proxy.startup import alerts, combo_log
+from litellm_context_relay.proxy.startup.redis_settings import proxy_redis
 from litellm_context_relay.relay.barred import barred_accounts
 from litellm_context_relay.relay.ports import Sender
 from litellm_context_relay.relay.services import Services
@@ -64,7 +66,7 @@ class Worker:
                 accounts.account_of(deployment)
         log.info("context-relay: the store is %s", self.services(router).redis.describe())
         if not os.environ.get("DATABASE_URL"):
-            startup.log_combos(_combos_of(router), self._settings.combos, awaits_models=False)
+            combo_log.log_combos(_combos_of(router), self._settings.combos, awaits_models=False)
 
     async def load_database(self, stock: Callable[..., Awaitable[Any]], /, *args: Any, **kwargs: Any) -> Any:
         """Logs the combos of a proxy that has a database, once the models and settings in it have been loaded."""
@@ -72,7 +74,7 @@ class Worker:
         try:
             router = self.router()
             awaits_models = router is not None and not router.deployments and strategy.is_set_for(router)
-            startup.log_combos(self.combos(), self._settings.combos, awaits_models=awaits_models)
+            combo_log.log_combos(self.combos(), self._settings.combos, awaits_models=awaits_models)
         except Exception as error:
             report_internal_error("listing the combos", error)
         return result

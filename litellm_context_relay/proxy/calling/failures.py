@@ -19,9 +19,9 @@ from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.providers import Sent, classify, classify_exception, describe_error, read_quota
 from litellm_context_relay.providers.chatgpt import DeadLogin
-from litellm_context_relay.proxy import chatgpt
-from litellm_context_relay.proxy.listing import CODING_ERRORS
-from litellm_context_relay.proxy.provider_reply import ProviderReply
+from litellm_context_relay.proxy.calling import chatgpt
+from litellm_context_relay.proxy.calling.provider_reply import ProviderReply
+from litellm_context_relay.proxy.routers.listing import CODING_ERRORS
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, ClientGone, Refusal, ThreadNotFound, TooLong
 
 _PROVIDER = "context-relay"

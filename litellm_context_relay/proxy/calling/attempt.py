@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy.provider_reply import ProviderReply
+from litellm_context_relay.proxy.calling.provider_reply import ProviderReply
 
 Stock = Callable[..., Awaitable[Any]]
 """The function of LiteLLM's that a patch replaces."""

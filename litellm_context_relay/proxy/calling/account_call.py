@@ -11,12 +11,12 @@ from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.providers import classify_finish, read_quota
-from litellm_context_relay.proxy import attempt, chatgpt, streams
-from litellm_context_relay.proxy.attempt import Attempt
-from litellm_context_relay.proxy.calls import ComboCall
-from litellm_context_relay.proxy.exchange import HttpExchange, codex_quota_headers
-from litellm_context_relay.proxy.failures import FailureReader, has_own_timeout, is_our_mistake
-from litellm_context_relay.proxy.streams import WatchedStream
+from litellm_context_relay.proxy.calling import attempt, chatgpt, streams
+from litellm_context_relay.proxy.calling.attempt import Attempt
+from litellm_context_relay.proxy.calling.failures import FailureReader, has_own_timeout, is_our_mistake
+from litellm_context_relay.proxy.calling.streams import WatchedStream
+from litellm_context_relay.proxy.http.exchange import HttpExchange, codex_quota_headers
+from litellm_context_relay.proxy.routers.calls import ComboCall
 from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, ClientGone, Served
 from litellm_context_relay.wire import reply_reader
 from litellm_context_relay.wire.values import mapping, string

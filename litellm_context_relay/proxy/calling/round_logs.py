@@ -10,7 +10,7 @@ from litellm.litellm_core_utils.internal_call_metadata import without_budget_res
 from litellm.proxy import common_request_processing as processing
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy.calls import ComboCall
+from litellm_context_relay.proxy.routers.calls import ComboCall
 from litellm_context_relay.wire.joining.joiner import changed
 from litellm_context_relay.wire.reader import peek
 

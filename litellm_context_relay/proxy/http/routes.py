@@ -21,7 +21,7 @@ from litellm_context_relay.admin.status import status as read_status
 from litellm_context_relay.admin.usage import usage_report
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.events.listing import EVENT_CURSOR, EventFilter
-from litellm_context_relay.proxy.caller import caller_of_key
+from litellm_context_relay.proxy.http.caller import caller_of_key
 from litellm_context_relay.relay.services import Services
 
 PREFIX = "/context-relay"

@@ -5,7 +5,8 @@ LiteLLM picks the account itself for a request that names another strategy, and 
 
 from collections.abc import Collection, Set
 
-from litellm_context_relay.proxy import listing, scope
+from litellm_context_relay.proxy import scope
+from litellm_context_relay.proxy.routers import listing
 
 
 def bar(accounts: Collection[str]) -> None:

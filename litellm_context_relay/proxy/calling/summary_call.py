@@ -11,9 +11,10 @@ from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Fault, Json
 from litellm_context_relay.providers import read_quota
-from litellm_context_relay.proxy import attempt, budgets, chatgpt, listing
-from litellm_context_relay.proxy.accounts import CREDENTIAL_FIELDS, HEADER_FIELDS, route_of
-from litellm_context_relay.proxy.failures import FailureReader
+from litellm_context_relay.proxy.calling import attempt, budgets, chatgpt
+from litellm_context_relay.proxy.calling.failures import FailureReader
+from litellm_context_relay.proxy.routers import listing
+from litellm_context_relay.proxy.routers.accounts import CREDENTIAL_FIELDS, HEADER_FIELDS, route_of
 from litellm_context_relay.proxy.routers.base import Router
 from litellm_context_relay.relay.ports import AttemptFailed, Summarised
 from litellm_context_relay.summary import Answer, Prompt

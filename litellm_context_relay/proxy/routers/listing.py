@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy.attempt import Stock
+from litellm_context_relay.proxy.calling.attempt import Stock
 
 CODING_ERRORS = (AssertionError, AttributeError, ImportError, LookupError, NameError, TypeError)
 """LiteLLM never answers with these. One means a mistake of ours, or a Router that has changed."""

@@ -6,8 +6,12 @@ Each wrapper's docstring says why it is needed. Where two rows wrap one function
 
 from functools import partial
 
-from litellm_context_relay.proxy import accounts, attempt, chatgpt, finalizers, listing, releases, routes, strategy
-from litellm_context_relay.proxy.patches.rows import (
+from litellm_context_relay.proxy import releases
+from litellm_context_relay.proxy.calling import attempt, chatgpt
+from litellm_context_relay.proxy.http import routes
+from litellm_context_relay.proxy.routers import accounts, listing, strategy
+from litellm_context_relay.proxy.startup import finalizers
+from litellm_context_relay.proxy.startup.patch_rows import (
     Appended,
     InCode,
     Replaced,
@@ -19,7 +23,7 @@ from litellm_context_relay.proxy.patches.rows import (
     in_code,
     used,
 )
-from litellm_context_relay.proxy.worker import Worker
+from litellm_context_relay.proxy.startup.worker import Worker
 
 _SERVER = "litellm.proxy.proxy_server"
 _STREAM = "litellm.litellm_core_utils.streaming_handler:CustomStreamWrapper"

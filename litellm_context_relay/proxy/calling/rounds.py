@@ -10,10 +10,10 @@ import anyio
 
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import streams
-from litellm_context_relay.proxy.calls import ComboCall
-from litellm_context_relay.proxy.failures import as_litellm_error
-from litellm_context_relay.proxy.round_logs import RoundLogs
+from litellm_context_relay.proxy.calling import streams
+from litellm_context_relay.proxy.calling.failures import as_litellm_error
+from litellm_context_relay.proxy.calling.round_logs import RoundLogs
+from litellm_context_relay.proxy.routers.calls import ComboCall
 from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Served
 from litellm_context_relay.wire.joining import Joiner, Round, joiner_for
 

@@ -12,10 +12,12 @@ from litellm.integrations.custom_logger import CustomLogger
 from litellm_context_relay.config import find_section, read_settings
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import accounts, entry, routes, scope, stored_responses
-from litellm_context_relay.proxy.caller import caller_of_key
-from litellm_context_relay.proxy.patches import rows, table
-from litellm_context_relay.proxy.worker import Worker
+from litellm_context_relay.proxy import entry, scope
+from litellm_context_relay.proxy.http import routes, stored_responses
+from litellm_context_relay.proxy.http.caller import caller_of_key
+from litellm_context_relay.proxy.routers import accounts
+from litellm_context_relay.proxy.startup import patch_rows, patches
+from litellm_context_relay.proxy.startup.worker import Worker
 
 log = logging.getLogger("litellm_context_relay")
 
@@ -60,7 +62,7 @@ def load() -> ContextRelay:
     providers = [getattr(provider, "value", provider) for provider in litellm.provider_list] + custom
     settings = read_settings(find_section(litellm.callback_settings), providers)
     worker = Worker(settings)
-    rows.install(table.all_rows(worker))
+    patch_rows.install(patches.all_rows(worker))
     accounts.copy_catalogue()
     routes.add_routes(worker.services, worker.combos)
     _log_as_the_proxy_does()

@@ -17,16 +17,21 @@ from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.providers import usage_poll
-from litellm_context_relay.proxy import attempt, chatgpt
-from litellm_context_relay.proxy.account_call import AccountCall, read_reply
-from litellm_context_relay.proxy.attempt import Attempt
-from litellm_context_relay.proxy.barred import bar
-from litellm_context_relay.proxy.calls import ComboCall
-from litellm_context_relay.proxy.exchange import HttpExchange
-from litellm_context_relay.proxy.failures import FailureReader, as_litellm_error, is_our_mistake, response_headers
-from litellm_context_relay.proxy.listing import CODING_ERRORS
-from litellm_context_relay.proxy.rounds import NextRound, Rounds
-from litellm_context_relay.proxy.summary_call import SummaryCalls, guardrails_of
+from litellm_context_relay.proxy.calling import attempt, chatgpt
+from litellm_context_relay.proxy.calling.account_call import AccountCall, read_reply
+from litellm_context_relay.proxy.calling.attempt import Attempt
+from litellm_context_relay.proxy.calling.failures import (
+    FailureReader,
+    as_litellm_error,
+    is_our_mistake,
+    response_headers,
+)
+from litellm_context_relay.proxy.calling.rounds import NextRound, Rounds
+from litellm_context_relay.proxy.calling.summary_call import SummaryCalls, guardrails_of
+from litellm_context_relay.proxy.http.exchange import HttpExchange
+from litellm_context_relay.proxy.routers.barred import bar
+from litellm_context_relay.proxy.routers.calls import ComboCall
+from litellm_context_relay.proxy.routers.listing import CODING_ERRORS
 from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, Changes, Refusal, Served, Summarised, TooLong
 from litellm_context_relay.summary import Prompt
 

@@ -18,7 +18,7 @@ from litellm_context_relay.config.names import fold
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import chatgpt
+from litellm_context_relay.proxy.calling import chatgpt
 from litellm_context_relay.proxy.routers.base import Router
 
 log = logging.getLogger(__name__)
