@@ -48,6 +48,8 @@ class ComboSettings(BaseModel):
     history_limit: Annotated[int, BeforeValidator(values.size)] = 256 * 2**20
     errors: tuple[ErrorRule, ...] = ()
     recall: Switch = True
+    resume: Switch = True
+    notify: Switch = False
     prefer: Annotated[Literal["order", "soonest_reset"], BeforeValidator(values.choice("order", "soonest_reset"))] = (
         "order"
     )
