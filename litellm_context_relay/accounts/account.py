@@ -73,6 +73,11 @@ class Account:
     """What is wrong with its own settings. It then serves nobody."""
 
     @property
+    def model_name(self) -> str:
+        """The model without any prefix, which is the same whoever serves it."""
+        return self.model.rpartition("/")[2]
+
+    @property
     def label(self) -> str:
         """Its name for people: the id, or the model and the start of an id that LiteLLM made up."""
         return f"{self.model} ({self.id[:8]})" if _MADE_UP_ID.fullmatch(self.id) else self.id

@@ -16,6 +16,9 @@ NOTES = {
     "files": "[A file was left out here, because the model in use cannot take it.]",
     "audio": "[A recording was left out here, because the model in use cannot take it.]",
 }
+SAMPLING_HINTS = frozenset(
+    {"frequency_penalty", "presence_penalty", "repetition_penalty", "seed", "temperature", "top_p", "top_k", "min_p"}
+)
 _STEPS = 4
 """Media go in steps of a quarter of the limit. Going one by one would spoil the prompt cache on every turn."""
 _BYTES_MARGIN = 0.95
@@ -31,6 +34,14 @@ class Reduction:
     bytes: int | None = None
     reasoning: bool = False
     """The wish for reasoning is dropped."""
+    hints: tuple[str, ...] = ()
+    """The sampling hints that are dropped."""
+
+    def describe(self) -> str:
+        """What it leaves out, as in "pictures, seed"."""
+        limits = {"pictures": self.images, "files": self.files, "size in bytes": self.bytes}
+        limited = [name for name, most in limits.items() if most is not None]
+        return ", ".join([*limited, *["reasoning"] * self.reasoning, *self.hints])
 
     @classmethod
     def for_lacks(cls, lacks: Set[str]) -> "Reduction":
@@ -70,6 +81,8 @@ def reduce(conv: Conversation, reduction: Reduction) -> Conversation:
             len(as_text(media.block)) - len(as_text(text_for(media.block, NOTES[media.kind]))) for media in droppable
         ]
         conv = _without(conv, droppable, sizes, body_bytes(conv) - reduction.bytes, reduction.bytes)
+    if hints := [hint for hint in reduction.hints if hint in conv.body]:
+        conv = conv.with_fields(**dict.fromkeys(hints))
     return _without_reasoning(conv) if reduction.reasoning else conv
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import AfterValidator, BaseModel
 
 Action = Literal[
-    "switched", "handoff", "compacted", "continued", "replayed", "waited", "adapted", "fallback", "degraded"
+    "switched", "handoff", "compacted", "continued", "replayed", "waited", "adapted", "fallback", "degraded", "resumed"
 ]
 Kind = Literal["turn", "error", "handoff", "handoff_failed", "compaction", "summary_call", "order", "internal_error"]
 """`handoff` is one written, and `compaction` one made in the background. A turn's own are in its actions."""
@@ -136,7 +136,7 @@ class Event(BaseModel, frozen=True):
             or self.rung
             or self.recalls
             or self.account is None
-            or not {"switched", "waited", "fallback"}.isdisjoint(self.actions)
+            or not {"switched", "waited", "fallback", "resumed"}.isdisjoint(self.actions)
             or (self.first_turn and "adapted" in self.actions)
             or self.would_use not in (None, self.account)
         )

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from random import random
 
 from litellm_context_relay.accounts.account import Route
@@ -21,6 +22,7 @@ from litellm_context_relay.sessions.identity import identify
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.wire import Conversation, read
+from litellm_context_relay.wire.joining.notices import without_notices
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +52,8 @@ class TurnContext(Snapshot):
 async def load(services: Services, request: Request, upstream: Upstream, budget: TimeBudget) -> TurnContext:
     """Reads the accounts, the orders, the session and the owners of its state in one round trip."""
     tracker, combo, batch = services.tracker, request.combo, Batch()
-    conv, least_tokens = await _read_request(request)
+    settings = services.settings.for_combo(combo)
+    conv, least_tokens = await _read_request(request, has_notices=settings.notify and not request.verbatim)
     ranking = tracker.ranking(request.routes)
     identity = identify(request.headers, request.body, request.sender.end_user)
     # Where LiteLLM picks, any account may be its choice.
@@ -65,7 +68,7 @@ async def load(services: Services, request: Request, upstream: Upstream, budget:
     answered = await _try_to_send(services, batch)
     if answered or all(command.answered for command in accounts_and_orders):
         take_accounts()
-    settings, pool, history = services.settings.for_combo(combo), tracker.pool(ranking), None
+    pool, history = tracker.pool(ranking), None
     preferred = (session_order.value if session_order else None) or tracker.orders.use.get(combo)
     observing = tracker.orders.mode(combo, settings.mode) == "observe"
     demand = Demand(
@@ -87,10 +90,11 @@ async def _try_to_send(services: Services, batch: Batch) -> bool:
     return True
 
 
-async def _read_request(request: Request) -> tuple[Conversation | None, int | None]:
+async def _read_request(request: Request, *, has_notices: bool) -> tuple[Conversation | None, int | None]:
     """The conversation or, where it is past our limits, the least that it can count."""
+    reading = partial(_conversation, request, has_notices)
     try:
-        return await in_thread(_conversation, request) if _is_huge(request.body) else _conversation(request), None
+        return await in_thread(reading) if _is_huge(request.body) else reading(), None
     except UnreadableRequest as error:
         log.warning("context-relay: a request to %s is routed but not read, because %s", request.combo, error)
         return None, error.tokens
@@ -101,10 +105,11 @@ def _is_huge(body: Json) -> bool:
     return isinstance(items, list) and len(items) > _INLINE_ITEMS
 
 
-def _conversation(request: Request) -> Conversation | None:
+def _conversation(request: Request, has_notices: bool) -> Conversation | None:
     if request.api is None:
         return None
     conv = read(request.api, request.body)
+    conv = without_notices(conv) if has_notices else conv
     conv.prefix(len(conv.items))  # hashed now, before LiteLLM can change an item in place
     return conv
 
@@ -118,6 +123,7 @@ def _with_history(
     ceilings = {
         account: most for account, most in thread.ceilings.items() if is_recent or account == thread.compacted_on
     }
+    back = thread.way_back
     earlier = bound.tokens if conv.previous_id else None  # a chain's request holds only its new items
     return replace(
         demand,
@@ -130,6 +136,7 @@ def _with_history(
         since=thread.since,
         at_user_turn=not conv.in_tool_loop,
         avoid=thread.avoid,
+        way_back=back.account if back and back.is_open(settings, services.clock()) else None,
         chain_owner=bound.owner if conv.previous_id or bound.pinned else None,
         pinned=bound.pinned,
         readers=bound.readers([route.account for route in request.routes]) if bound.chained else None,

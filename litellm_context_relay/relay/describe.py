@@ -136,6 +136,7 @@ def _of_attempt(snapshot: Snapshot, outcome: Outcome, attempt: Attempt) -> tuple
         "replayed": sent and sent.replayed,
         "adapted": sent and sent.reduction,
         "fallback": snapshot.request.is_fallback,
+        "resumed": outcome.is_resumed,
     }
     reasons, left = _passed_over(attempt.decision, account.id, moved_from), attempt.decision.verdicts.get(moved_from)
     if left and left.candidate.account.model != account.model:
@@ -144,7 +145,7 @@ def _of_attempt(snapshot: Snapshot, outcome: Outcome, attempt: Attempt) -> tuple
         method = "continued" if compaction.continued else "compacted"
         reasons.append(f"{method} {compaction.before} -> {compaction.after} tokens")
     if sent and sent.reduction:
-        reasons.append(f"left out older pictures or files, or reasoning, which {account.id} cannot take")
+        reasons.append(f"adapted for {account.id}, which cannot take this request's {sent.reduction.describe()}")
     return [action for action, happened in done.items() if happened], reasons
 
 

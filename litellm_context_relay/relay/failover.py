@@ -69,15 +69,23 @@ class Failover:
             if await self._fall_back("out", cause):
                 return True
             chance = await self._doubt_a_guess(decision)
-            if chance is None and await self._hold_until(back_at):
+            if chance is None and await self._hold_until(back_at, decision):
                 return False
             decision = chance or chances.try_as_it_is(decision) or decision
             if decision.pick is None:
                 raise cause
-        # The operator's `context_window_fallbacks` beat compacting, unless an operator chose this account.
-        elif decision.compact and decision.pick.id != self._state.demand.preferred and await self._fall_back("size"):
-            return True
+        elif decision.changes_request and decision.pick.id != self._state.demand.preferred:
+            # The operator's `context_window_fallbacks` beat compacting, and a short wait beats any change.
+            if decision.compact and await self._fall_back("size"):
+                return True
+            if not self._is_used_to(decision, decision.pick) and await self._hold_until(decision.whole_from, decision):
+                return False
         return await self._try(decision, decision.pick)
+
+    def _is_used_to(self, decision: Decision, pick: Verdict) -> bool:
+        """Whether the session's last turn was changed for the pick too, so that waiting would spare it nothing."""
+        thread = self._context.history.session.thread if self._context.history else None
+        return thread is not None and pick.id == (thread.compacted_on if decision.compact else thread.account)
 
     async def _try(self, decision: Decision, pick: Verdict) -> bool:
         try:
@@ -223,7 +231,8 @@ class Failover:
 
     async def _fall_back(self, occasion: str, cause: AttemptFailed | Refusal | None = None) -> bool:
         """Whether one of the operator's fallbacks has answered. Without a `cause`, only those for size are tried."""
-        if occasion in self._state.fallen_back:
+        # Another group's stream is not read, so it could not be joined to a broken one.
+        if occasion in self._state.fallen_back or self._state.seam:
             return False
         upstream = self._context.upstream
         self._state = replace(self._state, fallen_back={*self._state.fallen_back, occasion})
@@ -235,7 +244,7 @@ class Failover:
             self.outcome = replace(self.outcome, decision=self._decision(), fallback=served)
         return served is not None
 
-    async def _hold_until(self, back_at: float | None) -> bool:
+    async def _hold_until(self, back_at: float | None, before: Decision) -> bool:
         """Waits until an account is back. False if none will be within what is left of `max_wait`."""
         context, clock = self._context, self._context.services.clock
         while back_at and self.outcome.waited + (wait := back_at - clock()) <= context.settings.max_wait:
@@ -244,10 +253,14 @@ class Failover:
             self.outcome = replace(self.outcome, waited=self.outcome.waited + pause)
             await self._check_client()
             self._pool = await context.pool_after_reading(context.request.routes)
-            if wait < pause or self._decision().pick:
+            if wait < pause or _picked(self._decision()) != _picked(before):
                 return True
         return False
 
     async def _check_client(self) -> None:
         if await self._context.upstream.client_gone():
             raise ClientGone("the client has left")
+
+
+def _picked(decision: Decision) -> str | None:
+    return decision.pick.id if decision.pick else None

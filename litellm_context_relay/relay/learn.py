@@ -93,6 +93,8 @@ def learn_from_hit(
     """What one round shows of the account that answered it."""
     attempt, served, reply = hit.attempt, hit.served, hit.served.reply
     route, sent, quota = attempt.route, attempt.sent, quota_of(hit, now)
+    if hit.is_settled:
+        return AccountLesson(route, NOTHING)
     if served.cached:
         return AccountLesson(route, NOTHING, NO_USE - attempt.claimed)
     if served.failure:

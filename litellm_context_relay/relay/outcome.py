@@ -8,9 +8,9 @@ from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Served
 from litellm_context_relay.relay.rewritten import Rewritten
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.state import FailoverState
-from litellm_context_relay.sessions.thread import Recalled
+from litellm_context_relay.sessions.thread import Recalled, Told
 from litellm_context_relay.wire import Reply
-from litellm_context_relay.wire.joining import joined_reply
+from litellm_context_relay.wire.joining import joined_reply, spoiled_blobs
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +45,8 @@ class Hit:
 
     attempt: Attempt
     served: Served
+    is_settled: bool = False
+    """What it shows of its account has been stored."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,9 +67,22 @@ class Outcome:
     waited: float = 0
     overhead: float | None = None
     """Seconds of our own work before the first call."""
+    resumes: int = 0
+    """How often the rest of a broken answer has been asked for."""
+    told: Told | None = None
+    """With `notify`, what the user believes once they have this reply."""
     recalls: int = 0
     recalled: tuple[Recalled, ...] | None = None
     """What the session is to remember of its recalls, if this turn could change that."""
+
+    @property
+    def is_resumed(self) -> bool:
+        return self.resumes > 0 and self.hit is not None and self.hit.served.failure is None
+
+    @property
+    def spoiled(self) -> frozenset[str]:
+        """The digests of the reasoning and ids in the reply that no account may get again."""
+        return spoiled_blobs(self.replies, resumed=self.resumes > 0)
 
     @property
     def replies(self) -> list[Reply]:
@@ -77,4 +92,6 @@ class Outcome:
     @property
     def reply(self) -> Reply:
         """The reply as the client sees it."""
-        return joined_reply(rounds) if (rounds := self.replies) else self.hit.served.reply if self.hit else Reply()
+        if rounds := self.replies:
+            return joined_reply(rounds, resumed=self.resumes > 0)
+        return self.hit.served.reply if self.hit else Reply()

@@ -10,7 +10,7 @@ from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.records import Api, Failure, Json, Quota
 from litellm_context_relay.summary import Answer, Prompt
 from litellm_context_relay.wire import Reply
-from litellm_context_relay.wire.joining import Round
+from litellm_context_relay.wire.joining import Round, Seam
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,10 +90,27 @@ class Served:
     cached: bool = False
     """It came from LiteLLM's cache, so no account saw the request."""
     streaming: bool = False
+    estimate: int = 0
+    """Our own figure for a stream's input tokens, in case it breaks before the provider gives one."""
+    is_unread: bool = False
+    """Our reader has failed, so the stream goes to the client with no judgement of ours."""
     failure: Failure | None = None
     """What broke the stream after content had been sent."""
     on_end: Callable[[], Awaitable[None]] | None = None
     """Called once for a stream: before its last event is passed on, or when it breaks or is abandoned."""
+
+
+@dataclass(frozen=True, slots=True)
+class Joining:
+    """How a reply is made of several calls to a model."""
+
+    after_answer: Callable[[Round], Awaitable[Served | None]]
+    """Hears of each finished round, and makes the next call if one is due. Raises AttemptFailed or Refusal."""
+    after_break: Callable[[bool], Awaitable[tuple[Served, Seam] | None]]
+    """Hears that a stream has broken or has not joined. Asks for the rest, if it is told that it may."""
+    notice: str = ""
+    hides_calls: bool = False
+    """Without these two, a stream is left as it is until it breaks."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -159,8 +176,8 @@ class Upstream(Protocol):
     def can_bridge(self, route: Route) -> bool:
         """Whether `CallOptions.bridge` would change how this request reaches that account."""
 
-    async def join(self, first: Served, next_round: Callable[[Round], Awaitable[Served | None]]) -> object:
-        """One response, without the recall tool, of `first` and of each round that `next_round` goes on with."""
+    async def join(self, first: Served, joining: Joining) -> object:
+        """One response, without the recall tool, of `first` and of each call that goes on from it."""
 
     async def as_stock(
         self,

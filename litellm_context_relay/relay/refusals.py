@@ -40,13 +40,8 @@ async def refusal(context: TurnContext, rewriter: Rewriter | None, decision: Dec
     message = f"{opening}No account of {context.request.combo} can serve this request now.{closing}{compacted}"
     faults = {_fault(verdict, demand) for verdict in awaited}
     retry_at = min((verdict.retry_at for verdict in awaited if verdict.retry_at), default=None)
-    next_try = min((_next_try(verdict, demand) for verdict in awaited if verdict.retry_at), default=None)
+    next_try = min((verdict.next_try(demand) for verdict in awaited if verdict.retry_at), default=None)
     return AllOut(message, retry_at, spent=Fault.SPENT in faults and Fault.RATE_LIMIT not in faults, next_try=next_try)
-
-
-def _next_try(verdict: Verdict, demand: Demand) -> float:
-    tried = demand.tried.get(verdict.id)
-    return max(verdict.retry_at or 0, tried.next_try if tried else 0)
 
 
 def _could_take(verdict: Verdict, tokens: int) -> bool:

@@ -1,9 +1,11 @@
 """A request as one account gets it, and the steps that need nothing stored: reduce, hand off, clean and adapt."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.adapting import Reduction, adapt, media_count, reduce
+from litellm_context_relay.adapting.reduction import SAMPLING_HINTS
 from litellm_context_relay.compaction.service import Compacted
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Failure, Fault
@@ -16,10 +18,16 @@ from litellm_context_relay.routing.failures import MISMATCHES, Remedies, SentSiz
 from litellm_context_relay.routing.fit import output_room
 from litellm_context_relay.routing.state import Correction, FailoverState
 from litellm_context_relay.routing.verdicts import Verdict
-from litellm_context_relay.wire import Conversation, add_system_text, lower_output_limit
+from litellm_context_relay.wire import Conversation, add_system_text, assistant_item, lower_output_limit, user_item
 from litellm_context_relay.wire.parameters import OUTPUT_FIELDS
 
 _NO_REDUCTION = Reduction()
+_NOT_SUPPORTED = re.compile(r"unsupported|not support|n't support|unknown name|unrecognized|deprecated", re.IGNORECASE)
+_PARAMETER = re.compile(r"""['"`](\w{1,40})['"`]""")
+_ASK_FOR_THE_REST = (
+    "My connection dropped in the middle of your answer. Please send the rest of it. "
+    "Begin with exactly these words, with nothing before them, and go straight on from there:\n\n"
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +81,12 @@ def for_account(
     variant = _variant(short.variant, handoff, media_count(short.conv) - media_count(conv) if is_reduced else 0)
     conv = add_system_text(conv, handoff.text) if handoff else conv
     conv = context.services.replay.clean(parts.bound, conv, account, variant, thorough=correction.strip_all_state)
+    if state.seam and (words := state.seam.last_words):
+        asking = [assistant_item(conv.api, state.seam.old), user_item(conv.api, _ASK_FOR_THE_REST + words)]
+        conv = conv.with_items([*(item.raw for item in conv.items), *asking])
+        if conv.output_limit:  # it holds for the whole answer
+            given = context.services.tokens.count(state.seam.old) - context.services.tokens.count(words)
+            conv = lower_output_limit(conv, conv.output_limit - given)
     added = demand.handoff_tokens.get(pick.id, 0) + short.recall_tokens
     sure = parts.tokens if short.compaction else demand.sure_tokens(pick.id)
     conv = _with_output_limit(conv, output_room(pick.candidate, sure + added, context.settings), correction)
@@ -103,12 +117,14 @@ def remedies(context: TurnContext, route: Route, sent: Rewritten | None, failure
     """The other forms of a failed request that would really differ from it."""
     if sent is None:
         return Remedies()
+    lacking = _refused_parameters(sent, failure)
     return Remedies(
         strip_state=failure.fault is Fault.FOREIGN_STATE and _has_more_state(context, route, sent),
         bridge=not sent.bridge and context.upstream.can_bridge(route),
         drop_dialect=sent.conv is not sent.before_dialect,
         drop_additions=sent.size.added > 0,
-        reduction=_tighter_reduction(route, sent, failure),
+        reduction=_tighter_reduction(route, sent, failure, lacking),
+        lacking=lacking,
     )
 
 
@@ -134,12 +150,23 @@ def _variant(compaction: str, handoff: HandoffText | None, media_left_out: int) 
     return digest(f"{compaction or None}|{handoff and handoff.text}{media_left_out or ''}")
 
 
-def _tighter_reduction(route: Route, sent: Rewritten, failure: Failure) -> Reduction | None:
+def _refused_parameters(sent: Rewritten, failure: Failure) -> tuple[str, ...]:
+    """The request's own fields that an error names as not supported."""
+    if failure.fault not in (Fault.UNSUPPORTED, Fault.UNEXPLAINED) or not _NOT_SUPPORTED.search(failure.message):
+        return ()
+    named = dict.fromkeys(_PARAMETER.findall(failure.message))
+    return tuple(name for name in named if name in sent.conv.body and name not in ("model", "messages", "input"))
+
+
+def _tighter_reduction(route: Route, sent: Rewritten, failure: Failure, lacking: tuple[str, ...]) -> Reduction | None:
     """What the refusal asks to leave out or, if it does not say, what the model is thought to lack."""
-    if failure.fault in (Fault.UNSUPPORTED, Fault.UNEXPLAINED):
-        tighter = Reduction.for_lacks(route.account.lacks)
+    before = sent.reduction or _NO_REDUCTION
+    if lacking and SAMPLING_HINTS.issuperset(lacking):
+        tighter = replace(before, hints=(*before.hints, *lacking))
+    elif failure.fault in (Fault.UNSUPPORTED, Fault.UNEXPLAINED):
+        tighter = replace(Reduction.for_lacks(route.account.lacks), hints=before.hints)
     elif failure.fault in MISMATCHES:
-        tighter = (sent.reduction or _NO_REDUCTION).after(failure, sent.before_dialect)
+        tighter = before.after(failure, sent.before_dialect)
     else:
         return None
     return tighter if reduce(sent.before_dialect, tighter) is not sent.before_dialect else None

@@ -11,7 +11,6 @@ from litellm_context_relay.relay.snapshot import History
 from litellm_context_relay.sessions.thread import Thread
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.outbox import Write
-from litellm_context_relay.wire.joining import spoiled_blobs
 
 
 async def settle(
@@ -77,7 +76,7 @@ def _note_reply(context: TurnContext, history: History, outcome: Outcome, thread
             sent.variant,
             outcome.reply,
             context.history_ttl,
-            spoiled=spoiled_blobs(outcome.replies),
+            spoiled=outcome.spoiled,
             joined=bool(outcome.replies) or sent.offers_recall,
             guarded=context.request.guarded_reply,
         )

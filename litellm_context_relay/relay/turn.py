@@ -19,8 +19,9 @@ from litellm_context_relay.relay import describe, rounds
 from litellm_context_relay.relay.context import TurnContext, load
 from litellm_context_relay.relay.failover import Failover
 from litellm_context_relay.relay.learn import Lessons, When, learn, learn_from_hit, quota_of
+from litellm_context_relay.relay.notice import notice_for
 from litellm_context_relay.relay.outcome import Hit, Outcome
-from litellm_context_relay.relay.ports import Request, Served, Upstream
+from litellm_context_relay.relay.ports import Joining, Request, Served, Upstream
 from litellm_context_relay.relay.prepare import prepare_for_switch
 from litellm_context_relay.relay.rewrite import Rewriter
 from litellm_context_relay.relay.services import Services
@@ -31,7 +32,8 @@ from litellm_context_relay.routing.state import FailoverState
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.wire import Reply
-from litellm_context_relay.wire.joining import Round
+from litellm_context_relay.wire.joining import Round, Seam
+from litellm_context_relay.wire.joining.notices import without_notice
 
 
 class Turn:
@@ -85,13 +87,18 @@ class Turn:
                 served = await self._round(StockRouting(context))
             else:
                 served = await self._round(self._failover(Outcome(FailoverState(context.demand))))
-        hit = self._outcome.hit
-        if hit and hit.attempt.sent and hit.attempt.sent.offers_recall:
-            self._follow(hit, has_rounds=True)
-            return await self._upstream.join(served, self._after_round)
-        if hit and served.streaming:
-            self._follow(hit, has_rounds=False)
-        else:
+        if (hit := self._outcome.hit) is None:
+            await self._end()
+            return served.response
+        notice, hides_calls = self._notice(hit), bool(hit.attempt.sent and hit.attempt.sent.offers_recall)
+        is_joined = bool(notice) or hides_calls
+        may_resume = served.streaming and rounds.may_resume(context)
+        self._follow(hit, ends_if_whole=not is_joined, ends_if_broken=not (is_joined or may_resume))
+        if is_joined or may_resume:
+            return await self._upstream.join(
+                served, Joining(self._after_answer, self._after_break, notice, hides_calls)
+            )
+        if not served.streaming:
             await self._end()
         return served.response
 
@@ -99,6 +106,7 @@ class Turn:
         context, outcome, history, batch = self._context, self._outcome, self._context.history, Batch()
         if not ((hit := outcome.hit) and history and (sent := hit.attempt.sent)) or hit.served.cached:
             return
+        given = without_notice(given) if context.settings.notify else given
         scope, reply = history.session.scope, as_given(outcome.reply, given)
         joined = bool(outcome.replies) or sent.offers_recall
         account, ttl = hit.attempt.route.account, context.history_ttl
@@ -127,6 +135,11 @@ class Turn:
         assert self._routing, "the turn has not begun"
         return self._routing.outcome
 
+    @_outcome.setter
+    def _outcome(self, outcome: Outcome) -> None:
+        assert self._routing, "the turn has not begun"
+        self._routing.outcome = outcome
+
     def _rewriter(self) -> Rewriter:
         assert self._context.history, "only a conversation is rewritten"
         self._built_rewriter = self._built_rewriter or Rewriter(self._context, self._context.history)
@@ -144,37 +157,70 @@ class Turn:
         await self._end()
         raise outcome.error or AssertionError("a round ends with an answer or an error")
 
-    async def _after_round(self, finished: Round) -> Served | None:
+    def _notice(self, hit: Hit) -> str:
+        context = self._context
+        if not (context.settings.notify and context.history) or context.is_routed_by_litellm:
+            return ""
+        with self._keeping_the_reply("writing a notice"):
+            notice = notice_for(context, context.history, hit.attempt, self._services.clock())
+            self._outcome = replace(self._outcome, told=notice.told)
+            return notice.text
+        return ""
+
+    async def _after_answer(self, finished: Round) -> Served | None:
         """The next round's reply if the model asked for a recall. None ends the turn."""
-        context, services, routing = self._context, self._services, self._routing
-        assert routing, "the turn has not begun"
-        hit, following = routing.outcome.hit, rounds.after(context, routing.outcome, finished, self._rewriter())
+        hit, following = (
+            self._outcome.hit,
+            rounds.after_answer(self._context, self._outcome, finished, self._rewriter()),
+        )
         if hit is None or following.hit:
-            routing.outcome = following
+            self._outcome = following
             await self._end()
             if following.error:
                 raise following.error
             return None
-        before = services.tracker.state(hit.attempt.route)
-        lesson = learn_from_hit(context, hit, before, services.tokens, services.clock())
         with self._budget, working_for(self._request.caller):
-            await settle(context, Lessons((lesson,)))
+            await self._settle_call(hit)
             served = await self._round(self._failover(following))
         if self._outcome.hit:
-            self._follow(self._outcome.hit, has_rounds=True)
+            self._follow(self._outcome.hit)
         return served
 
-    def _follow(self, hit: Hit, *, has_rounds: bool) -> None:
-        """Arranges for the end of an account's stream to reach us."""
+    async def _after_break(self, can_resume: bool) -> tuple[Served, Seam] | None:
+        """The stream that is to give the rest of a broken answer. None ends the turn."""
+        context = self._context
+        with self._budget, working_for(self._request.caller):
+            if can_resume and (hit := self._outcome.hit) and rounds.may_resume(context):
+                self._outcome = replace(self._outcome, hit=(hit := await self._settle_call(hit)))
+                if following := rounds.after_break(context, self._outcome, hit):
+                    self._routing = self._failover(following)
+                    outcome = self._outcome = await self._routing.run()
+                    if outcome.hit and outcome.state.seam:
+                        self._follow(outcome.hit)
+                        return outcome.hit.served, outcome.state.seam
+        self._outcome = rounds.given_up(self._outcome)
+        await self._end()
+        return None
+
+    async def _settle_call(self, hit: Hit) -> Hit:
+        """Stores what a call has shown of its account, where the turn may go on."""
+        services = self._services
+        before = services.tracker.state(hit.attempt.route)
+        lesson = learn_from_hit(self._context, hit, before, services.tokens, services.clock())
+        await settle(self._context, Lessons((lesson,)))
+        return replace(hit, is_settled=True)
+
+    def _follow(self, hit: Hit, *, ends_if_whole: bool = False, ends_if_broken: bool = False) -> None:
+        """Arranges for the end of an account's stream to end the turn, where no joiner will say what follows."""
         served, services = hit.served, self._services
 
-        async def end_of_round() -> None:
-            if not has_rounds or served.failure or not served.reply.finished:
+        async def end_of_stream() -> None:
+            if ends_if_whole if served.reply.finished and not served.failure else ends_if_broken:
                 await self._end()
 
         if not served.streaming:
             return
-        served.on_end = end_of_round
+        served.on_end, served.estimate = end_of_stream, hit.attempt.sent.size.tokens if hit.attempt.sent else 0
         # A stream can last minutes, and other requests should not wait that long to hear about its account.
         with self._keeping_the_reply("sharing an account's state"):
             route, now = hit.attempt.route, services.clock()

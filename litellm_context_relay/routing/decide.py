@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import islice, takewhile
 
 from litellm_context_relay.accounts.pool import Pool
+from litellm_context_relay.adapting import Reduction
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.verdicts import Block, Tier, Verdict, judge
@@ -72,6 +73,17 @@ class Decision:
     """Why the pick came before eligible accounts of higher priority."""
 
     @property
+    def changes_request(self) -> bool:
+        """The pick gets the request reduced or compacted."""
+        return self.compact or (self.pick is not None and self.pick.block is Block.MEDIA)
+
+    @property
+    def whole_from(self) -> float | None:
+        """When an account that is out, and would take the request as it is, may be tried."""
+        demand = self.verdicts.demand
+        return min((v.next_try(demand) for v in self.verdicts if v.is_out and v.takes_whole(demand)), default=None)
+
+    @property
     def has_another(self) -> bool:
         """Whether some other account could serve if the pick fails."""
         usable, pick = (None, Block.SIZE, Block.MEDIA), self.pick and self.pick.id
@@ -88,8 +100,10 @@ def decide(
     preferred = verdicts.get(demand.preferred)
     if preferred and preferred.block in (None, Block.SIZE) and not preferred.health.last_resort:
         return Decision(verdicts, preferred, preferred.must_compact, f"an operator chose {preferred.id}")
+    if (back := verdicts.get(demand.way_back)) and _is_flawless(back):
+        return Decision(verdicts, back, note=f"back to {back.id}, whose prompt cache is still warm")
     owner = verdicts.get(demand.chain_owner)
-    if owner and owner.block is None and owner.id != demand.avoid:
+    if owner and owner.block is None and owner.tier <= Tier.DRAINING:
         return Decision(verdicts, owner, note=f"the response chain stays on {owner.id}")
     group = _least_change(_contenders(verdicts), verdicts)
     if not group:
@@ -130,12 +144,16 @@ def _may_return(verdicts: Verdicts) -> bool:
 
 
 def _least_change(contenders: list[Verdict], verdicts: Verdicts) -> list[Verdict]:
-    """The accounts that take the request as it is; else may do so; else take it reduced; else take it compacted."""
-    if ready := [verdict for verdict in contenders if verdict.block is None]:
-        return ready
+    """The accounts that take it as it is; else may do so; else without a sampling hint; else reduced; or compacted."""
+    ready = [verdict for verdict in contenders if verdict.block is None]
     changed = [verdict for verdict in contenders if verdict.block in (Block.SIZE, Block.MEDIA)]
     uncompacted = [verdict for verdict in changed if not verdict.must_compact]
-    if group := [verdict for verdict in uncompacted if verdict.block is Block.SIZE] or uncompacted or changed:
+    # The retry after a broken stream goes elsewhere, unless it would be compacted there.
+    if ready and not (uncompacted and [verdict.tier for verdict in ready] == [Tier.BROKE]):
+        return ready
+    as_it_is = [verdict for verdict in uncompacted if verdict.block is Block.SIZE]
+    hinted = {account for account, each in verdicts.demand.reductions.items() if each == Reduction(hints=each.hints)}
+    if group := as_it_is or [verdict for verdict in uncompacted if verdict.id in hinted] or uncompacted or changed:
         return group
     # Where no account could ever take the request, the provider has the last word, as without the plugin.
     if any(verdict.is_out for verdict in verdicts):

@@ -16,6 +16,8 @@ class Tried:
     wait: float = 0
     """How long this request leaves it alone after that failure. It doubles with each further one."""
     next_try: float = 0
+    lacking: tuple[str, ...] = ()
+    """The parameters or abilities that it turned out not to support."""
 
     def is_over(self, now: float) -> bool:
         """Whether this request may try the account again."""
@@ -54,6 +56,12 @@ class Demand:
     at_user_turn: bool = True
     avoid: str | None = None
     """The account on which the session's last stream broke."""
+    way_back: str | None = None
+    """The account that the session left for a short fault, and whose prompt cache is still warm."""
+    model: str | None = None
+    """The model that began the answer, for a request that asks for the rest of it."""
+    strayed: frozenset[str] = frozenset()
+    """Accounts whose answer to that request did not join."""
     preferred: str | None = None
     """The account that an operator prefers."""
     chain_owner: str | None = None

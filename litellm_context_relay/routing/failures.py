@@ -43,6 +43,8 @@ class Remedies:
     drop_additions: bool = False
     reduction: Reduction | None = None
     """One that leaves out more than was left out already."""
+    lacking: tuple[str, ...] = ()
+    """The parameters that the error names as not supported."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,7 +87,9 @@ def after_failure(state: FailoverState, failed: Failed, routes: Sequence[Route] 
     if fault in _UNEXPLAINED:
         fault, models = Fault.UNEXPLAINED, (*state.demand.refusing_models, account.model)
         state = replace(state, demand=replace(state.demand, refusing_models=models))
-    return replace(state.without(account.id, Tried(fault)), is_over=stops)
+    lacking = failed.remedies.lacking or tuple(sorted(account.lacks & state.demand.needs))
+    tried = Tried(fault, lacking=lacking if fault is Fault.UNSUPPORTED else ())
+    return replace(state.without(account.id, tried), is_over=stops)
 
 
 def after_no_fit(state: FailoverState, account: str, room: Room | None) -> FailoverState:
@@ -105,7 +109,8 @@ def _likeliest_fault(state: FailoverState, failed: Failed) -> Fault:
         return failed.failure.fault
     if failed.size and failed.room and failed.size.tokens > failed.room.window:
         return Fault.OVERFLOW
-    return Fault.UNSUPPORTED if failed.route.account.lacks & state.demand.needs else Fault.UNEXPLAINED
+    is_lacking = failed.remedies.lacking or failed.route.account.lacks & state.demand.needs
+    return Fault.UNSUPPORTED if is_lacking else Fault.UNEXPLAINED
 
 
 def _tells_the_caller_most(state: FailoverState, failed: Failed, fault: Fault) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 
 from litellm_context_relay.routing.facts import Demand, Tried
+from litellm_context_relay.wire.joining import Seam
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +44,8 @@ class FailoverState:
     """By job and account: whether this request has won the right to try an account that is out."""
     fallen_back: Set[str] = frozenset()
     """The occasions on which the operator's fallbacks have been tried."""
+    seam: Seam | None = None
+    """Set while the request asks for the rest of a broken answer."""
     is_over: bool = False
     """No other account may be asked."""
 

@@ -27,7 +27,7 @@ class Block(Enum):
     """It failed this request without being cooled for it, or its model did twice."""
     INCOMPATIBLE = auto()
     MEDIA = auto()
-    """It can take the request without some of its pictures, files or reasoning."""
+    """It can take the request without some of its pictures, files, reasoning or sampling hints."""
     SIZE = auto()
 
 
@@ -36,11 +36,13 @@ class Tier(IntEnum):
 
     GOOD = 0
     DRAINING = 1
-    LAST_RESORT = 2
-    BROKE = 3
+    OTHER_MODEL = 2
+    """Another model began the answer that is to be resumed."""
+    LAST_RESORT = 3
+    BROKE = 4
     """This session's last stream broke there. A second break would cost the client another retry."""
-    DOUBTFUL = 4
-    """Another account of its model has refused this request, and the second opinion was no better."""
+    DOUBTFUL = 5
+    """Its answer did not join, or another account of its model has refused and the second opinion was no better."""
 
 
 @dataclass(slots=True)
@@ -68,6 +70,15 @@ class Verdict:
     @property
     def must_compact(self) -> bool:
         return not self.fits and self.room is not None and self.room.certain
+
+    def takes_whole(self, demand: Demand) -> bool:
+        """Whether it would take the request as it is, once it is no longer out."""
+        return self.fits and _incompatible(self.candidate, demand) is None
+
+    def next_try(self, demand: Demand) -> float:
+        """When this request may try an account that is out. That is after `retry_at` once it has been refused often."""
+        tried = demand.tried.get(self.id)
+        return max(self.retry_at or 0, tried.next_try if tried else 0)
 
 
 _Rejection = tuple[Block | None, str, float | None]
@@ -123,9 +134,10 @@ def _out(account_health: Health, now: float) -> _Rejection | None:
 def _failed(candidate: Candidate, demand: Demand, now: float) -> _Rejection | None:
     tried = demand.tried.get(candidate.account.id)
     if tried and tried.retry_at is None:
-        return Block.FAILED, TOO_LARGE if tried.fault is Fault.OVERFLOW else tried.fault.value, None
+        reason = f"model does not support {', '.join(tried.lacking)}" if tried.lacking else tried.fault.value
+        return Block.FAILED, TOO_LARGE if tried.fault is Fault.OVERFLOW else reason, None
     if demand.refusing_models.count(candidate.account.model) >= _OPINIONS_PER_MODEL:
-        return Block.FAILED, "its model has refused this request twice", None
+        return Block.FAILED, "not asked, as two other accounts of its model have refused this request", None
     if tried and tried.retry_at is not None and tried.next_try > now:
         return _cooling(tried.fault, max(tried.retry_at, now), now)
     return None
@@ -142,19 +154,23 @@ def _incompatible(candidate: Candidate, demand: Demand) -> _Rejection | None:
     if account.lacks and (lacking := account.lacks & demand.needs):
         block = Block.MEDIA if lacking <= demand.optional_needs else Block.INCOMPATIBLE
         return block, f"model does not support {', '.join(sorted(lacking))}", None
-    if account.id in demand.reductions:
-        return Block.MEDIA, "it has refused this conversation's pictures, files, bytes or reasoning", None
+    if reduction := demand.reductions.get(account.id):
+        return Block.MEDIA, f"it cannot take this request's {reduction.describe()}", None
     return None
 
 
 def _tier(candidate: Candidate, account_health: Health, demand: Demand, settings: ComboSettings) -> tuple[Tier, str]:
     account = candidate.account
     if len(demand.refusing_models) > 1 and account.model in demand.refusing_models:
-        return Tier.DOUBTFUL, "its model has refused this request"
+        return Tier.DOUBTFUL, "another account of its model has refused this request"
+    if account.id in demand.strayed:
+        return Tier.DOUBTFUL, "its answer did not join the broken one"
     if account.id == demand.avoid:
         return Tier.BROKE, "its last stream broke"
     if last_resort := account_health.last_resort:
         return Tier.LAST_RESORT, last_resort
+    if demand.model not in (None, account.model_name):
+        return Tier.OTHER_MODEL, "another model began the answer"
     if account_health.used is None:
         return Tier.GOOD, "ready"
     tier = Tier.DRAINING if account_health.fill >= settings.rotate_threshold else Tier.GOOD

@@ -3,6 +3,7 @@
 from pydantic import BaseModel
 
 from litellm_context_relay.adapting import Reduction
+from litellm_context_relay.routing.way_back import WayBack
 from litellm_context_relay.sessions.covered import Covered, Question
 
 
@@ -57,6 +58,13 @@ class Recalled(BaseModel, frozen=True):
     """False for those made beside a call of the client's own, which the next turn answers."""
 
 
+class Told(BaseModel, frozen=True):
+    """What the user believes of the replies, from the last notice or for want of one."""
+
+    model: str
+    shortened: bool = False
+
+
 class Thread(BaseModel, frozen=True):
     """One history. A session id can cover several: the main conversation and its side calls."""
 
@@ -81,6 +89,10 @@ class Thread(BaseModel, frozen=True):
     since: float = 0
     avoid: str | None = None
     """The account on which its last stream broke."""
+    way_back: WayBack | None = None
+    told: Told | None = None
+    is_cached: bool = False
+    """A reply has reported input that was read from a prompt cache."""
     anchor: Anchor | None = None
     scale: float = 1
     """The account's tokens for each of ours, in the last compacted request."""

@@ -57,6 +57,17 @@ def output_format(body: Json) -> Json | None:
     return None
 
 
+def asks_for_free_text(body: Json) -> bool:
+    """Whether the answer is one text in no set form."""
+    return output_format(body) is None and body.get("n") in (None, 1) and not body.get("audio")
+
+
+def forces_tool(body: Json) -> bool:
+    choice = body.get("tool_choice") or body.get("function_call")
+    kind = choice.get("mode") or choice.get("type") if isinstance(choice, dict) else choice
+    return bool(choice) and kind not in ("auto", "none")
+
+
 def asks_for_thinking(body: Json) -> bool:
     return mapping(body.get("thinking")).get("type") not in (None, "disabled")
 

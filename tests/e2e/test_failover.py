@@ -151,17 +151,6 @@ def test_a_stream_that_fails_before_its_content_moves_on_unseen(rig, upstream, f
     assert len(opened) <= 1 and "server_error" not in json.dumps(reply.events)
 
 
-@every_api
-@streamed
-@pytest.mark.parametrize("fault", ["cut", "late"])
-def test_a_stream_that_fails_after_content_is_not_repeated_and_its_retry_goes_elsewhere(rig, fault):
-    rig.set("a", fault=fault)
-    talk = rig.conversation()
-    broken = talk.say()
-    assert broken.text and not broken.finished and rig.tried() == "a"
-    assert talk.say().account == "b" and rig.tried() == "a b"
-
-
 @combo(a=Account(params={"max_parallel_requests": 1}), b=Account())
 def test_at_litellms_own_limit_the_request_moves_but_the_session_does_not(rig):
     talk = rig.conversation()

@@ -11,10 +11,12 @@ from litellm.proxy import common_request_processing as processing
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy.routers.calls import ComboCall
+from litellm_context_relay.relay.ports import Served
 from litellm_context_relay.wire.joining.joiner import changed
 from litellm_context_relay.wire.reader import peek
 
 _LOGGER = "litellm_logging_obj"
+_RECOVERED_USAGE = "combined_usage_object"
 _CALLERS_CALLBACKS = (
     "dynamic_input_callbacks",
     "dynamic_success_callbacks",
@@ -30,16 +32,20 @@ class RoundLogs:
     """The first round uses the request's own logging object, and each later one gets a new one."""
 
     def __init__(self, call: ComboCall) -> None:
-        self._call, self._first = call, call.kwargs.get(_LOGGER)
+        self._call = call
+        self._first: Any = call.kwargs.get(_LOGGER)
         self._tags = list(call.metadata.get("tags") or ())  # before an attempt adds its deployment's
         self._newest = self._first
         self._shown: list[object] = []
+        self._broken_first: litellm.ModelResponse | None = None
+        self.fields: Json = {}
+        """What the current call's attempts must send in place of the request's own. Nothing in the first."""
 
-    def for_next_round(self) -> Json:
-        """The fields that make a call one of its own, for the same caller and under the same logging rules."""
+    def begin_call(self) -> None:
+        """Makes the next call one of its own, for the same caller and under the same logging rules."""
         call, first = self._call, self._first
         if first is None:
-            return {}
+            return
         call_id = str(uuid.uuid4())
         # The reservation is the first round's: a second call would release it, and go unbilled itself.
         metadata = without_budget_reservation(call.metadata) | {"tags": list(self._tags)}
@@ -56,7 +62,35 @@ class RoundLogs:
         if self._is_guarded:  # guardrails mask or block the joined reply, and the logs hold the rounds' own
             first.standard_callback_dynamic_params["turn_off_message_logging"] = True
         self._newest.standard_callback_dynamic_params.update(first.standard_callback_dynamic_params)
-        return fields | {_LOGGER: self._newest}
+        self.fields = fields | {_LOGGER: self._newest}
+        call.kwargs.update(self.fields)  # the operator's fallbacks are called with these
+
+    async def note_broken(self, served: Served) -> None:
+        """Bills a stream that broke. The proxy bills the first call itself if the client gets its error."""
+        if self._newest is None or served.failure is None:
+            return
+        reply, model = served.reply, self._newest.model
+        text = "".join(reply.text)
+        usage = self._newest.model_call_details.get(_RECOVERED_USAGE)
+        if usage is None:
+            read, written = reply.input_tokens or served.estimate, litellm.token_counter(model, text=text)
+            usage = litellm.Usage(prompt_tokens=read, completion_tokens=written, total_tokens=read + written)
+        partial = litellm.ModelResponse(model=model, choices=[{"message": {"content": text}}], usage=usage)
+        if self._newest is self._first:
+            self._broken_first = partial
+        else:
+            await _log_success(self._newest, partial)
+
+    async def end_reply(self) -> None:
+        """The client has the whole reply. Some guardrails see a chat stream only now, in the first call's log."""
+        first = self._first
+        if self._broken_first and self._is_guarded:
+            first._deferred_stream_complete_args = (self._broken_first, False)
+        elif self._broken_first:
+            await _log_success(first, self._broken_first)
+        kept = getattr(first, "_deferred_stream_complete_args", None)
+        if self._newest is not first and self._shown and kept and isinstance(kept[0], litellm.ModelResponse):
+            kept[0].choices = litellm.stream_chunk_builder(self._shown).choices
 
     def release_first(self) -> None:
         """With a post-call guardrail, a whole first round is logged only once the reply has passed it, or here."""
@@ -77,15 +111,15 @@ class RoundLogs:
         if self._call.api == "chat" and self._is_guarded:
             self._shown.append(chunk)
 
-    def show_guardrails_all_rounds(self) -> None:
-        """Some guardrails see a chat stream only afterwards, in the response that is kept for the first round's log."""
-        kept = getattr(self._first, "_deferred_stream_complete_args", None)
-        if self._newest is not self._first and self._shown and kept and isinstance(kept[0], litellm.ModelResponse):
-            kept[0].choices = litellm.stream_chunk_builder(self._shown).choices
-
     @property
     def _is_guarded(self) -> bool:
         return any(getattr(self._first, name, None) for name in ("defer_async_logging", "_on_deferred_stream_complete"))
+
+
+async def _log_success(logger: Any, response: object) -> None:
+    await logger.dispatch_success_handlers(
+        response, cache_hit=False, start_time=None, end_time=None, prefer_async_handlers=True
+    )
 
 
 def _hidden_params(response: object) -> Json:

@@ -4,77 +4,69 @@ LiteLLM's own agentic-loop hooks cannot do this. They stream only on Messages, w
 a call, and their follow-up call goes straight to the same deployment, past routing and failover.
 """
 
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import suppress
+from typing import Any
 
 import anyio
+from litellm.llms.openai.responses.transformation import OpenAIResponsesAPIConfig
 
 from litellm_context_relay.core.internal_errors import report_internal_error
-from litellm_context_relay.core.records import Json
+from litellm_context_relay.core.records import Api, Fault
 from litellm_context_relay.proxy.calling import streams
 from litellm_context_relay.proxy.calling.failures import as_litellm_error
 from litellm_context_relay.proxy.calling.round_logs import RoundLogs
 from litellm_context_relay.proxy.routers.calls import ComboCall
-from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Served
-from litellm_context_relay.wire.joining import Joiner, Round, joiner_for
-
-NextRound = Callable[[Round], Awaitable[Served | None]]
-"""Hears of each finished round, and makes the next call if one is due. Raises AttemptFailed or Refusal."""
+from litellm_context_relay.relay.ports import AttemptFailed, Joining, Refusal, Served
+from litellm_context_relay.wire.joining import Joiner, Round, Seam, joiner_for
 
 
-class Rounds:
-    """The calls to a model that make up one request's reply."""
+async def join(first: Served, joining: Joining, call: ComboCall, logs: RoundLogs) -> object:
+    """The response for the proxy. A stream's later rounds are made while it is read."""
+    if call.api and streams.is_readable(first.response):
+        JoinedStream(first, joining, call.api, call, logs)
+    if call.api is None or hasattr(first.response, "__aiter__"):
+        return first.response
+    joiner, responses = joiner_for(call.api, joining.notice), [first.response]
+    try:
+        while served := await _after_answer(joiner.add_whole(responses[-1]), joining, logs):
+            responses.append(served.response)
+    except BaseException:
+        logs.release_first()
+        raise
+    return logs.with_total_cost(joiner.whole(), responses)
 
-    def __init__(self, call: ComboCall) -> None:
-        self._call, self._logs = call, RoundLogs(call)
-        self.fields: Json = {}
-        """What the current round's attempts must send in place of the request's own. Nothing in the first round."""
 
-    async def join(self, first: Served, next_round: NextRound) -> object:
-        """The response for the proxy. A stream's later rounds are made while it is read."""
-        if self._call.api is None or (hasattr(first.response, "__aiter__") and not streams.is_readable(first.response)):
-            return first.response
-        joiner = joiner_for(self._call.api)
-
-        async def go_on(finished: Round) -> Served | None:
-            if finished.hidden_calls and not finished.awaits_client:
-                self.fields = self._logs.for_next_round()
-                self._call.kwargs.update(self.fields)  # the operator's fallbacks are called with these
-            return await next_round(finished)
-
-        if streams.is_readable(first.response):
-            JoinedStream(first.response, joiner, go_on, self._logs, self._call)
-            return first.response
-        responses = [first.response]
-        try:
-            while served := await go_on(joiner.add_whole(responses[-1])):
-                responses.append(served.response)
-        except BaseException:
-            self._logs.release_first()
-            raise
-        return self._logs.with_total_cost(joiner.whole(), responses)
+async def _after_answer(finished: Round, joining: Joining, logs: RoundLogs) -> Served | None:
+    if finished.hidden_calls and not finished.awaits_client:
+        logs.begin_call()
+    return await joining.after_answer(finished)
 
 
 class JoinedStream:
-    """The source of the first round's stream wrapper, which goes on with the later rounds' streams."""
+    """The source of the first call's stream wrapper, which goes on with the later calls' streams."""
 
-    def __init__(
-        self, wrapper: object, joiner: Joiner, next_round: NextRound, logs: RoundLogs, call: ComboCall
-    ) -> None:
-        self._joiner, self._next_round, self._logs, self._call = joiner, next_round, logs, call
-        self._first = self._source = streams.replace_source(wrapper, self)
-        self._chunks = self._join()
+    def __init__(self, first: Served, joining: Joining, api: Api, call: ComboCall, logs: RoundLogs) -> None:
+        self._served, self._joining, self._api, self._call, self._logs = first, joining, api, call, logs
+        self._first = self._source = streams.replace_source(first.response, self)
+        self._joiner = joiner_for(api, joining.notice) if joining.notice or joining.hides_calls else None
+        self._passed: list[object] = []
+        """What the client has got while there was no joiner. After a break, one catches up from it."""
+        self._seam: Seam | None = None
+        self._error: list[object] = []
+        """The event or the exception with which the reply broke. The client gets it if nothing goes on from there."""
         self._unread = False
-        """The current round's stream has not been read to its end, where LiteLLM bills it."""
+        """The current stream has not been read to its end, where LiteLLM bills it."""
+        self._has_typed_events = False
+        self._chunks = self._join()
 
     def __aiter__(self) -> "JoinedStream":
         return self
 
     async def __anext__(self) -> object:
-        try:
-            chunk = await anext(self._chunks)
-        except StopAsyncIteration:
-            self._logs.show_guardrails_all_rounds()
-            raise
+        chunk = await anext(self._chunks)
+        if self._has_typed_events and isinstance(chunk, dict):  # one that the joiner wrote
+            chunk = OpenAIResponsesAPIConfig.get_event_model_class(chunk["type"])(**chunk)
         self._logs.note_shown(chunk)
         return chunk
 
@@ -88,46 +80,79 @@ class JoinedStream:
                 await self._source.aclose()
 
     async def _join(self) -> AsyncGenerator[object, None]:
-        joiner = self._joiner
         while True:
-            async for chunk in self._shown_of_round():
+            async for chunk in self._shown_of_call():
                 yield chunk
-            if (finished := joiner.end_round()) is None:
-                return  # the stream has given its own error
-            if (served := await self._after(finished)) is None:
+            if not (self._joiner or self._error or self._served.failure):
+                return
+            joiner = self._caught_up_joiner()
+            finished = None if self._served.failure else joiner.end_round()
+            if finished and (served := await self._after_answer(finished)):
+                self._served, self._source, self._seam = served, served.response, None
+            elif not finished and (resumed := await self._after_break(joiner)):
+                (self._served, self._seam), self._source = resumed, resumed[0].response
+                for chunk in joiner.resume(self._seam):
+                    yield chunk
+            else:
                 break
-            self._source = served.response
-        for chunk in joiner.ending():
-            yield chunk
+        for last in joiner.ending() if finished else self._error:
+            if isinstance(last, Exception):
+                raise last
+            yield last
         if self._unread:
             async for chunk in self._source:
-                yield chunk
+                for shown in [chunk] if finished else self._fed(chunk):
+                    yield shown
             self._unread = False
+        if finished:
+            await self._logs.end_reply()
 
-    async def _shown_of_round(self) -> AsyncIterator[object]:
+    async def _shown_of_call(self) -> AsyncIterator[object]:
+        """Ends with the call's stream, or sooner: at its last event, its error, or once it is sure not to join."""
+        served, seam, error = self._served, self._seam, list[object]()
         self._unread = True
         try:
             async for chunk in self._source:
-                for shown in self._fed(chunk):
-                    yield shown
-                if self._joiner.has_final_event:
-                    return
-        except Exception:
-            self._unread = False  # LiteLLM logs a broken stream as a failure
-            raise
-        self._unread = False
+                if served.failure and served.failure.fault is not Fault.REQUEST:
+                    self._caught_up_joiner()
+                    *shown, last = self._fed(chunk) or [chunk]
+                    error = [last]
+                else:
+                    shown = self._fed(chunk)
+                for each in shown:
+                    yield each
+                if error or (seam and seam.is_lost) or (self._joiner and self._joiner.has_final_event):
+                    break
+            else:
+                self._unread = False
+        except Exception as raised:
+            self._unread, error = False, [raised]  # LiteLLM logs a broken stream as a failure
+        if seam is None or seam.has_joined:
+            self._error = error
 
-    def _fed(self, chunk: object) -> list[object]:
+    def _caught_up_joiner(self) -> Joiner:
+        if self._joiner is None:
+            self._joiner, passed, self._passed = joiner_for(self._api), self._passed, []
+            for chunk in passed:
+                self._fed(chunk)
+        return self._joiner
+
+    def _fed(self, chunk: Any) -> list[object]:
+        if self._joiner is None:
+            self._passed.append(chunk)
+            return [chunk]
+        self._has_typed_events = self._api == "responses" and not isinstance(chunk, dict)
         try:
             return self._joiner.feed(chunk)
         except Exception as error:  # better a chunk as it came than a reply cut off
             report_internal_error("joining a stream", error, self._call.combo)
-            return [chunk]
+            self._served.is_unread = True
+            return [] if self._seam else [chunk]
 
-    async def _after(self, finished: Round) -> Served | None:
+    async def _after_answer(self, finished: Round) -> Served | None:
         """The proxy turns an exception into the API's own error event."""
         try:
-            return await self._next_round(finished)
+            return await _after_answer(finished, self._joining, self._logs)
         except (AttemptFailed, Refusal) as cause:
             failure = as_litellm_error(cause, self._call.kwargs["model"])
         except Exception as error:
@@ -136,3 +161,18 @@ class JoinedStream:
                 return None  # the answer is whole
             failure = RuntimeError("context-relay could not go on with this reply")
         raise failure
+
+    async def _after_break(self, joiner: Joiner) -> tuple[Served, Seam] | None:
+        served, has_strayed = self._served, bool(self._seam and not self._seam.has_joined)
+        can_resume = joiner.can_resume and not served.is_unread and bool(served.failure or has_strayed)
+        try:
+            if can_resume or has_strayed:
+                with suppress(Exception):  # its connection may be broken already
+                    await self.aclose()
+                self._unread = False
+                await self._logs.note_broken(served)
+                self._logs.begin_call()
+            return await self._joining.after_break(can_resume)
+        except Exception as error:
+            report_internal_error("resuming a stream", error, self._call.combo)
+            return None

@@ -1,5 +1,6 @@
 """Holds a provider's stream back until its first content, and reads it on its way to the client."""
 
+import re
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ from litellm_context_relay.relay.ports import Served
 from litellm_context_relay.wire import reply_reader
 from litellm_context_relay.wire.joining import is_in_hidden_call
 
+_WHOLE_EVENTS = re.compile(rb".*\n\r?\n", re.DOTALL)
 _CUT_SHORT = "The stream closed before the end of the answer."
 
 Classifier = Callable[[Exception | Json], Failure]
@@ -46,23 +48,22 @@ class WatchedStream:
         self._exhausted = self._ended = False
         self._needs_stop_reason = False
         """The Rust core reads Messages streams itself, so `ProviderReply` cannot see that one was cut short."""
-        self._unread = False
-        """Our reader has failed, so the stream goes to the client with no judgement of ours."""
+        self._half_event = b""
         self._source = replace_source(served.response, self)
         served.reply, served.streaming = self._reader.reply, True
 
     async def wait_for_content(self) -> bool:
         """Reads ahead to the first content or error event. False if the answer ended without either."""
         reply = self._reader.reply
-        while not (reply.started or reply.error or self._unread):
+        while not (reply.started or reply.error or self._served.is_unread):
             if (reply.finished and self._ends_at_finish) or not await self._hold_next():
                 return False
-        self._needs_stop_reason = self._api == "messages" and not self._unread
+        self._needs_stop_reason = self._api == "messages" and not self._served.is_unread
         return True
 
     async def wait_past_hidden_call(self) -> bool:
         """Reads ahead while all content is a recall, which the client never sees. False if the stream ended in it."""
-        while is_in_hidden_call(self._reader.reply) and not self._unread:
+        while is_in_hidden_call(self._reader.reply) and not self._served.is_unread:
             if not await self._hold_next():
                 return False
         return True
@@ -101,16 +102,31 @@ class WatchedStream:
     async def _read_next(self) -> object:
         try:
             chunk = await self._source.__anext__()
+            if isinstance(chunk, bytes) and (self._half_event or not chunk.endswith(b"\n\n")):
+                chunk = await self._whole_events(chunk)
         except StopAsyncIteration:
             self._exhausted = True
             raise
-        if not self._unread:
+        if not self._served.is_unread:
             try:
                 self._reader.feed(chunk)
             except Exception as error:
-                self._unread, self._needs_stop_reason = True, False
+                self._served.is_unread, self._needs_stop_reason = True, False
                 report_internal_error("reading a stream", error, self._combo)
         return chunk
+
+    async def _whole_events(self, chunk: bytes) -> bytes:
+        """No client can read half an event, and after a break it would spoil the next."""
+        while (found := _WHOLE_EVENTS.match(data := self._half_event + chunk)) is None:
+            self._half_event = data
+            try:
+                chunk = await self._source.__anext__()
+            except StopAsyncIteration:
+                if not data.rstrip().endswith(b"}"):
+                    raise
+                chunk = b"\n\n"  # only the blank line after the last event is missing
+        self._half_event = data[found.end() :]
+        return found[0]
 
     async def _end(self, raised: Exception | None = None) -> None:
         """Tells the relay, once, how the stream has ended."""
@@ -121,7 +137,7 @@ class WatchedStream:
         try:
             if cause := reply.error or raised:
                 served.failure = self._classify(cause)
-            elif self._exhausted and not (reply.finished or self._unread):
+            elif self._exhausted and not (reply.finished or self._served.is_unread):
                 served.failure = Failure(Fault.SERVER, message=_CUT_SHORT)
             with anyio.CancelScope(shield=True):
                 await served.on_end()

@@ -17,7 +17,7 @@ from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.providers import usage_poll
-from litellm_context_relay.proxy.calling import attempt, chatgpt
+from litellm_context_relay.proxy.calling import attempt, chatgpt, rounds
 from litellm_context_relay.proxy.calling.account_call import AccountCall, read_reply
 from litellm_context_relay.proxy.calling.attempt import Attempt
 from litellm_context_relay.proxy.calling.failures import (
@@ -26,13 +26,22 @@ from litellm_context_relay.proxy.calling.failures import (
     is_our_mistake,
     response_headers,
 )
-from litellm_context_relay.proxy.calling.rounds import NextRound, Rounds
+from litellm_context_relay.proxy.calling.round_logs import RoundLogs
 from litellm_context_relay.proxy.calling.summary_call import SummaryCalls, guardrails_of
 from litellm_context_relay.proxy.http.exchange import HttpExchange
 from litellm_context_relay.proxy.routers.barred import bar
 from litellm_context_relay.proxy.routers.calls import ComboCall
 from litellm_context_relay.proxy.routers.listing import CODING_ERRORS
-from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, Changes, Refusal, Served, Summarised, TooLong
+from litellm_context_relay.relay.ports import (
+    AttemptFailed,
+    CallOptions,
+    Changes,
+    Joining,
+    Refusal,
+    Served,
+    Summarised,
+    TooLong,
+)
 from litellm_context_relay.summary import Prompt
 
 _PLAIN = CallOptions()
@@ -52,11 +61,11 @@ class RouterUpstream:
         unguarded = offered.values() if call.kwargs.get("fallback_depth") else ()
         guardrails = [name for _, deployment in unguarded for name in guardrails_of(deployment)]
         self.text_is_unguarded = bool(guardrails)
-        self._rounds = Rounds(call)
+        self._logs = RoundLogs(call)
         self._summaries = SummaryCalls(call.router_call.router, call.kwargs, metadata, guardrails)
 
     async def call(self, route: Route, body: Json, options: CallOptions = _PLAIN) -> Served:
-        body = body | self._rounds.fields | {"num_retries": 0}
+        body = body | self._logs.fields | {"num_retries": 0}
         if options.bridge:
             body["use_chat_completions_api"] = True
         if options.offers_recall:  # a cached reply could show the hidden tool to another request
@@ -85,8 +94,8 @@ class RouterUpstream:
         native = ProviderConfigManager.get_provider_responses_api_config
         return self._call.name == "aresponses" and native(account.provider, model) is not None
 
-    async def join(self, first: Served, next_round: NextRound) -> object:
-        return await self._rounds.join(first, next_round)
+    async def join(self, first: Served, joining: Joining) -> object:
+        return await rounds.join(first, joining, self._call, self._logs)
 
     async def as_stock(
         self,

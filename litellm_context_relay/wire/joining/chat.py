@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.joining.chat_message import StreamedMessage, as_history, name_of
 from litellm_context_relay.wire.joining.joiner import HIDDEN_TOOL, Joiner, Round, changed, with_sums
+from litellm_context_relay.wire.joining.seam import Seam
 from litellm_context_relay.wire.reader import peek, plain
 from litellm_context_relay.wire.values import as_text, mapping, objects, sequence, string
 from litellm_context_relay.wire.view import ToolCall
@@ -16,6 +17,9 @@ _SUMMED = (
     "completion_tokens_details.text_tokens",
 )
 _CUT_SHORT = ("length", "content_filter")
+_NOT_TEXT = ("tool_calls", "function_call", "refusal", "audio", "images")
+_RECORDS = {"reasoning_items": None, "provider_specific_fields": None}
+"""A bridge ends each call with records of its whole message. The SDKs can take only one set, and it must be whole."""
 _LISTS = ("thinking_blocks", "reasoning_items", "images")
 
 
@@ -30,10 +34,13 @@ class _StreamedRound:
     after_finish: list[object] = field(default_factory=list)
     usage: object = None
     has_text: bool = False
+    is_plain: bool = True
+    """It has held only text and reasoning."""
 
 
 class ChatJoiner(Joiner):
-    def __init__(self) -> None:
+    def __init__(self, notice: str = "") -> None:
+        super().__init__(notice)
         self._responses: list[object] = []
         self._round = _StreamedRound()
         self._ended: list[_StreamedRound] = []
@@ -50,9 +57,10 @@ class ChatJoiner(Joiner):
         messages = [peek(_choice(each), "message") for each in self._responses]
         calls = sequence(peek(messages[-1], "tool_calls"))
         shown = [call for call in calls if name_of(call) != HIDDEN_TOOL]
-        if not earlier and len(shown) == len(calls):
+        if not (earlier or self._notice) and len(shown) == len(calls):
             return last
-        message = changed(messages[-1], tool_calls=shown or None, **_joined_fields(messages))
+        fields = _joined_fields([{"content": self._notice}, *messages])
+        message = changed(messages[-1], tool_calls=shown or None, **fields)
         if not shown and peek(message, "content") is None:
             message = changed(message, content="")
         reason = _finish_reason(peek(_choice(last), "finish_reason"), bool(shown))
@@ -66,11 +74,15 @@ class ChatJoiner(Joiner):
     def feed(self, chunk: object) -> list[object]:
         current, choice = self._round, _choice(chunk)
         self._identity = self._identity or _identity_of(chunk)
-        if self._ended:
+        if not self._is_first_call:
             chunk = changed(chunk, **self._identity)
+        delta = peek(choice, "delta")
+        rest = self._after_seam(self._seam, delta) if self._seam and delta is not None else delta
+        if self._is_before_seam:
+            return []
         current.usage = peek(chunk, "usage") or current.usage
-        if (delta := peek(choice, "delta")) is not None:
-            shown = self._shown_delta(delta)
+        if delta is not None:
+            shown = self._shown_delta(rest)
             chunk = changed(chunk, choices=[changed(choice, delta=shown)])
             if peek(choice, "finish_reason") not in (None, "", "error") and current.finish is None:
                 return self._hold_finish(chunk)
@@ -79,17 +91,24 @@ class ChatJoiner(Joiner):
         if current.finish is not None:
             current.after_finish.append(chunk)
             return []
-        return [changed(chunk, usage=None) if self._ended else chunk]
+        return [chunk if self._is_first_call else changed(chunk, usage=None)]
 
     @property
     def has_final_event(self) -> bool:
         """Never: usage follows the finish, and clients read on to the end of the stream."""
         return False
 
-    def end_round(self) -> Round | None:
-        ended, self._round = self._round, _StreamedRound()
-        if ended.finish is None:
+    @property
+    def can_resume(self) -> bool:
+        return self._round.is_plain and self._round.finish is None
+
+    def _close_cut(self) -> list[object]:
+        return []
+
+    def _finished_round(self) -> Round | None:
+        if self._round.finish is None:
             return None
+        ended, self._round = self._round, _StreamedRound()
         self._ended.append(ended)
         return _round_of(ended.message.finished(), peek(_choice(ended.finish), "finish_reason"))
 
@@ -116,20 +135,31 @@ class ChatJoiner(Joiner):
         current.finish = changed(chunk, choices=[changed(choice, delta=type(delta)())])
         return [changed(chunk, choices=[changed(choice, delta=delta, finish_reason=None)], usage=None)]
 
+    def _after_seam(self, seam: Seam, delta: object) -> object:
+        if self._is_before_seam:
+            delta = changed(delta, reasoning_content=None, thinking_blocks=None)
+        if text := string(peek(delta, "content")):
+            delta = changed(delta, content=seam.cut(text) or None)
+        if any(peek(delta, name) for name in _NOT_TEXT):
+            seam.end_text()
+        return changed(delta, **_RECORDS)
+
     def _shown_delta(self, delta: object) -> object:
         current = self._round
         current.message.add(delta)
+        current.is_plain &= not any(peek(delta, name) for name in _NOT_TEXT)
         if pieces := sequence(peek(delta, "tool_calls")):
             delta = changed(delta, tool_calls=[each for piece in pieces for each in self._shown_pieces(piece)] or None)
         if not current.places and any(name_of(call) == HIDDEN_TOOL for call in current.message.calls):
-            # A bridge ends each round with records of its whole message, and the SDKs can take only one set.
-            delta = changed(delta, reasoning_items=None, provider_specific_fields=None)
+            delta = changed(delta, **_RECORDS)
         if text := string(peek(delta, "content")):
             if not current.has_text:
-                delta = changed(delta, content=_gap(self._last_text, text) + text)
+                delta = changed(delta, content=self._take_notice() + _gap(self._last_text, text) + text)
             current.has_text, self._last_text = True, text
+        elif self._notice and peek(delta, "tool_calls"):
+            delta = changed(delta, content=self._take_notice())
         # The SDKs add up the strings of all deltas, so a second role would make "assistantassistant".
-        return changed(delta, role=None) if self._ended else delta
+        return delta if self._is_first_call else changed(delta, role=None)
 
     def _shown_pieces(self, piece: object) -> list[object]:
         current = self._round

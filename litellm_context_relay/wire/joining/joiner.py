@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.wire.joining.seam import Seam
 from litellm_context_relay.wire.reader import peek
 from litellm_context_relay.wire.view import ToolCall
 
 HIDDEN_TOOL = "relay_recall"
+CUT_SIGNATURE = "relay-cut"
+"""Closes thinking that a broken stream left without a signature, and is how later turns know it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +34,22 @@ class Joiner(ABC):
     It never changes what it is given, because LiteLLM logs and bills each round from those very objects.
     """
 
+    def __init__(self, notice: str = "") -> None:
+        self._notice = notice
+        """Text with which the reply opens, until it has been given out."""
+        self._seam: Seam | None = None
+        """Set while the round goes on from a broken stream."""
+        self._is_first_call = True
+
+    @property
+    def _is_before_seam(self) -> bool:
+        """The client gets nothing of a stream until it has joined the broken one."""
+        return self._seam is not None and not self._seam.has_joined
+
+    def _take_notice(self) -> str:
+        notice, self._notice = self._notice, ""
+        return notice
+
     @abstractmethod
     def add_whole(self, response: object) -> Round:
         """Takes a round that was not streamed."""
@@ -48,9 +67,27 @@ class Joiner(ABC):
     def has_final_event(self) -> bool:
         """The round's last event has come and it made no hidden call, so nothing more is to be waited for."""
 
+    @property
     @abstractmethod
+    def can_resume(self) -> bool:
+        """The streamed round holds nothing but text and reasoning, and has not begun its ending."""
+
+    def resume(self, seam: Seam) -> list[object]:
+        """The next stream goes on with this round, from the seam. Gives the events that close what cannot go on."""
+        self._seam, self._is_first_call = seam, False
+        return self._close_cut()
+
+    @abstractmethod
+    def _close_cut(self) -> list[object]: ...
+
     def end_round(self) -> Round | None:
-        """Closes the streamed round. None if it failed or never came to its ending."""
+        """Closes the streamed round. None if it failed or never came to its ending, and it then stays open."""
+        if finished := self._finished_round():
+            self._seam, self._is_first_call = None, False
+        return finished
+
+    @abstractmethod
+    def _finished_round(self) -> Round | None: ...
 
     @abstractmethod
     def ending(self) -> list[object]:

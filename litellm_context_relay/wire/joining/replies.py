@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.wire.joining.joiner import HIDDEN_TOOL
+from litellm_context_relay.wire.joining.joiner import CUT_SIGNATURE, HIDDEN_TOOL
 from litellm_context_relay.wire.joining.responses import is_hidden_call, without_ids
 from litellm_context_relay.wire.opaque import encrypted_blob, handle_blob
+from litellm_context_relay.wire.values import digest_of
 from litellm_context_relay.wire.view import Reply
 
 
@@ -16,35 +17,39 @@ def is_in_hidden_call(reply: Reply) -> bool:
     return reply.called == {HIDDEN_TOOL} and not (reply.text or is_over)
 
 
-def joined_reply(rounds: Sequence[Reply]) -> Reply:
+def joined_reply(rounds: Sequence[Reply], *, resumed: bool = False) -> Reply:
     """The rounds as the client saw them, but for what could not be sent to a provider again."""
-    spoiled = spoiled_blobs(rounds)
+    spoiled = spoiled_blobs(rounds, resumed=resumed)
     return replace(
         rounds[-1],
         id=rounds[0].id,
         output_tokens=sum(each.output_tokens or 0 for each in rounds) or None,
         blobs=[blob for each in rounds for blob in each.blobs],
         call_ids=[call_id for each in rounds for call_id in each.call_ids],
-        output=[item for each in rounds for item in _replayable(each.output, spoiled)],
+        output=[item for each in rounds for item in _replayable(each.output, spoiled, resumed)],
         text=[piece for each in rounds for piece in each.text],
     )
 
 
-def spoiled_blobs(rounds: Sequence[Reply]) -> frozenset[str]:
+def spoiled_blobs(rounds: Sequence[Reply], *, resumed: bool = False) -> frozenset[str]:
     """The digests of the reasoning and item ids that the client gets, but that later turns must go without.
 
     Thinking after the first round is signed over hidden rounds, which are not sent again word for word. By the ids
     of a round's items a provider would miss its hidden call, and reasoning is taken only with an item to follow it.
+    No provider wrote a resumed reply as the client has it, so all of its reasoning and ids go.
     """
     spoiled = {blob.digest for each in rounds[1:] for blob in each.blobs if blob.kind == "thinking"}
-    for output in (each.output for each in rounds if any(map(is_hidden_call, each.output))):
+    if resumed:
+        spoiled |= {blob.digest for each in rounds for blob in each.blobs if blob.kind in ("thinking", "reasoning")}
+        spoiled.add(digest_of(CUT_SIGNATURE))
+    for output in (each.output for each in rounds if resumed or any(map(is_hidden_call, each.output))):
         spoiled |= {blob.digest for item in output if (blob := handle_blob(item.get("id")))}
         if all(item.get("type") == "reasoning" or is_hidden_call(item) for item in output):
             spoiled |= {blob.digest for blob in map(encrypted_blob, output) if blob and blob.kind == "reasoning"}
     return frozenset(spoiled)
 
 
-def _replayable(output: list[Json], spoiled: frozenset[str]) -> list[Json]:
+def _replayable(output: list[Json], spoiled: frozenset[str], resumed: bool) -> list[Json]:
     kept = [item for item in output if not ((blob := encrypted_blob(item)) and blob.digest in spoiled)]
     shown = [item for item in kept if not is_hidden_call(item)]
-    return shown if len(shown) == len(kept) else without_ids(shown)
+    return without_ids(shown) if resumed or len(shown) < len(kept) else shown
