@@ -34,5 +34,5 @@ def _long_answer(account, chunks):
 
 
 if __name__ == "__main__":
-    app = build_app(Instant(lambda text: len(text) // 4, 0))
+    app = build_app(Instant(lambda text: len(text) // 4))
     web.run_app(app, host=HOST, port=int(sys.argv[1]), print=None, access_log=None, backlog=2048)

@@ -81,13 +81,17 @@ class RoundLogs:
         else:
             await _log_success(self._newest, partial)
 
+    async def bill_broken_first(self) -> None:
+        partial, self._broken_first = self._broken_first, None
+        if partial:
+            await _log_success(self._first, partial)
+
     async def end_reply(self) -> None:
-        """The client has the whole reply. Some guardrails see a chat stream only now, in the first call's log."""
+        """The reply is whole. Some guardrails see a chat stream only now, in the first call's log."""
         first = self._first
         if self._broken_first and self._is_guarded:
-            first._deferred_stream_complete_args = (self._broken_first, False)
-        elif self._broken_first:
-            await _log_success(first, self._broken_first)
+            first._deferred_stream_complete_args, self._broken_first = (self._broken_first, False), None
+        await self.bill_broken_first()
         kept = getattr(first, "_deferred_stream_complete_args", None)
         if self._newest is not first and self._shown and kept and isinstance(kept[0], litellm.ModelResponse):
             kept[0].choices = litellm.stream_chunk_builder(self._shown).choices

@@ -4,6 +4,7 @@ LiteLLM's own agentic-loop hooks cannot do this. They stream only on Messages, w
 a call, and their follow-up call goes straight to the same deployment, past routing and failover.
 """
 
+import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import suppress
 from typing import Any
@@ -19,6 +20,9 @@ from litellm_context_relay.proxy.calling.round_logs import RoundLogs
 from litellm_context_relay.proxy.routers.calls import ComboCall
 from litellm_context_relay.relay.ports import AttemptFailed, Joining, Refusal, Served
 from litellm_context_relay.wire.joining import Joiner, Round, Seam, joiner_for
+
+_CHUNKS_IN_A_ROW = 8
+"""Chunks that have already arrived are passed on without any wait, so other requests get a turn after so many."""
 
 
 async def join(first: Served, joining: Joining, call: ComboCall, logs: RoundLogs) -> object:
@@ -57,7 +61,7 @@ class JoinedStream:
         """The event or the exception with which the reply broke. The client gets it if nothing goes on from there."""
         self._unread = False
         """The current stream has not been read to its end, where LiteLLM bills it."""
-        self._has_typed_events = False
+        self._has_typed_events, self._given = False, 0
         self._chunks = self._join()
 
     def __aiter__(self) -> "JoinedStream":
@@ -65,6 +69,9 @@ class JoinedStream:
 
     async def __anext__(self) -> object:
         chunk = await anext(self._chunks)
+        self._given += 1
+        if self._joiner and self._given % _CHUNKS_IN_A_ROW == 0:
+            await asyncio.sleep(0)
         if self._has_typed_events and isinstance(chunk, dict):  # one that the joiner wrote
             chunk = OpenAIResponsesAPIConfig.get_event_model_class(chunk["type"])(**chunk)
         self._logs.note_shown(chunk)
@@ -72,12 +79,17 @@ class JoinedStream:
 
     async def aclose(self) -> None:
         with anyio.CancelScope(shield=True):
-            try:
-                if self._source is not self._first and self._unread:
-                    self._unread = False
-                    await self._logs.bill_abandoned(self._source)
-            finally:
-                await self._source.aclose()
+            if self._unread:  # the client has left
+                await self._logs.bill_broken_first()
+            await self._close_call()
+
+    async def _close_call(self) -> None:
+        is_abandoned, self._unread = self._unread, False
+        try:
+            if is_abandoned and self._source is not self._first:
+                await self._logs.bill_abandoned(self._source)
+        finally:
+            await self._source.aclose()
 
     async def _join(self) -> AsyncGenerator[object, None]:
         while True:
@@ -95,6 +107,8 @@ class JoinedStream:
                     yield chunk
             else:
                 break
+        if finished:
+            await self._logs.end_reply()
         for last in joiner.ending() if finished else self._error:
             if isinstance(last, Exception):
                 raise last
@@ -104,8 +118,6 @@ class JoinedStream:
                 for shown in [chunk] if finished else self._fed(chunk):
                     yield shown
             self._unread = False
-        if finished:
-            await self._logs.end_reply()
 
     async def _shown_of_call(self) -> AsyncIterator[object]:
         """Ends with the call's stream, or sooner: at its last event, its error, or once it is sure not to join."""
@@ -168,8 +180,7 @@ class JoinedStream:
         try:
             if can_resume or has_strayed:
                 with suppress(Exception):  # its connection may be broken already
-                    await self.aclose()
-                self._unread = False
+                    await self._close_call()
                 await self._logs.note_broken(served)
                 self._logs.begin_call()
             return await self._joining.after_break(can_resume)
