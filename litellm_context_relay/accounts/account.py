@@ -4,9 +4,10 @@ import ipaddress
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from urllib.parse import urlsplit
 
+from litellm_context_relay.accounts.prices import Prices, read_prices
 from litellm_context_relay.config import AccountSettings, DeclaredQuota, find_section, read_account_settings
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.numbers import finite_number
@@ -69,6 +70,7 @@ class Account:
     paused: bool = False
     """An admin has paused it in LiteLLM, which then sends it nothing."""
     settings: AccountSettings = field(default_factory=AccountSettings)
+    prices: Prices = field(default_factory=Prices, repr=False)
     problem: str | None = None
     """What is wrong with its own settings. It then serves nobody."""
 
@@ -127,7 +129,9 @@ def read_account(
     weights = (
         finite_number(source.get(name)) for name in ("weight", "rpm", "tpm") for source in (params, deployment, info)
     )
-    return Account(
+    # A model of the same name at another provider has other prices.
+    prices = read_prices(info | params, known if str(known.get("litellm_provider")).startswith(provider) else {})
+    account = Account(
         id=account_id,
         group=group,
         provider=provider,
@@ -148,8 +152,9 @@ def read_account(
         api_base=params.get("api_base") or None,
         chat_bridge=params.get("use_chat_completions_api") is True or "/chat_completions/" in str(params.get("model")),
         paused=info.get("blocked") is True,
-        settings=_settings(info, account_id, provider),
+        prices=prices,
     )
+    return replace(account, settings=_settings(info, account))
 
 
 def group_of(deployment: Json) -> str:
@@ -165,11 +170,17 @@ def has_unset_key(params: Mapping[str, object]) -> bool:
     return bool(whole) and not any(whole)
 
 
-def _settings(info: Json, account_id: str, provider: str) -> AccountSettings:
-    where = f"account {account_id}: model_info"
+def _settings(info: Json, account: Account) -> AccountSettings:
+    where, provider = f"account {account.id}: model_info", account.provider
     settings = read_account_settings(find_section(info, where), f"{where}.context_relay")
     if settings.token_dir and provider != "chatgpt":
         raise ConfigError(f"{where}.context_relay.token_dir is for chatgpt/ models only, and this is {provider}/")
+    # Under a wildcard, the model of each request is checked.
+    if any(quota.unit == "dollars" for quota in settings.quota) and not (account.prices.table or "*" in account.model):
+        raise ConfigError(
+            f"{where}.context_relay.quota is in dollars, but LiteLLM has no price for {account.model}; "
+            "set input_cost_per_token and output_cost_per_token in its litellm_params"
+        )
     return settings
 
 

@@ -1,5 +1,7 @@
 """What a failure costs an account."""
 
+from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.declared import next_reset
 from litellm_context_relay.accounts.state import Cooldown
 from litellm_context_relay.core.records import Failure, Fault, Quota
 
@@ -12,7 +14,7 @@ _PAUSES = {Fault.SPENT: _LONG, Fault.AUTH: _LONG, Fault.RATE_LIMIT: _SHORT, Faul
 
 
 def cooldown_after(
-    failure: Failure, quota: Quota | None, before: Cooldown | None, started: float, now: float, fingerprint: str = ""
+    failure: Failure, quota: Quota | None, before: Cooldown | None, route: Route, started: float, now: float
 ) -> Cooldown | None:
     """The cooldown that a failure earns, or None where the account is not at fault."""
     pauses = _PAUSES.get(failure.fault)
@@ -26,7 +28,9 @@ def cooldown_after(
         if is_new and before.guessed and started < before.until and failure.fault is not Fault.SERVER:
             running_until = before.until
         strikes, tries = before.strikes + (is_new and not running_until), before.tries + is_new
-    until = max(stated, now + 1) if stated else running_until or now + _doubled(pauses, strikes - 1)
+    # The operator's calendar is a better guess than our pauses, but the refusal may be about another limit.
+    guess = (failure.fault is Fault.SPENT and next_reset(route, now)) or running_until
+    until = max(stated, now + 1) if stated else guess or now + _doubled(pauses, strikes - 1)
     return Cooldown(
         started=started,
         at=now,
@@ -35,7 +39,7 @@ def cooldown_after(
         strikes=strikes,
         guessed=stated is None,
         tries=tries,
-        fingerprint=fingerprint,
+        fingerprint=route.fingerprint,
     )
 
 

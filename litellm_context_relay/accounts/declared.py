@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.store import TAG
 from litellm_context_relay.config import DeclaredQuota
+from litellm_context_relay.config.values import NANO
 from litellm_context_relay.core.records import QuotaWindow
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.keys import Keys
@@ -21,12 +22,19 @@ class Use:
 
     requests: int = 0
     tokens: int = 0
+    nanodollars: int = 0
+
+    @classmethod
+    def estimate(cls, route: Route, tokens: int, calls: int = 1) -> "Use":
+        """What calls that read so many tokens in all are claimed by. It assumes no prompt cache."""
+        cost = route.account.prices.cost(tokens // calls) * calls if route.declared and calls else 0
+        return cls(calls, tokens, round(cost * NANO))
 
     def __sub__(self, other: "Use") -> "Use":
-        return Use(self.requests - other.requests, self.tokens - other.tokens)
+        return Use(self.requests - other.requests, self.tokens - other.tokens, self.nanodollars - other.nanodollars)
 
     def of(self, quota: DeclaredQuota) -> int:
-        return self.tokens if quota.unit == "tokens" else self.requests
+        return {"requests": self.requests, "tokens": self.tokens, "dollars": self.nanodollars}[quota.unit]
 
 
 NO_USE = Use()
@@ -38,21 +46,21 @@ class Counters:
     def __init__(self, keys: Keys) -> None:
         self._keys = keys
 
-    def read(self, batch: Batch, route: Route) -> Callable[[float], Windows]:
-        reads = [(batch.add("GET", key), batch.add("PTTL", key)) for key in self._keys_of(route)]
-        return lambda now: tuple(
+    def read(self, batch: Batch, route: Route, now: float) -> Callable[[], Windows]:
+        reads = [(batch.add("GET", key), batch.add("PTTL", key)) for key in self._keys_of(route, now)]
+        return lambda: tuple(
             _window(quota, int(used.value) if used.value and used.value.isdecimal() else 0, left.value, now)
             for quota, (used, left) in zip(route.declared, reads, strict=True)
         )
 
     def claim(
-        self, batch: Batch, route: Route, use: Use, usable: float
-    ) -> Callable[[float], tuple[bool, Windows] | None]:
+        self, batch: Batch, route: Route, use: Use, usable: float, now: float
+    ) -> Callable[[], tuple[bool, Windows] | None]:
         """Counts `use` unless the share `usable` is used up. The result says whether it did, if Redis answered."""
-        amounts = [(use.of(q), int(q.window * 1000), math.ceil(round(q.limit * usable, 6))) for q in route.declared]
-        reply = batch.script(__package__, "claim", self._keys_of(route), [each for row in amounts for each in row])
+        amounts = [(use.of(q), _life_ms(q, now), math.ceil(round(q.limit * usable, 6))) for q in route.declared]
+        reply = batch.script(__package__, "claim", self._keys_of(route, now), [n for row in amounts for n in row])
 
-        def result(now: float) -> tuple[bool, Windows] | None:
+        def result() -> tuple[bool, Windows] | None:
             if not reply.answered:
                 return None
             rows = zip(route.declared, reply.value[1::2], reply.value[2::2], strict=True)
@@ -60,19 +68,21 @@ class Counters:
 
         return result
 
-    def add(self, batch: Batch, route: Route, use: Use) -> None:
-        for quota, key in zip(route.declared, self._keys_of(route), strict=True):
+    def add(self, batch: Batch, route: Route, use: Use, now: float) -> None:
+        for quota, key in zip(route.declared, self._keys_of(route, now), strict=True):
             if amount := use.of(quota):
-                batch.script(__package__, "count", [key], [amount, int(quota.window * 1000)])
+                batch.script(__package__, "count", [key], [amount, _life_ms(quota, now)])
 
-    def clear(self, batch: Batch, route: Route) -> None:
-        for key in self._keys_of(route):
+    def clear(self, batch: Batch, route: Route, now: float) -> None:
+        for key in self._keys_of(route, now):
             batch.add("DEL", key)
 
-    def _keys_of(self, route: Route) -> list[str]:
+    def _keys_of(self, route: Route, now: float) -> list[str]:
         def key(quota: DeclaredQuota) -> str:
             owner = ("pool", quota.pool) if quota.pool else ("account", route.account.id)
-            return self._keys.key("count", *owner, quota.unit, f"{quota.window:.0f}", tag=TAG)
+            # Each period of the calendar has its own counter, so no worker's clock can carry use over a reset.
+            end = [f"{quota.resets.after(now):.0f}"] if quota.resets else []
+            return self._keys.key("count", *owner, quota.unit, f"{quota.window:.0f}", *end, tag=TAG)
 
         return list(map(key, route.declared))
 
@@ -87,6 +97,17 @@ def with_use(route: Route, before: Windows, use: Use, now: float) -> Windows:
     return tuple(windows)
 
 
+def next_reset(route: Route, now: float) -> float | None:
+    """The first time at which one of its declared quotas resets by the calendar."""
+    return min((quota.resets.after(now) for quota in route.declared if quota.resets), default=None)
+
+
+def _life_ms(quota: DeclaredQuota, now: float) -> int:
+    """Of a counter that starts now."""
+    return math.ceil((quota.resets.after(now) - now if quota.resets else quota.window) * 1000)
+
+
 def _window(quota: DeclaredQuota, used: int, left_ms: float | None, now: float) -> QuotaWindow:
     left = left_ms / 1000 if left_ms is not None and left_ms >= 0 else quota.window
-    return QuotaWindow(f"declared {quota.unit}", used / quota.limit, now + left, quota.window)
+    ends = quota.resets.after(now) if quota.resets else now + left
+    return QuotaWindow(f"declared {quota.unit}", used / quota.limit, ends, quota.window)

@@ -22,7 +22,7 @@ def from_failure(
 ) -> AccountState:
     return AccountState(
         reading(before, route, started, quota, now),
-        cooldown_after(failure, quota, before.cooldown, started, now, route.fingerprint),
+        cooldown_after(failure, quota, before.cooldown, route, started, now),
         _stated_limits(failure, limits(before, started)),
     )
 

@@ -67,7 +67,7 @@ class AccountTracker:
         """Adds the reads of the orders and of those accounts to `batch`. Call the result if Redis answered."""
         names = list(dict.fromkeys(name for route in routes for name in (route.name, route.shared_name)))
         states = self._accounts.read(batch, names) if names else list
-        counts = [self._counters.read(batch, route) if route.declared else None for route in routes]
+        counts = [self._counters.read(batch, route, self._clock()) if route.declared else None for route in routes]
         orders = self._orders.read(batch)
 
         def take() -> None:
@@ -76,7 +76,7 @@ class AccountTracker:
                 state = self._with_unconfirmed(route.name, stored[route.name], now)
                 if route.wildcard and route.name != route.shared_name and (reset := stored[route.shared_name].limits):
                     state = _learned_since(state, reset.started)  # only `reset` writes a wildcard's own limits
-                _put(self._known, route.name, replace(state, counted=windows(now)) if windows else state, _MOST_KNOWN)
+                _put(self._known, route.name, replace(state, counted=windows()) if windows else state, _MOST_KNOWN)
 
         return take
 
@@ -104,13 +104,13 @@ class AccountTracker:
 
         Without Redis, this worker goes by its own count.
         """
-        result = self._counters.claim(batch, route, use, usable)
+        result = self._counters.claim(batch, route, use, usable, self._clock())
 
         def granted() -> bool:
             state, now = self.state(route), self._clock()
             has_room = all(window.used < usable or (window.resets_at or 0) <= now for window in state.counted)
             own = has_room, with_use(route, state.counted, use, now) if has_room else state.counted
-            is_granted, counted = result(now) or own
+            is_granted, counted = result() or own
             self._known[route.name] = replace(state, counted=counted)
             return is_granted
 
@@ -120,12 +120,12 @@ class AccountTracker:
         """Adds to the account's declared quota. After a claim, `use` is what the call took beyond that."""
         if route.declared:
             state = self.state(route)
-            self._counters.add(batch, route, use)
+            self._counters.add(batch, route, use, self._clock())
             self._known[route.name] = replace(state, counted=with_use(route, state.counted, use, self._clock()))
 
     def reset(self, batch: Batch, route: Route) -> None:
         self.learn(batch, route.name, from_reset(self._clock()))
-        self._counters.clear(batch, route)
+        self._counters.clear(batch, route, self._clock())
 
     def _with_unconfirmed(self, name: str, stored: AccountState, now: float) -> AccountState:
         own = self._unconfirmed.pop(name, None)

@@ -1,17 +1,20 @@
 """`model_info.context_relay`: the settings of one account."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Annotated, Literal
+from dataclasses import dataclass, replace
+from datetime import UTC
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, Field
 
 from litellm_context_relay.config import values
 from litellm_context_relay.config.names import build, named
+from litellm_context_relay.config.resets import Resets, read_resets, read_timezone
 from litellm_context_relay.config.settings import WHERE, ComboSettings, Duration, GlobalSettings, Switch
+from litellm_context_relay.core.durations import describe
 from litellm_context_relay.core.errors import ConfigError
 
-Unit = Literal["tokens", "requests"]
+Unit = Literal["tokens", "requests", "dollars"]
 Name = Annotated[str | None, BeforeValidator(values.name)]
 Count = Annotated[int | None, BeforeValidator(values.count)]
 
@@ -22,8 +25,17 @@ class DeclaredQuota:
 
     unit: Unit
     limit: int
+    """Dollars are in billionths."""
     window: float
     pool: str | None = None
+    resets: Resets | None = None
+    """Without it, the window starts at its first use."""
+
+    def __str__(self) -> str:
+        dollars = f"${self.limit / values.NANO:,.9f}".rstrip("0").rstrip(".")
+        amount = dollars if self.unit == "dollars" else f"{self.limit:,} {self.unit}"
+        period = f"until {self.resets}" if self.resets else f"per {describe(self.window)}"
+        return f"{amount} {period}" + (f" (pool {self.pool})" if self.pool else "")
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +62,10 @@ class QuotaEntry(BaseModel):
 
     tokens: Count = None
     requests: Count = None
-    window: Duration
+    dollars: Annotated[int | None, BeforeValidator(values.dollars)] = None
+    window: Duration = 0
+    resets: Annotated[Any, BeforeValidator(read_resets)] = None
+    timezone: Annotated[Any, BeforeValidator(read_timezone)] = None
     pool: Name = None
 
 
@@ -99,8 +114,15 @@ def _read_reserve(raw: object, where: str) -> Reserve | None:
 
 def _read_quota(raw: object, pool: str | None, where: str) -> list[DeclaredQuota]:
     typed = named(raw, QuotaEntry.model_fields, where)
-    if "window" not in typed or not typed.keys() & {"tokens", "requests"}:
-        raise ConfigError(f"{where} needs a window, and tokens or requests, as in {{tokens: 2000000, window: 24h}}")
+    units = [unit for unit in get_args(Unit) if unit in typed]
+    if not (units and typed.keys() & {"window", "resets"}):
+        example = "as in {tokens: 2000000, window: 24h} or {dollars: 50, resets: 00:00}"
+        raise ConfigError(f"{where} needs a window or resets, and tokens, requests or dollars, {example}")
     entry = build(QuotaEntry, typed, where)
-    limits: dict[Unit, int | None] = {"tokens": entry.tokens, "requests": entry.requests}
-    return [DeclaredQuota(unit, limit, entry.window, entry.pool or pool) for unit, limit in limits.items() if limit]
+    resets = entry.resets and replace(entry.resets, zone=entry.timezone or UTC)
+    if entry.timezone and not resets:
+        raise ConfigError(f"{where}: timezone needs resets, as in resets: 00:00; a window starts at its first use")
+    window = resets.period if resets else entry.window
+    if entry.window not in (0, window):
+        raise ConfigError(f"{where}: its window is {describe(entry.window)}, but it resets at {resets}; keep one")
+    return [DeclaredQuota(unit, getattr(entry, unit), window, entry.pool or pool, resets) for unit in units]

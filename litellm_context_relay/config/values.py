@@ -8,6 +8,9 @@ from urllib.parse import urlsplit
 from litellm_context_relay.config.names import fold, nearest, shown
 from litellm_context_relay.core.durations import describe, parse_duration
 
+NANO = 10**9
+"""Money is counted in billionths of a dollar."""
+
 _YES = frozenset({"true", "yes", "on", "y", "1", "enabled"})
 _NO = frozenset({"false", "no", "off", "n", "0", "disabled", "none"})
 _NEVER = frozenset({"never", "false", "off"})
@@ -44,7 +47,7 @@ def _grouped_number(text: str) -> float:
     return _number(re.sub(r"\D", "", text) if _GROUPED.fullmatch(text) else text)
 
 
-def _refuse(value: object, wanted: str) -> ValueError:
+def refuse(value: object, wanted: str) -> ValueError:
     if isinstance(value, str) and re.search("[\u2018\u2019\u201c\u201d]", value):
         wanted += " (YAML takes curly quotes as part of the value: use straight ones)"
     return ValueError(f"got {shown(value)}; {wanted}")
@@ -58,10 +61,10 @@ def share(least: float, most: float) -> Callable[[object], float]:
         if text.endswith("%") or number >= 2:
             number = round(number / 100, 10)
         if not math.isfinite(number):
-            raise _refuse(value, "write a share, such as 0.85, 85 or 85%")
+            raise refuse(value, "write a share, such as 0.85, 85 or 85%")
         if not least <= number <= most:
             closest = min(max(number, least), most)
-            raise _refuse(value, f"it must be from {least:.0%} to {most:.0%}, and the nearest is {closest:.0%}")
+            raise refuse(value, f"it must be from {least:.0%} to {most:.0%}, and the nearest is {closest:.0%}")
         return number
 
     return read
@@ -72,7 +75,7 @@ def multiplier(value: object) -> float:
     number = _number(text[:-1]) / 100 if text.endswith("%") else _number(text.strip("x\u00d7"))
     if not 1 <= number <= 10:
         closest = "" if math.isnan(number) else f", and the nearest is {min(max(number, 1), 10):g}"
-        raise _refuse(value, f"write a factor from 1 to 10, such as 1.2{closest}")
+        raise refuse(value, f"write a factor from 1 to 10, such as 1.2{closest}")
     return number
 
 
@@ -83,10 +86,10 @@ def duration(least: float, *, never: bool = False) -> Callable[[object], float]:
             return math.inf
         seconds = parse_duration(_PERIODS.get(text, text))
         if seconds is None:
-            raise _refuse(value, "write a duration, such as 90s, 5h or 1h30m" + (", or never" if never else ""))
+            raise refuse(value, "write a duration, such as 90s, 5h or 1h30m" + (", or never" if never else ""))
         if not least <= seconds <= _LONGEST:
             side, closest = ("short", least) if seconds < least else ("long", _LONGEST)
-            raise _refuse(value, f"that is too {side}, and the nearest valid value is {describe(closest)}")
+            raise refuse(value, f"that is too {side}, and the nearest valid value is {describe(closest)}")
         return seconds
 
     return read
@@ -99,7 +102,16 @@ def count(value: object) -> int:
     scale = _SCALES.get(suffix, math.nan) if suffix else 1
     number = _grouped_number(digits) * scale
     if not 1 <= number <= _MOST or abs(number - round(number)) > 1e-6:
-        raise _refuse(value, "write a whole number from 1 up, such as 2000000 or 2M")
+        raise refuse(value, "write a whole number from 1 up, such as 2000000 or 2M")
+    return round(number)
+
+
+def dollars(value: object) -> int:
+    """An amount in billionths of a dollar, which Redis can count as a whole number."""
+    text = re.sub(r"^(usd|us\$|\$) ?| ?(usd|dollars?|\$)$", "", _word(value))
+    number = _grouped_number(re.sub(r",(?=\d{3}(,\d{3})*\.\d+$)", "", text)) * NANO
+    if not 1 <= number <= _MOST:
+        raise refuse(value, "write an amount of dollars above 0 and up to a million, such as 50 or $12.50")
     return round(number)
 
 
@@ -108,21 +120,21 @@ def size(value: object) -> int:
     found = _SIZE.fullmatch(" ".join(_word(value).split()))
     number = _grouped_number(found["number"]) * _BYTE_UNITS[found["unit"] or ""] if found else math.nan
     if number == 0:
-        raise _refuse(value, "the least is 10KB; to store no text, set history_ttl: 0")
+        raise refuse(value, "the least is 10KB; to store no text, set history_ttl: 0")
     if not _FEWEST_BYTES <= number <= _MOST:
-        raise _refuse(value, "write a size from 10KB up, with its unit, such as 256MB or 1.5GB")
+        raise refuse(value, "write a size from 10KB up, with its unit, such as 256MB or 1.5GB")
     return round(number)
 
 
 def http_status(value: object) -> int:
     if not re.fullmatch(r"[2-5]\d\d", _word(value), re.ASCII):
-        raise _refuse(value, "write one HTTP status, such as 429, or leave it out to match any")
+        raise refuse(value, "write one HTTP status, such as 429, or leave it out to match any")
     return int(_word(value))
 
 
 def switch(value: object) -> bool:
     if _word(value) not in _YES | _NO:
-        raise _refuse(value, "write true or false")
+        raise refuse(value, "write true or false")
     return _word(value) in _YES
 
 
@@ -133,17 +145,17 @@ def choice(*options: str) -> Callable[[object], str]:
         for option in options:
             if fold(option) == text:
                 return option
-        raise _refuse(value, f"it must be one of {', '.join(options)}; did you mean {nearest(text, options)}?")
+        raise refuse(value, f"it must be one of {', '.join(options)}; did you mean {nearest(text, options)}?")
 
     return read
 
 
 def name(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float) or not str(value).strip():
-        raise _refuse(value, "write one name")
+        raise refuse(value, "write one name")
     text = str(value).strip()
     if text[0] in "\u2018\u201c" or not text.isprintable():
-        raise _refuse(value, "write one name, in characters that print")
+        raise refuse(value, "write one name, in characters that print")
     return text
 
 
@@ -155,9 +167,9 @@ def names(value: object) -> frozenset[str]:
 def phrase(value: object) -> str:
     """Any text, or a number such as a provider's error code."""
     if isinstance(value, bool) or not isinstance(value, str | int) or not str(value).strip():
-        raise _refuse(value, "write one text, in quotes")
+        raise refuse(value, "write one text, in quotes")
     if str(value).strip()[0] in "\u2018\u201c":
-        raise _refuse(value, "write one text")
+        raise refuse(value, "write one text")
     return str(value)
 
 
@@ -171,7 +183,7 @@ def listed(value: object) -> list[object]:
 def key_prefix(value: object) -> str:
     text = name(value).rstrip(":")
     if not re.fullmatch(r"[\w.:/-]{1,100}", text, re.ASCII):
-        raise _refuse(value, "use letters, digits and . : / _ -, such as context_relay")
+        raise refuse(value, "use letters, digits and . : / _ -, such as context_relay")
     return text
 
 
@@ -179,7 +191,7 @@ def providers(value: object) -> frozenset[str] | None:
     """The provider names in a list or a text. None stands for all."""
     items = listed(value)
     if not all(isinstance(item, str | bool) for item in items):
-        raise _refuse(value, "write provider names, such as [openai, codex]")
+        raise refuse(value, "write provider names, such as [openai, codex]")
     words = {word.rstrip("/") for item in items for word in re.findall(r"[^\s,;\[\]\"']+", _word(item))}
     if words & {"all", "*", "true"}:
         return None

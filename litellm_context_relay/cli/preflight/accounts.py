@@ -10,9 +10,8 @@ from litellm_context_relay.cli.preflight.config_file import FROM_ENVIRONMENT, pa
 from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.cli.preflight.installed import InstalledLiteLLM
 from litellm_context_relay.cli.preflight.provider_gaps import provider_gaps
-from litellm_context_relay.config import find_section
+from litellm_context_relay.config import DeclaredQuota, find_section
 from litellm_context_relay.config.names import nearest, shown
-from litellm_context_relay.core.durations import describe
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.providers.chatgpt import TokenFile, default_token_file, token_file
@@ -139,17 +138,13 @@ def shown_variable(name: str) -> str:
 
 
 def _review_pools(accounts: list[Account], findings: Findings) -> None:
-    limits: dict[tuple[str, str, float], int] = {}
+    first: dict[object, DeclaredQuota] = {}
     for quota in (quota for account in accounts for quota in account.settings.quota):
-        if quota.pool and limits.setdefault((quota.pool, quota.unit, quota.window), quota.limit) != quota.limit:
-            findings.warn(f"pool {quota.pool}: its accounts give different limits for the same {quota.unit}")
+        if quota.pool and first.setdefault((quota.pool, quota.unit, quota.window), quota) != quota:
+            findings.warn(f"pool {quota.pool}: its accounts give different limits or resets for the same {quota.unit}")
 
 
 def quota_source(account: Account) -> str:
-    declared = [
-        f"{quota.limit:,} {quota.unit} per {describe(quota.window)}" + (f" (pool {quota.pool})" if quota.pool else "")
-        for quota in account.settings.quota
-    ]
-    if declared:
-        return "declared: " + ", ".join(declared)
+    if account.settings.quota:
+        return "declared: " + ", ".join(map(str, account.settings.quota))
     return _REPORTS.get(account.provider, "none until it refuses" if account.provider in _SILENT else "headers, if any")

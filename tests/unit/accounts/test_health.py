@@ -1,6 +1,6 @@
 import pytest
 
-from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.accounts.account import Account, Route
 from litellm_context_relay.accounts.cooldowns import cooldown_after
 from litellm_context_relay.accounts.health import health
 from litellm_context_relay.accounts.state import AccountState, Cooldown, Reading
@@ -8,6 +8,7 @@ from litellm_context_relay.config import AccountSettings
 from litellm_context_relay.core.records import Failure, Fault, Quota, QuotaWindow
 
 NOW = 1_000_000.0
+ROUTE = Route(Account("A", "c", "openai", "m"))
 
 
 def health_of(*windows, credits=False, paid_overage=True, cooldown=None, now=NOW):
@@ -51,21 +52,21 @@ def test_a_stated_wait_beats_the_time_to_a_full_refill():
 def test_a_cooldown_doubles_up_to_its_limit(fault, waits):
     cooldown, now = None, NOW
     for wait in waits:
-        cooldown = cooldown_after(Failure(fault), None, cooldown, now, now)
+        cooldown = cooldown_after(Failure(fault), None, cooldown, ROUTE, now, now)
         assert cooldown.until - now == wait
         now = cooldown.until
 
 
 def test_requests_that_failed_together_are_one_strike():
-    first = cooldown_after(Failure(Fault.RATE_LIMIT), None, None, NOW, NOW + 1)
-    assert cooldown_after(Failure(Fault.RATE_LIMIT), None, first, NOW + 0.5, NOW + 2).until == NOW + 7
+    first = cooldown_after(Failure(Fault.RATE_LIMIT), None, None, ROUTE, NOW, NOW + 1)
+    assert cooldown_after(Failure(Fault.RATE_LIMIT), None, first, ROUTE, NOW + 0.5, NOW + 2).until == NOW + 7
 
 
 def test_spent_quota_cools_until_the_reset_in_its_headers():
     quota = Quota((QuotaWindow("5h", 1, NOW + 7000), QuotaWindow("week", 0.5, NOW + 90_000)))
-    assert cooldown_after(Failure(Fault.SPENT), quota, None, NOW, NOW).until == NOW + 7000
+    assert cooldown_after(Failure(Fault.SPENT), quota, None, ROUTE, NOW, NOW).until == NOW + 7000
 
 
 @pytest.mark.parametrize("fault", [Fault.OVERFLOW, Fault.OVER_ALLOWANCE, Fault.LOCAL_LIMIT, Fault.REQUEST])
 def test_what_is_not_the_accounts_fault_cools_nothing(fault):
-    assert cooldown_after(Failure(fault, retry_at=NOW + 9), None, None, NOW, NOW) is None
+    assert cooldown_after(Failure(fault, retry_at=NOW + 9), None, None, ROUTE, NOW, NOW) is None

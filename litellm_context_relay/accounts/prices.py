@@ -1,0 +1,58 @@
+"""What an account's tokens cost, by LiteLLM's prices. They are read once, so that pricing a turn is a few look-ups."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from litellm_context_relay.core.numbers import finite_number
+from litellm_context_relay.core.records import Json
+from litellm_context_relay.wire.values import objects
+
+_INPUT, _OUTPUT = "input_cost_per_token", "output_cost_per_token"
+_CACHE_READ, _CACHE_WRITE = "cache_read_input_token_cost", "cache_creation_input_token_cost"
+_LONG_PROMPT = re.compile(rf"{_INPUT}(_above_(\d+)(k?)_tokens)")
+
+
+@dataclass(frozen=True, slots=True)
+class Prices:
+    """Dollars per token. An account with no prices costs nothing."""
+
+    table: Mapping[str, float] = field(default_factory=dict, hash=False)
+    """By LiteLLM's names, such as `input_cost_per_token_above_200k_tokens_priority`."""
+    steps: tuple[tuple[int, str], ...] = ()
+    """The input sizes above which other prices hold, largest first, each with the ending of those prices' names."""
+
+    def cost(self, read: int, written: int = 0, cached: int = 0, stored: int = 0, service_tier: object = None) -> float:
+        """Of the tokens `read`, `cached` came from the provider's prompt cache, and `stored` were put into it."""
+        step = next((ending for size, ending in self.steps if read > size), "")
+        endings = (f"{step}_{service_tier}", step, f"_{service_tier}", "") if service_tier else (step, "")
+
+        def price(name: str, otherwise: float = 0) -> float:
+            for ending in endings:
+                if name + ending in self.table:
+                    return self.table[name + ending]
+            return otherwise
+
+        usual = price(_INPUT)
+        cost = max(read - cached - stored, 0) * usual + written * price(_OUTPUT)
+        return cost + cached * price(_CACHE_READ, usual) + stored * price(_CACHE_WRITE, usual)
+
+
+def read_prices(declared: Json, catalogue: Json) -> Prices:
+    """As in LiteLLM, a deployment that declares its own prices takes only those of the cache from the catalogue."""
+    table, own = _table(catalogue), _table(declared)
+    if _INPUT in own or _OUTPUT in own:
+        table = {name: price for name, price in table.items() if name.startswith("cache_")}
+    table |= own
+    steps = [(int(m[2]) * (1000 if m[3] else 1), m[1]) for name in table if (m := _LONG_PROMPT.fullmatch(name))]
+    return Prices(table, tuple(sorted(steps, reverse=True))) if _INPUT in table or _OUTPUT in table else Prices()
+
+
+def _table(source: Json) -> dict[str, float]:
+    """The prices of tokens in `source`. A `tiered_pricing` list is written as prices above a size."""
+    named = dict(source)
+    for tier in objects(source.get("tiered_pricing")):
+        start = finite_number(next(iter(tier.get("range") or ()), 0))
+        named |= {f"{name}_above_{start:.0f}_tokens" if start else name: price for name, price in tier.items()}
+    names = (name for name in named if str(name).startswith((_INPUT, _OUTPUT, _CACHE_READ, _CACHE_WRITE)))
+    return {name: price for name in names if (price := finite_number(named[name])) is not None and price >= 0}
