@@ -29,6 +29,21 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The key or login of {{ $labels.account }} is missing or dead."}
 
+      - alert: MovesAreCostly
+        # Each move and each new compaction makes a provider read the history again, at the uncached price.
+        expr: |
+          sum by (combo) (increase(context_relay_cold_tokens_total[1h])) > 1000000
+          and sum by (combo) (increase(context_relay_cold_tokens_total[1h]))
+            / sum by (combo) (increase(context_relay_input_tokens_total[1h])) > 0.25
+        labels: {severity: warning}
+        annotations: {summary: "Moves and compactions made over a quarter of the input of {{ $labels.combo }} cold."}
+
+      - alert: DailyCostHigh
+        # In dollars. Set your own limit.
+        expr: sum by (combo) (increase(context_relay_cost_dollars_total[1d])) > 500
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.combo }} has cost {{ $value | humanize }} dollars in a day."}
+
       - alert: RelayDegraded
         # The second line sees a count from before the first scrape, which increase() does not.
         expr: |

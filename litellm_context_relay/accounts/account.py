@@ -69,6 +69,8 @@ class Account:
     """The operator has LiteLLM send every request to it as a chat completion."""
     paused: bool = False
     """An admin has paused it in LiteLLM, which then sends it nothing."""
+    over_budget_until: float | None = None
+    """A budget of LiteLLM's own has taken it out. Set only for `status`, since LiteLLM then offers it to no request."""
     settings: AccountSettings = field(default_factory=AccountSettings)
     prices: Prices = field(default_factory=Prices, repr=False)
     problem: str | None = None

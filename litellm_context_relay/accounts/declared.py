@@ -9,6 +9,7 @@ from litellm_context_relay.accounts.store import TAG
 from litellm_context_relay.config import DeclaredQuota
 from litellm_context_relay.config.values import NANO
 from litellm_context_relay.core.records import QuotaWindow
+from litellm_context_relay.events.event import CallUsage
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.keys import Keys
 
@@ -29,6 +30,10 @@ class Use:
         """What calls that read so many tokens in all are claimed by. It assumes no prompt cache."""
         cost = route.account.prices.cost(tokens // calls) * calls if route.declared and calls else 0
         return cls(calls, tokens, round(cost * NANO))
+
+    @classmethod
+    def taken_by(cls, call: CallUsage) -> "Use":
+        return cls(1, call.input_tokens + call.output_tokens, call.nanodollars)
 
     def __sub__(self, other: "Use") -> "Use":
         return Use(self.requests - other.requests, self.tokens - other.tokens, self.nanodollars - other.nanodollars)

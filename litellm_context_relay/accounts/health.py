@@ -1,7 +1,7 @@
 """What an account's records mean at a given time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from litellm_context_relay.accounts.account import Account
@@ -12,6 +12,7 @@ from litellm_context_relay.core.records import Fault, QuotaWindow
 
 RATE_LIMIT_SPAN = 90
 """A window that resets within this many seconds is a rate limit, not a quota."""
+OVER_BUDGET = "over its budget in LiteLLM"
 _UNDATED_LIFE = 300
 """How long a reading is believed when it says nothing of its reset."""
 _LAST_RESORTS = {Fault.SERVER: "recent server error", Fault.UNEXPLAINED: "refuses requests that other accounts serve"}
@@ -29,6 +30,8 @@ class Outage:
     """When the provider last said so. None for a declared quota, which cannot come back early."""
     next_try: float | None = None
     """Where `until` is only our guess: from when a request that has no other account may try this one."""
+    cause: str = ""
+    """What to say in place of the fault."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,8 +73,8 @@ _UNKNOWN = Health()
 
 def health(account: Account, state: AccountState, now: float, sender_ids: frozenset[str] = frozenset()) -> Health:
     """`sender_ids` are the names by which the account's reserve may be open to the caller."""
-    reserve, cooldown = account.settings.reserve, state.cooldown
-    if state.reading is None and cooldown is None and not state.counted and reserve is None:
+    reserve, cooldown, over_budget = account.settings.reserve, state.cooldown, account.over_budget_until
+    if state.reading is None and cooldown is None and not (state.counted or reserve or over_budget):
         return _UNKNOWN
     usable = round(1 - reserve.share, 9) if reserve and reserve.exempt.isdisjoint(sender_ids) else 1
     live = _live_windows(state, now)
@@ -80,6 +83,9 @@ def health(account: Account, state: AccountState, now: float, sender_ids: frozen
     reserved = (each.ends for each in live if usable < 1 and each.window.used >= usable and _is_quota(each, now))
     overage = state.reading is not None and state.reading.credits and account.settings.paid_overage
     full = [each for each in live if each.window.used >= 1 and not (overage and each.read_at is not None)]
+
+    outages = list(_outages(full, cooldown, now))
+    outages += [Outage(Fault.SPENT, over_budget, None, cause=OVER_BUDGET)] if over_budget else []
 
     last_resort, last_resort_until = None, None
     if cooldown and cooldown.fault in _LAST_RESORTS and cooldown.until > now:
@@ -90,7 +96,7 @@ def health(account: Account, state: AccountState, now: float, sender_ids: frozen
     return Health(
         used=fullest.used if fullest else None,
         resets_at=fullest.resets_at if fullest else None,
-        outage=_longest(list(_outages(full, cooldown, now))),
+        outage=_longest(outages),
         last_resort=last_resort,
         last_resort_until=last_resort_until,
         usable=usable,
@@ -158,4 +164,4 @@ def _longest(outages: list[Outage]) -> Outage | None:
         return outages[0] if outages else None
     last = max(outages, key=lambda outage: outage.until)
     next_try = max(outage.next_try or outage.until for outage in outages)
-    return Outage(last.fault, last.until, last.since, next_try if next_try < last.until else None)
+    return replace(last, next_try=next_try if next_try < last.until else None)

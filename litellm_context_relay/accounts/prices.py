@@ -10,7 +10,7 @@ from litellm_context_relay.wire.values import objects
 
 _INPUT, _OUTPUT = "input_cost_per_token", "output_cost_per_token"
 _CACHE_READ, _CACHE_WRITE = "cache_read_input_token_cost", "cache_creation_input_token_cost"
-_LONG_PROMPT = re.compile(rf"{_INPUT}(_above_(\d+)(k?)_tokens)")
+_LONG_PROMPT = re.compile(r"_above_(\d+)(k?)_tokens")
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,12 +39,12 @@ class Prices:
 
 
 def read_prices(declared: Json, catalogue: Json) -> Prices:
-    """As in LiteLLM, a deployment that declares its own prices takes only those of the cache from the catalogue."""
+    """As in LiteLLM, a deployment's own prices replace the catalogue's, except for the cache and service tiers."""
     table, own = _table(catalogue), _table(declared)
     if _INPUT in own or _OUTPUT in own:
-        table = {name: price for name, price in table.items() if name.startswith("cache_")}
+        table = {name: price for name, price in table.items() if _LONG_PROMPT.sub("", name) not in (_INPUT, _OUTPUT)}
     table |= own
-    steps = [(int(m[2]) * (1000 if m[3] else 1), m[1]) for name in table if (m := _LONG_PROMPT.fullmatch(name))]
+    steps = {(int(m[1]) * (1000 if m[2] else 1), m[0]) for name in table if (m := _LONG_PROMPT.search(name))}
     return Prices(table, tuple(sorted(steps, reverse=True))) if _INPUT in table or _OUTPUT in table else Prices()
 
 

@@ -30,13 +30,8 @@ class UsagePoll:
         background: Background,
         clock: Callable[[], float],
     ) -> None:
-        self._redis, self._store, self._tracker, self._background, self._clock = (
-            redis,
-            store,
-            tracker,
-            background,
-            clock,
-        )
+        self._redis, self._store, self._tracker = redis, store, tracker
+        self._background, self._clock = background, clock
         self._failures: LRUCache[str, int] = LRUCache(10_000)
         self._considered_at: LRUCache[str, float] = LRUCache(10_000)
 

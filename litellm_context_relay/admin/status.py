@@ -42,6 +42,7 @@ async def status(services: Services, combos: Combos, only: str | None = None) ->
     """The store and the combos, or `only` one of them. With Redis down, accounts are as this worker last knew them."""
     if only is not None:
         combos = {only: find_combo(combos, only)}
+    combos = {name: [await services.with_budget(route) for route in group] for name, group in combos.items()}
     routes = {route.account.id: route for group in combos.values() for route in group}
     batch, redis = Batch(), services.redis
     batch.add("EXISTS", services.events.key)  # with no accounts to read, this still finds out whether Redis is up

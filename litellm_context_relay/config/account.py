@@ -1,5 +1,6 @@
 """`model_info.context_relay`: the settings of one account."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC
@@ -32,7 +33,7 @@ class DeclaredQuota:
     """Without it, the window starts at its first use."""
 
     def __str__(self) -> str:
-        dollars = f"${self.limit / values.NANO:,.9f}".rstrip("0").rstrip(".")
+        dollars = re.sub(r"0{1,7}$", "", f"${self.limit / values.NANO:,.9f}").removesuffix(".00")
         amount = dollars if self.unit == "dollars" else f"{self.limit:,} {self.unit}"
         period = f"until {self.resets}" if self.resets else f"per {describe(self.window)}"
         return f"{amount} {period}" + (f" (pool {self.pool})" if self.pool else "")

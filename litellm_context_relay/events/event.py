@@ -1,8 +1,9 @@
 """The one record behind log lines, headers, `events`, `explain`, reports and metrics."""
 
+from dataclasses import dataclass
 from typing import Annotated, Literal, NamedTuple
 
-from pydantic import AfterValidator, BaseModel
+from pydantic import AfterValidator, BaseModel, Field
 
 Action = Literal[
     "switched", "handoff", "compacted", "continued", "replayed", "waited", "adapted", "fallback", "degraded", "resumed"
@@ -42,6 +43,20 @@ class CompactionDetails(BaseModel, frozen=True):
     masked: int = 0
     kept: int = 0
     tools_cut: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class CallUsage:
+    """What one call to an account read, wrote and cost."""
+
+    account: str
+    input_tokens: int
+    output_tokens: int = 0
+    nanodollars: int = 0
+    cached_tokens: int = 0
+    """The part of the input that came from the provider's prompt cache."""
+    cold_tokens: int = 0
+    """The part that was read afresh because of a move or a new compaction."""
 
 
 class Headline(NamedTuple):
@@ -97,7 +112,9 @@ class Event(BaseModel, frozen=True):
     input_tokens: int | None = None
     output_tokens: int | None = None
     cost: float | None = None
-    """Of a summary call, in dollars."""
+    """In dollars."""
+    calls: tuple[CallUsage, ...] = Field(default=(), exclude=True)
+    """For the report and the metrics. Only the three sums above are stored."""
     overhead: float | None = None
     """Seconds of our own work before the first upstream call."""
 

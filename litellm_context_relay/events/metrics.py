@@ -5,6 +5,7 @@ from functools import cache
 from importlib.util import find_spec
 from itertools import permutations
 
+from litellm_context_relay.config.values import NANO
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.events.reporter import Reporter
 
@@ -13,6 +14,12 @@ MOST_NAMES = 1000
 _MOST_PAIRED = 8
 """In a combo of more accounts, the pairs for moves are too many to start at zero."""
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
+_TOKENS = {
+    "input_tokens": "Tokens that providers read, in every round and summary call.",
+    "output_tokens": "Tokens that they wrote.",
+    "cached_tokens": "Input tokens that came from a prompt cache.",
+    "cold_tokens": "Input tokens that were read afresh because of a move or a new compaction.",
+}
 
 
 def watch(reporter: Reporter) -> None:
@@ -44,7 +51,9 @@ class _Metrics:
         self._absorbed = counter("errors_absorbed", "Failed attempts of requests that were then served.", "account")
         self._recalls = counter("recalls", "Calls of relay_recall that the relay answered.")
         self._calls = counter("summary_calls", "Answered calls for a handoff or a compaction.", "account")
-        self._cost = counter("summary_cost_dollars", "What those calls cost, by LiteLLM's prices.", "account")
+        self._summary_cost = counter("summary_cost_dollars", "What those calls cost, by LiteLLM's prices.", "account")
+        self._cost = counter("cost_dollars", "What all calls cost, by LiteLLM's prices.", "account")
+        self._tokens = {name: counter(name, text, "account") for name, text in _TOKENS.items()}
         self._degraded = counter("degraded_requests", "Requests handled without Redis, or past a fault of the relay.")
         self._overhead = Histogram(
             "context_relay_overhead_seconds", "The relay's own time before the first upstream call.", buckets=_BUCKETS
@@ -68,13 +77,19 @@ class _Metrics:
         for account in accounts:
             for outcome in ("served", "error"):
                 self._requests.labels(combo, account, outcome)
-            for counter in (self._absorbed, self._calls, self._cost):
+            for counter in (self._absorbed, self._calls, self._summary_cost, self._cost, *self._tokens.values()):
                 counter.labels(combo, account)
         for pair in permutations(accounts if len(accounts) <= _MOST_PAIRED else (), 2):
             self._moves.labels(combo, *pair)
 
     def record(self, event: Event) -> None:
         combo, account = self._label(event.combo), self._label(event.account)
+        for call in event.calls:
+            used = self._label(call.account)
+            self._cost.labels(combo, used).inc(call.nanodollars / NANO)
+            for name, counter in self._tokens.items():
+                if tokens := getattr(call, name):
+                    counter.labels(combo, used).inc(tokens)
         if event.rung:
             self._compactions.labels(combo, event.rung).inc()
         if event.is_request:
@@ -85,7 +100,7 @@ class _Metrics:
             self._degraded.labels(combo).inc()
         elif event.kind == "summary_call":
             self._calls.labels(combo, account).inc()
-            self._cost.labels(combo, account).inc(max(event.cost or 0, 0))
+            self._summary_cost.labels(combo, account).inc(sum(call.nanodollars for call in event.calls) / NANO)
 
     def _record_request(self, event: Event, combo: str, account: str) -> None:
         self._requests.labels(combo, account, "served" if event.kind == "turn" else "error").inc()

@@ -1,4 +1,4 @@
-"""The counts behind `report`, by hour, combo, account and caller.
+"""The counts behind `report`, by hour, combo, account, caller and end user.
 
 A worker gathers them in memory and adds them to Redis in the background, so they cost a request no command.
 """
@@ -6,6 +6,7 @@ A worker gathers them in memory and adds them to Redis in the background, so the
 import json
 from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Iterator
+from itertools import product
 from typing import NamedTuple
 
 from litellm_context_relay.core.digest import digest
@@ -19,6 +20,8 @@ HOUR = 3600
 KEPT_FOR = 30 * 24 * HOUR
 MOST_ROWS = 2000
 """In one hour. Past that, new callers are counted together as OTHERS."""
+MOST_END_USERS = 1000
+"""Rows in one hour. They repeat part of their callers' rows, in a hash of their own, and so crowd out no caller."""
 OTHERS = "others"
 COLUMNS = (
     "requests",
@@ -34,9 +37,13 @@ COLUMNS = (
     "output_tokens",
     "tokens_saved",
     "observed_requests",
+    "nanodollars",
+    "cached_tokens",
+    "cold_tokens",
 )
-"""A stored row holds its counts in this order, so a new column goes last."""
-_HOURS_PER_READ = 6
+"""A stored row holds its counts in this order, so a new column goes last. `nanodollars` is without summaries."""
+TOKENS = ("input_tokens", "output_tokens", "cached_tokens", "cold_tokens")
+_HOURS_PER_READ = 4
 _ROWS_PER_SCRIPT = 100
 _OBSERVED_ONCE_IN = 5 * HOUR
 """An observed session never moves, so each turn would have the same done. That counts once in this long."""
@@ -52,6 +59,7 @@ class Row(NamedTuple):
     user: str | None = None
     team: str | None = None
     team_alias: str | None = None
+    end_user: str | None = None
 
     def among_others(self) -> "Row":
         return Row(self.combo, self.account, OTHERS)
@@ -66,14 +74,16 @@ class Tally:
         self._observed: dict[str, tuple[int, Row, str]] = {}
 
     def add(self, event: Event) -> None:
-        counts = counts_of(event)
-        if not counts:
-            return
         hour = int(event.at // HOUR)
         row = Row(event.combo, event.account, event.caller, event.key_alias, event.user, event.team, event.team_alias)
-        if len(self._pending) >= MOST_ROWS and (hour, row) not in self._pending:
-            row = row.among_others()
-        self._pending[hour, row].update(counts)
+        for account, counts in _counts_by_account(event).items():
+            own = row if account == row.account else row._replace(account=account)
+            has_room = len(self._pending) < MOST_ROWS or (hour, own) in self._pending
+            self._pending[hour, own if has_room else own.among_others()].update(counts)
+            if event.end_user:
+                own = own._replace(end_user=event.end_user)
+                if len(self._pending) < MOST_END_USERS or (hour, own) in self._pending:
+                    self._pending[hour, own].update(counts)
         if event.observed and len(self._observed) < MOST_ROWS:
             for column in _would_have(event):
                 name = digest(repr((column, event.combo, event.caller, event.session, event.would_use)))
@@ -85,31 +95,34 @@ class Tally:
             return
         await self._count_observed(redis)
         pending, self._pending = self._pending, defaultdict(Counter)
-        by_hour: defaultdict[int, list[str]] = defaultdict(list)
+        by_hash: defaultdict[tuple[int, bool], list[str]] = defaultdict(list)
         for (hour, row), counts in pending.items():
             values = " ".join(str(max(counts[column], 0)) for column in COLUMNS)
-            by_hour[hour] += [json.dumps(row), json.dumps(row.among_others()), values]
+            by_hash[hour, bool(row.end_user)] += [json.dumps(row), json.dumps(row.among_others()), values]
         batch = Batch()
-        for hour, words in by_hour.items():
+        for (hour, of_end_users), words in by_hash.items():
+            key, most = self._key(hour, of_end_users), MOST_END_USERS if of_end_users else MOST_ROWS
             for start in range(0, len(words), 3 * _ROWS_PER_SCRIPT):
                 rows = words[start : start + 3 * _ROWS_PER_SCRIPT]
-                batch.script(__package__, "tally_add", [self._key(hour)], [KEPT_FOR, MOST_ROWS, *rows])
+                batch.script(__package__, "tally_add", [key], [KEPT_FOR, most, *rows])
         await redis.send(batch)
 
     async def read(self, redis: RedisClient, since: float, until: float) -> AsyncIterator[tuple[Row, dict[str, int]]]:
         """The stored rows of every hour that the span touches, a few hours at a time."""
         hours = range(int(since // HOUR), int(until // HOUR) + 1)
         for start in range(0, len(hours), _HOURS_PER_READ):
-            batch = Batch()
-            stored = [batch.add("HGETALL", self._key(hour)) for hour in hours[start : start + _HOURS_PER_READ]]
+            batch, hashes = Batch(), product(hours[start : start + _HOURS_PER_READ], (False, True))
+            stored = [(kind, batch.add("HGETALL", self._key(hour, kind))) for hour, kind in hashes]
             await redis.send(batch)
-            for field, values in (pair for command in stored for pair in command.value.items()):
-                try:
-                    row = Row(*json.loads(field)[: len(Row._fields)])
-                    counts = dict(zip(COLUMNS, map(int, values.split()), strict=False))
-                except (ValueError, TypeError, KeyError):
-                    continue
-                yield row, counts
+            for of_end_users, command in stored:
+                for field, values in command.value.items():
+                    try:
+                        row = Row(*json.loads(field)[: len(Row._fields)])
+                        counts = dict(zip(COLUMNS, map(int, values.split()), strict=False))
+                    except (ValueError, TypeError, KeyError):
+                        continue
+                    if row.end_user or not of_end_users:  # the end users past the limit are in their callers' rows
+                        yield row, counts
 
     async def _count_observed(self, redis: RedisClient) -> None:
         """Of all workers, the first to see what would have been done for a session counts it."""
@@ -124,21 +137,29 @@ class Tally:
             if first.value:
                 self._pending[hour, row][column] += 1
 
-    def _key(self, hour: int) -> str:
-        return self._keys.key("report", str(hour * HOUR))
+    def _key(self, hour: int, of_end_users: bool) -> str:
+        return self._keys.key("report", str(hour * HOUR), *["end_users"] * of_end_users)
 
 
-def counts_of(event: Event) -> dict[str, int]:
-    """What one event adds to its row, without the zeros."""
+def _counts_by_account(event: Event) -> dict[str | None, dict[str, int]]:
+    """What one event adds to its sender's rows. Each call's tokens go to the account that it was made on."""
+    by_account = {event.account: counts} if (counts := _counts(event)) else {}
+    money = "summary_nanodollars" if event.kind == "summary_call" else "nanodollars"
+    for call in event.calls:
+        counts = by_account.setdefault(call.account, {})
+        counts[money] = counts.get(money, 0) + call.nanodollars
+        for column in TOKENS:
+            counts[column] = counts.get(column, 0) + getattr(call, column)
+    return by_account
+
+
+def _counts(event: Event) -> dict[str, int]:
     counts: dict[str, int] = {
         "handoffs": event.kind == "handoff",
         "compactions": event.rung is not None,
-        "input_tokens": event.input_tokens or 0,
-        "output_tokens": event.output_tokens or 0,
+        "summary_calls": event.kind == "summary_call",
     }
-    if event.kind == "summary_call":
-        counts |= {"summary_calls": 1, "summary_nanodollars": round((event.cost or 0) * 1e9)}
-    elif event.is_request:
+    if event.is_request:
         counts |= {
             "requests": 1,
             "observed_requests": event.observed,

@@ -78,6 +78,8 @@ async def load(services: Services, request: Request, upstream: Upstream, budget:
         session, bound = find_session(answered), await services.replay.resolve(lookup)
         history = History(conv, session, bound, await estimate(conv, session.thread.anchor, services.tokens))
         demand = with_needs(_with_history(demand, history, request, settings, services), conv, session, pool)
+    if demand.home and demand.home not in ranking.routes:
+        demand = replace(demand, home_over_budget=bool(await services.over_budget_until(demand.home)))
     just_read = frozenset([route.account.id for route in routes])
     return TurnContext(request, settings, observing, pool, just_read, history, demand, services, upstream, budget)
 

@@ -2,11 +2,14 @@
 
 from itertools import islice
 
+from litellm_context_relay.accounts.health import OVER_BUDGET
+from litellm_context_relay.config.values import NANO
 from litellm_context_relay.events.event import AccountVerdict, Action, Event, FailedAttempt, Headline
 from litellm_context_relay.relay.learn import Lessons
 from litellm_context_relay.relay.outcome import Attempt, Outcome
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed
 from litellm_context_relay.relay.snapshot import Snapshot
+from litellm_context_relay.relay.usage import calls_of
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.verdicts import Tier, Verdict
 from litellm_context_relay.sessions.identity import end_user_names
@@ -50,7 +53,7 @@ def event(snapshot: Snapshot, outcome: Outcome, lessons: Lessons, now: float, *,
         "compacted": would and would.compact,
         "handoff": snapshot.observing and lessons.handoff_is_due,
     }
-    estimate = hit.attempt.sent.size.tokens if hit and hit.attempt.sent else None
+    calls = calls_of(snapshot, outcome)
     return Event(
         **line._asdict(),
         at=now,
@@ -75,8 +78,10 @@ def event(snapshot: Snapshot, outcome: Outcome, lessons: Lessons, now: float, *,
         window=verdict.room.window if verdict and verdict.room else None,
         used=quota.used if quota else None,
         resets_at=quota.resets_at if quota else None,
-        input_tokens=hit.served.reply.input_tokens or estimate if hit else None,
-        output_tokens=outcome.reply.output_tokens,
+        input_tokens=sum(call.input_tokens for call in calls) or None,
+        output_tokens=sum(call.output_tokens for call in calls) or None,
+        cost=sum(call.nanodollars for call in calls) / NANO or None,
+        calls=calls,
         overhead=outcome.overhead if hit and not outcome.waited else None,
         compaction=compaction.details if compaction else None,
         rung=compaction.rung if compaction and compaction.fresh else None,
@@ -175,6 +180,9 @@ def _passed_over(decision: Decision, pick: str, moved_from: str | None) -> list[
     reasons = [f"{verdict.id}: {verdict.reason}" for verdict in passed if _has_trouble(verdict)]
     if len(reasons) > _NAMED_IN_REASON:
         reasons[_NAMED_IN_REASON:] = ["and more"]
+    if moved_from and left is None:
+        why = OVER_BUDGET if decision.verdicts.demand.home_over_budget else "LiteLLM does not offer it for this request"
+        reasons.insert(0, f"{moved_from}: {why}")
     if ready := [verdict.id for verdict in passed if not _has_trouble(verdict)]:
         note = decision.note or "new sessions are shared by weight"
         reasons.append(f"{', '.join(ready[:_NAMED_IN_REASON])}: passed over, as {note}")

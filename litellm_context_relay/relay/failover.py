@@ -179,7 +179,7 @@ class Failover:
             raise CannotFit(self._state.demand.tokens or 0)
         if self.outcome.overhead is not None:
             await self._check_client()
-        claimed = Use(1, sent.size.tokens if sent else 0)
+        claimed = Use.estimate(self._pool.route(pick.id), sent.size.tokens if sent else 0)
         return Attempt(self._pool.route(pick.id), decision, self._state, sent, context.services.clock(), claimed)
 
     async def _call(self, attempt: Attempt) -> Served:

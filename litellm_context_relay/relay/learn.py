@@ -12,12 +12,12 @@ from litellm_context_relay.accounts.health import Health, health
 from litellm_context_relay.accounts.size_guesses import after_hint, after_success
 from litellm_context_relay.accounts.state import NOTHING, AccountState, Limits, SizeHint
 from litellm_context_relay.core.records import Fault, Quota
-from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.handoff.writer import due_handoff, is_in_handoff_band
 from litellm_context_relay.providers import latest_quota
 from litellm_context_relay.relay.next_thread import cut_at, is_routine, next_thread
 from litellm_context_relay.relay.outcome import Hit, Miss, Outcome
 from litellm_context_relay.relay.snapshot import Snapshot
+from litellm_context_relay.relay.usage import usage_of
 from litellm_context_relay.sessions.thread import Thread
 
 
@@ -55,14 +55,12 @@ class Lessons:
     handoff_is_due: bool = False
 
 
-def learn(
-    snapshot: Snapshot, outcome: Outcome, state_of: Callable[[Route], AccountState], tokens: TokenCounter, now: float
-) -> Lessons:
+def learn(snapshot: Snapshot, outcome: Outcome, state_of: Callable[[Route], AccountState], now: float) -> Lessons:
     """The lessons of a turn that has ended. `state_of` gives what this worker knows of an account by now."""
     if (hit := outcome.hit) is None:
         return Lessons()
     route, history, before = hit.attempt.route, snapshot.history, state_of(hit.attempt.route)
-    lesson = learn_from_hit(snapshot, hit, before, tokens, now)
+    lesson = learn_from_hit(snapshot, hit, before, now)
     after = before.with_later(lesson.new, now)
     if route.declared:
         after = replace(after, counted=with_use(route, after.counted, lesson.use, now))
@@ -87,12 +85,10 @@ def learn(
     return Lessons(accounts, when, thread, account_health, is_due)
 
 
-def learn_from_hit(
-    snapshot: Snapshot, hit: Hit, before: AccountState, tokens: TokenCounter, now: float
-) -> AccountLesson:
+def learn_from_hit(snapshot: Snapshot, hit: Hit, before: AccountState, now: float) -> AccountLesson:
     """What one round shows of the account that answered it."""
-    attempt, served, reply = hit.attempt, hit.served, hit.served.reply
-    route, sent, quota = attempt.route, attempt.sent, quota_of(hit, now)
+    attempt, served = hit.attempt, hit.served
+    route, quota = attempt.route, quota_of(hit, now)
     if hit.is_settled:
         return AccountLesson(route, NOTHING)
     if served.cached:
@@ -103,10 +99,8 @@ def learn_from_hit(
         new = learning.from_success(before, route, attempt.started, quota, now)
     if limits := new.limits or _limits_shown(snapshot, hit, before):
         new = replace(new, limits=limits)
-    size = (reply.input_tokens or (sent.size.tokens if sent else 0)) + (reply.output_tokens or 0)
-    if route.declared and not reply.output_tokens:
-        size += tokens.count("".join(reply.text))
-    return AccountLesson(route, new, Use(1, size) - attempt.claimed, size)
+    taken = Use.taken_by(usage_of(attempt, served))
+    return AccountLesson(route, new, taken - attempt.claimed, taken.tokens)
 
 
 def learn_from_miss(snapshot: Snapshot, miss: Miss, before: AccountState, now: float) -> Lessons:
@@ -119,7 +113,7 @@ def learn_from_miss(snapshot: Snapshot, miss: Miss, before: AccountState, now: f
     if failure.fault is Fault.OVERFLOW and failure.limit is None and sent and not sent.conv.media_tokens:
         hint = SizeHint(session=snapshot.session_mark, tokens=sent.size.tokens)
         new = replace(new, limits=after_hint(learning.limits(before, attempt.started), hint))
-    taken = Use(1, sent.size.tokens if sent else 0) if miss.error.accepted else NO_USE
+    taken = Use.taken_by(usage_of(attempt)) if miss.error.accepted else NO_USE
     return Lessons((AccountLesson(attempt.route, new, taken - attempt.claimed),))
 
 

@@ -120,7 +120,10 @@ class Summarised:
     answer: Answer
     quota: Quota | None
     tokens: int
+    """Read and written. 0 if the provider did not say."""
     cost: float | None
+    output_tokens: int = 0
+    cached_tokens: int = 0
 
 
 class AttemptFailed(Exception):

@@ -1,8 +1,10 @@
 """The services of one worker's relay, built and connected once."""
 
+import asyncio
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.orders import OrderStore
@@ -62,6 +64,8 @@ class Services:
         self.stored_text = StoredText(redis, keys, settings)
         self.compactions = Compactions(redis, keys, self.locks, tokens, self.stored_text)
         self.replay = Replay(redis, keys, self.stored_text)
+        self.over_budget_until: Callable[[str], Awaitable[float | None]] = lambda account: asyncio.sleep(0)
+        """When an account is back that a budget of LiteLLM's own has taken out. The adapter sets this."""
         internal_errors.listeners.append(self._report_internal_error)
 
     async def refresh_accounts(self, routes: Sequence[Route]) -> None:
@@ -71,6 +75,10 @@ class Services:
         with suppress(StoreError):
             await self.redis.send(batch)
             take_accounts()
+
+    async def with_budget(self, route: Route) -> Route:
+        until = await self.over_budget_until(route.account.id)
+        return replace(route, account=replace(route.account, over_budget_until=until)) if until else route
 
     def _report_internal_error(self, error: internal_errors.InternalError) -> None:
         event = Event(

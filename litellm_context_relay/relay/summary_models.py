@@ -9,13 +9,15 @@ from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.declared import NO_USE, Use
 from litellm_context_relay.accounts.health import Health, health
 from litellm_context_relay.accounts.pool import Ranking
+from litellm_context_relay.config.values import NANO
 from litellm_context_relay.core.errors import StoreError, SummaryFailed
 from litellm_context_relay.core.records import Failure, Fault
-from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.event import CallUsage, Event
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.ports import AttemptFailed, Summarised
 from litellm_context_relay.routing.decide import decide
 from litellm_context_relay.routing.facts import Demand
+from litellm_context_relay.sessions.identity import end_user_names
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import side_by_side
 from litellm_context_relay.summary import Answer, Prompt, Summariser, Summary
@@ -45,7 +47,7 @@ class AccountModel:
         """What this summary may still take of each declared quota."""
 
     def affords(self, calls: int, tokens: int) -> bool:
-        use = Use(calls, tokens)
+        use = Use.estimate(self.route, tokens, calls)
         return all(use.of(quota) <= left for quota, left in zip(self.route.declared, self._allowance, strict=False))
 
     async def ask(self, prompt: Prompt) -> Answer:
@@ -104,15 +106,16 @@ class AccountModel:
         except AttemptFailed as failed:
             self._count(NO_USE - claimed)
             raise SummaryFailed(f"{self.route.account.id}: {failed}", failed.failure) from None
-        self._count(Use(1, result.tokens or claimed.tokens) - claimed)
-        self._book(services.outbox.batch(), result, started)
+        call = self._usage(prompt, result)
+        self._count(Use.taken_by(call) - claimed)
+        self._book(services.outbox.batch(), result, call, started)
         if self.background:  # no reply waits, and the next call goes by these counts
             await services.outbox.send()
         return result.answer
 
     async def _claim(self, prompt: Prompt) -> Use:
         services, route, batch = self.context.services, self.route, Batch()
-        use = Use(1, services.tokens.count(prompt.text) if route.declared else 0)
+        use = Use.estimate(route, services.tokens.count(prompt.text) if route.declared else 0)
         if route.declared:
             if is_granted := self.affords(use.requests, use.tokens):
                 self._spend(use)
@@ -124,6 +127,13 @@ class AccountModel:
                 raise SummaryFailed(f"{route.account.id} has no quota to spare", Failure(Fault.SPENT))
         return use
 
+    def _usage(self, prompt: Prompt, result: Summarised) -> CallUsage:
+        account, count = self.route.account, self.context.services.tokens.count
+        read = result.tokens - result.output_tokens or count(prompt.system) + count(prompt.text)
+        written = result.output_tokens if result.tokens else count(result.answer.text)
+        cost = result.cost or account.prices.cost(read, written, result.cached_tokens)
+        return CallUsage(account.id, read, written, round(cost * NANO), result.cached_tokens)
+
     def _count(self, use: Use) -> None:
         self._spend(use)
         self.context.services.tracker.count(self.context.services.outbox.batch(), self.route, use)
@@ -131,7 +141,7 @@ class AccountModel:
     def _spend(self, use: Use) -> None:
         self._allowance = [left - use.of(q) for q, left in zip(self.route.declared, self._allowance, strict=False)]
 
-    def _book(self, batch: Batch, result: Summarised, started: float) -> None:
+    def _book(self, batch: Batch, result: Summarised, call: CallUsage, started: float) -> None:
         context, services, route = self.context, self.context.services, self.route
         services.tracker.observed(batch, route, started, result.quota)
         if self.background:
@@ -148,8 +158,9 @@ class AccountModel:
             key_alias=sender.key_alias,
             user=sender.user,
             team=sender.team,
-            input_tokens=result.tokens,
-            cost=result.cost,
+            team_alias=sender.team_alias,
+            end_user=next(iter(end_user_names(request.body, sender.end_user)), None),
+            calls=(call,),
         )
         services.reporter.report(batch, event)
 

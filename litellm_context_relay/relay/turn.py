@@ -206,7 +206,7 @@ class Turn:
         """Stores what a call has shown of its account, where the turn may go on."""
         services = self._services
         before = services.tracker.state(hit.attempt.route)
-        lesson = learn_from_hit(self._context, hit, before, services.tokens, services.clock())
+        lesson = learn_from_hit(self._context, hit, before, services.clock())
         await settle(self._context, Lessons((lesson,)))
         return replace(hit, is_settled=True)
 
@@ -238,7 +238,7 @@ class Turn:
             outcome, now = self._outcome, services.clock()
             if self._built_rewriter and (recall := self._built_rewriter.shortener.recall):
                 outcome = replace(outcome, recalled=recall.to_store())
-            lessons = self._lessons or learn(context, outcome, services.tracker.state, services.tokens, now)
+            lessons = self._lessons or learn(context, outcome, services.tracker.state, now)
             self._lessons = lessons
             # Any wait before the last byte lets LiteLLM's logging run first, which takes longer than all of our work.
             if is_closed or lessons.when is When.BEFORE_THE_LAST_BYTE:

@@ -51,6 +51,8 @@ class Demand:
 
     home: str | None = None
     """The account that the session is on."""
+    home_over_budget: bool = False
+    """A budget of LiteLLM's own has taken that account out."""
     since: float = 0
     """When the session came to that account."""
     at_user_turn: bool = True

@@ -125,7 +125,7 @@ def _unusable(candidate: Candidate, demand: Demand) -> _Rejection | None:
 def _out(account_health: Health, now: float) -> _Rejection | None:
     outage, reserved_until = account_health.outage, account_health.reserved_until
     if outage and outage.until >= (reserved_until or 0):
-        return _cooling(outage.fault, outage.until, now)
+        return _cooling(outage.cause or outage.fault, outage.until, now)
     if reserved_until:
         return Block.RESERVED, f"only its reserve is left, back in {describe(reserved_until - now)}", reserved_until
     return None
@@ -143,8 +143,8 @@ def _failed(candidate: Candidate, demand: Demand, now: float) -> _Rejection | No
     return None
 
 
-def _cooling(fault: Fault, until: float, now: float) -> _Rejection:
-    return Block.OUT, f"{fault.value}, back in {describe(until - now)}", until
+def _cooling(cause: str, until: float, now: float) -> _Rejection:
+    return Block.OUT, f"{cause}, back in {describe(until - now)}", until
 
 
 def _incompatible(candidate: Candidate, demand: Demand) -> _Rejection | None:

@@ -42,7 +42,9 @@ def test_a_move_with_a_handoff_and_a_compaction_is_counted(rig):
     assert total(found, "handoffs_total", outcome="written") == total(found, "handoffs_total", outcome="carried") == 1
     assert total(found, "compactions_total") == 1 and total(found, "tokens_saved_total") > 8000
     assert total(found, "summary_calls_total") == len(rig.summaries())
-    assert total(found, "summary_cost_dollars_total") > 0
+    assert total(found, "cost_dollars_total") > total(found, "summary_cost_dollars_total") > 0
+    assert total(found, "input_tokens_total") == sum(call.tokens for call in rig.log() if call.status == 200)
+    assert total(found, "cold_tokens_total", account=b) == rig.last().tokens
     assert total(everything, "overhead_seconds_count") >= 2 and "a-session-name" not in str(everything)
 
 

@@ -122,13 +122,13 @@ async def test_the_accounts_and_the_orders_are_found_where_they_were_put(restore
     batch, known, orders = Batch(), accounts.AccountStore(keys), OrderStore(keys)
     declared = AccountSettings(quota=(DeclaredQuota("requests", 1000, 5 * 3600),))
     states, ordered = known.read(batch, ["coder.a", "coder.b"]), orders.read(batch)
-    counted = Counters(keys).read(batch, Route(Account("coder.a", "coder", "openai", "m", settings=declared)))
+    counted = Counters(keys).read(batch, Route(Account("coder.a", "coder", "openai", "m", settings=declared)), 0)
     used, too_large = orders.read_session_use(batch, "main", "coder"), known.count_too_large(batch, "coder.b", 0)
     await restored.send(batch)
     a, b = states()
     assert (a.cooldown.fault, a.reading.windows[0].used, b.limits.refused > 2000) == (Fault.SPENT, 1, True)
     assert ordered() == Orders(frozenset({"coder.b"}), {"coder": "coder.c"}, {"coder": "observe"})
-    assert counted(0)[0].used > 0 and used.value == "coder.c" and too_large.value == 1
+    assert counted()[0].used > 0 and used.value == "coder.c" and too_large.value == 1
 
 
 async def test_a_session_is_found_with_its_handoff_and_can_be_forgotten(restored, keys, scope):

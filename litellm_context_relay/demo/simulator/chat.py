@@ -73,6 +73,7 @@ def whole(body: Json, answer: ModelOutput) -> Json:
         "choices": [{"index": 0, "message": message, "finish_reason": finish}],
         "usage": {
             "prompt_tokens": answer.input_tokens,
+            "prompt_tokens_details": {"cached_tokens": answer.cached_tokens},
             "completion_tokens": answer.output_tokens,
             "total_tokens": answer.input_tokens + answer.output_tokens,
         },

@@ -133,8 +133,8 @@ def whole(body: Json, prompt: ModelInput, answer: ModelOutput) -> Json:
 
 
 def _usage(answer: ModelOutput) -> Json:
-    cached = {"cache_creation_input_tokens": 0, "cache_read_input_tokens": 0}
-    return {"input_tokens": answer.input_tokens, **cached, "output_tokens": answer.output_tokens}
+    cached = {"cache_creation_input_tokens": 0, "cache_read_input_tokens": answer.cached_tokens}
+    return {"input_tokens": answer.input_tokens - answer.cached_tokens, **cached, "output_tokens": answer.output_tokens}
 
 
 def _search_usage(answer: ModelOutput) -> Json:

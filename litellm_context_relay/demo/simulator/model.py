@@ -73,6 +73,7 @@ class ModelOutput:
     fault: CallFault | None = None
     input_tokens: int = 0
     output_tokens: int = 0
+    cached_tokens: int = 0
 
     def pieces(self) -> list[str]:
         """The text as a stream sends it."""

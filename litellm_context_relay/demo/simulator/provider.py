@@ -51,6 +51,8 @@ class Call:
     """The names of the tools on offer."""
     images: int = 0
     tokens: int = 0
+    cached_tokens: int = 0
+    output_tokens: int = 0
     status: int | None = None
     """None while the call is held. An error inside a stream has the status that it would have had outside."""
     refusal: str | None = None
@@ -163,8 +165,9 @@ class Provider:
             raise errors.server_error(call.api)
         written = self.count(answer.text + "".join(str(tool.arguments) for tool in answer.tool_calls)) + 1
         account.spend(call.tokens + written)
+        call.output_tokens, call.cached_tokens = written, int(call.tokens * account.settings.cached)
         if account.settings.reports_usage:
-            answer.input_tokens, answer.output_tokens = call.tokens, written
+            answer.input_tokens, answer.output_tokens, answer.cached_tokens = call.tokens, written, call.cached_tokens
         reply, stream = self._write(call, prompt, answer)
         served = PreparedReply(reply, stream, quotas.quota_headers(account, call.api), fault or answer.fault)
         if stream and call.api == "responses" and account.settings.quota_event:

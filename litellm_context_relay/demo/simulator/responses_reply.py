@@ -28,7 +28,7 @@ def whole(body: Json, prompt: ModelInput, answer: ModelOutput) -> Json:
         "tools": body.get("tools") or [],
         "usage": {
             "input_tokens": answer.input_tokens,
-            "input_tokens_details": {"cached_tokens": 0},
+            "input_tokens_details": {"cached_tokens": answer.cached_tokens},
             "output_tokens": answer.output_tokens,
             "output_tokens_details": {"reasoning_tokens": 0},
             "total_tokens": answer.input_tokens + answer.output_tokens,

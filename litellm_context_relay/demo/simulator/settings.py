@@ -113,6 +113,8 @@ class SimulatorSettings(StrictModel):
     """A higher output limit, or none, gets a 402."""
     reports_usage: bool = True
     """False: every token count in a reply is 0."""
+    cached: float = 0.0
+    """Share of the input that is reported as read from the prompt cache."""
 
     window: int | None = None
     truncates: bool = False

@@ -99,3 +99,26 @@ def test_under_a_wildcard_each_model_and_each_callers_credential_has_a_name_of_i
     routes = [route(model, wildcard=True, credential=own) for model in ("o/a", "o/b", "o/*") for own in (None, "abc")]
     assert len({each.name for each in routes}) == 6
     assert route("o/a").name == route("o/*", wildcard=True).name == route("o/a", wildcard=True).shared_name == "work"
+
+
+PRICED = {"litellm_provider": "openai", "input_cost_per_token": 2e-6}
+IN_DOLLARS = {"context_relay": {"quota": {"dollars": 5, "window": "1d"}}}
+
+
+@pytest.mark.parametrize(
+    ("given", "cost"),
+    [
+        ({"catalogue": PRICED}, 2),
+        ({"catalogue": PRICED, "params": {"input_cost_per_token": "1e-6"}}, 1),  # YAML reads 1e-6 as text
+        ({"catalogue": None, "info": IN_DOLLARS | {"input_cost_per_token": 3e-6}}, 3),
+        ({"catalogue": None, "params": {"model": "openai/*"}}, 0),
+    ],
+)
+def test_a_price_is_the_deployments_own_or_else_the_catalogues(given, cost):
+    assert account(**{"info": IN_DOLLARS} | given).prices.cost(1_000_000) == pytest.approx(cost)
+
+
+@pytest.mark.parametrize("given", [{}, {"catalogue": None}, {"catalogue": PRICED, "provider": "hosted_vllm"}])
+def test_a_quota_in_dollars_needs_a_price(given):
+    with pytest.raises(ConfigError, match="no price for m; set input_cost_per_token"):
+        account(info=IN_DOLLARS, **given)

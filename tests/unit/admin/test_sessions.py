@@ -9,6 +9,7 @@ from litellm_context_relay.admin.sessions import Sessions
 from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.usage import usage_report
 from litellm_context_relay.events import store
+from litellm_context_relay.events.event import CallUsage
 from litellm_context_relay.events.listing import EventFilter
 from tests.support.store import scan_all
 
@@ -132,12 +133,12 @@ async def test_forget_leaves_no_key_or_entry_that_names_the_session(pool):
 async def test_the_report_counts_what_was_done_and_for_whom(pool):
     await pool.report(caller="bob")
     pool.now += 3 * 3600
-    await pool.report(first_turn=True, input_tokens=100, output_tokens=5, key_alias="laptop", **MOVE)
+    await pool.report(first_turn=True, calls=[CallUsage("b", 100, 5)], key_alias="laptop", **MOVE)
     await pool.report(rung="mask", tokens_before=900, tokens_after=300, recalls=2, key_alias="laptop", **MOVE)
-    await pool.report(input_tokens=10, key_alias="laptop")
+    await pool.report(calls=[CallUsage("a", 10)], key_alias="laptop")
     await pool.report(kind="error", account=None, failed=[SPENT], caller="bob")
     await pool.report(kind="handoff", caller=None)
-    await pool.report(kind="summary_call", cost=0.25, caller=None)
+    await pool.report(kind="summary_call", calls=[CallUsage("a", 9, 0, 250_000_000)], caller=None)
     await pool.report(combo="other")
 
     report = await usage_report(pool.workers[0], pool.combos, "combo", pool.now - 3600)

@@ -88,6 +88,9 @@ def test_a_file_that_the_proxy_reads_alike_gives_the_same_report(run, content):
 
 
 ERRORS = {
+    "LiteLLM has no price for openai/local": edited(
+        "{id: work,", "{id: work, context_relay: {quota: {dollars: $5, resets: 9:00}},"
+    ),
     "config.yaml is not UTF-8": CLEAN.encode("utf-16"),
     "is it UTF-8?": CLEAN.encode("utf-16-le"),
     "so LiteLLM cannot read it": ("# caf\u00e9\n" + CLEAN).encode("cp1252"),

@@ -7,7 +7,7 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
-from litellm_context_relay.cli.check import check
+from litellm_context_relay.cli import main
 from litellm_context_relay.config import ComboSettings, read_account_settings, read_settings
 from litellm_context_relay.config.account import AccountEntry
 from litellm_context_relay.config.settings import GlobalSettings
@@ -37,13 +37,22 @@ def test_the_listed_default_is_the_real_one(name, default):
 def test_the_example_gives_the_report_that_is_shown(tmp_path):
     (tmp_path / "config.yaml").write_text(blocks(PAGE, "yaml")[0])
     env = {"KEY_A": "a", "KEY_B": None, "LITELLM_MODE": "PRODUCTION"}
-    result = CliRunner().invoke(check, [str(tmp_path / "config.yaml")], env=env)
+    result = CliRunner().invoke(main, ["check", str(tmp_path / "config.yaml")], env=env)
     assert result.output == blocks(PAGE, "console")[0].partition("\n")[2]
 
 
 def test_the_example_of_error_rules_is_valid():
     (example,) = (block for block in blocks(PAGE, "yaml") if block.startswith("errors:"))
     assert [rule.means for rule in read_settings(yaml.safe_load(example)).defaults.errors] == ["spent", "server"]
+
+
+def test_the_examples_of_quotas_are_valid():
+    (example,) = (block for block in blocks(PAGE, "yaml") if block.startswith("quota:"))
+    assert list(map(str, read_account_settings(yaml.safe_load(example)).quota)) == [
+        "$50 until 00:00 America/Los_Angeles",
+        "10,000 requests until Monday 09:00 UTC",
+        "2,000,000 tokens per 5h",
+    ]
 
 
 def test_the_provider_examples_are_valid():
