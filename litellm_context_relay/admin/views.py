@@ -241,43 +241,6 @@ class HistoryView(View):
     """Oldest first."""
 
 
-class Usage(View):
-    requests: int = 0
-    input_tokens: int = 0
-    output_tokens: int = 0
-
-
-class AccountUsage(Usage):
-    account: str | None
-
-
-class CallerUsage(Usage, SenderView):
-    accounts: list[AccountUsage]
-
-
-class UsageReport(Usage):
-    now: Time
-    since: Time
-    """The start of the first hour that is counted."""
-    errors: int = 0
-    """Requests that ended in an error."""
-    errors_absorbed: int = 0
-    """Failed attempts of requests that were then served."""
-    moves: int = 0
-    handoffs: int = 0
-    compactions: int = 0
-    recalls: int = 0
-    tokens_saved: int = 0
-    """Input tokens that compaction took out of requests."""
-    summary_calls: int = 0
-    summary_cost: float = 0
-    """In dollars, by LiteLLM's prices."""
-    observed_requests: int = 0
-    """Requests in observe mode. For those, the counts are of what the relay would have done."""
-    callers: list[CallerUsage]
-    """The heaviest user of tokens first."""
-
-
 class Done(View):
     message: str
 

@@ -20,8 +20,8 @@ def usage_of(attempt: Attempt, served: Served | None = None) -> CallUsage:
     read = reported.input_tokens or (sent.size.tokens if sent else 0)
     written = max(reported.output_tokens or 0, reply.output_tokens or 0)
     if written <= 1 or not reply.finished:  # a Messages stream opens with a count of one
-        written = max(written, load_tokens().count("".join(reply.text)))
-    cached, stored = 0, 0
+        written = max(written, load_tokens().count("".join(reply.text + reply.other_text)))
+    cached, stored = reported.cached_tokens, reported.cache_write_tokens
     cost = attempt.route.account.prices.cost(read, written, cached, stored, sent and sent.conv.body.get("service_tier"))
     return CallUsage(attempt.account, read, written, round(cost * NANO), cached)
 

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.sse import EventParser
-from litellm_context_relay.wire.values import mapping
+from litellm_context_relay.wire.values import mapping, whole_number
 from litellm_context_relay.wire.view import Blob, Reply
 
 
@@ -85,6 +85,16 @@ class ReplyReader(ABC):
         if text and isinstance(text, str):
             self.reply.started = True
             self.reply.text.append(text)
+
+    def _add_other_text(self, text: object) -> None:
+        if text and isinstance(text, str):
+            self.reply.other_text.append(text)
+
+    def _read_cache_use(self, details: object) -> None:
+        reply, fields = self.reply, fields_of(details)
+        reply.cached_tokens = whole_number(fields.get("cached_tokens")) or reply.cached_tokens
+        written = fields.get("cache_write_tokens") or fields.get("cache_creation_tokens")
+        reply.cache_write_tokens = whole_number(written) or reply.cache_write_tokens
 
     def _read_server_tool_use(self, usage: object) -> None:
         """Anthropic counts its own tools' calls in the usage, and LiteLLM's bridges keep that field."""

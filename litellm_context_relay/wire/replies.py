@@ -39,6 +39,7 @@ class ChatReader(ReplyReader):
             # LiteLLM's prompt_tokens already holds cached input, for every provider.
             reply.input_tokens = whole_number(peek(usage, "prompt_tokens")) or reply.input_tokens
             reply.output_tokens = whole_number(peek(usage, "completion_tokens")) or reply.output_tokens
+            self._read_cache_use(peek(usage, "prompt_tokens_details"))
             self._read_server_tool_use(usage)
         for choice in map(fields_of, sequence(source.get("choices"))):
             self._read_message(fields_of(choice.get(field)), first=not choice.get("index"))
@@ -52,6 +53,7 @@ class ChatReader(ReplyReader):
         content = message.get("content")
         if first:
             self._add_text(content)
+        self._add_other_text(message.get("reasoning_content"))
         if not self.reply.started:
             self.reply.started = bool(content) or any(map(message.get, _CHAT_CONTENT))
         if any(map(message.get, _CHAT_STATE)):
@@ -61,6 +63,7 @@ class ChatReader(ReplyReader):
             for call in objects(state["tool_calls"]):
                 self._add_call_id(call.get("id"))
                 self._add_called(mapping(call.get("function")).get("name"))
+                self._add_other_text(mapping(call.get("function")).get("arguments"))
         if audio := message.get("audio"):
             self._add_blob(handle_blob(peek(audio, "id")))
 
@@ -106,12 +109,13 @@ class ResponsesReader(ReplyReader):
         # LiteLLM's logging can put chat's names on this very object.
         reply.input_tokens = whole_number(peek(usage, "input_tokens") or peek(usage, "prompt_tokens"))
         reply.output_tokens = whole_number(peek(usage, "output_tokens") or peek(usage, "completion_tokens"))
+        self._read_cache_use(peek(usage, "input_tokens_details") or peek(usage, "prompt_tokens_details"))
         self._read_server_tool_use(usage)
         reply.stop_reason = string(peek(peek(response, "incomplete_details"), "reason")) or None
         self._add_blob(handle_blob(peek(peek(response, "conversation"), "id")))
         # The ChatGPT back end sends its items only one by one, and an empty list here.
         if output := objects(plain(peek(response, "output"))):
-            reply.output = []
+            reply.output, reply.other_text = [], []
             for item in output:
                 self._add_item(item)
         if not reply.text:
@@ -125,6 +129,7 @@ class ResponsesReader(ReplyReader):
         self.reply.output.append(item)
         self.reply.usage_is_summed |= item.get("type") in _SERVER_CALLS
         self._add_call_id(item.get("call_id"))
+        self._add_other_text(item.get("arguments") or item.get("input"))
         self._add_blob(encrypted_blob(item) or call_blob(item))
         self._add_blob(handle_blob(item.get("container_id")))
         if item.get("type") in ("message", "reasoning"):
@@ -181,10 +186,12 @@ class MessagesReader(ReplyReader):
             self._add_text(text)
         else:
             self._signature += string(delta.get("signature"))
+            self._add_other_text(delta.get("thinking") or delta.get("partial_json"))
             self.reply.started |= bool(delta.get("thinking") or delta.get("partial_json") or delta.get("content"))
 
     def _read_block(self, block: Json) -> None:
         kind = block.get("type")
+        self._add_other_text(block.get("thinking") or str(block.get("input") or ""))
         if kind == "text":
             self._add_text(block.get("text"))
         elif kind in THINKING_TYPES:
@@ -203,6 +210,8 @@ class MessagesReader(ReplyReader):
         if any(counts.values()):
             self._usage |= {field: count for field, count in counts.items() if count is not None}
             self.reply.input_tokens = sum(self._usage.values())
+            self.reply.cached_tokens = self._usage.get("cache_read_input_tokens", 0)
+            self.reply.cache_write_tokens = self._usage.get("cache_creation_input_tokens", 0)
         self.reply.output_tokens = whole_number(peek(usage, "output_tokens")) or self.reply.output_tokens
         self._read_server_tool_use(usage)
         self.reply.usage_is_summed |= len(sequence(peek(usage, "iterations"))) > 1

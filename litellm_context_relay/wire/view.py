@@ -76,6 +76,10 @@ class Reply:
     input_tokens: int | None = None
     """Cached input is counted once."""
     output_tokens: int | None = None
+    cached_tokens: int = 0
+    """The part of the input that came from the provider's prompt cache."""
+    cache_write_tokens: int = 0
+    """The part that was put into it."""
     usage_is_summed: bool = False
     """The provider ran tools of its own, so `input_tokens` adds up several rounds and is not the history's size."""
     stop_reason: str | None = None
@@ -88,5 +92,7 @@ class Reply:
     """Responses only: copies of the finished output items."""
     text: list[str] = field(default_factory=list)
     """The answer's visible text, in pieces."""
+    other_text: list[str] = field(default_factory=list)
+    """Its reasoning and its calls' arguments, in pieces, for a count of them where no usage is reported."""
     rate_limits: Json | None = None
     """The last `codex.rate_limits` event."""

@@ -4,6 +4,7 @@ import pytest
 
 from litellm_context_relay.demo.simulator.control import key_for
 from tests.support.deployment import ESTABLISHED, UNCACHED, payloads
+from tests.support.operating import states
 from tests.support.rig import BOB, HANDOFF, Account, combo, eventually, every_api, on, provider_error, proxy, streamed
 
 pytestmark = proxy(ESTABLISHED)
@@ -89,6 +90,7 @@ def test_an_account_over_its_budget_gets_no_turn_and_writes_no_summary(rig, firs
     talk = rig.conversation()
     assert talk.say("Rename the loader.").account == first
     eventually(lambda: rig.conversation(session=None, **UNCACHED).say("Another job.").account == "b")
+    assert states(rig) == ["cooling_down", "ready"]
     calls = len(rig.log(first))
     talk.work(6)
     reply = talk.say()

@@ -18,6 +18,7 @@ from litellm_context_relay.proxy.routers.accounts import CREDENTIAL_FIELDS, HEAD
 from litellm_context_relay.proxy.routers.base import Router
 from litellm_context_relay.relay.ports import AttemptFailed, Summarised
 from litellm_context_relay.summary import Answer, Prompt
+from litellm_context_relay.wire.reader import peek
 
 TAG = "context-relay"
 # Elsewhere LiteLLM turns a schema into a tool, or the provider refuses its bounds.
@@ -110,8 +111,10 @@ class SummaryCalls:
         answer = Answer(choice.message.content or "", choice.finish_reason == "length") if choice else Answer("")
         account = route.account
         quota = read_quota(attempt.provider_headers(pinned, response), account.provider, time.time(), account.model)
-        tokens = getattr(getattr(response, "usage", None), "total_tokens", 0) or 0
-        return Summarised(answer, quota, tokens, response._hidden_params.get("response_cost"))
+        usage, cost = getattr(response, "usage", None), response._hidden_params.get("response_cost")
+        tokens, written = peek(usage, "total_tokens") or 0, peek(usage, "completion_tokens") or 0
+        cached = peek(peek(usage, "prompt_tokens_details"), "cached_tokens") or 0
+        return Summarised(answer, quota, tokens, cost, written, cached)
 
     def _on_behalf(self) -> Json:
         request = self._request

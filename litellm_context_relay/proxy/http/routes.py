@@ -18,7 +18,7 @@ from litellm_context_relay.admin.reports import LONGEST_PAGE, Reports
 from litellm_context_relay.admin.sessions import SESSION_CURSOR, Sessions
 from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.status import status as read_status
-from litellm_context_relay.admin.usage import usage_report
+from litellm_context_relay.admin.usage import UsageReport, usage_report
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.events.listing import EVENT_CURSOR, EventFilter
 from litellm_context_relay.proxy.http.caller import caller_of_key
@@ -137,7 +137,7 @@ def _add_planning(router: APIRouter, services: Callable[[], Services], combos: C
         """An account's use of its quota over the last 7 days."""
         return await _answer(Reports(services(), combos()).history(account, _time("since", since)))
 
-    @router.get("/report", response_model=views.UsageReport)
+    @router.get("/report", response_model=UsageReport)
     async def report(combo: str | None = None, since: str | None = None) -> Response:
         """What the relay did, and who used the accounts: in the last day, or since up to 30 days ago."""
         return await _answer(usage_report(services(), combos(), combo or None, _time("since", since)))

@@ -15,6 +15,7 @@ from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.proxy import entry, scope
+from litellm_context_relay.proxy.calling import budgets
 from litellm_context_relay.proxy.http import exchange
 from litellm_context_relay.proxy.routers import accounts, barred, installed_router, strategy
 from litellm_context_relay.proxy.routers.base import Router, RouterCall
@@ -48,6 +49,7 @@ class Worker:
             redis = connect(url, None if url else proxy_redis(router or self.router()))
             use_secret(os.environ.get("LITELLM_SALT_KEY") or proxy_server.master_key)
             self._services = Services(self._settings, redis, load_tokens())
+            self._services.over_budget_until = lambda account: budgets.spent_until(self.router(), account)
             self._watcher = alerts.start_watcher(self._services, self.combos)
         return self._services
 
