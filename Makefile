@@ -19,7 +19,7 @@ GET_UV := $(filter .tools/%,$(UV))
 # These two need a database and an earlier release, which the other checks do not.
 ACCEPT = pytest -p no:cacheprovider $(ACCEPTANCE) $(addprefix --ignore=$(ACCEPTANCE)/test_,database.py upgrade.py)
 
-.PHONY: help install demo serve test test-db test-newest test-acceptance test-upgrade test-clients test-live lint bench bench-continuity differential soak
+.PHONY: help install demo serve test test-db test-newest test-acceptance test-upgrade test-clients test-live lint bench bench-continuity bench-cache differential soak
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-18s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -69,6 +69,9 @@ bench: $(READY) ## Measure the time that the plugin adds, beside stock LiteLLM
 
 bench-continuity: $(READY) ## Compare compaction with tail truncation on TRANSCRIPT=path
 	$(BIN)/python -m benchmarks.continuity $(TRANSCRIPT) $(ARGS)
+
+bench-cache: $(READY) $(PREVIOUS_VENV)/bin/litellm ## Measure the prompt cache under short faults, beside stock and commit PREVIOUS
+	$(BIN)/python -m benchmarks.prompt_cache --previous $(PREVIOUS_VENV) $(ARGS)
 
 differential: $(READY) ## Compare the plugin with stock LiteLLM on random pools and faults
 	$(BIN)/python -m benchmarks.differential $(ARGS)

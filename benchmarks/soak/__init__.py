@@ -21,8 +21,8 @@ at once.
 Checks. The simulated provider sees every upstream request, and every message carries its conversation's mark.
 
 - No request fails, since every fault leaves an account that can serve it within `max_wait`. Excused, and counted: a
-  stream that the provider broke after the client had content; a request to the killed worker; and a chain whose
-  owner was in trouble, if Redis had a fault since the chain began and so may lack its history.
+  stream that broke three times in one turn, or on Responses while Redis had a fault; a request to the killed worker;
+  and a chain whose owner was in trouble, if Redis had a fault since the chain began and so may lack its history.
 - No upstream request and no reply holds another conversation's mark. A history that fits arrives whole.
 - No upstream request carries two handoffs.
 - No session has two handoff generations in flight. The lock is in Redis, so a flush or a restart takes it away and

@@ -21,7 +21,15 @@ from litellm_context_relay.core.processes import StartError
 CONVERSATIONS = 200
 _WARM_UP = 8
 """Seconds before the first fault."""
-_MUST_HAPPEN = ("switched", "handoff", "compacted", "replayed", "recalls", "moves with reasoning")
+_MUST_HAPPEN = (
+    "requests for the rest of an answer",
+    "switched",
+    "handoff",
+    "compacted",
+    "replayed",
+    "recalls",
+    "moves with reasoning",
+)
 
 
 class Schedule:

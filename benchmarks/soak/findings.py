@@ -24,7 +24,9 @@ class Check(Enum):
     CONNECTIONS = "no connection is left behind"
     LOG = "the plugin reports no fault of its own"
     SHUTDOWN = "shutdown releases the locks"
-    EXERCISED = "every fault hit, and handoffs, compactions, replays, recalls and moves with reasoning all happened"
+    EXERCISED = (
+        "every fault hit, and handoffs, compactions, replays, recalls, resumes and moves with reasoning happened"
+    )
 
 
 class Findings:

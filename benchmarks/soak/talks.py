@@ -18,6 +18,7 @@ _OPENING = (Step("user", "Hello."), Step("assistant", "Hello. What shall we work
 _THINKING, _QUICK = (5, 25), (0.05, 0.5)
 """Seconds between turns. A third are quick, as an agent's are, and so meet the last turn's background work."""
 _LEAVES = 0.04
+_MOST_RESUMES = 2
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Conversation:
         """False if the conversation cannot go on. After any other failure, the next turn sends the same again."""
         traits, findings = self.traits, self._stage.findings
         self._asked = self._asked or self._items(self._compose())
-        self.observed.stream_broken, began = False, now()
+        self.observed.breaks, began = 0, now()
         headers = request_headers(traits.key, traits.session)
         asking = send(self._stage.http, worker.url, traits.api, self._body(), headers, leave_at_content=leave)
         if leave:
@@ -126,8 +127,10 @@ class Conversation:
 
     def _excuse(self, reply, worker, began):
         troubled = self._stage.findings.troubled
-        if (reply.text or reply.reasoning) and self.observed.stream_broken:
-            return "streams that the provider broke after content"
+        if self.observed.breaks > _MOST_RESUMES:
+            return "streams that broke three times in one turn"
+        if self.observed.breaks and self.traits.api == "responses" and troubled(RECORDS, began):
+            return "streams on Responses that broke while Redis could not have stored the joined reply"
         if troubled(worker, began):
             return "requests to the killed worker"
         if self._previous and troubled(self._owner, began) and troubled(RECORDS, self._began):

@@ -34,7 +34,8 @@ class Observed:
     began: float = field(default_factory=now)
     marks: list = field(default_factory=list)
     """Those of the history that the client is sending."""
-    stream_broken: bool = False
+    breaks: int = 0
+    """How often a stream has broken in the turn under way."""
     first_in_band: float = math.inf
     """No lock for a handoff can be older than this."""
     generating: dict = field(default_factory=dict)
@@ -118,7 +119,7 @@ class Witness(Provider):
             raise
         if not call.summary and (observed := self._observed(call.text)):
             self.hits[call.account, "served"] += 1
-            observed.stream_broken |= bool(served.stream) and served.fault in ("cut", "late", "stall")
+            observed.breaks += bool(served.stream) and served.fault in ("cut", "late", "stall")
             if self.account(call.account).settings.used >= _HANDOFF_THRESHOLD:
                 observed.first_in_band = min(observed.first_in_band, now())
         return served
@@ -129,6 +130,7 @@ class Witness(Provider):
             self._findings.fail(Check.WHOLE, f"a request to {account.name} has none of its messages")
             return ModelOutput(account.name, "Nothing was asked."), {}
         # The client may have left this turn and gone on, so only what came before it is looked for.
+        self._findings.seen["requests for the rest of an answer"] += "connection dropped" in prompt.text
         latest = max(marks, key=_turn_of)
         earlier = observed.marks[: _turn_of(latest)]
         if not observed.large and (lost := [mark for mark in earlier if f"About {mark}:" not in prompt.text]):

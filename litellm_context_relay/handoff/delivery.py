@@ -107,7 +107,8 @@ class HandoffDelivery:
             return Delivery(is_gone=due is not None and due.expected_until < now)
         if handoff.from_account == account or not session.continues(handoff.messages, conv, previous):
             return NO_DELIVERY
-        harm = conv.marks_cache or conv.signed_thinking or bool(previous) or not handoff.messages.opens(conv)
+        is_cached = conv.marks_cache or session.thread.is_cached
+        harm = is_cached or conv.signed_thinking or bool(previous) or not handoff.messages.opens(conv)
         keep = settings.handoff_delivery == "keep" or (settings.handoff_delivery == "auto" and harm)
         return Delivery(HandoffText(_render(handoff), keep, handoff.messages, name))
 

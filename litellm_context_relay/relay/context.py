@@ -16,6 +16,7 @@ from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.relay.ports import Request, Upstream
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.relay.snapshot import History, Snapshot, with_needs
+from litellm_context_relay.relay.way_back import open_way_back
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.sessions.estimate import estimate
 from litellm_context_relay.sessions.identity import identify
@@ -125,7 +126,6 @@ def _with_history(
     ceilings = {
         account: most for account, most in thread.ceilings.items() if is_recent or account == thread.compacted_on
     }
-    back = thread.way_back
     earlier = bound.tokens if conv.previous_id else None  # a chain's request holds only its new items
     return replace(
         demand,
@@ -138,7 +138,7 @@ def _with_history(
         since=thread.since,
         at_user_turn=not conv.in_tool_loop,
         avoid=thread.avoid,
-        way_back=back.account if back and back.is_open(settings, services.clock()) else None,
+        way_back=open_way_back(thread, settings, services.clock()),
         chain_owner=bound.owner if conv.previous_id or bound.pinned else None,
         pinned=bound.pinned,
         readers=bound.readers([route.account for route in request.routes]) if bound.chained else None,

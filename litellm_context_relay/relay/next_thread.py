@@ -5,7 +5,7 @@ from litellm_context_relay.handoff.delivery import after_carrying
 from litellm_context_relay.relay.outcome import Hit, Outcome
 from litellm_context_relay.relay.rewritten import Rewritten
 from litellm_context_relay.relay.snapshot import History, Snapshot
-from litellm_context_relay.routing import way_back
+from litellm_context_relay.relay.way_back import next_way_back
 from litellm_context_relay.routing.verdicts import Block
 from litellm_context_relay.sessions.thread import Thread
 from litellm_context_relay.sessions.usage import Usage, judge_usage, was_truncated
@@ -23,7 +23,10 @@ _CHANGES_EVERY_TURN = frozenset(
 def next_thread(snapshot: Snapshot, history: History, outcome: Outcome, hit: Hit, now: float) -> Thread:
     session, attempt, reply = history.session, hit.attempt, outcome.reply
     changes = session.after_turn(history.conv, reply, now) | _place(session.thread, hit)
-    changes |= {"way_back": _way_back(session.thread, outcome, hit), "told": outcome.told or session.thread.told}
+    hits = [(each.attempt.account, each.served.failure is not None) for each in (*outcome.earlier, hit)]
+    changes["way_back"] = next_way_back(session.thread, hits, attempt.decision)
+    changes["told"] = outcome.told or session.thread.told
+    changes["is_cached"] = session.thread.is_cached or reply.cached_tokens > 0
     first = attempt.decision.verdicts.first(_MOST_OUTGROWN)
     changes["too_large_for"] = tuple(verdict.id for verdict in first if verdict.block is Block.SIZE)
     if sent := attempt.sent:
@@ -74,17 +77,6 @@ def _place(thread: Thread, hit: Hit) -> Json:
     elif avoid:
         changes["since"] = thread.since + _TICK  # so that a slow turn, which began before the break, does not erase it
     return changes
-
-
-def _way_back(thread: Thread, outcome: Outcome, hit: Hit) -> way_back.WayBack | None:
-    attempt, demand = hit.attempt, hit.attempt.state.demand
-    home = thread.account or demand.avoid
-    if not thread.way_back and home in (None, attempt.account):
-        return None
-    left = attempt.decision.verdicts.get(home) if home != attempt.account and not demand.is_detour else None
-    broke = {each.attempt.account for each in (*outcome.earlier, hit) if each.served.failure}
-    served_by = None if hit.served.failure else attempt.account
-    return way_back.after_turn(thread.way_back, demand, left, thread.at, served_by, broke)
 
 
 def _size(history: History, hit: Hit, sent: Rewritten) -> Json:

@@ -3,7 +3,6 @@
 from pydantic import BaseModel
 
 from litellm_context_relay.adapting import Reduction
-from litellm_context_relay.routing.way_back import WayBack
 from litellm_context_relay.sessions.covered import Covered, Question
 
 
@@ -56,6 +55,14 @@ class Recalled(BaseModel, frozen=True):
     lookups: tuple[Lookup, ...]
     answered: bool = True
     """False for those made beside a call of the client's own, which the next turn answers."""
+
+
+class WayBack(BaseModel, frozen=True):
+    """An account that a session has left for a short fault, and when it last had a turn there."""
+
+    account: str
+    used_at: float
+    failed_returns: int = 0
 
 
 class Told(BaseModel, frozen=True):

@@ -1,18 +1,30 @@
 """A real model behind the proxy. It is far too small to write a good summary, so only the plumbing is checked."""
 
 import html
+import threading
 
 import httpx
 import pytest
 
 from litellm_context_relay.core.processes import HOST, Server, free_port
+from tests.live.cutter import Cutter
 from tests.live.supplies import llama_server, model_file
 from tests.support.conversation import prose
-from tests.support.rig import HANDOFF, Account, ProxySetup, combo, eventually, every_api, proxy, streamed_or_not
+from tests.support.rig import (
+    HANDOFF,
+    Account,
+    ProxySetup,
+    combo,
+    eventually,
+    every_api,
+    proxy,
+    streamed,
+    streamed_or_not,
+)
 
 pytestmark = [proxy(ProxySetup()), pytest.mark.timeout(900)]
 
-PORT = free_port()
+PORT, CUTTER_PORT = free_port(), free_port()
 WINDOW = 2048
 OVERFLOW = "exceeds the available context size"
 OUTPUT_LIMITS = {"chat": "max_tokens", "responses": "max_output_tokens", "messages": "max_tokens"}
@@ -128,3 +140,30 @@ def test_a_history_that_fits_is_compacted_so_that_the_answer_has_an_eighth_of_th
     assert served_by(rig, reply) == "a" and reply.actions == {"compacted"}
     # With `ignore_eos` the model writes until it is stopped, so the length of its answer is the room that it had.
     assert reply.usage["completion_tokens"] == room
+
+
+def behind_cutter():
+    params = {"api_base": f"http://{HOST}:{CUTTER_PORT}/v1", "temperature": 0, "use_chat_completions_api": True}
+    return Account(WINDOW, "hosted_vllm/smol", params)
+
+
+@every_api
+@streamed
+@pytest.mark.parametrize("cut_after", [25, 70])
+@combo(a=behind_cutter(), b=behind_cutter())
+def test_a_cut_stream_goes_on_without_a_gap_or_a_repetition_or_ends_in_an_error(rig, llama, cut_after):
+    with Cutter(CUTTER_PORT, llama.url) as cutter:
+        cutter.cut_after = cut_after
+        threading.Thread(target=cutter.serve_forever).start()
+        try:
+            reply = rig.conversation(**{OUTPUT_LIMITS[rig.api]: 80}, timeout=800).say("Explain why the sky is blue.")
+        finally:
+            cutter.shutdown()
+    begun, *later = cutter.answers
+    print("resumed" if reply.text != begun else "ended in an error", cutter.answers)
+    assert later and reply.text.startswith(begun)
+    if reply.error:
+        assert reply.text == begun
+    else:
+        rest, answer, ending = ("".join(text.split()) for text in (reply.text[len(begun) :], later[-1], begun))
+        assert answer.endswith(ending[-12:] + rest)

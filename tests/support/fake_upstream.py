@@ -45,6 +45,7 @@ class FakeAccount:
     """What it counts for a request's attachments, if not what we guess."""
     reports: int | None = None
     """The input tokens that it reports, in place of the true number."""
+    cached_tokens: int = 0
     failures: list = field(default_factory=list)
     """Given to its next calls, in order."""
     breaks: int = 0
@@ -168,6 +169,7 @@ class FakeUpstream:
             return Served("the response", route, reply=Reply(started=True), failure=Failure(Fault.SERVER))
         reported = size if account.reports is None else account.reports
         reply = Reply(started=True, finished=True, input_tokens=reported, output_tokens=2, text=[account.answer])
+        reply.cached_tokens = account.cached_tokens
         return Served("the response", route, quota=pool.quota(account), reply=reply, cached=self.chat.cached)
 
     async def summarise(self, route, prompt):

@@ -60,7 +60,7 @@ async def test_a_slow_turn_that_began_before_the_break_does_not_erase_it(make_po
 @with_and_without_an_id
 async def test_what_a_full_redis_refused_holds_on_its_worker_until_a_later_turn_is_stored(make_pool, tmp_path, session):
     with RedisServer(tmp_path) as server:
-        pool = make_pool(a={}, b={}, c={}, redis_url=server.url)
+        pool = make_pool(a={}, b={}, c={}, redis_url=server.url, settings={"return_after": "never"})
         chat = pool.chat(session=session)
         await chat.say()
         chat.messages.append({"role": "user", "content": "Go on."})

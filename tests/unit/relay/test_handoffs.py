@@ -81,6 +81,15 @@ async def test_it_stays_where_removing_it_would_do_harm(make_pool, delivery, fie
     assert carried(pool) == [0, 1, later, later]
 
 
+async def test_it_stays_where_the_provider_caches_unasked(make_pool):
+    pool = make_pool(a={}, b={})
+    pool["a"].cached_tokens = 10
+    chat = await about_to_move(pool)
+    for _ in range(3):
+        await chat.say()
+    assert carried(pool) == [0, 1, 1, 1]
+
+
 @pytest.mark.parametrize("trouble", ["refused", "not delivered", "cached"])
 async def test_a_reply_that_does_not_arrive_leaves_it_for_the_next(make_pool, trouble):
     pool = make_pool(a={}, b={})
