@@ -9,6 +9,7 @@ from pathlib import Path
 
 import httpx
 
+from litellm_context_relay.demo import story
 from tests.support.conversation import Conversation
 
 
@@ -37,6 +38,8 @@ def test_the_demo_plays_both_acts_serves_a_client_when_kept_and_clears_up(tmp_pa
     assert turns[0] == turns[1] != []
     assert reply.account == "work" and page.status_code == 200
     assert [(handoff["sessionId"], handoff["fromAccount"]) for handoff in waiting] == [("review", "personal")]
+    progress = waiting[0]["taskProgress"]
+    assert progress and any(progress in f"{step.ask} {step.answer}" for step in story.SECOND_SESSION)
     with socket.socket() as probe:
         assert probe.connect_ex(("127.0.0.1", httpx.URL(facts["proxy"]).port)) != 0
     assert not list(tmp_path.iterdir())

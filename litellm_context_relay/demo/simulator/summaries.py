@@ -23,7 +23,7 @@ def asks_for_summary(prompt: ModelInput) -> bool:
 
 
 def summarise(prompt: ModelInput) -> Json:
-    text = "\n".join(prompt.turns)
+    text = "\n".join(prompt.turns).rsplit("</conversation>", 1)[0]  # what follows is the relay's own request
     sentences = _distinct(SENTENCE.findall(text))
     markers = _distinct(MARKER.findall(text))
     progress = [sentence for sentence in sentences if PROGRESS.search(sentence)] or sentences
