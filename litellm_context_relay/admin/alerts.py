@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
-from litellm_context_relay.admin.status import is_usable
+from litellm_context_relay.admin.status import DEAD_CREDENTIAL, is_usable
 from litellm_context_relay.admin.views import AccountView, ComboView
 from litellm_context_relay.core.durations import describe
 from litellm_context_relay.core.records import Fault
@@ -36,7 +36,7 @@ def alerts_for(combo: ComboView, alert_before: float, now: datetime) -> list[Ale
 
 
 def _is_dead(account: AccountView) -> bool:
-    refused = account.state == "cooling_down" and account.fault in (Fault.AUTH, Fault.SIGNED_OUT)
+    refused = account.state == "cooling_down" and account.fault in DEAD_CREDENTIAL
     return refused or account.state == "missing_credentials"
 
 
@@ -48,7 +48,6 @@ def _dead(account: AccountView, combo: ComboView) -> Alert:
 
 def _why_out(account: AccountView, now: datetime) -> str:
     if account.state == "cooling_down" and account.resets_at:
-        return (
-            f"{account.label}: {account.fault or 'out'}, back in {describe((account.resets_at - now).total_seconds())}"
-        )
+        wait = describe((account.resets_at - now).total_seconds())
+        return f"{account.label}: {account.fault}, {'tried again' if account.return_is_guess else 'back'} in {wait}"
     return f"{account.label}: {'only its reserve is left' if account.reserve_only else account.state.replace('_', ' ')}"

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 from litellm_context_relay.accounts.orders import OrderStore
+from litellm_context_relay.admin.lookup import NotFound, hint, quoted
+from litellm_context_relay.admin.views import HandoffView
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.events.event import Event
-from litellm_context_relay.events.listing import EventListing
+from litellm_context_relay.events.listing import EventFilter, EventListing, read_one
 from litellm_context_relay.events.store import EventStore
-from litellm_context_relay.handoff.record import NOT_SHOWN, Handoff
+from litellm_context_relay.handoff.record import NOT_SHOWN
 from litellm_context_relay.sessions import index
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
@@ -28,7 +30,7 @@ class Listings:
 
     async def handoffs(
         self, limit: int, cursor: str | None = None, combo: str | None = None
-    ) -> tuple[list[Handoff], str | None]:
+    ) -> tuple[list[HandoffView], str | None]:
         """A page of handoffs in no set order, and the next cursor. A short or empty page may still have one."""
         step, _, after = (cursor or "0").partition("-")
         position, chosen = int(step), list[str]()
@@ -44,35 +46,49 @@ class Listings:
                 break
         return await self._read_handoffs(chosen), str(position) if position else None
 
-    async def session(self, session: str) -> tuple[Event | None, dict[str, str]]:
-        """A session's last decision, and by combo the account that an operator prefers for it."""
-        batch = Batch()
+    async def latest(self, wanted: EventFilter) -> list[Event]:
+        """The last requests and moves under one session id, newest first, with side calls and sub-agents last."""
+        batch, session = Batch(), wanted.session or ""
         decision = batch.add("GET", self._events.decision_key(session))
         latest = batch.add("HVALS", self._events.latest_key(session))
-        orders = batch.add("HGETALL", self._orders.session_key(session))
         await self._redis.send(batch)
-        events = filter(None, (decode(Event, raw) for raw in (decision.value, *latest.value)))
-        return max(events, key=lambda event: event.at, default=None), orders.value
+        events = filter(None, map(wanted.match, {decision.value or "", *latest.value}))
+        return sorted(events, key=lambda event: (event.side_call or event.sub_agent, -event.at))
 
-    async def session_handoffs(self, session: str, limit: int, combo: str | None = None) -> list[Handoff]:
+    async def preferred(self, session: str) -> dict[str, str]:
+        """By combo, the account that an operator prefers for a session."""
+        return dict(await read_one(self._redis, "HGETALL", self._orders.session_key(session)))
+
+    async def session_handoffs(self, session: str, limit: int, combo: str | None = None) -> list[HandoffView]:
         start = self._handoff_pattern(combo).removesuffix("*")
         listed = await index.members(self._redis, self._keys, session)
         return await self._read_handoffs([key for key in listed if key.startswith(start)][:limit])
 
     async def knows(self, session: str) -> bool:
-        return any(await self.session(session)) or bool(await index.members(self._redis, self._keys, session))
+        found = await self.latest(EventFilter(session=session)) or await self.preferred(session)
+        return bool(found or await index.members(self._redis, self._keys, session))
 
-    async def recent_sessions(self) -> set[str]:
-        return await EventListing(self._redis, self._events).sessions()
+    async def unknown(self, session: str) -> NotFound:
+        """The error for a session that was not found. Pass its stored name: a raw id may be a key."""
+        if await self.latest(EventFilter(session=session)):
+            return NotFound(f"Session {quoted(session)} has no such combo, caller or end user. `sessions` lists them.")
+        recent = await EventListing(self._redis, self._events).sessions()
+        if session in recent:
+            return NotFound(f"Session {quoted(session)} has been silent too long: only its events are left.")
+        nearest = hint(session, recent, "No session has been seen lately.")
+        return NotFound(f"Nothing is stored about session {quoted(session)}. {nearest}")
 
     def _handoff_pattern(self, combo: str | None) -> str:
         return self._keys.pattern("handoff") if combo is None else self._keys.pattern("handoff", combo)
 
-    async def _read_handoffs(self, keys: Sequence[str]) -> list[Handoff]:
+    async def _read_handoffs(self, keys: Sequence[str]) -> list[HandoffView]:
         batch = Batch()
         slots = [batch.add("GET", key) for key in keys]  # one each: they lie in any cluster slot
         await self._redis.send(batch)
-        return [handoff for slot in slots if (handoff := decode(Handoff, slot.value, NOT_SHOWN))]
+        found = zip(keys, (decode(HandoffView, slot.value, NOT_SHOWN) for slot in slots), strict=True)
+        return [
+            one.model_copy(update={"caller": key.partition("}:")[2].partition(":")[0]}) for key, one in found if one
+        ]
 
 
 def _cursor_of(key: str) -> str:

@@ -1,4 +1,4 @@
-"""Finds the combo, account, session or time that an operator names, or says what they may have meant."""
+"""Finds the combo, account or time that an operator names, or says what they may have meant."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,7 +6,6 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from litellm_context_relay.accounts.account import Route
-from litellm_context_relay.admin.listings import Listings
 from litellm_context_relay.config.names import nearest
 from litellm_context_relay.core.durations import parse_duration
 
@@ -25,7 +24,7 @@ class NotFound(InvalidRequest):
 
 def find_combo(combos: Combos, name: str) -> Sequence[Route]:
     if name not in combos:
-        raise NotFound(f"There is no combo {_quoted(name)}. {_hint(name, combos, 'This proxy has no combos.')}")
+        raise NotFound(f"There is no combo {quoted(name)}. {hint(name, combos, 'This proxy has no combos.')}")
     return combos[name]
 
 
@@ -39,26 +38,17 @@ def find_account(combos: Combos, account: str, combo: str | None = None) -> Rout
         ]
         if len(labelled) == 1:
             return labelled[0]
-        lack = "There is no" if combo is None else f"Combo {_quoted(combo)} has no"
-        raise NotFound(f"{lack} account {_quoted(account)}. {_hint(account, routes, 'There are no accounts.')}")
+        lack = "There is no" if combo is None else f"Combo {quoted(combo)} has no"
+        raise NotFound(f"{lack} account {quoted(account)}. {hint(account, routes, 'There are no accounts.')}")
     return routes[account]
 
 
-async def unknown_session(listings: Listings, session: str) -> NotFound:
-    """The error for a session of which nothing is stored. Pass its stored name: a raw id may be a key."""
-    recent = await listings.recent_sessions()
-    if session in recent:
-        return NotFound(f"Session {_quoted(session)} has been silent too long: only its events are left.")
-    hint = _hint(session, recent, "No session has been seen lately.")
-    return NotFound(f"Nothing is stored about session {_quoted(session)}. {hint}")
-
-
-def _hint(name: str, valid: Iterable[str], otherwise: str) -> str:
+def hint(name: str, valid: Iterable[str], otherwise: str) -> str:
     closest = nearest(name, sorted(valid))
-    return otherwise if closest is None else f"Did you mean {_quoted(closest)}?"
+    return otherwise if closest is None else f"Did you mean {quoted(closest)}?"
 
 
-def _quoted(name: str) -> str:
+def quoted(name: str) -> str:
     return repr(name if len(name) <= 130 else f"{name[:130]}...")
 
 

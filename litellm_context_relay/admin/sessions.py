@@ -3,11 +3,13 @@
 from collections.abc import AsyncIterator, Sequence
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.admin.listings import Listings
 from litellm_context_relay.admin.lookup import Combos, NotFound, find_combo
 from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.views import OwnSession, SessionPage, SessionView, WaitingFor, to_datetime
 from litellm_context_relay.events.event import Event
-from litellm_context_relay.events.store import KEPT_SESSIONS, SessionEntry, latest_field
+from litellm_context_relay.events.listing import EventFilter, read_one
+from litellm_context_relay.events.store import DECISION_LIFE, KEPT_SESSIONS, SessionEntry, latest_field
 from litellm_context_relay.planning.history import quota_windows
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.sessions.identity import stored_name
@@ -25,12 +27,13 @@ class Sessions:
         self._services, self._combos = services, combos
 
     async def page(self, limit: int, cursor: str | None, combo: str | None, search: str | None) -> SessionPage:
-        """Newest first, then those of which only an order is left. `search` is part of an id, alias, user or team."""
+        """Newest first, then those of which only an order is left. `search` is part of any name in a row."""
         if combo is not None:
             find_combo(self._combos, combo)
         start, found = int(cursor or 0), list[SessionEntry]()
+        labels = {route.account.id: route.account.label for routes in self._combos.values() for route in routes}
         async for entry in self._listed_or_steered():
-            if combo in (None, entry.combo) and _matches(entry, (search or "").strip()):
+            if combo in (None, entry.combo) and _matches(entry, labels.get(entry.account or ""), search or ""):
                 found.append(entry)
                 if len(found) > start + limit:
                     break
@@ -45,8 +48,10 @@ class Sessions:
         A client may send side calls with the same id to other combos, so a request in `combo` beats a newer one.
         """
         await self._services.outbox.send()
-        events = await self._latest(caller, session) if caller and self._combos else []
-        event = max(events, key=lambda one: (one.combo == combo, one.at), default=None)
+        events = await self._latest(caller, session) if caller else []
+        event = max(
+            events, key=lambda one: (not (one.side_call or one.sub_agent), one.combo == combo, one.at), default=None
+        )
         if event is None:
             raise NotFound("This key has sent no request in that session in the last day.")
         now = self._services.clock()
@@ -62,10 +67,9 @@ class Sessions:
             newest = (entry.session for entry in await self._chunk(0) if entry.caller == caller)
             if (session := next(newest, None)) is None:
                 return []
-        batch, key = Batch(), self._services.events.latest_key(stored_name(session.strip()))
-        stored = batch.add("HMGET", key, *(latest_field(caller, combo) for combo in self._combos))
-        await self._services.redis.send(batch)
-        return [event for raw in stored.value if (event := decode(Event, raw))]
+        wanted = EventFilter(session=stored_name(session), caller=caller)
+        found = await Listings(self._services.redis, self._services.keys).latest(wanted)
+        return [event for event in found if event.combo in self._combos]
 
     async def _quota(self, route: Route) -> dict[str, float | None]:
         services, batch = self._services, Batch()
@@ -77,11 +81,11 @@ class Sessions:
         return {"used": fullest.used if fullest else None, "resets_at": fullest.resets_at if fullest else None}
 
     async def _listed_or_steered(self) -> AsyncIterator[SessionEntry]:
-        seen: set[tuple[str, str | None, str | None]] = set()  # a renamed key lists its session a second time
+        seen: set[tuple[str, str | None, str]] = set()  # a move, or a renamed key, lists a session a second time
         for start in range(0, KEPT_SESSIONS, _CHUNK):
             entries = await self._chunk(start)
             for entry in entries:
-                if (name := (entry.session, entry.combo, entry.caller)) not in seen:
+                if (name := (entry.session, entry.combo, latest_field(entry))) not in seen:
                     seen.add(name)
                     yield entry
             if not entries:
@@ -92,16 +96,13 @@ class Sessions:
                 yield SessionEntry(order.session, order.combo)
 
     async def _chunk(self, start: int) -> list[SessionEntry]:
-        services, batch = self._services, Batch()
-        members = services.events.read_sessions(batch, services.clock(), start, _CHUNK)
-        await services.redis.send(batch)
-        return list(filter(None, map(SessionEntry.parse, members.value)))
+        key, oldest = self._services.events.sessions_key, self._services.clock() - DECISION_LIFE
+        members = await read_one(self._services.redis, "ZREVRANGEBYSCORE", key, "+inf", oldest, "LIMIT", start, _CHUNK)
+        return list(filter(None, map(SessionEntry.parse, members)))
 
     async def _views(self, entries: Sequence[SessionEntry]) -> list[SessionView]:
         services, batch = self._services, Batch()
-        events = [
-            batch.add("HGET", services.events.latest_key(e.session), latest_field(e.caller, e.combo)) for e in entries
-        ]
+        events = [batch.add("HGET", services.events.latest_key(e.session), latest_field(e)) for e in entries]
         orders = [services.orders.read_session_use(batch, entry.session, entry.combo or "") for entry in entries]
         await services.redis.send(batch)
         views = []
@@ -113,9 +114,9 @@ class Sessions:
         return views
 
 
-def _matches(entry: SessionEntry, search: str) -> bool:
-    names = (entry.session, entry.caller, entry.key_alias, entry.user, entry.team, entry.team_alias)
-    return any(search.casefold() in name.casefold() for name in names if name) or stored_name(search) == entry.session
+def _matches(entry: SessionEntry, label: str | None, search: str) -> bool:
+    part = search.strip().casefold()
+    return any(part in name.casefold() for name in (*entry, label) if name) or stored_name(search) == entry.session
 
 
 def _awaited(event: Event, routes: dict[str, Route], now: float) -> WaitingFor | None:

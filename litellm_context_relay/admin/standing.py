@@ -4,6 +4,7 @@ from litellm_context_relay.accounts.orders import SESSION_ORDER_LIFE, Orders
 from litellm_context_relay.admin.lookup import Combos
 from litellm_context_relay.admin.views import OrderList, StandingOrder, to_datetime
 from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.listing import read_one
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.store.batch import Batch
 
@@ -28,20 +29,21 @@ class StandingOrders:
         batch.add("ZREMRANGEBYSCORE", self._steered, "-inf", now)
         batch.add("EXPIRE", self._steered, SESSION_ORDER_LIFE)
 
-    async def listing(self) -> OrderList:
+    async def read(self) -> Orders:
         batch = Batch()
         orders = self._services.orders.read(batch)
         await self._services.redis.send(batch)
-        found = self._general(orders()) + await self.for_sessions()
+        return orders()
+
+    async def listing(self) -> OrderList:
+        found = self._general(await self.read()) + await self.for_sessions()
         return OrderList(now=to_datetime(self._services.clock()), orders=found)
 
     async def for_sessions(self) -> list[StandingOrder]:
         """The orders for single sessions, the newest first."""
         services, batch = self._services, Batch()
-        listed = batch.add("ZREVRANGE", self._steered, 0, _MOST_SESSIONS - 1)
-        await services.redis.send(batch)
-        batch = Batch()
-        stored = {session: batch.add("HGETALL", services.orders.session_key(session)) for session in listed.value}
+        listed = await read_one(services.redis, "ZREVRANGE", self._steered, 0, _MOST_SESSIONS - 1)
+        stored = {session: batch.add("HGETALL", services.orders.session_key(session)) for session in listed}
         await services.redis.send(batch)
         return [
             self._use(combo, account, session)
@@ -52,16 +54,14 @@ class StandingOrders:
     async def withdraw_orphans(self) -> None:
         """Withdraws the orders whose account or combo no worker has had for ORPHAN_LIFE."""
         services, batch, now = self._services, Batch(), self._services.clock()
-        orders, marks = services.orders.read(batch), batch.add("HGETALL", self._orphans)
-        await services.redis.send(batch)
-        batch = Batch()
-        orphans = {_describe(order): order for order in self._general(orders()) if order.orphaned}
-        for name in marks.value.keys() - orphans.keys():
+        orphans = {_describe(order): order for order in self._general(await self.read()) if order.orphaned}
+        marks = await read_one(services.redis, "HGETALL", self._orphans)
+        for name in marks.keys() - orphans.keys():
             batch.add("HDEL", self._orphans, name)
         for name, order in orphans.items():
             batch.add("HSETNX", self._orphans, name, int(now))
             batch.add("EXPIRE", self._orphans, _WATCHED_WITHIN)
-            if now - int(marks.value.get(name, now)) >= ORPHAN_LIFE:
+            if now - int(marks.get(name, now)) >= ORPHAN_LIFE:
                 self._withdraw(batch, order)
                 reason = f"the order to {name} is withdrawn, as its account or combo has been gone for a day"
                 services.reporter.report(batch, Event(at=now, kind="order", account=order.account, reason=reason))

@@ -1,7 +1,7 @@
 """Every account's state and forecast, from the same records and rules that route a request."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import datetime
 
 from litellm_context_relay.accounts import health
@@ -19,8 +19,9 @@ from litellm_context_relay.admin.views import (
 )
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.errors import StoreError
-from litellm_context_relay.planning.forecast import LOOKS_BACK, Forecast, combo_runs_out_at, forecast
-from litellm_context_relay.planning.history import HistoryStore, quota_windows, with_current
+from litellm_context_relay.core.records import Fault, QuotaWindow
+from litellm_context_relay.planning import history
+from litellm_context_relay.planning.forecast import LOOKS_BACK, Forecast, combo_forecast, first_to_run_out, forecast
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.routing.decide import Decision, decide
 from litellm_context_relay.routing.facts import Demand
@@ -28,18 +29,24 @@ from litellm_context_relay.routing.fit import TOO_LARGE
 from litellm_context_relay.routing.verdicts import Block, Tier, Verdict
 from litellm_context_relay.store.batch import Batch
 
+DEAD_CREDENTIAL = (Fault.AUTH, Fault.SIGNED_OUT)
+_NOT_IN_FORCE = "; the order does not hold in observe mode, where LiteLLM still routes to it"
+
 
 @dataclass(frozen=True, slots=True)
 class _Survey:
-    """What was read about the accounts, apart from their states, which the tracker holds. Both are by account."""
+    """What was read about the accounts, apart from their states, which the tracker holds."""
 
     now: float
     too_large: dict[str, int | None]
-    forecasts: dict[str, Forecast | None]
+    forecasts: dict[str, dict[QuotaWindow, Forecast]]
+    pools: dict[str, set[str]]
+    """By account, the pools of its declared quotas. Accounts without one are left out."""
 
 
 async def status(services: Services, combos: Combos, only: str | None = None) -> StatusView:
     """The store and the combos, or `only` one of them. With Redis down, accounts are as this worker last knew them."""
+    pools = _pools(combos)
     if only is not None:
         combos = {only: find_combo(combos, only)}
     combos = {name: [await services.with_budget(route) for route in group] for name, group in combos.items()}
@@ -50,35 +57,41 @@ async def status(services: Services, combos: Combos, only: str | None = None) ->
     counts = {account: services.accounts.count_too_large(batch, account, services.clock()) for account in routes}
     try:
         await redis.send(batch)
-    except StoreError as error:
-        store = StoreView(kind=redis.kind, description=redis.describe(), healthy=False, problem=str(error))
-    else:
         take()
-        store = StoreView(kind=redis.kind, description=redis.describe(), healthy=True, problem=redis.problem)
+        healthy, problem = True, redis.problem
+    except StoreError as error:
+        healthy, problem = False, str(error)
+    store = StoreView(kind=redis.kind, description=redis.describe(), healthy=healthy, problem=problem)
     forecasts = await _forecasts(services, list(routes.values()))
-    survey = _Survey(services.clock(), {account: count.value for account, count in counts.items()}, forecasts)
+    too_large = {account: count.value for account, count in counts.items()}
+    survey = _Survey(services.clock(), too_large, forecasts, pools)
     views = [_combo(services, combos, name, survey) for name in combos]
     return StatusView(now=to_datetime(survey.now), store=store, combos=views)
 
 
 def is_usable(account: AccountView, now: datetime) -> bool:
     """It can serve, or is out for no longer than a rate limit lasts."""
-    if account.state == "cooling_down" and account.resets_at:
+    if account.state == "cooling_down" and account.resets_at and not account.return_is_guess:
         return (account.resets_at - now).total_seconds() <= health.RATE_LIMIT_SPAN
     return account.can_serve
 
 
-async def _forecasts(services: Services, routes: list[Route]) -> dict[str, Forecast | None]:
-    batch, history, now, state = Batch(), HistoryStore(services.keys), services.clock(), services.tracker.state
-    known = [route for route in routes if quota_windows(state(route), now)]
-    stored = [history.read(batch, route.account.id, now - LOOKS_BACK) for route in known]
+def _pools(combos: Combos) -> dict[str, set[str]]:
+    routes = (route for group in combos.values() for route in group)
+    return {route.account.id: pools for route in routes if (pools := {q.pool for q in route.declared if q.pool})}
+
+
+async def _forecasts(services: Services, routes: list[Route]) -> dict[str, dict[QuotaWindow, Forecast]]:
+    batch, store, now, state = Batch(), history.HistoryStore(services.keys), services.clock(), services.tracker.state
+    known = [route for route in routes if history.quota_windows(state(route), now)]
+    stored = [store.read(batch, route.account.id, now - LOOKS_BACK) for route in known]
     with suppress(StoreError):
         await services.redis.send(batch)
     forecasts = {}
-    for route, points in zip(known, stored, strict=True):
-        reserve = route.account.settings.reserve
-        windows, limit = quota_windows(state(route), now), 1 - reserve.share if reserve else 1
-        forecasts[route.account.id] = forecast(windows, with_current(points(), state(route), now), limit, now)
+    for route, read in zip(known, stored, strict=True):
+        reserve, points = route.account.settings.reserve, history.with_current(read(), state(route), now)
+        windows, limit = history.quota_windows(state(route), now), 1 - reserve.share if reserve else 1
+        forecasts[route.account.id] = {window: forecast(window, points, limit, now) for window in windows}
     return forecasts
 
 
@@ -87,18 +100,25 @@ def _combo(services: Services, combos: Combos, name: str, survey: _Survey) -> Co
     routes = sorted(combos[name], key=lambda route: (route.account.order, route.account.position))
     preferred = next((route.account.id for route in routes if route.account.id == orders.use.get(name)), None)
     decision = decide(services.tracker.pool(Ranking(routes)), Demand(preferred=preferred), settings, survey.now)
-    accounts = [_account(verdict, settings, survey) for verdict in decision.verdicts]
-    usable = {account.id for account in accounts if is_usable(account, to_datetime(survey.now))}
-    back_at = [verdict.retry_at for verdict in decision.verdicts if verdict.retry_at and verdict.id not in usable]
-    runs_out_at = combo_runs_out_at([survey.forecasts.get(account) for account in usable], back_at, survey.now)
+    mode = orders.mode(name, settings.mode)
+    accounts = [_account(verdict, settings, survey, mode == "observe") for verdict in decision.verdicts]
+    usable = [account for account in accounts if is_usable(account, to_datetime(survey.now))]
+    # Accounts that draw on the same pools have one quota between them.
+    distinct = {frozenset(survey.pools.get(one.id, ())) or one.id: one for one in usable}.values()
+    outlooks = {one.label: first_to_run_out(survey.forecasts.get(one.id, {}).values()) for one in distinct}
+    out = {one.id: one.label for one in accounts if one not in usable and not one.return_is_guess}
+    back_at = {out[v.id]: v.retry_at for v in decision.verdicts if v.retry_at and v.id in out}
+    outlook, outlook_reason, runs_out_at = combo_forecast(outlooks, back_at, survey.now)
     return ComboView(
         name=name,
-        mode=orders.mode(name, settings.mode),
+        mode=mode,
         configured_mode=settings.mode,
         thresholds=Thresholds.model_validate(settings),
         preferred=preferred,
         serving=_serving(decision, preferred),
         runs_out_at=_time(runs_out_at),
+        outlook=outlook,
+        outlook_reason=outlook_reason,
         accounts=accounts,
     )
 
@@ -113,12 +133,14 @@ def _serving(decision: Decision, preferred: str | None) -> list[str]:
     return sharing if pick.id in sharing and pick.id != preferred else [pick.id]
 
 
-def _account(verdict: Verdict, settings: ComboSettings, survey: _Survey) -> AccountView:
+def _account(verdict: Verdict, settings: ComboSettings, survey: _Survey, observing: bool) -> AccountView:
     candidate, account, outage = verdict.candidate, verdict.candidate.account, verdict.health.outage
     reading, too_large = candidate.state.reading, survey.too_large[account.id]
-    reported = [w for w in reading.windows if health.reset_time(w, reading.at) > survey.now] if reading else []
-    counted = [window for window in candidate.state.counted if (window.resets_at or 0) > survey.now]
-    outlook = survey.forecasts.get(account.id) or Forecast(left=1)
+    forecasts, pools = survey.forecasts.get(account.id, {}), survey.pools.get(account.id, set())
+    windows = [_window(window, forecasts.get(window)) for window in history.live_windows(candidate.state, survey.now)]
+    fullest = max(forecasts, key=lambda window: window.used, default=None)
+    outlook = first_to_run_out(forecasts.values()) or Forecast(left=1)
+    is_guess = outage and (outage.fault in DEAD_CREDENTIAL or (outage.next_try and outage.fault != Fault.RATE_LIMIT))
     return AccountView(
         id=account.id,
         label=account.label,
@@ -128,18 +150,26 @@ def _account(verdict: Verdict, settings: ComboSettings, survey: _Survey) -> Acco
         reserve_only=verdict.block is Block.RESERVED,
         paused=account.paused,
         fault=outage.fault.value if outage else None,
-        used=verdict.health.used,
-        resets_at=_time(outage.until if outage else verdict.health.resets_at),
-        reason=_reason(verdict, too_large),
+        return_is_guess=bool(is_guess),
+        used=fullest.used if fullest else None,
+        resets_at=_time(outage.until if outage else fullest.resets_at if fullest else None),
+        reason=_reason(verdict, too_large) + _NOT_IN_FORCE * (observing and candidate.disabled),
         model=account.model,
         window=verdict.room.window if verdict.room else None,
-        quota_windows=[WindowView.model_validate(window) for window in reported + counted],
+        quota_windows=windows,
         declared_quota=bool(account.settings.quota),
+        pool_mates=[mate for mate, own in survey.pools.items() if own & pools and mate != account.id],
+        read_at=_time(reading.at if reading and reading.windows else None),
         reserve=account.settings.reserve.share if account.settings.reserve else None,
         burn_per_hour=outlook.burn_per_hour,
         runs_out_at=_time(outlook.runs_out_at),
         sessions_too_large=too_large,
     )
+
+
+def _window(window: QuotaWindow, outlook: Forecast | None) -> WindowView:
+    label, rates = history.window_label(history.window_name(window)), asdict(outlook or Forecast(left=1))
+    return WindowView.model_validate(rates | asdict(window) | {"label": label, "rate_limit": outlook is None})
 
 
 def _state(verdict: Verdict, settings: ComboSettings) -> health.Status:

@@ -9,6 +9,7 @@ from litellm_context_relay.accounts.health import Status
 from litellm_context_relay.accounts.orders import Mode
 from litellm_context_relay.events.event import Action, CompactionDetails, FailedAttempt, Kind
 from litellm_context_relay.handoff.record import Handoff
+from litellm_context_relay.planning.forecast import Outlook
 
 _LAST_SECOND = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
 
@@ -37,10 +38,16 @@ class StoreView(View):
 
 class WindowView(View):
     name: str
+    label: str
+    """Its name with its length, by which `history` lists it."""
     used: float
     resets_at: Time | None
     length: float | None
     """In seconds."""
+    rate_limit: bool
+    """It lasts 90 seconds at most, so it has no forecast and no history."""
+    burn_per_hour: float | None
+    runs_out_at: Time | None
 
 
 class AccountView(View):
@@ -58,6 +65,8 @@ class AccountView(View):
     """It is paused in LiteLLM, which `enable` does not undo."""
     fault: str | None
     """What a cooling account is out for."""
+    return_is_guess: bool
+    """It is out, and nothing says that it can serve at `resets_at`. That is only when it is tried again."""
     used: float | None
     """Of the fullest quota window. Null until the provider has reported one."""
     resets_at: Time | None
@@ -69,10 +78,14 @@ class AccountView(View):
     quota_windows: list[WindowView]
     declared_quota: bool
     """The relay counts its use itself, and `reset` clears that count."""
+    pool_mates: list[str]
+    """The other accounts, of any combo, that share such a count."""
+    read_at: Time | None
+    """When the provider last reported its quota."""
     reserve: float | None
     """The last share of its quota, which is kept back."""
     burn_per_hour: float | None
-    """The share of its quota that it has used per hour lately. Null until there are enough readings."""
+    """The share used per hour lately, of the window that runs out first. Null until there are enough readings."""
     runs_out_at: Time | None
     """When it reaches 100%, or its reserve, at that rate. Null if it lasts until its reset."""
     sessions_too_large: int | None
@@ -95,7 +108,10 @@ class ComboView(View):
     serving: list[str]
     """The accounts to which the relay would give a new session now."""
     runs_out_at: Time | None
-    """When its last account is spent. Null if the use of one is unknown, or if quota comes back before that."""
+    """When its last account is spent. Null unless `outlook` is `runs_out`."""
+    outlook: Outlook
+    outlook_reason: str
+    """Why it lasts, or why there is no forecast."""
     accounts: list[AccountView]
 
 
@@ -119,6 +135,7 @@ class SenderView(View):
     user: str | None
     team: str | None
     team_alias: str | None
+    end_user: str | None = None
 
 
 class EventView(SenderView):
@@ -130,6 +147,9 @@ class EventView(SenderView):
     previous: str | None
     """The account that the session moved from, or on a first turn the one that failed first."""
     first_turn: bool
+    side_call: bool
+    """It has the conversation's id without being a turn of it, such as a call for a title."""
+    sub_agent: bool
     call_id: str | None
     """The reply's `x-litellm-call-id`."""
     model: str | None
@@ -156,6 +176,8 @@ class Explanation(EventView):
     """By combo, the account of a `use` order for this session."""
     handoffs: int
     """How many live handoffs it has."""
+    related: list[EventView]
+    """Its last move, side call and sub-agent's request, which are kept for as long as the decision."""
 
 
 class Page(View):
@@ -166,10 +188,16 @@ class Page(View):
 
 class EventPage(Page):
     events: list[EventView]
+    complete_since: Time | None
+    """Events before this time may be gone, as only the newest are kept."""
+
+
+class HandoffView(Handoff):
+    caller: str | None = None
 
 
 class HandoffPage(Page):
-    handoffs: list[Handoff]
+    handoffs: list[HandoffView]
 
 
 class SessionView(SenderView):
@@ -232,6 +260,10 @@ class OrderList(View):
 class PointView(View):
     at: Time
     used: float
+    """Of the fullest window."""
+    windows: dict[str, float]
+    """The share used of each window, by its label."""
+    resets: dict[str, Time]
 
 
 class HistoryView(View):

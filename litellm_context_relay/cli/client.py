@@ -107,16 +107,9 @@ class Proxy:
 
 def proxy_options(command: Callable[..., None]) -> Callable[..., None]:
     """Adds --url, --key and --json. The command gets `proxy` and `as_json`."""
+    url_help = f"The proxy, with any root path. By default {URL_VARIABLE}, else {DEFAULT_URL}."
 
-    @click.option(
-        "--url",
-        metavar="URL",
-        envvar=URL_VARIABLE,
-        default=DEFAULT_URL,
-        help="The proxy, with any root path.",
-        show_envvar=True,
-        show_default=True,
-    )
+    @click.option("--url", metavar="URL", envvar=URL_VARIABLE, default=DEFAULT_URL, help=url_help)
     @click.option("--key", metavar="KEY", envvar=KEY_VARIABLE, default="", help="An admin key.", show_envvar=True)
     @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
     @functools.wraps(command)

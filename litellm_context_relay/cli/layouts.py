@@ -29,61 +29,50 @@ _USAGE = ("requests", "input_tokens", "output_tokens")
 def status(report: Json) -> list[Block]:
     blocks: list[Block] = []
     for combo in report["combos"]:
-        rows = [_account(account, report["now"]) for account in combo["accounts"]]
-        heads = ("ACCOUNT", "STATE", "USED", "RESET", "MODEL", "WINDOW", "NOTES")
-        blocks.append(_headline(combo))
-        if combo["runs_out_at"]:
-            blocks.append(
-                Cell(f"At the present rate it runs out {until(combo['runs_out_at'], report['now'])}.", "yellow")
-            )
-        blocks += [Table(heads, rows, wide_only=("MODEL", "WINDOW")), _BLANK]
+        rows = [row for account in combo["accounts"] for row in _account(account, report["now"])]
+        heads = ("ACCOUNT", "STATE", "QUOTA", "USED", "RESET", "MODEL", "WINDOW", "NOTES")
+        blocks += [_headline(combo), *_outlook(combo, report["now"]), Table(heads, rows, ("MODEL", "WINDOW")), _BLANK]
     if not blocks:
         blocks = [Cell("No combos. Set routing_strategy: context-relay in the proxy's router_settings."), _BLANK]
     store = report["store"]
-    if not store["healthy"]:
-        return [
-            *blocks,
-            Cell(f"Store: {store['description']}: {store['problem']}. Shown as last known.", "bold red"),
-        ]
-    if store["problem"]:
-        return [*blocks, Cell(f"Store: {store['description']} refuses writes: {store['problem']}", "bold red")]
-    return [*blocks, Cell(f"Store: {store['description']}, up", "dim")]
+    state = f" refuses writes: {store['problem']}" if store["problem"] else ", up"
+    state = state if store["healthy"] else f": {store['problem']}. Shown as last known."
+    return [*blocks, Cell(f"Store: {store['description']}{state}", "dim" if state == ", up" else "bold red")]
 
 
 def explain(decision: Json) -> list[Block]:
-    now, account = decision["now"], decision["account"]
-    outcome = "failed" if decision["kind"] == "error" else "served"
-    outcome += f" {'on' if decision['kind'] == 'error' else 'by'} {_short(account)}" if account else ""
+    now = decision["now"]
     lines = [
-        Cell(f"Session {decision['session']} of {decision['combo']}: {outcome}, {ago(decision['at'], now)}", "bold"),
+        Cell(f"Session {decision['session']} of {decision['combo']}: {_outcome(decision, now)}", "bold"),
+        Cell(f"From: {_sender(decision)}" + f", caller {decision['caller']}" * bool(decision["caller"])),
         Cell(f"Action: {', '.join(decision['actions']) or 'none'}"),
         Cell(f"Reason: {_short(decision['reason']) or 'first choice'}"),
         *(Cell(f"Failed: {_attempt(attempt)}", "red") for attempt in decision["failed"]),
         *([Cell(f"Compaction: {_compaction(decision)}")] if decision["compaction"] else []),
         *(Cell(f"Order: prefers {_short(preferred)} in {combo}") for combo, preferred in decision["preferred"].items()),
         *([Cell("A handoff is waiting for the next account.")] if decision["handoffs"] else []),
+        *(Cell(f"Also: {_outcome(event, now)}") for event in decision["related"]),
     ]
     rows = [_verdict(verdict, decision) for verdict in decision["accounts"]]
     return [*lines, _BLANK, Table(("ACCOUNT", "VERDICT", "BACK", "REASON THEN"), rows)]
 
 
 def events(page: Json) -> list[Block]:
-    if not page["events"]:
-        return [Cell("No events yet.")]
     rows = [row for event in page["events"] for row in _event(event, page["now"])]
-    return [Table(("WHEN", "COMBO", "SESSION", "ACCOUNT", "WHAT"), rows, wide_only=("COMBO",)), *_more(page)]
+    table = Table(("WHEN", "COMBO", "SESSION", "WHO", "ACCOUNT", "WHAT"), rows, wide_only=("COMBO", "WHO"))
+    since = page["complete_since"]
+    gone = [Cell(f"Events from over {ago(since, page['now'])} may be gone.", "yellow")] if since else []
+    return [table if rows else Cell("No such events."), *(_more(page) or gone)]
 
 
 def handoffs(page: Json) -> list[Block]:
     blocks: list[Block] = []
     for handoff in page["handoffs"]:
         written, expires = ago(handoff["generatedAt"], page["now"]), until(handoff["expiresAt"], page["now"])
+        origin = f"{handoff['sessionId']} of {handoff['comboName']}, from {_short(handoff['fromAccount'])}"
         blocks += [
             _BLANK,
-            Cell(
-                f"Session {handoff['sessionId']} of {handoff['comboName']}, from {_short(handoff['fromAccount'])}",
-                "bold",
-            ),
+            Cell(f"Session {origin}", "bold"),
             Cell(f"Written {written} by {handoff['model']}; expires {expires}", "dim"),
             Cell(f"Summary: {handoff['summary']}"),
             Cell(f"Progress: {handoff['taskProgress']}"),
@@ -101,21 +90,19 @@ def sessions(page: Json) -> list[Block]:
             Cell(session["combo"]),
             Cell(_short(session["account"] or "-")),
             Cell(_sender(session)),
+            Cell(session["caller"] or "-", "dim"),
             Cell(ago(session["at"], page["now"]) if session["at"] else "-", "dim"),
             Cell(f"prefers {_short(session['preferred'])}" if session["preferred"] else "", "magenta"),
         ]
         for session in page["sessions"]
     ]
-    return [Table(("SESSION", "COMBO", "ACCOUNT", "WHO", "LAST REQUEST", "ORDER"), rows), *_more(page)]
+    return [Table(("SESSION", "COMBO", "ACCOUNT", "WHO", "CALLER", "LAST REQUEST", "ORDER"), rows), *_more(page)]
 
 
 def report(counts: Json) -> list[Block]:
     since = ago(counts["since"], counts["now"])
     lines: list[Block] = [
-        Cell(
-            f"Since {since}: {counts['requests']:,} requests, {counts['errors']:,} failed",
-            "bold",
-        ),
+        Cell(f"Since {since}: {counts['requests']:,} requests, {counts['errors']:,} failed", "bold"),
         Cell(f"Errors absorbed: {counts['errors_absorbed']:,}"),
         Cell(f"Moves: {counts['moves']:,}; handoffs: {counts['handoffs']:,}; recalls: {counts['recalls']:,}"),
         Cell(f"Compactions: {counts['compactions']:,}, which took out {counts['tokens_saved']:,} tokens"),
@@ -145,26 +132,46 @@ def _headline(combo: Json) -> Cell:
     return Cell(f"{combo['name']}: new sessions go to {serving}{order}", "bold")
 
 
-def _account(account: Json, now: str) -> list[Cell]:
-    state, used, resets_at = account["state"], account["used"], account["resets_at"]
-    style = _STATE_STYLES.get(state, "")
+def _outlook(combo: Json, now: str) -> list[Cell]:
+    if combo["runs_out_at"]:
+        return [Cell(f"At the present rate it runs out {until(combo['runs_out_at'], now)}.", "yellow")]
+    opening = {"lasts": "At the present rate it lasts", "unknown": "No forecast"}.get(combo["outlook"])
+    return [Cell(f"{opening}: {combo['outlook_reason']}.", "dim")] if opening else []
+
+
+def _account(account: Json, now: str) -> list[list[Cell]]:
+    """One row for each quota window. The first also has what is true of the whole account."""
+    state, style = account["state"], _STATE_STYLES.get(account["state"], "")
     notes = [_IN_OTHER_COLUMNS.sub("", part) for part in account["reason"].split("; ")]
     if account["last_resort"] and state != "draining":
         style, notes = "yellow", ["last resort", *notes]
+    if state == "cooling_down":
+        notes.append(f"{'tried again' if account['return_is_guess'] else 'back'} {until(account['resets_at'], now)}")
     if account["reserve"]:
         notes.append(f"keeps {account['reserve']:.0%} in reserve")
-    if account["burn_per_hour"] and account["can_serve"]:
-        end = f"runs out {until(account['runs_out_at'], now)}" if account["runs_out_at"] else "lasts until its reset"
-        notes.append(f"{account['burn_per_hour']:.0%} an hour, {end}")
-    return [
-        Cell(account["label"], "bold"),
-        Cell(state, style),
-        Cell("unknown", "dim") if used is None else Cell(f"{used:.0%}", style, used),
-        Cell(f"resets {until(resets_at, now)}" if resets_at else "-"),
-        Cell(account["model"]),
-        Cell(f"{account['window']:,}" if account["window"] else "unknown"),
-        Cell("; ".join(filter(None, notes))),
-    ]
+    name = [Cell(account["label"], "bold"), Cell(state, style)]
+    model = [Cell(account["model"]), Cell(f"{account['window']:,}" if account["window"] else "unknown")]
+    rows = []
+    for window in account["quota_windows"]:
+        if window["burn_per_hour"] and account["can_serve"]:
+            end = f"runs out {until(window['runs_out_at'], now)}" if window["runs_out_at"] else "lasts until its reset"
+            notes.append(f"{window['burn_per_hour']:.0%} an hour, {end}")
+        used = Cell(f"{window['used']:.0%}", style if window["used"] == account["used"] else "", window["used"])
+        reset = Cell(f"resets {until(window['resets_at'], now)}" if window["resets_at"] else "-")
+        rows.append([*name, Cell(window["label"]), used, reset, *model, Cell("; ".join(filter(None, notes)))])
+        name, model, notes = [_BLANK] * 2, [_BLANK] * 2, []
+    return rows or [[*name, Cell("-"), Cell("unknown", "dim"), Cell("-"), *model, Cell("; ".join(filter(None, notes)))]]
+
+
+def _outcome(event: Json, now: str) -> str:
+    verb, by = ("failed", "on") if event["kind"] == "error" else ("served", "by")
+    account = f" {by} {_short(event['account'])}" if event["account"] else ""
+    move = f" after leaving {_short(event['previous'])}" if event["previous"] else ""
+    return f"{_role(event)}{verb}{account}{move}, {ago(event['at'], now)}"
+
+
+def _role(event: Json) -> str:
+    return "sub-agent " * event["sub_agent"] + "side call " * event["side_call"]
 
 
 def _verdict(verdict: Json, decision: Json) -> list[Cell]:
@@ -182,16 +189,16 @@ def _verdict(verdict: Json, decision: Json) -> list[Cell]:
 def _event(event: Json, now: str) -> list[list[Cell]]:
     """One row, and one more for each failed attempt."""
     what = ", ".join(event["actions"]) if event["kind"] == "turn" else event["kind"].replace("_", " ")
-    if event["first_turn"]:
-        what = what.replace("switched", "failed over")
+    what = _role(event) + (what.replace("switched", "failed over" if event["first_turn"] else "switched") or "served")
     row = [
         Cell(ago(event["at"], now), "dim"),
         Cell(event["combo"] or "-"),
         Cell(event["session"] or "-"),
+        Cell(_sender(event)),
         Cell(_short(" -> ".join(filter(None, [event["previous"], event["account"]]))) or "-"),
-        Cell(": ".join(filter(None, [what or "served", _short(event["reason"])])), _KIND_STYLES.get(event["kind"], "")),
+        Cell(": ".join(filter(None, [what, _short(event["reason"])])), _KIND_STYLES.get(event["kind"], "")),
     ]
-    return [row, *([*[_BLANK] * 4, Cell(_attempt(attempt), "dim")] for attempt in event["failed"])]
+    return [row, *([*[_BLANK] * 5, Cell(_attempt(attempt), "dim")] for attempt in event["failed"])]
 
 
 def _attempt(attempt: Json) -> str:
@@ -208,6 +215,7 @@ def _compaction(event: Json) -> str:
 
 def _sender(row: Json) -> str:
     name = row["key_alias"] or row["user"] or row["caller"] or "-"
+    name = f"{row['end_user']} via {name}" if row["end_user"] else name
     team = row["team_alias"] or row["team"]
     return f"{name} ({team})" if team else name
 

@@ -1,11 +1,10 @@
 """The commands that give an order. Each holds on every worker, with no restart."""
 
-import json
-
 import click
 
 from litellm_context_relay.cli.client import Proxy, proxy_options
-from litellm_context_relay.cli.terminal import Cell, show
+from litellm_context_relay.cli.reports import only_caller, only_combo, print_answer
+from litellm_context_relay.cli.terminal import Cell
 from litellm_context_relay.core.records import Json
 
 
@@ -25,28 +24,19 @@ def use(proxy: Proxy, as_json: bool, combo: str, account: str | None, session: s
     _confirm(proxy.post("use", combo=combo, account=account, session=session), as_json)
 
 
-@click.command()
-@click.argument("account")
-@proxy_options
-def reset(proxy: Proxy, as_json: bool, account: str) -> None:
-    """Clear an account's cooldown and quota reading."""
-    _confirm(proxy.post("reset", account=account), as_json)
+def _account_order(route: str, help_text: str) -> click.Command:
+    @click.command(route, help=help_text)
+    @click.argument("account")
+    @proxy_options
+    def order(proxy: Proxy, as_json: bool, account: str) -> None:
+        _confirm(proxy.post(route, account=account), as_json)
+
+    return order
 
 
-@click.command()
-@click.argument("account")
-@proxy_options
-def disable(proxy: Proxy, as_json: bool, account: str) -> None:
-    """Send an account nothing until it is enabled."""
-    _confirm(proxy.post("disable", account=account), as_json)
-
-
-@click.command()
-@click.argument("account")
-@proxy_options
-def enable(proxy: Proxy, as_json: bool, account: str) -> None:
-    """Let a disabled account serve again."""
-    _confirm(proxy.post("enable", account=account), as_json)
+reset = _account_order("reset", "Clear an account's cooldown and quota reading.")
+disable = _account_order("disable", "Send an account nothing until it is enabled.")
+enable = _account_order("enable", "Let a disabled account serve again.")
 
 
 @click.command()
@@ -63,20 +53,19 @@ def mode(proxy: Proxy, as_json: bool, name: str, combo: str | None) -> None:
 
 @click.command()
 @click.argument("session")
+@only_combo
+@only_caller
 @proxy_options
-def forget(proxy: Proxy, as_json: bool, session: str) -> None:
+def forget(proxy: Proxy, as_json: bool, **order: str | None) -> None:
     """Delete all that is stored about a session.
 
-    This covers every caller and combo that used the id.
+    Without --combo and --caller, this covers every caller and combo that used the id.
     """
-    _confirm(proxy.post("forget", session=session), as_json)
+    _confirm(proxy.post("forget", **{name: value for name, value in order.items() if value is not None}), as_json)
 
 
 COMMANDS = (use, reset, disable, enable, mode, forget)
 
 
 def _confirm(answer: Json, as_json: bool) -> None:
-    if as_json:
-        click.echo(json.dumps(answer, indent=2))
-    else:
-        show([Cell(f"Done: {answer['message']}.")])
+    print_answer(answer, lambda done: [Cell(f"Done: {done['message']}.")], as_json)

@@ -29,13 +29,11 @@ def _local_time(_context: click.Context, _option: click.Parameter, text: str | N
     return text
 
 
-_since = click.option(
-    "--since",
-    metavar="TIME",
-    callback=_local_time,
-    help="From this time on: 14:05 (today), 2030-01-31, or an age such as 2h.",
-)
-_combo = click.option("--combo", metavar="NAME", help="Only this combo.")
+_TIME_HELP = "From this time on: 14:05 (today), 2030-01-31, or an age such as 2h."
+_since = click.option("--since", metavar="TIME", callback=_local_time, help=_TIME_HELP)
+only_combo = click.option("--combo", metavar="NAME", help="Only this combo.")
+only_caller = click.option("--caller", metavar="ID", help="Only this caller, as `sessions` lists it.")
+_end_user = click.option("--end-user", metavar="ID", help="Only this end user, whom an app names in its requests.")
 _session = click.option("--session", metavar="ID", help="Only this session.")
 _limit = click.option(
     "--limit", "-n", metavar="N", type=click.IntRange(1), default=20, show_default=True, help="At most this many."
@@ -43,14 +41,14 @@ _limit = click.option(
 
 
 @click.command()
-@_combo
+@only_combo
 @click.option("--watch", "-w", is_flag=True, help=f"Repeat every {_WATCH_EVERY} seconds, until Ctrl-C.")
 @proxy_options
 def status(proxy: Proxy, as_json: bool, combo: str | None, watch: bool) -> None:
     """Show each account's state, quota and reset time."""
     first = proxy.get("status", combo=combo)
     if not watch:
-        _print(first, layouts.status, as_json)
+        print_answer(first, layouts.status, as_json)
         return
     with suppress(KeyboardInterrupt):
         _watch(_polled(first, lambda: proxy.get("status", combo=combo)), as_json)
@@ -58,21 +56,27 @@ def status(proxy: Proxy, as_json: bool, combo: str | None, watch: bool) -> None:
 
 @click.command()
 @click.argument("session")
+@only_combo
+@only_caller
+@_end_user
 @proxy_options
-def explain(proxy: Proxy, as_json: bool, session: str) -> None:
+def explain(proxy: Proxy, as_json: bool, **query: str | None) -> None:
     """Show why a session's last request went where it did.
 
-    SESSION is the id that its client sends, or the name that `events` shows.
+    SESSION is the id that its client sends, or the name that `events` shows. If several conversations have it,
+    the newest is shown.
     """
-    _print(proxy.get("explain", session=session), layouts.explain, as_json)
+    print_answer(proxy.get("explain", **query), layouts.explain, as_json)
 
 
 @click.command()
-@_combo
+@only_combo
 @_session
+@only_caller
+@_end_user
 @click.option("--call-id", metavar="ID", help="Only the request with this x-litellm-call-id.")
 @click.option("--key-alias", metavar="NAME", help="Only requests of the key with this alias.")
-@click.option("--user", metavar="ID", help="Only this user's requests.")
+@click.option("--user", metavar="ID", help="Only the requests of this user or end user.")
 @click.option("--team", metavar="NAME", help="Only this team's requests, by its id or alias.")
 @_since
 @click.option("--until", metavar="TIME", callback=_local_time, help="Up to this time.")
@@ -84,11 +88,11 @@ def events(proxy: Proxy, as_json: bool, limit: int, **filters: str | None) -> No
     The newest comes first. A first request on which nothing happened is listed only if you name its session, call id
     or sender; later ones of that kind are not kept.
     """
-    _print(proxy.listing("events", limit, **filters), layouts.events, as_json)
+    print_answer(proxy.listing("events", limit, **filters), layouts.events, as_json)
 
 
 @click.command()
-@_combo
+@only_combo
 @_session
 @_limit
 @proxy_options
@@ -97,21 +101,23 @@ def handoffs(proxy: Proxy, as_json: bool, limit: int, combo: str | None, session
 
     They summarise users' conversations.
     """
-    _print(proxy.listing("handoffs", limit, combo=combo, session=session), layouts.handoffs, as_json)
+    print_answer(proxy.listing("handoffs", limit, combo=combo, session=session), layouts.handoffs, as_json)
 
 
 @click.command()
-@_combo
-@click.option("--search", metavar="TEXT", help="Part of a session id, key alias, user or team.")
+@only_combo
+@click.option(
+    "--search", metavar="TEXT", help="Part of a session id, combo, account, key alias, user, end user or team."
+)
 @_limit
 @proxy_options
 def sessions(proxy: Proxy, as_json: bool, limit: int, combo: str | None, search: str | None) -> None:
     """List the last day's sessions, with their accounts and orders."""
-    _print(proxy.listing("sessions", limit, combo=combo, search=search), layouts.sessions, as_json)
+    print_answer(proxy.listing("sessions", limit, combo=combo, search=search), layouts.sessions, as_json)
 
 
 @click.command()
-@_combo
+@only_combo
 @_since
 @proxy_options
 def report(proxy: Proxy, as_json: bool, combo: str | None, since: str | None) -> None:
@@ -119,13 +125,13 @@ def report(proxy: Proxy, as_json: bool, combo: str | None, since: str | None) ->
 
     It counts whole hours: those of the last day, or with --since of up to 30 days.
     """
-    _print(proxy.get("report", combo=combo, since=since), layouts.report, as_json)
+    print_answer(proxy.get("report", combo=combo, since=since), layouts.report, as_json)
 
 
 COMMANDS = (status, explain, events, handoffs, sessions, report)
 
 
-def _print(answer: Json, layout: Callable[[Json], list[Block]], as_json: bool) -> None:
+def print_answer(answer: Json, layout: Callable[[Json], list[Block]], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(answer, indent=2))
     else:

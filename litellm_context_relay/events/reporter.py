@@ -8,7 +8,7 @@ from cachetools import LRUCache
 
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.events.lines import log_line
-from litellm_context_relay.events.store import EventStore, SessionEntry
+from litellm_context_relay.events.store import EventStore, SessionEntry, latest_field
 from litellm_context_relay.events.tally import Tally
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.codec import encode
@@ -26,7 +26,7 @@ class Reporter:
 
     def __init__(self, events: EventStore) -> None:
         self._events = events
-        self._listed_at: LRUCache[SessionEntry, float] = LRUCache(2000)
+        self._listed: LRUCache[tuple[str, str], tuple[SessionEntry, float]] = LRUCache(2000)
         self.tally = Tally(events.keys)
         self.listeners: list[Callable[[Event], None]] = []
 
@@ -57,8 +57,9 @@ class Reporter:
             return
         self._events.set_latest(batch, session, event, encoded)
         one_shot = event.first_turn and not notable and KNOWN_BY_HISTORY.fullmatch(session)
-        entry = SessionEntry.of(session, event)
-        is_due = notable or event.first_turn or event.at - self._listed_at.get(entry, 0) > _RELIST_AFTER
-        if is_due and not (one_shot or event.sub_agent):
-            self._listed_at[entry] = event.at
+        entry, conversation = SessionEntry.of(event), (session, latest_field(event))
+        listed, listed_at = self._listed.get(conversation, (None, 0))
+        is_due = notable or event.first_turn or entry != listed or event.at - listed_at > _RELIST_AFTER
+        if is_due and not (one_shot or event.sub_agent or event.side_call):
+            self._listed[conversation] = entry, event.at
             self._events.list_session(batch, entry, event.at)

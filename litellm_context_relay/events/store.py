@@ -3,8 +3,9 @@
 import json
 from typing import NamedTuple, Self
 
+from litellm_context_relay.core.digest import digest
 from litellm_context_relay.events.event import Event
-from litellm_context_relay.store.batch import Batch, Command
+from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.keys import Keys
 
 KEPT_EVENTS = 1000
@@ -12,7 +13,7 @@ EVENTS_LIFE = 7 * 24 * 3600
 DECISION_LIFE = 24 * 3600
 KEPT_SESSIONS = 10_000
 _USES_OF_ONE_ID = 1000
-"""Pairs of caller and combo for which one session id keeps a last request."""
+"""The most events that the `latest` hash of one session id holds."""
 
 
 class SessionEntry(NamedTuple):
@@ -25,10 +26,12 @@ class SessionEntry(NamedTuple):
     user: str | None = None
     team: str | None = None
     team_alias: str | None = None
+    end_user: str | None = None
+    account: str | None = None
 
     @classmethod
-    def of(cls, session: str, event: Event) -> Self:
-        return cls(session, event.combo, event.caller, event.key_alias, event.user, event.team, event.team_alias)
+    def of(cls, event: Event) -> Self:
+        return cls(*(getattr(event, name) for name in cls._fields))
 
     @classmethod
     def parse(cls, member: str) -> Self | None:
@@ -38,14 +41,17 @@ class SessionEntry(NamedTuple):
             return None
 
     @staticmethod
-    def prefix(session: str) -> str:
-        """How every stored entry of this session starts."""
-        return f"[{json.dumps(session)},"
+    def prefix(*first_fields: str) -> str:
+        """How every stored entry with these first fields starts."""
+        return json.dumps(first_fields).removesuffix("]") + ","
 
 
-def latest_field(caller: str | None, combo: str | None) -> str:
-    """The field of a `latest` hash that holds one caller's last request in one combo."""
-    return f"{caller or ''} {combo or ''}"
+def latest_field(whose: Event | SessionEntry) -> str:
+    """The field of a `latest` hash for a conversation's last request. Sub-agents and side calls have their own."""
+    field = f"{whose.caller or ''} {whose.combo or ''}" + (f" u{digest(whose.end_user)}" if whose.end_user else "")
+    return (
+        field + " sub-agent" * whose.sub_agent + " side-call" * whose.side_call if isinstance(whose, Event) else field
+    )
 
 
 class EventStore:
@@ -62,7 +68,7 @@ class EventStore:
         return self.keys.key("decision", tag=session)
 
     def latest_key(self, session: str) -> str:
-        """The last request with this id, for each caller and combo."""
+        """The last request and the last move of each conversation with this id."""
         return self.keys.key("latest", tag=session)
 
     def append(self, batch: Batch, encoded: str, *, first_turn: bool = False) -> None:
@@ -71,15 +77,11 @@ class EventStore:
         batch.script(__package__, "event_append", [key], [encoded, KEPT_EVENTS, EVENTS_LIFE])
 
     def set_latest(self, batch: Batch, session: str, event: Event, encoded: str) -> None:
-        """Makes the event its caller's last request. A sub-agent's does not take the place of its parent's."""
-        field = latest_field(event.caller, event.combo) + " sub-agent" * event.sub_agent
-        arguments: list[str | float] = [encoded, field, event.at, DECISION_LIFE, _USES_OF_ONE_ID]
-        batch.script(__package__, "latest_set", [self.latest_key(session)], arguments)
+        """Makes the event its conversation's last request. A move is also kept apart, to outlast the list of events."""
+        for suffix in ("", " move") if event.moved else ("",):
+            arguments: list[str | float] = [encoded, latest_field(event) + suffix, event.at, DECISION_LIFE]
+            batch.script(__package__, "latest_set", [self.latest_key(session)], [*arguments, _USES_OF_ONE_ID])
 
     def list_session(self, batch: Batch, entry: SessionEntry, at: float) -> None:
         arguments: list[str | float] = [json.dumps(entry), at, KEPT_SESSIONS, DECISION_LIFE]
         batch.script(__package__, "session_list", [self.sessions_key], arguments)
-
-    def read_sessions(self, batch: Batch, now: float, start: int, count: int) -> Command:
-        """Stored entries, the newest first."""
-        return batch.add("ZREVRANGEBYSCORE", self.sessions_key, "+inf", now - DECISION_LIFE, "LIMIT", start, count)

@@ -144,5 +144,6 @@ def _pause(strikes: int) -> int:
 
 
 def _event(job: HandoffJob, now: float, kind: Kind, reason: str, retry_at: float | None = None) -> Event:
-    combo, session, account = job.scope.combo, job.scope.session, job.due.account
-    return Event(at=now, kind=kind, combo=combo, session=session, account=account, reason=reason, retry_at=retry_at)
+    whose = {"combo": job.scope.combo, "session": job.scope.session, "caller": job.scope.caller}
+    what = {"at": now, "kind": kind, "account": job.due.account, "reason": reason, "retry_at": retry_at}
+    return Event.model_validate(whose | what)

@@ -1,10 +1,12 @@
 """When quota runs out if it goes on being used as in the last half hour."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Literal
 
+from litellm_context_relay.accounts.health import RATE_LIMIT_SPAN
 from litellm_context_relay.core.records import QuotaWindow
 from litellm_context_relay.planning.history import Point, window_name
 
@@ -15,10 +17,12 @@ _FEWEST_POINTS, _SHORTEST_SPAN = 3, 10
 _RESET_DROP = 0.05
 """A smaller fall is rounding, a late reply or a rolling window, unless it halves the share."""
 
+Outlook = Literal["runs_out", "lasts", "unknown", "out"]
+
 
 @dataclass(frozen=True, slots=True)
 class Forecast:
-    """The outlook of one account: of the window that runs out first, else of its fullest."""
+    """The outlook of one quota window."""
 
     left: float
     """The share that may still be used."""
@@ -29,27 +33,39 @@ class Forecast:
     """None if it lasts until its reset, or has run out already."""
 
 
-def forecast(windows: Sequence[QuotaWindow], points: Sequence[Point], limit: float, now: float) -> Forecast | None:
-    """None without a window. `points` are oldest first, and `limit` is the share at which the account stops."""
-    outlooks = [_window_forecast(window, points, limit, now) for window in windows]
-    return min(outlooks, key=lambda one: (one.left > 0, one.runs_out_at or math.inf, one.left), default=None)
+def first_to_run_out(windows: Iterable[Forecast]) -> Forecast | None:
+    """The outlook of an account: that of the window which runs out first, else of its fullest."""
+    return min(windows, key=lambda one: (one.left > 0, one.runs_out_at or math.inf, one.left), default=None)
 
 
-def combo_runs_out_at(usable: Sequence[Forecast | None], back_at: Sequence[float], now: float) -> float | None:
-    """When the accounts that can serve are all spent. None if one is unknown, or any quota comes back before that.
+def combo_forecast(
+    usable: Mapping[str, Forecast | None], back_at: Mapping[str, float], now: float
+) -> tuple[Outlook, str, float | None]:
+    """The outlook of a combo, its reason, and any time at which the accounts that can serve are all spent.
 
     Providers report only shares, so the accounts are taken to be of one size. `back_at` is for those that are out.
     """
-    known = [one for one in usable if one and one.left > 0]  # one that serves past its limit does so for money
-    burn = sum(one.burn_per_hour or 0 for one in known)
-    if len(known) < len(usable) or burn <= 0:
-        return None
-    end = now + 3600 * sum(one.left for one in known) / burn
-    refills = [*back_at, *(one.resets_at for one in known if one.resets_at)]
-    return None if any(refill <= end for refill in refills) else end
+    known = {name: one for name, one in usable.items() if one}
+    burn = sum(one.burn_per_hour or 0 for one in known.values())
+    if not usable:
+        return "out", "no account can serve", None
+    if unread := [name for name in usable if name not in known]:
+        return "unknown", f"no quota reading for {', '.join(unread[:3])}" + " and more" * (len(unread) > 3), None
+    if past := [name for name, one in known.items() if one.left <= 0]:
+        return "unknown", f"{past[0]} serves past its quota", None
+    if all(one.burn_per_hour is None for one in known.values()):
+        return "unknown", "too few recent readings to tell the rate of use", None
+    if burn <= 0:
+        return "lasts", "its use is not rising", None
+    end = now + 3600 * sum(one.left for one in known.values()) / burn
+    refills = {**back_at, **{name: one.resets_at for name, one in known.items() if one.resets_at}}
+    if in_time := [name for name, at in refills.items() if at <= max(end, now + RATE_LIMIT_SPAN)]:
+        return "lasts", f"{min(in_time, key=refills.__getitem__)} gets new quota before all is used", None
+    return "runs_out", "", end
 
 
-def _window_forecast(window: QuotaWindow, points: Sequence[Point], limit: float, now: float) -> Forecast:
+def forecast(window: QuotaWindow, points: Sequence[Point], limit: float, now: float) -> Forecast:
+    """`points` are oldest first, and `limit` is the share at which the account stops."""
     name, left = window_name(window), max(limit - window.used, 0)
     burn = _burn_per_hour([(point.at, point.windows[name]) for point in points if name in point.windows], now)
     end = now + 3600 * left / burn if burn and left else None

@@ -1,12 +1,14 @@
 """Each account's quota readings of the last week, the older ones thinned."""
 
+import re
 from collections.abc import Callable
 from functools import lru_cache
 
 from pydantic import BaseModel
 
-from litellm_context_relay.accounts.health import RATE_LIMIT_SPAN, reset_time
+from litellm_context_relay.accounts.health import is_long, reset_time
 from litellm_context_relay.accounts.state import AccountState
+from litellm_context_relay.core.durations import describe
 from litellm_context_relay.core.records import QuotaWindow
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.codec import decode, encode
@@ -23,25 +25,33 @@ class Point(BaseModel, frozen=True):
     at: float
     windows: dict[str, float]
     """The share used, by the name of the quota window."""
+    resets: dict[str, int] = {}
+    """When each window's reading stops counting."""
 
     @property
     def used(self) -> float:
         return max(self.windows.values(), default=0)
 
 
+def live_windows(state: AccountState, now: float) -> dict[QuotaWindow, bool]:
+    """The reported and the declared windows that have not reset. Each is True for a quota, False for a rate limit."""
+    read = [(window, state.reading.at) for window in state.reading.windows] if state.reading else []
+    read += [(window, now) for window in state.counted]
+    return {window: is_long(window, at) for window, at in read if reset_time(window, at) > now}
+
+
 def quota_windows(state: AccountState, now: float) -> list[QuotaWindow]:
-    """The reported and the declared windows that hold now, without those that are only rate limits."""
-    reading, horizon = state.reading, now + RATE_LIMIT_SPAN
-    reported = [window for window in reading.windows if reset_time(window, reading.at) > horizon] if reading else []
-    return reported + [window for window in state.counted if (window.resets_at or 0) > horizon]
+    """A quota stays one up to its reset, though routing takes its last 90 seconds for a rate limit."""
+    return [window for window, is_quota in live_windows(state, now).items() if is_quota]
 
 
 def current_point(state: AccountState, now: float) -> Point | None:
     """None if nothing is known of the account's quota."""
-    shares = {window_name(window): round(window.used, 6) for window in quota_windows(state, now)}
-    if not shares:
-        return None
-    return Point(at=state.reading.at if state.reading and not state.counted else now, windows=shares)
+    windows, read_at = quota_windows(state, now), state.reading.at if state.reading else now
+    shares = {window_name(window): round(window.used, 6) for window in windows}
+    # A declared quota that is unused has not begun its window.
+    resets = {window_name(w): round(reset_time(w, read_at)) for w in windows if w.used or w not in state.counted}
+    return Point(at=now if state.counted else read_at, windows=shares, resets=resets) if shares else None
 
 
 def with_current(stored: list[Point], state: AccountState, now: float) -> list[Point]:
@@ -53,6 +63,13 @@ def with_current(stored: list[Point], state: AccountState, now: float) -> list[P
 def window_name(window: QuotaWindow) -> str:
     """Two declared quotas may differ in nothing but their length."""
     return f"{window.name} {window.length:.0f}s" if window.length else window.name
+
+
+def window_label(name: str) -> str:
+    """A `window_name` for people: `primary 18000s` is `5h (primary)`."""
+    found = re.fullmatch(r"(.*) (\d+)s", name)
+    length = describe(int(found[2])) if found else name
+    return f"{length} ({found[1]})" if found and found[1] != length else length
 
 
 class HistoryStore:

@@ -4,6 +4,7 @@ from functools import partial
 
 from litellm_context_relay.accounts.state import AccountState
 from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.store import latest_field
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.learn import AccountLesson, Lessons, When
 from litellm_context_relay.relay.outcome import Outcome
@@ -30,11 +31,10 @@ async def settle(
             history.session, lessons.thread, history.conv, outcome.reply, context.settings
         )
     if event:
-        writes["event", history and history.session.scope, event.sub_agent] = partial(
-            services.reporter.store, event=event
-        )
+        writes["event", event.session, latest_field(event)] = partial(services.reporter.store, event=event)
     if history and outcome:
-        writes["forgotten", history.session.scope] = partial(services.forgetting.watch, scope=history.session.scope)
+        scope, part = history.session.scope, history.session.identity.part
+        writes["forgotten", scope, part] = partial(services.forgetting.watch, scope=scope, part=part)
     for name, write in writes.items():
         if is_gathered:
             services.outbox.put(name, write)

@@ -71,6 +71,7 @@ def _name(given: str) -> str:
 
 def stored_name(session: str) -> str:
     """The name under which a session is stored, from its id as the client sent it or as a report shows it."""
+    session = session.strip()
     return session if _PLAIN.fullmatch(session) or _HASHED.fullmatch(session) else _hashed(session)
 
 

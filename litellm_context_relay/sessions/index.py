@@ -16,6 +16,7 @@ from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.keys import Keys
 
 _PAGE = 500
+_WITHOUT_COMBO = ("chain", "response", "item", "blobs", "file")
 
 
 def note(batch: Batch, keys: Keys, scope: Scope, key: str, ttl: float, counted_in: Sequence[TextLedger] = ()) -> None:
@@ -31,10 +32,11 @@ async def members(redis: RedisClient, keys: Keys, session: str) -> list[str]:
     return [member for member in listed if " " not in member]
 
 
-async def forget(redis: RedisClient, keys: Keys, session: str) -> int:
-    """Deletes every key listed under the session, and returns how many existed."""
+async def forget(redis: RedisClient, keys: Keys, session: str, only: Scope | None = None) -> int:
+    """Deletes every key listed under the session, or `only` one caller's in one combo. Returns how many existed."""
     index, deleted = _index(keys, session), 0
     listed = await _read(redis, index, "-inf")  # all, so that no clock can hide a key
+    listed = _of_scope(keys, listed, only) if only else listed
     for start in range(0, len(listed), _PAGE):
         page, batch, counts = listed[start : start + _PAGE], Batch(), []
         for ledger, _, key in (member.rpartition(" ") for member in page):
@@ -49,6 +51,23 @@ async def forget(redis: RedisClient, keys: Keys, session: str) -> int:
         batch.add("ZREM", index, *page)
         await redis.send(batch)
     return deleted
+
+
+def _of_scope(keys: Keys, listed: list[str], scope: Scope) -> list[str]:
+    """The members of one caller in one combo. Every key names its caller, and most name their combo, or have a ledger.
+
+    The others only say which account owns a response, blob or file. A caller's combos share those, so they go last.
+    """
+    combo, caller = keys.key("index", scope.combo, scope.caller).split(":")[-2:]
+    combos: dict[str, set[str]] = {}
+    for member in listed:
+        kind, *parts = member.partition(" ")[0].removeprefix(f"{keys.prefix}:").split(":")
+        if caller in parts or f"{{{caller}}}" in parts:
+            untagged = [] if kind in _WITHOUT_COMBO else [part for part in parts if not part.startswith("{")]
+            combos.setdefault(member.rpartition(" ")[2], set()).update(untagged[:1])
+    is_last = all(combo in named for named in combos.values() if named)
+    own = {key for key, named in combos.items() if combo in named or is_last}
+    return [member for member in listed if member.rpartition(" ")[2] in own]
 
 
 async def _read(redis: RedisClient, index: str, expiring_from: int | str) -> list[str]:

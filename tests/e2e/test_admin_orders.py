@@ -1,7 +1,8 @@
 """An operator's orders. Each is given to one proxy, and obeyed by the other."""
 
+from tests.support.deployment import kinds
 from tests.support.operating import BEHIND_A_GATEWAY, combo_status, states, stored_text
-from tests.support.rig import BOB, HANDOFF, Account, combo, eventually, on, proxy
+from tests.support.rig import ALICE, BOB, HANDOFF, Account, combo, eventually, on, proxy
 
 
 def order(rig, route, **body):
@@ -116,8 +117,8 @@ def test_forget_leaves_no_trace_of_a_session_for_any_caller_and_spares_the_other
     talk = rig.conversation(session=session).user(secret).assistant("Noted.")
     talk.work(20)
     talk.say()
-    kinds = ["compaction", "handoff", "handoff", "turn", "turn"]
-    eventually(lambda: sorted(e["kind"] for e in rig.admin(f"events?session={session}").json()["events"]) == kinds)
+    expected = ["compaction", "handoff", "handoff", "turn", "turn"]
+    eventually(lambda: sorted(e["kind"] for e in rig.admin(f"events?session={session}").json()["events"]) == expected)
     order(rig, "use", combo=rig.name, account=rig.id("b"), session=session)
     eventually(lambda: not any(session in key for key in rig.redis.scan_iter("context_relay:lock:*")))
     assert secret in stored_text(rig.redis)
@@ -128,3 +129,30 @@ def test_forget_leaves_no_trace_of_a_session_for_any_caller_and_spares_the_other
     assert [handoff["sessionId"] for handoff in rig.handoffs()] == [f"{session}-2"]
     assert len(rig.admin(f"events?session={session}-2").json()["events"]) == 2
     assert rig.admin(f"explain?session={session}").status_code == 404
+
+
+@on("responses")
+@combo(a=Account(), b=Account(window=12_000))
+def test_forgetting_one_caller_spares_every_key_of_another_with_the_same_id(rig):
+    def use_it(key, secret):
+        talk = rig.conversation(session=rig.name, key=key).user(secret).assistant("Noted.")
+        talk.work(20)
+        talk.say()
+        caller = eventually(lambda: rig.admin(f"explain?session={rig.name}").json().get("caller"))
+        events = f"events?session={rig.name}&caller={caller}"
+        eventually(lambda: {"handoff", "compaction"} <= {e["kind"] for e in rig.admin(events).json()["events"]})
+        return caller
+
+    def keys_of(caller):
+        index = rig.redis.zrange(f"context_relay:index:{{{rig.name}}}", 0, -1)
+        return {key for key in index if caller in key and " " not in key and rig.redis.exists(key)}
+
+    rig.set("a", used=0.9)
+    alice, bob = use_it(ALICE, f"FIRST-{rig.name}"), use_it(BOB, f"SECOND-{rig.name}")
+    forgotten, spared = keys_of(alice), keys_of(bob)
+    assert kinds(forgotten) == kinds(spared) >= {"session", "handoff", "compaction", "chain", "response"}
+
+    order(rig, "forget", session=rig.name, combo=rig.name, caller=alice)
+    assert not rig.redis.exists(*forgotten) and keys_of(bob) == spared
+    assert f"FIRST-{rig.name}" not in stored_text(rig.redis) and f"SECOND-{rig.name}" in stored_text(rig.redis)
+    assert [one["caller"] for one in rig.admin(f"handoffs?session={rig.name}").json()["handoffs"]] == [bob]

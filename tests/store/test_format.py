@@ -17,6 +17,7 @@ from litellm_context_relay.compaction import Recipe
 from litellm_context_relay.config import AccountSettings, DeclaredQuota, read_settings
 from litellm_context_relay.core.records import Fault, Scope
 from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.listing import EventFilter
 from litellm_context_relay.handoff.record import Backoff, Handoff
 from litellm_context_relay.handoff.store import HandoffStore, KeptText
 from litellm_context_relay.planning.history import Point
@@ -138,7 +139,7 @@ async def test_a_session_is_found_with_its_handoff_and_can_be_forgotten(restored
     (thread,) = read()
     handoff, _ = await handoffs.read(scope, thread.due.name)
     assert handoff.summary in await handoffs.read_kept(scope, thread.kept.digest)
-    decision, _ = await Listings(restored, keys).session("main")
+    decision, *_ = await Listings(restored, keys).latest(EventFilter(session="main"))
     assert decision.account == thread.account == "coder.b"
     assert set(DUMPS["compaction"]) <= set(await index.members(restored, keys, "main"))
     await Forgetting(restored, keys).forget("main", ["coder.b"], 0)

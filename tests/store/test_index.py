@@ -7,6 +7,7 @@ import pytest
 
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.sessions import index
+from litellm_context_relay.sessions.text_ledger import TextLedger
 from litellm_context_relay.store.batch import Batch
 from tests.support.store import call
 
@@ -21,6 +22,23 @@ async def store(redis, keys, scope, names, ttl=60):
         batch.add("SET", name, "x", "PX", int(ttl * 1000))
         index.note(batch, keys, scope, name, ttl)
     await redis.send(batch)
+
+
+async def test_keys_that_a_callers_combos_share_go_with_the_last_of_them(redis, keys):
+    batch, coder, chat = Batch(), Scope("ann", "coder", "s1"), Scope("ann", "chat", "s1")
+    listed = {
+        "compaction": (coder, keys.key("compaction", "coder", "ann", "chat", "8000", tag="root"), []),
+        "chain": (chat, keys.key("chain", "ann", "one", tag="s1"), [TextLedger(keys.key("text", "chat", tag="ann"))]),
+        "file": (chat, keys.key("file", "f", tag="ann"), []),
+        "blobs": (Scope("bob", "chat", "s1"), keys.key("blobs", "bob", tag="s1"), []),
+    }
+    for scope, key, ledgers in listed.values():
+        batch.add("SET", key, 1)
+        index.note(batch, keys, scope, key, 60, ledgers)
+    await redis.send(batch)
+    for scope, left in [(chat, {"compaction", "file", "blobs"}), (coder, {"blobs"})]:
+        await index.forget(redis, keys, "s1", scope)
+        assert {kind for kind, (_, key, _) in listed.items() if await call(redis, "EXISTS", key)} == left
 
 
 async def test_forget_deletes_a_session_for_every_caller_and_combo_and_no_other(redis, keys):

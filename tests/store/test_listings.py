@@ -93,9 +93,14 @@ async def check_forget(redis, keys):
     await redis.send(batch)
 
     assert await Forgetting(redis, keys).forget("a.c", ["work", "spare"], 0) == 4
-    assert await listings.recent_sessions() == {"a.c-2", "abc"} and not await listings.knows("a.c")
+    assert await EventListing(redis, EventStore(keys)).sessions() == {"a.c-2", "abc"} and not await listings.knows(
+        "a.c"
+    )
     assert await all_handoffs(listings, 1) == ["a.c-2", "abc"]
     assert await Forgetting(redis, keys).forget("a.c", ["work", "spare"], 0) == 0
+    assert await Forgetting(redis, keys).forget("abc", ["spare"], 0, Scope("another", "coder", "abc")) == 0
+    assert await Forgetting(redis, keys).forget("abc", ["spare"], 0, Scope("caller", "coder", "abc")) == 2
+    assert await all_handoffs(listings, 1) == ["a.c-2"]
 
 
 async def test_forget_takes_one_session_out_of_what_all_share(redis, keys):

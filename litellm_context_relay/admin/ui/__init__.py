@@ -5,13 +5,13 @@ import hashlib
 from functools import cache
 from importlib.resources import files
 
-_SCRIPTS = ("dom.js", "chart.js", "accounts.js", "timeline.js", "sessions.js", "report.js", "polling.js", "page.js")
+_SCRIPTS = ("dom", "chart", "accounts", "timeline", "sessions", "orders", "report", "polling", "page")
 
 
 @cache
 def load() -> tuple[str, dict[str, str]]:
     """The page, and headers that let it run its own script and style, and talk only to the proxy."""
-    style, script = _read("page.css"), "".join(map(_read, _SCRIPTS))
+    style, script = _read("page.css"), "".join(_read(f"{name}.js") for name in _SCRIPTS)
     html = _read("page.html").replace("/* style */", style).replace("/* script */", script)
     policy = (
         f"default-src 'none'; style-src {_source(style)}; script-src {_source(script)}; connect-src 'self'; "

@@ -13,7 +13,7 @@ function el(selector, attributes, ...children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (value !== null && value !== false) setAttribute(node, name, value);
   }
-  node.append(...children.flat(3).filter(Boolean));
+  node.append(...children.flat(Infinity).filter(Boolean));
   return node;
 }
 
@@ -33,7 +33,8 @@ function patch(parent, ...wanted) {
     let old = here;
     while (old && identity(old) !== identity(node)) old = old.nextSibling;
     if (!old || old !== here) parent.insertBefore(old ?? node, here);
-    if (old && !old.isEqualNode(node)) update(old, node);
+    // A button whose order is under way stays as it was pressed.
+    if (old && !old.ariaBusy && !old.isEqualNode(node)) update(old, node);
   });
   while (parent.childNodes.length > fresh.length) parent.lastChild.remove();
 }
@@ -54,7 +55,16 @@ function orderButton(label, route, body, { selector = "button", name = null, pre
   return el(selector, { ...attributes, "data-order": JSON.stringify({ route, body, question }) }, label);
 }
 
-const sessionLink = (session) => el("button.link", { "data-session": session }, el("bdi", {}, session));
+/** Opens a conversation. Whichever of `combo`, `caller` and `end_user` are known tell it from others with its id. */
+function sessionLink({ session, combo, caller, end_user: endUser }) {
+  const query = { session, combo: combo ?? undefined, caller: caller ?? undefined, end_user: endUser ?? undefined };
+  return el("button.link", { "data-session": JSON.stringify(query) }, el("bdi", {}, session));
+}
+
+/** The conversation that a request belongs to. An empty end user stands for none. */
+const conversationOf = ({ session, combo, caller, end_user: endUser }) =>
+  ({ session, combo: combo ?? undefined, caller: caller ?? undefined, end_user: endUser ?? "" });
+
 const percent = (share) => `${Math.round(share * 100)}%`;
 const count = (number, noun) => `${number.toLocaleString("en")}\u00a0${noun}${number === 1 ? "" : "s"}`;
 
@@ -65,7 +75,12 @@ const named = (text) => labels.reduce((result, { id, label }) => result.replaceA
 // Times go by the proxy's clock, since this machine's may be wrong.
 let clockOffset = 0;
 const proxyNow = () => Date.now() + clockOffset;
-const timeOfDay = (time) => new Date(time).toLocaleTimeString();
+
+/** A time of day, with its date unless that is today's. */
+function moment(time) {
+  const date = new Date(time);
+  return date.toDateString() === new Date(proxyNow()).toDateString() ? date.toLocaleTimeString() : date.toLocaleString();
+}
 
 function duration(seconds) {
   const parts = [[86400, Infinity, "d"], [3600, 24, "h"], [60, 60, "m"], [1, 60, "s"]]
@@ -82,10 +97,10 @@ function relative(time, direction) {
 
 /** A time that counts by itself. `direction` is "until" or "ago". */
 function clock(time, direction) {
-  const attributes = { datetime: time, title: new Date(time).toLocaleString(), "data-direction": direction };
+  const attributes = { datetime: time, title: new Date(time).toLocaleString(), "data-direction": direction, "aria-live": "off" };
   return el("time", attributes, relative(time, direction));
 }
 
-function tick() {
+function tickClocks() {
   for (const node of document.querySelectorAll("time")) node.firstChild.data = relative(node.dateTime, node.dataset.direction);
 }

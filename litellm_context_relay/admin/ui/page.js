@@ -3,20 +3,30 @@
 
 const STORED_KEY = "context-relay-key";
 const SEARCH_PAUSE_MS = 250;
+const SHORTEST_PENDING_MS = 1000; // a second press within this time is a slip of the hand
 
 let noticeTimer, searchTimer;
 
-function openSession(session) {
-  if (session !== shownSession) patch(byId("session-body"), el("p.soft", {}, "Loading…"));
-  shownSession = session;
-  say("session-title", `Session ${session}`);
+function openSession(query) {
+  patch(byId("session-body"), el("p.soft", {}, "Loading…"));
+  shownSession = query;
+  say("session-title", `Session ${query.session}`);
   say("session-notice", "");
   if (!byId("session").open) byId("session").showModal();
   refresh();
 }
 
-async function give({ route, body, question }) {
-  if (question && !(await confirmed(question))) return;
+/** The button takes no further press until its order is through, since it may then give the opposite one. */
+async function press(button) {
+  const { route, body, question } = JSON.parse(button.dataset.order);
+  if (button.ariaBusy || (question && !(await confirmed(question)))) return;
+  button.ariaBusy = button.ariaDisabled = "true";
+  await Promise.all([give(route, body), new Promise((resolve) => setTimeout(resolve, SHORTEST_PENDING_MS))]);
+  button.ariaBusy = button.ariaDisabled = null;
+  if (key) refresh();
+}
+
+async function give(route, body) {
   let message;
   try {
     message = `Done: ${named((await request(route, body)).message)}.`;
@@ -59,8 +69,10 @@ function signOut(why) {
   key = "";
   round++;
   shownSession = updatedAt = null;
+  trouble = "";
   histories.clear();
   showTrouble("");
+  showAge();
   clearTimeout(pollTimer);
   remember("");
   byId("session").close();
@@ -88,9 +100,14 @@ byId("sign-in").addEventListener("submit", (event) => {
   else signOut("That holds characters that no key has.");
 });
 byId("sign-out").addEventListener("click", () => signOut(""));
-byId("find").addEventListener("submit", (event) => {
+byId("find").addEventListener("submit", async (event) => {
   event.preventDefault();
-  if (byId("search").value.trim()) openSession(byId("search").value.trim());
+  clearTimeout(searchTimer);
+  const search = byId("search").value.trim();
+  await refresh();
+  // The whole id of the only match opens it. Anything else leaves the matches in view.
+  const [only, ...others] = byId("sessions").querySelectorAll("li [data-session]");
+  if (only?.textContent === search && !others.length) only.click();
 });
 byId("search").addEventListener("input", () => {
   pages.sessions = 1;
@@ -100,17 +117,22 @@ byId("search").addEventListener("input", () => {
 byId("session").addEventListener("close", () => byId("session").open || (shownSession = null));
 document.addEventListener("change", (event) => event.target.matches("select") && refreshAll());
 document.addEventListener("click", (event) => {
-  const { order, session, more } = event.target.closest("button")?.dataset ?? {};
-  // By the second click of a double click, the button may already give the opposite order.
-  if (order && event.detail < 2) give(JSON.parse(order));
-  if (session) openSession(session);
+  const button = event.target.closest("button");
+  const { order, session, more } = button?.dataset ?? {};
+  // By the second click of a double click, another button may stand under the pointer.
+  if (order && event.detail < 2) press(button);
+  if (session) openSession(JSON.parse(session));
   if (more) {
     pages[more]++;
     refreshAll();
   }
 });
 document.addEventListener("visibilitychange", () => document.hidden || refreshAll());
-setInterval(tick, 1000);
+document.addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && event.preventDefault());
+setInterval(() => {
+  showAge();
+  tickClocks();
+}, 1000);
 
 key = remember();
 if (key) refresh();

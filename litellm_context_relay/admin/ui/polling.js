@@ -3,6 +3,7 @@
 
 const POLL_MS = 3000;
 const SLOW_MS = 30000; // handoffs, the report and the charts cost more, so they wait this long unless something changed
+const STALE_MS = 20000;
 const PAGE = 15;
 const LISTS = ["orders", "events", "sessions", "handoffs", "report"];
 
@@ -12,7 +13,8 @@ const lastRead = new Map(); // by the name of a slow read: when it was made, and
 let key = "";
 let round = 0;
 let updatedAt = null;
-let shownSession = null;
+let trouble = ""; // why the last round of polling failed
+let shownSession = null; // the query of the conversation in the dialog
 let pollTimer;
 
 class HttpError extends Error {
@@ -41,7 +43,7 @@ async function request(route, body) {
 function reader() {
   const mine = ++round;
   const read = async (route, query = {}) => {
-    const answer = await request(`${route}?${new URLSearchParams(query)}`);
+    const answer = await request(`${route}?${new URLSearchParams(Object.entries(query).filter(([, value]) => value !== undefined))}`);
     if (read.overtaken()) throw new Error("A later round has begun.");
     return answer;
   };
@@ -56,15 +58,16 @@ async function refresh() {
     showStatus(status);
     if (status.store.healthy) await showStored(read, status);
     else showStoreDown();
-    updatedAt = proxyNow();
+    [updatedAt, trouble] = [proxyNow(), ""];
     showTrouble(storeTrouble(status.store));
   } catch (error) {
     if (read.overtaken()) return;
     if (error.aboutKey) return signOut(error.status === 403 ? "That is not an admin's key." : "The proxy did not take that key.");
-    showTrouble(`${error.message} ${updatedAt ? `Last updated at ${timeOfDay(updatedAt)}. ` : ""}Trying again.`);
-    patch(byId("store"), el("span.pill.dot.failure", {}, "Not connected"));
+    trouble = `${error.message} Trying again.`;
+    showTrouble(trouble);
     byId("sign-out").hidden = false;
   }
+  showAge();
   if (!document.hidden) pollTimer = setTimeout(refresh, POLL_MS);
 }
 
@@ -73,8 +76,16 @@ function refreshAll() {
   if (key) refresh();
 }
 
-function showTrouble(text) {
-  for (const id of ["trouble", "session-trouble"]) say(id, text);
+function showTrouble(text, ...more) {
+  for (const id of ["trouble", "session-trouble"]) patch(byId(id), text && el("span", {}, text, more.map((part) => part.cloneNode?.(true) ?? part)));
+}
+
+/** Figures grow old when the proxy does not answer, and also while the tab is hidden or the machine sleeps. */
+function showAge() {
+  const stale = updatedAt !== null && Boolean(trouble || proxyNow() - updatedAt > STALE_MS);
+  document.body.classList.toggle("stale", stale);
+  if (stale || trouble) patch(byId("store"), el("span.pill.dot.failure", {}, trouble ? "Not connected" : "Out of date"));
+  if (stale) showTrouble(trouble || "Waiting for the proxy.", " These figures are from ", clock(new Date(updatedAt).toISOString(), "ago"), ` (${moment(updatedAt)}).`);
 }
 
 function storeTrouble({ healthy, problem }) {
@@ -85,6 +96,9 @@ function storeTrouble({ healthy, problem }) {
 function showStatus({ now, store, combos }) {
   clockOffset = Date.parse(now) - Date.now();
   labels = combos.flatMap((combo) => combo.accounts).filter(({ id, label }) => id !== label);
+  const observed = combos.filter(({ mode }) => mode === "observe");
+  observing = new Set(observed.map(({ name }) => name));
+  observedAccounts = new Set(observed.flatMap(({ accounts }) => accounts.map(({ id }) => id)));
   patch(byId("store"), storePill(store));
   patch(byId("all-modes"), allModeButtons());
   patch(byId("combos"), comboCards(combos, histories));
@@ -103,7 +117,7 @@ function showStoreDown() {
 async function showStored(read, status) {
   const { orders } = await read("orders");
   if (shownSession !== null) await showSession(read, shownSession, orders);
-  patch(byId("orders"), orderList(orders));
+  patch(byId("orders"), standingOrders(orders));
   const events = await listing(read, "events");
   patch(byId("events"), timeline(events));
   const search = byId("search").value.trim();
@@ -129,7 +143,7 @@ async function listing(read, route, query = {}) {
   for (let n = 0; n < pages[route] && (n === 0 || whole.next); n++) {
     const page = await read(route, { ...query, limit: PAGE, ...(whole.next && { cursor: whole.next }) });
     whole[route].push(...page[route]);
-    whole.next = page.next;
+    Object.assign(whole, { next: page.next, complete_since: page.complete_since });
   }
   return whole;
 }
@@ -139,18 +153,20 @@ async function readHistories(read, combos) {
   const isNear = (row) => Math.abs(row.getBoundingClientRect().top - innerHeight / 2) < innerHeight;
   const near = new Set([...document.querySelectorAll(".account")].filter(isNear).map((row) => row.dataset.key));
   const accounts = combos.flatMap((combo) => combo.accounts).filter(({ id }) => near.has(id));
-  await Promise.all(accounts.map(({ id, used }) => seldom(`history ${id}`, used, async () => {
+  const shares = (quotas) => quotas.filter((quota) => !quota.rate_limit).map(({ used }) => used).join();
+  await Promise.all(accounts.map(({ id, quota_windows: quotas }) => seldom(`history ${id}`, shares(quotas), async () => {
     histories.set(id, (await read("history", { account: id, since: byId("chart-span").value })).points);
   })));
 }
 
-async function showSession(read, session, orders) {
+async function showSession(read, asked, orders) {
   const missing = (instead) => (error) => {
     if (error.status !== 404) throw error;
     return instead ?? error;
   };
-  const decision = await read("explain", { session }).catch(missing());
-  const { events } = await read("events", { session, limit: 200 }).catch(missing({ events: [] }));
-  const own = orders.filter((order) => order.session === (decision.session ?? session));
-  if (shownSession === session) patch(byId("session-body"), sessionDetails(session, decision, events, own));
+  const decision = await read("explain", asked).catch(missing());
+  const query = decision instanceof Error ? asked : conversationOf(decision);
+  const page = await read("events", { ...query, limit: 200 }).catch(missing({ events: [] }));
+  const own = orders.filter(({ session, combo }) => session === query.session && combo === (query.combo ?? combo));
+  if (shownSession === asked) patch(byId("session-body"), sessionDetails(query, decision, page, own));
 }

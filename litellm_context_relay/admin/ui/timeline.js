@@ -23,12 +23,16 @@ function summarise({ kind, actions, account, previous, rung, failed, recalls, fi
   }[kind] ?? ["quiet", kind];
 }
 
+const roleOf = (event) => event.sub_agent ? "sub-agent" : event.side_call ? "side call" : null;
+const rolePill = (event) => roleOf(event) && [" ", el("span.pill.quiet", {}, roleOf(event))];
+
 /** A wait such as "back in 1h" was true when it was written, and would mislead now. */
 const withoutWaits = (reason) => reason.replace(/, back in \d+[dhms]( \d+[hms])?/g, "");
 
 function timeline(page) {
   if (!page.events.length && !page.next) return el("p.empty", {}, "Nothing yet. Moves, compactions, errors and orders appear here.");
-  return [el("ol", {}, page.events.map((event) => eventRow(event, true))), moreButton("events", page, "Show older")];
+  return [el("ol", {}, page.events.map((event) => eventRow(event, true))), moreButton("events", page, "Show older"),
+    !page.next && page.complete_since && el("p.more.soft.small", {}, "Older events may be gone: the proxy keeps only its newest.")];
 }
 
 function eventRow(event, linked) {
@@ -36,12 +40,12 @@ function eventRow(event, linked) {
   const waiting = event.retry_at && Date.parse(event.retry_at) > proxyNow();
   const origin = [event.combo, sender({ ...event, caller: null })].filter(Boolean).join(" · ");
   return el(`li.event.${tone}`, { "data-key": `${event.at} ${event.kind} ${event.session}` },
-    el("div.line.spread", {}, el("strong", {}, named(title)), el("span.soft.small", {}, clock(event.at, "ago"))),
+    el("div.line.spread", {}, el("span", {}, el("strong", {}, named(title)), rolePill(event)), el("span.soft.small", {}, clock(event.at, "ago"))),
     event.reason && el("p.small.text", {}, named(withoutWaits(event.reason))),
     failedAttempts(event),
     event.compaction && "recalled" in event && el("p.small", {}, compactionNote(event)),
     waiting && el("p.small", {}, "Next try ", clock(event.retry_at, "until")),
-    origin && el("p.soft.small", {}, linked && event.session && [sessionLink(event.session), " · "], el("bdi", {}, origin)));
+    origin && el("p.soft.small", {}, linked && event.session && [sessionLink(event.kind === "turn" || event.kind === "error" ? conversationOf(event) : event), " · "], el("bdi", {}, origin)));
 }
 
 function failedAttempts({ failed }) {
@@ -63,7 +67,7 @@ function handoffRow(handoff) {
   const list = (title, items) => items.length ? [el("h4", {}, title), el("ul", {}, items.map((item) => el("li.text", {}, item)))] : [];
   return el("li.note.row", { "data-key": `${handoff.comboName} ${handoff.sessionId} ${handoff.generatedAt}` },
     el("div.line.spread", {},
-      el("span", {}, sessionLink(handoff.sessionId), el("span.soft", {}, named(` · ${handoff.comboName} · from ${handoff.fromAccount}`))),
+      el("span", {}, sessionLink({ session: handoff.sessionId, combo: handoff.comboName, caller: handoff.caller }), el("span.soft", {}, named(` · ${handoff.comboName} · from ${handoff.fromAccount}`))),
       el("span.soft.small", {}, "expires ", clock(handoff.expiresAt, "until"))),
     el("p.text", {}, handoff.summary),
     el("details", {},

@@ -1,14 +1,13 @@
 """The admin routes and the page, on the proxy's own app."""
 
 import json
-import math
 import time
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from litellm.proxy.auth.user_api_key_auth import user_api_key_auth
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, BeforeValidator, Field, ValidationInfo
 from pydantic_core import to_jsonable_python
 
 from litellm_context_relay.admin import orders, ui, views
@@ -27,22 +26,27 @@ from litellm_context_relay.relay.services import Services
 PREFIX = "/context-relay"
 
 Limit = Annotated[int, Query(ge=1, le=LONGEST_PAGE)]
+Name = Annotated[str, Query(min_length=1)]
 Filter = Annotated[str | None, Query(min_length=1)]
 
 
-class EventQuery(BaseModel):
-    """The parameters of `events`."""
+def _time(text: str | None, field: ValidationInfo) -> float | None:
+    try:
+        return parse_time(field.field_name or "since", text, time.time()) if text else None
+    except InvalidRequest as error:
+        raise HTTPException(400, str(error)) from None
+
+
+Time = Annotated[float | None, BeforeValidator(_time, json_schema_input_type=str | None)]
+
+
+class EventQuery(EventFilter, frozen=True):
+    """The parameters of `events`. Times are RFC 3339, epoch seconds, or an age such as 2h."""
 
     limit: int = Field(50, ge=1, le=LONGEST_PAGE)
     cursor: str | None = Field(None, pattern=EVENT_CURSOR)
-    combo: str | None = Field(None, min_length=1)
-    session: str | None = Field(None, min_length=1)
-    call_id: str | None = Field(None, min_length=1)
-    key_alias: str | None = Field(None, min_length=1)
-    user: str | None = Field(None, min_length=1)
-    team: str | None = Field(None, min_length=1, description="Its id or its alias.")
-    since: str | None = Field(None, description="RFC 3339, epoch seconds, or an age such as 2h.")
-    until: str | None = None
+    since: Time = None
+    until: Time = None
 
 
 def add_routes(services: Callable[[], Services], combos: Callable[[], Combos]) -> None:
@@ -90,9 +94,12 @@ def _add_reports(router: APIRouter, services: Callable[[], Services], combos: Ca
         return await _answer(read_status(services(), combos(), combo))
 
     @router.get("/explain", response_model=views.Explanation)
-    async def explain(session: Annotated[str, Query(min_length=1)]) -> Response:
-        """A session's last decision, with each account's reason."""
-        return await _answer(Reports(services(), combos()).explain(session))
+    async def explain(
+        session: Name, combo: Filter = None, caller: Filter = None, end_user: str | None = None
+    ) -> Response:
+        """A session's last decision, with each account's reason. The filters choose among the uses of its id."""
+        wanted = EventFilter(session=session, combo=combo, caller=caller, end_user=end_user)
+        return await _answer(Reports(services(), combos()).explain(wanted))
 
     @router.get("/events", response_model=views.EventPage)
     async def events(query: Annotated[EventQuery, Query()]) -> Response:
@@ -100,10 +107,7 @@ def _add_reports(router: APIRouter, services: Callable[[], Services], combos: Ca
 
         With a session, call id or sender, first turns on which nothing happened are listed too.
         """
-        names = query.model_dump(exclude={"limit", "cursor", "since", "until"})
-        since, until = _time("since", query.since), _time("until", query.until)
-        wanted = EventFilter(**names, since=since or 0, until=math.inf if until is None else until)
-        return await _answer(Reports(services(), combos()).events(wanted, query.limit, query.cursor))
+        return await _answer(Reports(services(), combos()).events(query, query.limit, query.cursor))
 
     @router.get("/handoffs", response_model=views.HandoffPage)
     async def handoffs(
@@ -124,7 +128,7 @@ def _add_planning(router: APIRouter, services: Callable[[], Services], combos: C
         combo: str | None = None,
         search: Annotated[str | None, Query(max_length=1000)] = None,
     ) -> Response:
-        """The last day's sessions and their orders, newest first. `search` is part of an id, alias, user or team."""
+        """The last day's sessions and their orders, newest first. `search` is part of any name in a row."""
         return await _answer(Sessions(services(), combos()).page(limit, cursor, combo or None, search))
 
     @router.get("/orders", response_model=views.OrderList)
@@ -133,14 +137,14 @@ def _add_planning(router: APIRouter, services: Callable[[], Services], combos: C
         return await _answer(StandingOrders(services(), combos()).listing())
 
     @router.get("/history", response_model=views.HistoryView)
-    async def history(account: Annotated[str, Query(min_length=1)], since: str | None = None) -> Response:
+    async def history(account: Name, since: Time = None) -> Response:
         """An account's use of its quota over the last 7 days."""
-        return await _answer(Reports(services(), combos()).history(account, _time("since", since)))
+        return await _answer(Reports(services(), combos()).history(account, since))
 
     @router.get("/report", response_model=UsageReport)
-    async def report(combo: str | None = None, since: str | None = None) -> Response:
+    async def report(combo: str | None = None, since: Time = None) -> Response:
         """What the relay did, and who used the accounts: in the last day, or since up to 30 days ago."""
-        return await _answer(usage_report(services(), combos(), combo or None, _time("since", since)))
+        return await _answer(usage_report(services(), combos(), combo or None, since))
 
 
 def _add_me(router: APIRouter, services: Callable[[], Services], combos: Callable[[], Combos]) -> None:
@@ -184,15 +188,8 @@ def _add_orders(router: APIRouter, service: Callable[[], orders.OrderService]) -
 
     @router.post("/forget", response_model=views.Forgotten)
     async def forget(order: orders.ForgetOrder) -> Response:
-        """Delete all that is stored about a session, for every caller and combo."""
+        """Delete all that is stored about a session: for every caller and combo, unless one is named."""
         return await _answer(service().forget(order), _NOT_CONFIRMED)
-
-
-def _time(name: str, text: str | None) -> float | None:
-    try:
-        return parse_time(name, text, time.time()) if text else None
-    except InvalidRequest as error:
-        raise HTTPException(400, str(error)) from None
 
 
 _NOT_CONFIRMED = "The order is not confirmed; give it again when Redis is back."

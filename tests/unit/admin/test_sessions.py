@@ -1,5 +1,8 @@
 """The list of sessions, `me`, the filters of `events` and the report, from events."""
 
+import asyncio
+import re
+
 import pytest
 
 from litellm_context_relay.admin.lookup import InvalidRequest, NotFound, parse_time
@@ -8,7 +11,9 @@ from litellm_context_relay.admin.reports import Reports
 from litellm_context_relay.admin.sessions import Sessions
 from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.usage import usage_report
-from litellm_context_relay.events import store
+from litellm_context_relay.cli import layouts
+from litellm_context_relay.cli.terminal import plain
+from litellm_context_relay.events import listing, store
 from litellm_context_relay.events.event import CallUsage
 from litellm_context_relay.events.listing import EventFilter
 from tests.support.store import scan_all
@@ -34,6 +39,10 @@ async def events(pool, **wanted):
     return (await Reports(pool.workers[1], pool.combos).events(EventFilter(**wanted), 200)).events
 
 
+async def explain(pool, **wanted):
+    return await Reports(pool.workers[1], pool.combos).explain(EventFilter(session="main", **wanted))
+
+
 async def test_sessions_come_newest_first_in_pages_and_are_found_by_id_or_sender(pool):
     await pool.report(session="billing", key_alias="Ann's laptop", team="t-1", team_alias="Payments")
     await pool.report(session="search", caller="bob", user="bob@example.com")
@@ -47,9 +56,105 @@ async def test_sessions_come_newest_first_in_pages_and_are_found_by_id_or_sender
         ("billing", "other", "a"),
         ("search", "combo", "a"),
     ]
-    for search, count in {"BILL": 2, "laptop": 1, "payments": 1, "example.com": 1, "nobody": 0, "": 3}.items():
+    for search, count in {
+        "BILL": 2,
+        "laptop": 1,
+        "payments": 1,
+        "example.com": 1,
+        "nobody": 0,
+        "": 3,
+        "other": 1,
+    }.items():
         assert len((await listed(pool, search)).sessions) == count, search
     assert len((await listed(pool, combo="other")).sessions) == 1
+
+
+async def test_sessions_are_found_by_the_account_that_they_are_on_now(pool):
+    await pool.report(session="one", account="work")
+    await pool.report(session="two", account="work")
+    await pool.report(session="one", account="spare")
+    assert [row.session for row in (await listed(pool, "work")).sessions] == ["two"]
+    assert [row.session for row in (await listed(pool, "spare")).sessions] == ["one"]
+
+
+async def test_end_users_who_share_a_key_and_an_id_are_each_found(pool):
+    for end_user, account in [("ida", "a"), (None, "c"), ("joe", "b")]:
+        await pool.report(end_user=end_user, account=account, user="owner", first_turn=True)
+    assert [(row.end_user, row.account) for row in (await listed(pool, "ida")).sessions] == [("ida", "a")]
+    assert len((await listed(pool)).sessions) == len(await events(pool, user="owner")) == 3
+    for wanted in ({"user": "ida"}, {"end_user": "ida"}):
+        assert [event.account for event in await events(pool, **wanted)] == ["a"]
+    assert [(await explain(pool, end_user=name)).account for name in ("ida", "", None)] == ["a", "c", "b"]
+    assert (await Sessions(pool.workers[1], pool.combos).own("ann", "main")).account == "b"
+
+
+@pytest.mark.parametrize("role", ["side_call", "sub_agent"])
+async def test_a_side_call_or_sub_agent_does_not_stand_for_its_conversation(pool, role):
+    await pool.report(**MOVE)
+    await pool.report(first_turn=True, **{role: True})
+    decision = await explain(pool)
+    (row,) = (await listed(pool)).sessions
+    assert decision.account == row.account == (await Sessions(pool.workers[1], pool.combos).own("ann", None)).account
+    assert decision.account == "b" and [(e.account, getattr(e, role)) for e in decision.related] == [("a", True)]
+    printed = plain(layouts.explain(decision.model_dump(mode="json")))
+    assert re.search(r"Also: (side call|sub-agent) served by a", printed)
+
+
+async def test_a_move_outlasts_the_list_of_events_which_says_what_may_be_gone(pool, monkeypatch):
+    for module in (store, listing):
+        monkeypatch.setattr(module, "KEPT_EVENTS", 10)
+    reports = Reports(pool.workers[1], pool.combos)
+    await pool.report(**MOVE)
+    await pool.report(account="b")
+    assert (await reports.events(EventFilter(session="main"), 50)).complete_since is None
+    for _ in range(10):
+        await pool.report(session="other", **MOVE)
+    page = await reports.events(EventFilter(session="main"), 50)
+    assert not page.events and page.complete_since.timestamp() == pytest.approx(pool.now - 9)
+    assert "may be gone" in plain(layouts.events(page.model_dump(mode="json")))
+    assert [(event.previous, event.account) for event in (await explain(pool)).related] == [("a", "b")]
+
+
+USES = {("combo", "ann"), ("combo", "bob"), ("other", "ann")}
+
+
+@pytest.mark.parametrize(("combo", "caller"), [*sorted(USES), ("combo", None), (None, "ann")])
+async def test_one_use_of_an_id_is_explained_and_forgotten_alone(pool, combo, caller):
+    for each_combo, each_caller in sorted(USES):
+        await pool.report(combo=each_combo, caller=each_caller, **MOVE)
+        await pool.orders.use(UseOrder(combo=each_combo, account="b", session="main"))
+    decision = await explain(pool, combo=combo, caller=caller)
+    assert combo in (None, decision.combo) and caller in (None, decision.caller)
+
+    await pool.orders.forget(ForgetOrder(session="main", combo=combo, caller=caller))
+    left = {use for use in USES if combo not in (None, use[0]) or caller not in (None, use[1])}
+    assert {(row.combo, row.caller) for row in (await listed(pool)).sessions} == left
+    assert {(e.combo, e.caller) for e in await events(pool, session="main") if e.kind == "turn"} == left
+    assert set((await explain(pool)).preferred) == {each_combo for each_combo, _ in left}
+    for again in (
+        explain(pool, combo=combo, caller=caller),
+        pool.orders.forget(ForgetOrder(session="main", caller="x")),
+    ):
+        with pytest.raises(NotFound, match="no such combo, caller or end user"):
+            await again
+
+
+async def test_forgetting_one_caller_undoes_only_that_callers_turn_under_way(pool):
+    turns = []
+    for caller in ("ann", "bob"):
+        chat = pool.chat(caller=caller)
+        await chat.say()
+        gate = pool["a"].gate = asyncio.Event()
+        turns.append((gate, asyncio.create_task(chat.say())))
+        while pool["a"].gate:
+            await asyncio.sleep(0.001)
+    pool.now += 1
+    await pool.orders.forget(ForgetOrder(session="main", combo="combo", caller="ann"))
+    for gate, turn in turns:
+        gate.set()
+        await turn
+    assert [row.caller for row in (await listed(pool)).sessions] == ["bob"]
+    assert [key.rpartition(":")[2] for key in await scan_all(pool.workers[0].redis, "*:session:*")] == ["bob"]
 
 
 async def test_the_list_keeps_the_newest_sessions_and_no_one_shot_request(pool, monkeypatch):

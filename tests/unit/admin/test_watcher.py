@@ -52,6 +52,39 @@ async def test_a_combo_with_an_unknown_account_has_no_forecast(make_pool):
     await burn(pool, "a", 0.1, 0.2, 0.3)
     combo = await pool.status()
     assert combo.accounts[0].runs_out_at and combo.runs_out_at is None and not pool.alerts
+    assert (combo.outlook, combo.outlook_reason) == ("unknown", "no quota reading for b")
+
+
+@pytest.mark.parametrize("fault", [Fault.AUTH, Fault.SPENT])
+async def test_an_account_whose_return_is_a_guess_hides_neither_forecast_nor_alert(make_pool, fault):
+    pool = make_pool(a={}, b={})
+    pool["a"].fail(fault)
+    for share in (0.1, 0.12, 0.14, 0.16, 0.18):  # up to the last minute of a's five
+        await burn(pool, "b", share, every=62)
+    await burn(pool, "b", 0.7, every=5)
+    combo = await pool.status()
+    assert combo.accounts[0].return_is_guess and combo.outlook == "runs_out"
+    assert combo.accounts[0].resets_at < combo.runs_out_at
+    assert sum("is forecast to run out" in alert for alert in pool.alerts) == 1
+
+
+async def test_accounts_of_one_pool_count_once_and_are_named_by_a_reset(make_pool):
+    shared = {"settings": read_account_settings({"quota": {"requests": 10, "window": "24h", "pool": "team"}}, "a")}
+    own = {"settings": read_account_settings({"quota": {"requests": 10, "window": "24h"}}, "c")}
+    pool = make_pool(a=shared, b=shared, c=own)
+    await burn(pool, "a", None, None, None, None)
+    combo = await pool.status()
+    assert [account.pool_mates for account in combo.accounts] == [["b"], ["a"], []]
+    assert combo.runs_out_at.timestamp() - pool.now == pytest.approx(16 * 60, rel=0.01)
+    assert "count that it shares with b" in (await pool.orders.reset(AccountOrder(account="a"))).message
+
+
+async def test_orders_say_when_they_leave_no_account_or_do_not_hold(make_pool):
+    pool = make_pool(a={}, b={})
+    first, last = [(await pool.orders.disable(AccountOrder(account=account))).message for account in "ab"]
+    assert "no other account" not in first and "no other account of combo can serve" in last
+    assert "do not hold" in (await pool.orders.mode(ModeOrder(mode="observe"))).message
+    assert "does not hold in observe mode" in (await pool.status()).accounts[0].reason
 
 
 async def test_a_declared_quota_is_forecast_up_to_its_reserve(make_pool):

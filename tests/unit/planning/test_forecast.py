@@ -3,8 +3,8 @@ import random
 import pytest
 
 from litellm_context_relay.core.records import QuotaWindow
-from litellm_context_relay.planning.forecast import Forecast, combo_runs_out_at, forecast
-from litellm_context_relay.planning.history import Point
+from litellm_context_relay.planning.forecast import Forecast, combo_forecast, first_to_run_out, forecast
+from litellm_context_relay.planning.history import Point, window_label
 
 NOW = 1_000_000
 
@@ -12,7 +12,7 @@ NOW = 1_000_000
 def outlook(readings, resets_in=600, limit=1):
     """`readings` are {minutes ago: percent used}, and `resets_in` is in minutes."""
     points = [Point(at=NOW - 60 * ago, windows={"5h": used / 100}) for ago, used in readings.items()]
-    return forecast([QuotaWindow("5h", points[-1].used, resets_in and NOW + 60 * resets_in)], points, limit, NOW)
+    return forecast(QuotaWindow("5h", points[-1].used, resets_in and NOW + 60 * resets_in), points, limit, NOW)
 
 
 def minutes_until(time):
@@ -55,7 +55,7 @@ def test_an_accounts_forecast(readings, options, burn, minutes):
 def test_the_window_that_runs_out_first_governs_though_another_is_fuller():
     points = [Point(at=NOW - 600 * n, windows={"5h": 0.4 - n / 10, "week": 0.7 - n / 100}) for n in (2, 1, 0)]
     windows = [QuotaWindow("week", 0.7, NOW + 500_000), QuotaWindow("5h", 0.4, NOW + 10_000)]
-    assert minutes_until(forecast(windows, points, 1, NOW).runs_out_at) == 60
+    assert minutes_until(first_to_run_out(forecast(one, points, 1, NOW) for one in windows).runs_out_at) == 60
 
 
 def test_any_readings_give_a_time_between_now_and_the_reset_or_none():
@@ -69,19 +69,31 @@ def test_any_readings_give_a_time_between_now_and_the_reset_or_none():
 
 BURNING, IDLE = Forecast(0.5, NOW + 36_000, 1.0), Forecast(0.25, NOW + 36_000)
 COMBOS = {
-    "one account": ([BURNING], [], 30),
-    "an idle account takes over at the same rate": ([BURNING, IDLE], [], 45),
-    "two that share the load": ([BURNING, BURNING], [], 30),
-    "one is unknown": ([BURNING, None], [], None),
-    "nothing is used": ([IDLE, IDLE], [], None),
-    "a spent one is back in time": ([BURNING], [NOW + 1200], None),
-    "a spent one is back too late": ([BURNING], [NOW + 2400], 30),
-    "one resets in time": ([BURNING, Forecast(0.25, NOW + 2400)], [], None),
-    "one goes on for money": ([BURNING, Forecast(0, NOW + 36_000)], [], None),
-    "all are out": ([], [NOW + 1200], None),
+    # name: usable accounts a and b, when x is back, the outlook, and the minutes left or the reason
+    "one account": ([BURNING], None, "runs_out", 30),
+    "an idle account takes over at the same rate": ([BURNING, IDLE], None, "runs_out", 45),
+    "two that share the load": ([BURNING, BURNING], None, "runs_out", 30),
+    "one is unknown": ([BURNING, None], None, "unknown", "no quota reading for b"),
+    "no rate is known": ([IDLE, IDLE], None, "unknown", "too few recent readings"),
+    "nothing is used": ([Forecast(0.5, None, 0), IDLE], None, "lasts", "not rising"),
+    "a spent one is back in time": ([BURNING], NOW + 1200, "lasts", "x gets new quota"),
+    "a spent one is back too late": ([BURNING], NOW + 2400, "runs_out", 30),
+    "one resets in time": ([BURNING, Forecast(0.25, NOW + 2400)], None, "lasts", "b gets new quota"),
+    "it is out only for its last minute": ([Forecast(0.001, NOW + 60, 1.0)], None, "lasts", "a gets new quota"),
+    "one goes on for money": ([BURNING, Forecast(0, NOW + 36_000)], None, "unknown", "b serves past its quota"),
+    "all are out": ([], NOW + 1200, "out", "no account"),
 }
 
 
-@pytest.mark.parametrize(("usable", "back_at", "minutes"), COMBOS.values(), ids=COMBOS)
-def test_a_combos_forecast(usable, back_at, minutes):
-    assert minutes_until(combo_runs_out_at(usable, back_at, NOW)) == minutes
+@pytest.mark.parametrize(("usable", "back_at", "kind", "detail"), COMBOS.values(), ids=COMBOS)
+def test_a_combos_forecast(usable, back_at, kind, detail):
+    found, reason, end = combo_forecast(dict(zip("ab", usable, strict=False)), {"x": back_at} if back_at else {}, NOW)
+    assert found == kind
+    assert minutes_until(end) == detail if kind == "runs_out" else end is None and detail in reason
+
+
+@pytest.mark.parametrize(
+    ("name", "label"), [("primary 18000s", "5h (primary)"), ("7d 604800s", "7d"), ("key limit", "key limit")]
+)
+def test_a_window_is_labelled_by_its_length(name, label):
+    assert window_label(name) == label
