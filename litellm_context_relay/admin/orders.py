@@ -66,6 +66,7 @@ class OrderService:
         self._listings, self._standing = Listings(services.redis, services.keys), StandingOrders(services, combos)
 
     async def use(self, order: UseOrder) -> Done:
+        """Prefer an account while it can serve. A history that is too large for it is compacted first."""
         combo, account = order.combo, order.account
         if account is not None:
             account = find_account(self._combos, account, combo).account.id
@@ -89,6 +90,7 @@ class OrderService:
         return await self._store(batch, message, combo=combo, session=session, account=account)
 
     async def reset(self, order: AccountOrder) -> Done:
+        """Clear an account's cooldown, quota reading and declared-quota count."""
         route, batch = find_account(self._combos, order.account), Batch()
         account = route.account.id
         disabled = account in (await self._standing.read()).disabled  # and with Redis down, nothing is changed
@@ -100,6 +102,7 @@ class OrderService:
         return await self._store(batch, message + ", but it is still disabled" * disabled, account=account)
 
     async def disable(self, order: AccountOrder) -> Done:
+        """Send an account nothing until it is enabled."""
         account = find_account(self._combos, order.account).account.id
         batch, message = Batch(), f"{account} is disabled until it is enabled"
         for combo, _ in await self._places(account):
@@ -111,6 +114,7 @@ class OrderService:
         return await self._store(batch, message, account=account)
 
     async def enable(self, order: AccountOrder) -> Done:
+        """Undo `disable`."""
         account = order.account
         if account not in (await self._standing.read()).disabled:  # an order can outlive its account
             account = find_account(self._combos, account).account.id
@@ -119,6 +123,7 @@ class OrderService:
         return await self._store(batch, f"{account} is enabled", account=account)
 
     async def mode(self, order: ModeOrder) -> Done:
+        """Switch every worker between relaying and only observing."""
         modes, batch = (await self._standing.read()).modes, Batch()
         if order.combo is not None and (order.mode or order.combo not in modes):
             find_combo(self._combos, order.combo)
@@ -134,6 +139,7 @@ class OrderService:
         return await self._store(batch, message, combo=order.combo)
 
     async def forget(self, order: ForgetOrder) -> Forgotten:
+        """Delete all that is stored about a session: for every caller and combo, unless one is named."""
         session, deleted = stored_name(order.session), 0
         self._services.compactions.forget(session)
         for scope in await self._scopes(session, order.combo, order.caller):

@@ -107,10 +107,9 @@ class Sessions:
         await services.redis.send(batch)
         views = []
         for entry, stored, order in zip(entries, events, orders, strict=True):
-            event = decode(Event, stored.value)
-            last = dict(event) if event else {"at": None, "account": None, "model": None, "actions": []}
-            if event or order.value:
-                views.append(SessionView.model_validate(entry._asdict() | last | {"preferred": order.value}))
+            fields = entry._asdict() | dict(decode(Event, stored.value) or {}) | {"preferred": order.value}
+            if "at" in fields or order.value:
+                views.append(SessionView.model_validate(fields))
         return views
 
 

@@ -83,13 +83,14 @@ def _pools(combos: Combos) -> dict[str, set[str]]:
 
 async def _forecasts(services: Services, routes: list[Route]) -> dict[str, dict[QuotaWindow, Forecast]]:
     batch, store, now, state = Batch(), history.HistoryStore(services.keys), services.clock(), services.tracker.state
-    known = [route for route in routes if history.quota_windows(state(route), now)]
-    stored = [store.read(batch, route.account.id, now - LOOKS_BACK) for route in known]
+    known = [route.account.id for route in routes if history.quota_windows(state(route), now)]
+    stored = {account: store.read(batch, account, now - LOOKS_BACK) for account in known}
     with suppress(StoreError):
         await services.redis.send(batch)
     forecasts = {}
-    for route, read in zip(known, stored, strict=True):
-        reserve, points = route.account.settings.reserve, history.with_current(read(), state(route), now)
+    for route in routes:  # a turn may have brought a first reading meanwhile
+        reserve, read = route.account.settings.reserve, stored.get(route.account.id, list)
+        points = history.with_current(read(), state(route), now)
         windows, limit = history.quota_windows(state(route), now), 1 - reserve.share if reserve else 1
         forecasts[route.account.id] = {window: forecast(window, points, limit, now) for window in windows}
     return forecasts
@@ -141,10 +142,11 @@ def _account(verdict: Verdict, settings: ComboSettings, survey: _Survey, observi
     fullest = max(forecasts, key=lambda window: window.used, default=None)
     outlook = first_to_run_out(forecasts.values()) or Forecast(left=1)
     is_guess = outage and (outage.fault in DEAD_CREDENTIAL or (outage.next_try and outage.fault != Fault.RATE_LIMIT))
+    is_disabled = verdict.block is Block.DISABLED
     return AccountView(
         id=account.id,
         label=account.label,
-        state=_state(verdict, settings),
+        state=health.status(verdict.health, settings, disabled=is_disabled, signed_in=candidate.signed_in),
         can_serve=verdict.block is None,
         last_resort=verdict.block is None and verdict.tier is not Tier.GOOD,
         reserve_only=verdict.block is Block.RESERVED,
@@ -170,13 +172,6 @@ def _account(verdict: Verdict, settings: ComboSettings, survey: _Survey, observi
 def _window(window: QuotaWindow, outlook: Forecast | None) -> WindowView:
     label, rates = history.window_label(history.window_name(window)), asdict(outlook or Forecast(left=1))
     return WindowView.model_validate(rates | asdict(window) | {"label": label, "rate_limit": outlook is None})
-
-
-def _state(verdict: Verdict, settings: ComboSettings) -> health.Status:
-    candidate = verdict.candidate
-    return health.status(
-        verdict.health, settings, disabled=verdict.block is Block.DISABLED, signed_in=candidate.signed_in
-    )
 
 
 def _reason(verdict: Verdict, too_large: int | None) -> str:

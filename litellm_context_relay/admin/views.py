@@ -7,7 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from litellm_context_relay.accounts.health import Status
 from litellm_context_relay.accounts.orders import Mode
-from litellm_context_relay.events.event import Action, CompactionDetails, FailedAttempt, Kind
+from litellm_context_relay.events.event import AccountVerdict, Action, Event
 from litellm_context_relay.handoff.record import Handoff
 from litellm_context_relay.planning.forecast import Outlook
 
@@ -121,11 +121,8 @@ class StatusView(View):
     combos: list[ComboView]
 
 
-class VerdictView(View):
-    id: str
-    eligible: bool
-    reason: str
-    retry_at: Time | None
+class VerdictView(AccountVerdict, frozen=True, from_attributes=True):
+    retry_at: Time | None  # type: ignore[assignment]
 
 
 class SenderView(View):
@@ -138,39 +135,16 @@ class SenderView(View):
     end_user: str | None = None
 
 
-class EventView(SenderView):
-    at: Time
-    kind: Kind
-    combo: str | None
-    session: str | None
-    account: str | None
-    previous: str | None
-    """The account that the session moved from, or on a first turn the one that failed first."""
-    first_turn: bool
-    side_call: bool
-    """It has the conversation's id without being a turn of it, such as a call for a title."""
-    sub_agent: bool
-    call_id: str | None
-    """The reply's `x-litellm-call-id`."""
-    model: str | None
-    input_tokens: int | None
-    output_tokens: int | None
-    actions: list[Action]
-    reason: str
-    accounts: list[VerdictView]
-    failed: list[FailedAttempt]
-    retry_at: Time | None
-    tokens_before: int | None
-    tokens_after: int | None
-    compaction: CompactionDetails | None
-    recalls: int
-    rung: str | None
-    """How a compaction was made, where it was made just then."""
-    would_use: str | None
-    """In observe mode, the account that the relay would have taken."""
+class EventView(Event, frozen=True, from_attributes=True, use_attribute_docstrings=True):
+    """An event, with dates in place of its epoch seconds."""
+
+    at: Time  # type: ignore[assignment]
+    retry_at: Time | None  # type: ignore[assignment]
+    resets_at: Time | None  # type: ignore[assignment]
+    accounts: tuple[VerdictView, ...]
 
 
-class Explanation(EventView):
+class Explanation(EventView, frozen=True):
     now: Time
     preferred: dict[str, str]
     """By combo, the account of a `use` order for this session."""
@@ -203,11 +177,11 @@ class HandoffPage(Page):
 class SessionView(SenderView):
     session: str
     combo: str | None
-    at: Time | None
+    at: Time | None = None
     """Of its last request. Null for a session of which only an order is left."""
     account: str | None
-    model: str | None
-    actions: list[Action]
+    model: str | None = None
+    actions: list[Action] = []
     preferred: str | None
     """The account of a `use` order for this session."""
 

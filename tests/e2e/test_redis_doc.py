@@ -18,6 +18,7 @@ OPERATIONS = (REPOSITORY / "docs" / "operations.md").read_text()
 KEY_ROWS = re.findall(r"^\| `(\w+)[^|]*` \| (\w+) \| ([^|]+) \| [^|]+ \| `(redis-cli .+)` \|$", DOC, re.MULTILINE)
 DOCUMENTED = {kind for kind, *_ in KEY_ROWS}
 SLOW_TO_APPEAR = {"orphans"}
+ONLY_READ = {"decision"}
 FIRST = re.search(r"^first\(\).*", DOC, re.MULTILINE)[0]
 CLEAN_UP = re.search(r"^redis-cli --scan .* DEL .*", OPERATIONS, re.MULTILINE)[0]
 NO_TEXT = yaml.safe_load(re.search(r"```yaml\n(callback_settings:.*?)```", DOC, re.DOTALL)[1])
@@ -95,7 +96,9 @@ def test_each_documented_key_has_its_type_and_life_and_is_read_by_its_line(rig, 
 
 
 def test_every_kind_of_key_that_has_a_fixture_is_documented():
-    assert {path.stem for path in (REPOSITORY / "tests" / "store" / "format_1").glob("*.json")} == DOCUMENTED
+    assert {
+        path.stem for path in (REPOSITORY / "tests" / "store" / "format_1").glob("*.json")
+    } == DOCUMENTED | ONLY_READ
 
 
 @on("responses")
@@ -121,16 +124,15 @@ def test_the_sizes_are_as_documented(rig, redis):
         talk = rig.conversation(**options)
         for _ in range(turns):
             talk.say()
-        return kilobytes("session", "trail", "decision", "latest", "index", "response", "blobs") / (
-            turns if options else 1
-        )
+        rig.admin("orders")  # which sends the writes that the worker has gathered
+        return kilobytes("session", "trail", "latest", "index", "response", "blobs") / (turns if options else 1)
 
     measured = {"A session with an id": after_turns(10), "Each turn without an id": after_turns(10, session=None)}
     measured["An event"] = kilobytes("first_turns")
     measured["Each Responses turn"] = after_turns(10, api="responses")
     redis.flushall()
     rig.conversation(api="responses").say(prose(100_000))
-    measured["A stored chain"] = kilobytes("chain")
+    measured["A stored chain"] = eventually(lambda: kilobytes("chain"))
     talk = rig.conversation(session="long")
     talk.work(50, said=500, read=1500)
     rig.set("a", used=0.9, summary=f'{{"summary": "{prose(400)}"}}')

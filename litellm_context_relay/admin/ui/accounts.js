@@ -33,6 +33,7 @@ function comboCards(combos, histories) {
 function comboCard(combo, combos, histories) {
   const mode = (label, value) => orderButton(label, "mode", { mode: value, combo: combo.name }, { pressed: combo.mode === value });
   const { handoff_threshold: handoff, rotate_threshold: rotate } = combo.thresholds;
+  const entry = (sample, text) => el("span.line", {}, el(sample, {}), text);
   const scale = timeScale(combo.accounts.map(({ id }) => histories.get(id)));
   return el("article.card.combo", { "data-key": combo.name, "aria-label": combo.name },
     el("div.heading", {},
@@ -40,8 +41,8 @@ function comboCard(combo, combos, histories) {
       el("div.buttons", { role: "group", "aria-label": `Mode of ${combo.name}` }, mode("Relay", "on"), mode("Observe", "observe"))),
     el("ul", {}, combo.accounts.map((account) => accountRow(combo, combos, account, histories.get(account.id), scale))),
     el("p.legend.line.soft.small", {},
-      el("i", {}), `handoff from ${percent(handoff)}`, el("i.last", {}), `last resort from ${percent(rotate)}`,
-      combo.accounts.some((account) => account.reserve) && [el("i.reserve", {}), "reserve"]));
+      entry("i", `handoff from ${percent(handoff)}`), entry("i.last", `last resort from ${percent(rotate)}`),
+      combo.accounts.some((account) => account.reserve) && entry("i.reserve", "reserve"), entry("i.reset", "reset")));
 }
 
 function headline(combo) {

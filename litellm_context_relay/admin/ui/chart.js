@@ -41,7 +41,7 @@ function chart(account, quota, points, { start, now, end }) {
   const [resets, runsOut] = [quota.resets_at, quota.runs_out_at].map((time) => time ? Math.max(Date.parse(time), now) : Infinity);
   const reach = Math.min(resets, runsOut, end);
   const ahead = [[now, quota.used], [reach, quota.used + quota.burn_per_hour * (reach - now) / 3600000]];
-  const span = (milliseconds) => duration(Math.round(milliseconds / 1000));
+  const span = (milliseconds) => duration(milliseconds < 300000 ? Math.round(milliseconds / 1000) : 60 * Math.round(milliseconds / 60000));
   return el("figure.chart", { "data-key": "chart" },
     el("div.scale.soft", { "aria-hidden": "true" }, el("span", {}, "100%"), el("span", {}, "0%")),
     el("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", role: "img", "aria-label": `Use of ${account.label}, ${quota.label}, over time` },

@@ -2,7 +2,7 @@
 // What has happened: the timeline and live handoffs.
 
 /** An event's tone and title. */
-function summarise({ kind, actions, account, previous, rung, failed, recalls, first_turn: first }) {
+function summarise({ kind, actions, account, previous, rung, failed, recalls, first_turn: first, side_call: aside }) {
   if (kind === "turn") {
     const extras = { handoff: "with a handoff", compacted: "compacted", continued: "continued", adapted: "adapted" };
     const marked = (title) => [title, ...actions.map((action) => extras[action])].filter(Boolean).join(", ");
@@ -11,7 +11,7 @@ function summarise({ kind, actions, account, previous, rung, failed, recalls, fi
     if (rung) return ["compaction", `Compacted for ${account}`];
     if (actions.includes("waited")) return ["warning", `Waited for ${account ?? "a fallback"}`];
     if (recalls) return ["compaction", `Served by ${account}, after ${count(recalls, "recall")}`];
-    return [failed.length ? "warning" : "ready", marked(`${first ? "Started on" : "Served by"} ${account ?? "a fallback"}`)];
+    return [failed.length ? "warning" : "ready", marked(`${first && !aside ? "Started on" : "Served by"} ${account ?? "a fallback"}`)];
   }
   return {
     error: ["failure", account ? `Failed on ${account}` : "No account could serve"],

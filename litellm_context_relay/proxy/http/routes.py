@@ -3,16 +3,17 @@
 import json
 import time
 from collections.abc import Awaitable, Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, get_type_hints
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from litellm.proxy.auth.user_api_key_auth import user_api_key_auth
 from pydantic import BaseModel, BeforeValidator, Field, ValidationInfo
 from pydantic_core import to_jsonable_python
 
-from litellm_context_relay.admin import orders, ui, views
+from litellm_context_relay.admin import ui, views
 from litellm_context_relay.admin.listings import HANDOFF_CURSOR
 from litellm_context_relay.admin.lookup import Combos, InvalidRequest, NotFound, parse_time
+from litellm_context_relay.admin.orders import Order, OrderService
 from litellm_context_relay.admin.reports import LONGEST_PAGE, Reports
 from litellm_context_relay.admin.sessions import SESSION_CURSOR, Sessions
 from litellm_context_relay.admin.standing import StandingOrders
@@ -63,7 +64,8 @@ def build_router(services: Callable[[], Services], combos: Callable[[], Combos])
 
     admin = APIRouter(dependencies=[Depends(_admins_only), Depends(send_gathered)])
     _add_reports(admin, services, combos)
-    _add_orders(admin, lambda: orders.OrderService(services(), combos()))
+    for order in ("use", "reset", "disable", "enable", "mode", "forget"):
+        _add_order(admin, order, lambda: OrderService(services(), combos()))
     _add_planning(admin, services, combos)
     router = APIRouter(prefix=PREFIX, tags=["context relay"])
     router.include_router(admin)
@@ -160,39 +162,16 @@ def _add_me(router: APIRouter, services: Callable[[], Services], combos: Callabl
         return await _answer(Sessions(services(), combos()).own(caller, session or None, combo))
 
 
-def _add_orders(router: APIRouter, service: Callable[[], orders.OrderService]) -> None:
-    @router.post("/use", response_model=views.Done)
-    async def use(order: orders.UseOrder) -> Response:
-        """Prefer an account while it can serve. A history that is too large for it is compacted first."""
-        return await _answer(service().use(order), _NOT_CONFIRMED)
+def _add_order(router: APIRouter, name: str, service: Callable[[], OrderService]) -> None:
+    """A POST route for the method of that name, whose types and docstring describe it."""
+    method = getattr(OrderService, name)
 
-    @router.post("/reset", response_model=views.Done)
-    async def reset(order: orders.AccountOrder) -> Response:
-        """Clear an account's cooldown, quota reading and declared-quota count."""
-        return await _answer(service().reset(order), _NOT_CONFIRMED)
+    async def give(order: Order) -> Response:
+        return await _answer(method(service(), order), "The order is not confirmed; give it again when Redis is back.")
 
-    @router.post("/disable", response_model=views.Done)
-    async def disable(order: orders.AccountOrder) -> Response:
-        """Send an account nothing until it is enabled."""
-        return await _answer(service().disable(order), _NOT_CONFIRMED)
-
-    @router.post("/enable", response_model=views.Done)
-    async def enable(order: orders.AccountOrder) -> Response:
-        """Undo `disable`."""
-        return await _answer(service().enable(order), _NOT_CONFIRMED)
-
-    @router.post("/mode", response_model=views.Done)
-    async def mode(order: orders.ModeOrder) -> Response:
-        """Switch every worker between relaying and only observing."""
-        return await _answer(service().mode(order), _NOT_CONFIRMED)
-
-    @router.post("/forget", response_model=views.Forgotten)
-    async def forget(order: orders.ForgetOrder) -> Response:
-        """Delete all that is stored about a session: for every caller and combo, unless one is named."""
-        return await _answer(service().forget(order), _NOT_CONFIRMED)
-
-
-_NOT_CONFIRMED = "The order is not confirmed; give it again when Redis is back."
+    types = get_type_hints(method)
+    give.__annotations__["order"] = types["order"]
+    router.post(f"/{name}", name=name, description=method.__doc__, response_model=types["return"])(give)
 
 
 async def _answer(work: Awaitable[BaseModel], without_redis: str = "Only status can be read without it.") -> Response:
