@@ -171,7 +171,7 @@ def _outcome(event: Json, now: str) -> str:
 
 
 def _role(event: Json) -> str:
-    return "sub-agent " * event["sub_agent"] + "side call " * event["side_call"]
+    return "sub-agent " if event["sub_agent"] else "side call " if event["side_call"] else ""
 
 
 def _verdict(verdict: Json, decision: Json) -> list[Cell]:

@@ -124,7 +124,7 @@ def test_the_sizes_are_as_documented(rig, redis):
         talk = rig.conversation(**options)
         for _ in range(turns):
             talk.say()
-        rig.admin("orders")  # which sends the writes that the worker has gathered
+            rig.admin("orders")  # which sends the writes that the worker has gathered
         return kilobytes("session", "trail", "latest", "index", "response", "blobs") / (turns if options else 1)
 
     measured = {"A session with an id": after_turns(10), "Each turn without an id": after_turns(10, session=None)}
