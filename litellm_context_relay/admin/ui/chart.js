@@ -1,7 +1,7 @@
 
 // The use of one quota window over time. A reading holds until the next one or its reset; where none holds there is a gap.
 
-const NOW_AT = 75;
+const NOW_AT = 68;
 const SHORTEST_PAST_MS = 60000;
 
 /** The times at the left edge, at "now" and at the right edge. All charts of a combo share them. */

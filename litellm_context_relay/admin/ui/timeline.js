@@ -4,7 +4,7 @@
 /** An event's tone and title. */
 function summarise({ kind, actions, account, previous, rung, failed, recalls, first_turn: first, side_call: aside }) {
   if (kind === "turn") {
-    const extras = { handoff: "with a handoff", compacted: "compacted", continued: "continued", adapted: "adapted" };
+    const extras = { handoff: "with a handoff", compacted: "compacted", continued: "continued", adapted: "adapted", resumed: "resumed after a broken stream" };
     const marked = (title) => [title, ...actions.map((action) => extras[action])].filter(Boolean).join(", ");
     if (first && account && (previous || failed.length)) return ["warning", marked(`Started on ${account} after ${previous ?? failed[0].account} failed`)];
     if (actions.includes("switched")) return ["move", marked(`Moved ${previous} → ${account}`)];
