@@ -150,6 +150,17 @@ def test_a_malformed_order_changes_nothing(rig):
     assert rig.admin(f"events?combo={rig.name}").json()["events"] == [] and combo_status(rig)["preferred"] is None
 
 
+def test_the_openapi_page_describes_each_orders_body_and_takes_times_as_text(rig):
+    paths = rig.http.get(f"{rig.url()}/openapi.json").json()["paths"]
+    forget = paths["/context-relay/forget"]["post"]
+    assert "Delete all" in forget["description"] and "ForgetOrder" in json.dumps(forget["requestBody"])
+    for route in ("events", "report", "history"):
+        (since,) = (one for one in paths[f"/context-relay/{route}"]["get"]["parameters"] if one["name"] == "since")
+        assert {"type": "string"} in since["schema"]["anyOf"]
+        refusal = rig.admin(f"{route}?account={rig.id('a')}&since=soon")
+        assert refusal.status_code == 400 and "since must be a time" in refusal.text
+
+
 @proxy(BEHIND_A_GATEWAY)
 def test_the_routes_work_under_a_root_path(rig):
     reply = rig.http.get(f"{rig.url()}{ROOT}/context-relay/status", headers={"authorization": f"Bearer {ADMIN}"})

@@ -11,7 +11,7 @@ import pytest
 
 from litellm_context_relay.core.processes import free_port
 from tests.support.operating import BEHIND_A_GATEWAY, COMMAND, ROOT, bare_environment, combo_status, run_command, states
-from tests.support.rig import ADMIN, ALICE, Account, combo, proxy
+from tests.support.rig import ADMIN, ALICE, BOB, Account, combo, proxy
 
 
 @pytest.fixture
@@ -89,6 +89,19 @@ def test_each_order_reaches_the_proxy(rig, relay):
         relay("mode", name, "--combo", rig.name)
         assert combo_status(rig)["mode"] == mode
     assert json.loads(relay("forget", rig.name, "--json"))["deleted"] > 0
+
+
+def test_one_row_of_sessions_is_explained_and_forgotten_by_its_caller(rig, relay):
+    rig.conversation(session=rig.name, user=f"ida-{rig.name}").say()
+    rig.set("a", used=1)
+    rig.conversation(session=rig.name, key=BOB).say()
+    (row,) = json.loads(relay("sessions", "--search", f"ida-{rig.name}", "--json"))["sessions"]
+    only = ("--combo", rig.name, "--caller", row["caller"])
+    assert f"ida-{rig.name} via" in relay("sessions", "--combo", rig.name)
+    assert rig.id("a") in relay("events", "--user", f"ida-{rig.name}")
+    assert f"served by {rig.id('a')}" in relay("explain", rig.name, *only).splitlines()[0]
+    relay("forget", rig.name, *only)
+    assert [left["account"] for left in rig.admin(f"sessions?combo={rig.name}").json()["sessions"]] == [rig.id("b")]
 
 
 @combo(a=Account(window=8000))
