@@ -1,5 +1,6 @@
 """The proxy's answers, laid out as lines and tables."""
 
+import math
 import re
 
 from litellm_context_relay.cli.terminal import Block, Cell, Table, ago, until, when
@@ -101,12 +102,15 @@ def sessions(page: Json) -> list[Block]:
 
 def report(counts: Json) -> list[Block]:
     since = ago(counts["since"], counts["now"])
+    summaries = f"{_dollars(counts['summary_cost'])} for {counts['summary_calls']:,} summary calls"
+    cache = f"{counts['cached_tokens']:,} were cached and {counts['cold_tokens']:,} were read afresh"
     lines: list[Block] = [
         Cell(f"Since {since}: {counts['requests']:,} requests, {counts['errors']:,} failed", "bold"),
+        Cell(f"Cost: {_dollars(counts['cost'])}, of which {summaries}"),
+        Cell(f"Input tokens: {counts['input_tokens']:,}, of which {cache} after a move or a new compaction"),
         Cell(f"Errors absorbed: {counts['errors_absorbed']:,}"),
         Cell(f"Moves: {counts['moves']:,}; handoffs: {counts['handoffs']:,}; recalls: {counts['recalls']:,}"),
         Cell(f"Compactions: {counts['compactions']:,}, which took out {counts['tokens_saved']:,} tokens"),
-        Cell(f"Summary calls: {counts['summary_calls']:,}, for ${counts['summary_cost']:.2f}"),
     ]
     if observed := counts["observed_requests"]:
         lines.append(Cell(f"For the {observed:,} requests in observe mode, these are what would have been.", "yellow"))
@@ -115,11 +119,19 @@ def report(counts: Json) -> list[Block]:
             Cell(_sender(caller), "bold"),
             Cell(_short(used["account"] or "-")),
             *(Cell(f"{used[name]:,}") for name in _USAGE),
+            Cell(_dollars(used["cost"])),
         ]
         for caller in counts["callers"]
         for used in caller["accounts"]
     ]
-    return [*lines, _BLANK, Table(("WHO", "ACCOUNT", "REQUESTS", "TOKENS IN", "TOKENS OUT"), rows)] if rows else lines
+    heads = ("WHO", "ACCOUNT", "REQUESTS", "TOKENS IN", "TOKENS OUT", "COST")
+    return [*lines, _BLANK, Table(heads, rows)] if rows else lines
+
+
+def _dollars(amount: float) -> str:
+    """Whole cents, or two digits of an amount under ten cents, so that a small cost never reads as nothing."""
+    places = 1 - math.floor(math.log10(amount)) if 0 < amount < 0.1 else 2
+    return f"${amount:,.{places}f}"
 
 
 def _headline(combo: Json) -> Cell:

@@ -121,7 +121,7 @@ def sessions(proxy: Proxy, as_json: bool, limit: int, combo: str | None, search:
 @_since
 @proxy_options
 def report(proxy: Proxy, as_json: bool, combo: str | None, since: str | None) -> None:
-    """Show what the relay did, and who used the accounts.
+    """Show what the relay did, who used the accounts, and what that cost.
 
     It counts whole hours: those of the last day, or with --since of up to 30 days.
     """
