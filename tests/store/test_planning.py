@@ -6,7 +6,7 @@ from itertools import pairwise
 import pytest
 
 from litellm_context_relay.events import tally as tally_module
-from litellm_context_relay.events.event import Event
+from litellm_context_relay.events.event import CallUsage, Event
 from litellm_context_relay.events.tally import HOUR, OTHERS, Tally
 from litellm_context_relay.planning.history import KEPT_FOR, HistoryStore, Point
 from litellm_context_relay.store.batch import Batch
@@ -52,9 +52,12 @@ async def requests_by_caller(redis, keys, since=NOW):
 
 
 async def test_two_workers_counts_add_up_by_the_hour(redis, keys):
+    calls = [CallUsage("work", 3 * 10**9)]
     for tally in (Tally(keys), Tally(keys)):
         for at in (NOW, NOW + 1, NOW + 20 * HOUR):
-            tally.add(Event(at=at, kind="turn", combo="coder", caller="ann", user="\ud83d", input_tokens=3 * 10**9))
+            tally.add(
+                Event(at=at, kind="turn", combo="coder", account="work", caller="ann", user="\ud83d", calls=calls)
+            )
         await tally.flush(redis)
         await tally.flush(redis)
     assert await requests_by_caller(redis, keys) == {"ann": 6}
