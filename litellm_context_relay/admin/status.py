@@ -151,7 +151,7 @@ def _account(verdict: Verdict, settings: ComboSettings, survey: _Survey, observi
         last_resort=verdict.block is None and verdict.tier is not Tier.GOOD,
         reserve_only=verdict.block is Block.RESERVED,
         paused=account.paused,
-        fault=outage.fault.value if outage else None,
+        fault=outage.cause or outage.fault.value if outage else None,
         return_is_guess=bool(is_guess),
         used=fullest.used if fullest else None,
         resets_at=_time(outage.until if outage else fullest.resets_at if fullest else None),

@@ -1,5 +1,5 @@
 
-// The report, and the orders that are in force.
+// The report.
 
 const MOST_CALLERS = 50;
 
@@ -38,22 +38,4 @@ function reportCard(report) {
     rows.length && el("table", {}, el("thead", {}, cells("th", ["Who", "Account", "Requests", "Tokens", "Cost"])), el("tbody", {}, rows)),
     report.callers.length > MOST_CALLERS && el("p.row.soft.small", {}, `The command context-relay report lists all ${count(report.callers.length, "caller")}.`),
   ];
-}
-
-function orderList(orders) {
-  return orders.length ? el("ul", {}, orders.map(orderRow)) : el("p.empty", {}, "None. The config decides.");
-}
-
-function orderRow({ order, combo, account, session, mode, orphaned }) {
-  const [text, route, body] = {
-    disable: [`${account} is disabled`, "enable", { account }],
-    use: [`${combo} prefers ${account}`, "use", { combo, account: null, session }],
-    mode: [`${combo ?? "Every combo"} is in mode ${mode}`, "mode", { mode: null, combo }],
-  }[order];
-  const question = order === "mode" && !combo ? "Put every combo back in the mode of the config?" : null;
-  return el("li.row.heading", { "data-key": `${order} ${combo} ${account} ${session}` },
-    el("div", {},
-      el("p", {}, named(text), session && [" for ", sessionLink(session)]),
-      orphaned && el("p.soft.small", {}, "Its account or combo no longer exists.")),
-    orderButton("Undo", route, body, { name: named(`Undo: ${text}${session ? ` for ${session}` : ""}`), question }));
 }
