@@ -98,7 +98,7 @@ def test_a_client_that_sends_only_its_newest_message_keeps_the_handoff(rig):
 
 @every_api
 @pytest.mark.parametrize(("stream", "trouble"), [(True, "cut"), (True, "late"), (True, "stall")], ids=str)
-@combo(a=Account(), b=Account())
+@combo(a=Account(), b=Account(), settings={"resume": False})
 def test_a_reply_that_does_not_finish_leaves_the_handoff_for_the_next(rig, trouble):
     talk = moving(rig).user("Carry on.")
     rig.set("b", times=1, fault=trouble)

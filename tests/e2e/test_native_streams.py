@@ -27,7 +27,8 @@ def provider():
 def case(name, api):
     model = FORMATS[name].model
     params = {"api_base": PROVIDER.url, **PARAMS.get(model.partition("/")[0], {})}
-    return pytest.param(name, api, marks=combo(a=Account(model=model, params=params), b=Account()))
+    accounts = combo(a=Account(model=model, params=params), b=Account(), settings={"resume": False})
+    return pytest.param(name, api, marks=accounts)
 
 
 @streamed

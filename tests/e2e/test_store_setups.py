@@ -127,6 +127,7 @@ def test_a_handoff_delivered_while_redis_is_frozen_is_deleted_afterwards(rig):
 
 @on("messages")
 @streamed
+@combo(a=Account(), b=Account(), settings={"resume": False})
 def test_a_stream_that_broke_while_redis_was_frozen_is_not_forgotten_when_it_is_back(rig):
     talk = rig.conversation()
     assert talk.say().account == "a"

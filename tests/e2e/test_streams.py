@@ -36,9 +36,9 @@ def open_stream(rig, api, text):
     )
 
 
-def spoken_by(*formats):
+def spoken_by(*formats, **settings):
     """One case for each format that account a can speak. Account b is healthy."""
-    cases = [pytest.param(name, marks=combo(a=SERVERS[name], b=Account())) for name in formats]
+    cases = [pytest.param(name, marks=combo(a=SERVERS[name], b=Account(), settings=settings)) for name in formats]
     return pytest.mark.parametrize("server", cases)
 
 
@@ -73,7 +73,7 @@ def test_pings_do_not_defeat_the_stream_timeout_while_another_account_could_serv
 
 @every_api
 @streamed
-@spoken_by("chat", "responses", "messages")
+@spoken_by("chat", "responses", "messages", resume=False)
 def test_a_stream_that_closes_without_its_ending_never_gets_one(rig, server):
     rig.set("a", fault="quit")
     talk = rig.conversation()
