@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
+from litellm_context_relay.accounts.health import RATE_LIMIT_SPAN
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.routing.decide import Decision
-from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.verdicts import Verdict
 from litellm_context_relay.sessions.thread import Thread, WayBack
 
@@ -35,11 +35,13 @@ def next_way_back(thread: Thread, hits: Sequence[tuple[str, bool]], decision: De
     if home in (None, account) or demand.is_detour or (back and (demand.way_back or home == back.account)):
         return back
     left = decision.verdicts.get(home)
-    return WayBack(account=left.id, used_at=thread.at) if left and _has_short_fault(left, demand) else back
+    return WayBack(account=left.id, used_at=thread.at) if left and _has_short_fault(left, decision) else back
 
 
-def _has_short_fault(verdict: Verdict, demand: Demand) -> bool:
-    health, cooldown = verdict.health, verdict.candidate.state.cooldown
+def _has_short_fault(verdict: Verdict, decision: Decision) -> bool:
+    demand, health, cooldown = decision.verdicts.demand, verdict.health, verdict.candidate.state.cooldown
+    if verdict.retry_at and verdict.retry_at - decision.verdicts.now <= RATE_LIMIT_SPAN:
+        return True
     if failure := health.outage or demand.tried.get(verdict.id):
         return failure.fault in _SHORT_FAULTS
     is_refusing = cooldown is not None and cooldown.fault is Fault.UNEXPLAINED

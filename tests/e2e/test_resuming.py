@@ -29,6 +29,16 @@ def test_a_broken_stream_goes_on_from_another_account_and_later_turns_are_accept
     assert not rig.refusals()
 
 
+@on("responses")
+@streamed
+def test_a_chain_goes_on_from_a_resumed_reply_on_another_proxy(rig):
+    break_and_go_on(rig)
+    talk = rig.conversation(chained=True)
+    assert talk.say("What happened?").text == WHOLE
+    talk.url = rig.url(1)
+    assert talk.say().finished and rig.last().text.count(BEGUN) == rig.last().text.count(WHOLE) == 1
+
+
 @on("responses", "messages")
 @streamed
 @combo(a=Account(), b=Account())

@@ -145,6 +145,7 @@ class JoinedStream:
     def _caught_up_joiner(self) -> Joiner:
         if self._joiner is None:
             self._joiner, passed, self._passed = joiner_for(self._api), self._passed, []
+            self._joiner.reply_id = self._served.reply.id  # the proxy has since encrypted the one in the chunks
             for chunk in passed:
                 self._fed(chunk)
         return self._joiner

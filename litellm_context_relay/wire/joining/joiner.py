@@ -35,6 +35,8 @@ class Joiner(ABC):
     """
 
     def __init__(self, notice: str = "") -> None:
+        self.reply_id: object = None
+        """Responses only: the id of the first call, and so of the whole reply."""
         self._notice = notice
         """Text with which the reply opens, until it has been given out."""
         self._seam: Seam | None = None

@@ -41,7 +41,6 @@ class _StreamedRound:
 class ResponsesJoiner(Joiner):
     def __init__(self, notice: str = "") -> None:
         super().__init__(notice)
-        self._id: object = None
         self._responses: list[object] = []
         self._output: list[object] = []
         self._round = _StreamedRound()
@@ -60,7 +59,9 @@ class ResponsesJoiner(Joiner):
             return _without_tool(last)
         usage = with_sums(_usage_of(last), [_usage_of(each) for each in earlier], _SUMMED)
         total = (peek(usage, "input_tokens") or 0) + (peek(usage, "output_tokens") or 0)
-        return _without_tool(changed(last, id=self._id, output=self._output, usage=changed(usage, total_tokens=total)))
+        return _without_tool(
+            changed(last, id=self.reply_id, output=self._output, usage=changed(usage, total_tokens=total))
+        )
 
     def feed(self, chunk: object) -> list[object]:
         return [self._numbered(event) for event in self._shown(chunk)]
@@ -112,9 +113,9 @@ class ResponsesJoiner(Joiner):
             return self._close_carried()
         current.failed |= kind in ("response.failed", "error")
         if response:
-            self._id = self._id or peek(response, "id")
+            self.reply_id = self.reply_id or peek(response, "id")
             if not self._is_first_call:
-                response = changed(response, id=self._id, output=self._output + sequence(peek(response, "output")))
+                response = changed(response, id=self.reply_id, output=self._output + sequence(peek(response, "output")))
             event = changed(event, response=_without_tool(response))
         return [event]
 
@@ -200,7 +201,7 @@ class ResponsesJoiner(Joiner):
         return changed(event, sequence_number=number)
 
     def _add(self, response: object, output: list[object]) -> Round:
-        self._id = self._id or peek(response, "id")
+        self.reply_id = self.reply_id or peek(response, "id")
         self._responses.append(response)
         self._output += output
         items = objects(plain(output))

@@ -25,7 +25,7 @@ def waiting_pool(make_pool, monkeypatch):
 async def moved(pool, fault):
     chat = pool.chat()
     assert (await chat.say()).account == "a"
-    pool["a"].fail(fault, retry_at=None if fault is Fault.SERVER else pool.now + 3)
+    pool["a"].fail(fault, retry_at=None if fault is Fault.SERVER else pool.now + (95 if fault is Fault.AUTH else 3))
     assert (await chat.say()).account == "b"
     return chat
 
@@ -35,6 +35,7 @@ async def moved(pool, fault):
     [
         (Fault.RATE_LIMIT, 1, {}, "b"),
         (Fault.RATE_LIMIT, 7, {}, "a"),
+        (Fault.SPENT, 7, {}, "a"),
         (Fault.SERVER, 1, {}, "b"),
         (Fault.SERVER, 7, {}, "a"),
         (Fault.SERVER, 301, {}, "b"),
