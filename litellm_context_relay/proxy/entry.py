@@ -7,17 +7,16 @@ from litellm_context_relay.config.values import switch
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import ANONYMOUS, Json
 from litellm_context_relay.events.event import LONGEST_LABEL, Action, Headline
-from litellm_context_relay.proxy import scope
+from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling import attempt
 from litellm_context_relay.proxy.calling.failures import as_litellm_error
-from litellm_context_relay.proxy.calling.upstream import RouterUpstream, given_up
+from litellm_context_relay.proxy.calling.upstream import RouterUpstream
 from litellm_context_relay.proxy.http import exchange, websocket
 from litellm_context_relay.proxy.http.caller import caller_of, sender_of
 from litellm_context_relay.proxy.http.exchange import HttpExchange
 from litellm_context_relay.proxy.http.spend_log import SpendNote
 from litellm_context_relay.proxy.routers import listing, strategy
-from litellm_context_relay.proxy.routers.accounts import may_bring_credential, route_of
-from litellm_context_relay.proxy.routers.barred import bar
+from litellm_context_relay.proxy.routers.accounts import may_bring_credential, route_of, routes_of
 from litellm_context_relay.proxy.routers.base import Router, RouterCall
 from litellm_context_relay.proxy.routers.calls import WEBSOCKET, ComboCall, is_routed
 from litellm_context_relay.relay.barred import barred_accounts
@@ -55,7 +54,7 @@ async def handle(services: Callable[[], Services], router_call: RouterCall) -> A
             if not degraded:
                 report_internal_error("routing a request", error, combo)
                 continue
-            await _bar(services, router_call)
+            await bar_accounts(services, router_call.router, router_call.kwargs.get("model"))
             if combo:
                 _explain_stock_routing(ComboCall(router_call, combo), AFTER_A_FAULT, "degraded")
         break
@@ -64,14 +63,13 @@ async def handle(services: Callable[[], Services], router_call: RouterCall) -> A
     return await router_call.send(router_call.kwargs)
 
 
-async def _bar(services: Callable[[], Services], router_call: RouterCall) -> None:
-    """The last guard, for when no turn can be run at all."""
+async def bar_accounts(services: Callable[[], Services], router: Router, model: Any, combo: str | None = None) -> None:
+    """Keeps LiteLLM's own pick off barred accounts, where no turn runs. Nobody is let into a reserve."""
     try:
-        router, model = router_call.router, router_call.kwargs["model"]
-        routes = [route_of(router, deployment) for deployment in router.members(model)]
-        bar(await barred_accounts(services(), model, routes, Sender()))
+        routes = routes_of(router, model, combo or model)
+        state.request().barred.update(await barred_accounts(services(), combo or model, routes, Sender()))
     except Exception as error:
-        report_internal_error("keeping a request off barred accounts", error)
+        report_internal_error("keeping a request off barred accounts", error, combo)
 
 
 async def _relay(call: ComboCall, services: Services) -> Any:
@@ -79,7 +77,7 @@ async def _relay(call: ComboCall, services: Services) -> Any:
         return await websocket.refuse_open_socket(call.kwargs["websocket"])
     if not is_routed(call.name, call.kwargs):
         return _LEFT_TO_STOCK
-    if call.combo in given_up.get():
+    if call.combo in state.step().given_up:
         raise AllOut(f"{call.combo} has been tried already", None, spent=False)
     deployments = await listing.none_if_refused(call.router_call.allowed())
     if not deployments:  # LiteLLM will say why, in its own words
@@ -132,14 +130,14 @@ async def _run_for_client(turn: Turn, call: ComboCall, http: HttpExchange) -> An
     """Runs a turn whose outcome decides the headers and the error body of the client's reply."""
     outer, http.turn, http.api, http.refusal = http.turn, turn, call.api, None
     http.call_id = string(call.kwargs.get("litellm_call_id"))[:LONGEST_LABEL]
-    request = scope.current_or_new()
+    request = state.request()
     outer_note, note = request.spend_note, SpendNote(turn, call.kwargs.get("litellm_call_id"))
     request.spend_note = note
     try:
         return await turn.run()
     except Exception as error:
         http.refusal = error if isinstance(error, Refusal) else None
-        if outer and given_up.get():  # this was a fallback, and the combo that tried it has the last word
+        if outer and state.step().given_up:  # this was a fallback, and the combo that tried it has the last word
             http.turn, request.spend_note = outer, outer_note
         raise
     finally:
@@ -148,7 +146,7 @@ async def _run_for_client(turn: Turn, call: ComboCall, http: HttpExchange) -> An
 
 def note_early_error(router: Router | None, model: object) -> None:
     """Gives our headers to a request that a guardrail or a limit has stopped before routing."""
-    http = exchange.current.get()
+    http = state.request().http
     if http and not (http.turn or http.headline) and router and strategy.combo_of(router, model):
         http.headline = Headline("the proxy refused it before routing")
 
@@ -162,13 +160,13 @@ def refuses_websocket(router: Router, services: Services, model: str | None) -> 
 
 def _explain_stock_routing(call: ComboCall, reason: str, *actions: Action) -> None:
     """Says in the reply's headers why LiteLLM routes this call of a combo."""
-    if (http := _exchange_of(call)) and not given_up.get():
+    if (http := _exchange_of(call)) and not state.step().given_up:
         http.turn = None
         http.headline = Headline(reason, actions=actions)
 
 
 def _exchange_of(call: ComboCall) -> HttpExchange | None:
-    return exchange.current.get() if call.is_from_client else None
+    return state.request().http if call.is_from_client else None
 
 
 def _is_on(services: Services, combo: str) -> bool:

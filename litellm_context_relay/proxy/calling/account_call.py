@@ -12,7 +12,7 @@ from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.providers import classify_finish, read_quota
 from litellm_context_relay.proxy.calling import attempt, chatgpt, streams
-from litellm_context_relay.proxy.calling.attempt import Attempt
+from litellm_context_relay.proxy.calling.attempt import AttemptState
 from litellm_context_relay.proxy.calling.failures import FailureReader, has_own_timeout, is_our_mistake
 from litellm_context_relay.proxy.calling.streams import WatchedStream
 from litellm_context_relay.proxy.http.exchange import HttpExchange, codex_quota_headers
@@ -37,7 +37,7 @@ class AccountCall:
         options: CallOptions,
     ) -> None:
         self._call, self._http, self._route, self._body = call, http, route, body
-        self._attempt = Attempt(deployment)
+        self._attempt = AttemptState(deployment)
         self._failures = FailureReader(route, deployment, body, options.errors)
         self._is_stream = bool(call.api and body.get("stream"))
         self._can_move, self._offers_recall = options.can_move, options.offers_recall
@@ -165,7 +165,7 @@ class AccountCall:
 
 
 def read_reply(
-    call: ComboCall, failures: FailureReader, made: Attempt, response: object
+    call: ComboCall, failures: FailureReader, made: AttemptState, response: object
 ) -> tuple[Served, WatchedStream | None]:
     """Reads a whole reply, or begins to watch a stream. The provider has answered, so this never raises."""
     served, account = Served(response, failures.route), failures.route.account

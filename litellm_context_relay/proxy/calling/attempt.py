@@ -1,19 +1,22 @@
 """The attempt under way: one call to one deployment, with LiteLLM's own choice, retries and fallbacks switched off.
 
-It is kept in a context variable, where our patches on the Router and on the HTTP client find it.
+It is kept in the running `Step`, where our patches on the Router and on the HTTP client find it.
 """
 
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling.provider_reply import ProviderReply
 
 Stock = Callable[..., Awaitable[Any]]
 """The function of LiteLLM's that a patch replaces."""
+
+AttemptWatcher = Callable[[object, float, Exception | None], Awaitable[None]]
+"""Hears of each attempt that LiteLLM makes: the deployment's id, when it began, and its error if it failed."""
 
 PAST_EVERY_ORDER = 10**9
 """As `_target_order`, it keeps LiteLLM from trying the group's other `order` levels after us."""
@@ -22,11 +25,13 @@ _PROVIDER_PREFIX = "llm_provider-"
 
 
 @dataclass(slots=True)
-class Attempt:
+class AttemptState:
+    """What our patches must do during an attempt, and what they have seen of it."""
+
     deployment: Json | None
     """The deployment that the Router must pick. None once it has."""
-    alone: bool = True
-    """LiteLLM makes no retry or fallback of its own. False in observe mode."""
+    watcher: AttemptWatcher | None = None
+    """Set where LiteLLM routes the request itself, with its own retries and fallbacks, and we only watch."""
     open: bool = True
     """False once the attempt is over. Tasks that were started during it still hold this object."""
     abandoned: bool = False
@@ -38,30 +43,31 @@ class Attempt:
     on_reply: Callable[[], None] | None = None
     """Called when the headers of that reply have arrived."""
 
-
-_current: ContextVar[Attempt | None] = ContextVar("context_relay_attempt", default=None)
+    @property
+    def alone(self) -> bool:
+        """LiteLLM makes no retry or fallback of its own."""
+        return self.watcher is None
 
 
 @contextmanager
-def within(attempt: Attempt | None) -> Iterator[None]:
+def within(attempt: AttemptState | None) -> Iterator[None]:
     """Makes `attempt` the current one. With None, calls inside run as if no attempt were under way."""
-    token = _current.set(attempt)
     try:
-        yield
+        with state.in_step(attempt=attempt):
+            yield
     finally:
-        _current.reset(token)
         if attempt:
             attempt.open = False
 
 
-def current() -> Attempt | None:
-    attempt = _current.get()
+def current() -> AttemptState | None:
+    attempt = state.step().attempt
     return attempt if attempt and attempt.open else None
 
 
 async def log_unless_abandoned(stock: Stock, /, *args: Any, **kwargs: Any) -> None:
     """LiteLLM can log a stream that we have closed as the request's success, and would then not bill the answer."""
-    attempt = _current.get()
+    attempt = state.step().attempt
     if not (attempt and attempt.abandoned):
         await stock(*args, **kwargs)
 
@@ -86,7 +92,7 @@ def was_pinned(params: Mapping[str, Any] | None) -> bool:
     return bool(((params or {}).get("model_info") or {}).get(_PIN_MARK))
 
 
-def provider_headers(attempt: Attempt, response: object) -> Mapping[str, str]:
+def provider_headers(attempt: AttemptState, response: object) -> Mapping[str, str]:
     """The headers of the provider's reply. Where LiteLLM keeps them depends on the provider and the bridge."""
     if found := attempt.headers or getattr(response, "_response_headers", None):
         return found
@@ -123,7 +129,7 @@ async def watch_sdk_request(stock: Stock, client: Any, cast_to: Any, options: An
     return result
 
 
-def _watch(attempt: Attempt, response: object) -> None:
+def _watch(attempt: AttemptState, response: object) -> None:
     if attempt.alone and getattr(response, "status_code", None) == 200:
         attempt.reply = ProviderReply(response)
         attempt.reply.watch()

@@ -7,8 +7,9 @@ account's tokens. Where nothing is bound, it behaves as stock.
 import contextlib
 import functools
 import os
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable
 from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -30,6 +31,8 @@ from litellm_context_relay.providers.chatgpt import (
     read_usage,
     token_file,
 )
+from litellm_context_relay.proxy import state
+from litellm_context_relay.proxy.state import set_for_now
 
 T = TypeVar("T")
 
@@ -37,15 +40,18 @@ PROVIDER = "chatgpt"
 # LiteLLM asks for a token even to look up a provider's name. With none, it would fall back on OPENAI_API_KEY.
 _NO_TOKENS = OAuthTokens("not-signed-in", None, None, None, 0.0)
 
-_bound: ContextVar[OAuthTokens | None] = ContextVar("chatgpt_tokens", default=None)
-# The deployment that the relay has signed in for, in this context.
-_signed_in_for: ContextVar[str | None] = ContextVar("chatgpt_account", default=None)
-# What this request last sent, and what it was given after a 401. Both outlive `signed_in`.
-_sent: ContextVar[tuple[Login, OAuthTokens] | None] = ContextVar("chatgpt_sent", default=None)
-_second_try: ContextVar[OAuthTokens | None] = ContextVar("chatgpt_second_try", default=None)
-# A deployment with no login of its own is being added or called.
-_as_stock: ContextVar[bool] = ContextVar("chatgpt_as_stock", default=False)
 
+@dataclass(frozen=True, slots=True)
+class _Binding:
+    """The login for the call under way."""
+
+    tokens: OAuthTokens | None
+    """None for a deployment that has no login of its own, and so gets LiteLLM's default one."""
+    account: str | None = None
+    """Set where the relay has signed in, for an attempt of its own."""
+
+
+_bound: ContextVar[_Binding | None] = ContextVar("context_relay_login", default=None)
 _own_logins: dict[str, Login] = {}  # by deployment id
 
 
@@ -64,14 +70,13 @@ async def signed_in(account: Account) -> AsyncIterator[None]:
     if account.provider != PROVIDER:
         yield
         return
-    login = _login(account)
-    tokens = await _fresh_tokens(login, account.model)
-    _sent.set((login, tokens))
+    login, request = _login(account), state.request()
+    tokens = request.sent_tokens[account.id] = await _fresh_tokens(login, account.model)
     try:
-        with _set_for_now(_bound, tokens), _set_for_now(_signed_in_for, account.id):
+        with set_for_now(_bound, _Binding(tokens, account.id)):
             yield
     except Exception as error:
-        if getattr(error, "status_code", None) == 401 and _second_try.get() == tokens:
+        if getattr(error, "status_code", None) == 401 and tokens in request.renewed_tokens:
             await login.refused(tokens)
         raise
 
@@ -80,13 +85,13 @@ async def refresh_after_401(account: Account) -> bool:
     """Whether there are new tokens to try. A 401 for those too, in the same request, marks the login dead."""
     if account.provider != PROVIDER:
         return False
-    login, sent = _login(account), _sent.get()
+    login, request = _login(account), state.request()
     try:
-        refused = sent[1] if sent and sent[0] is login else await login.tokens()
-        if _second_try.get() == refused:
+        refused = request.sent_tokens.get(account.id) or await login.tokens()
+        if refused in request.renewed_tokens:
             await login.refused(refused)
             return False
-        _second_try.set(await login.replace(refused))
+        request.renewed_tokens.add(await login.replace(refused))
     except (DeadLogin, LoginFailed):
         return False
     return True
@@ -137,25 +142,20 @@ def _is_chatgpt(params: Any) -> bool:
     return str(params.get("model")).startswith(f"{PROVIDER}/") or params.get("custom_llm_provider") == PROVIDER
 
 
-@contextlib.contextmanager
-def _set_for_now(variable: ContextVar[T], value: T) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
+def _bound_tokens() -> OAuthTokens | None:
+    return binding.tokens if (binding := _bound.get()) else None
 
 
 async def _bind_outside_the_relay(deployment: str | None, model: str) -> None:
     """Binds a login for a call that is not ours: observe mode, a plain group, a health check, a deployment id."""
-    if deployment is not None and deployment != _signed_in_for.get():
-        _bound.set(None)  # a fallback must not inherit the last attempt's login
-        if login := _own_logins.get(deployment):
-            try:
-                _bound.set(await _fresh_tokens(login, model))
-            except DeadLogin as dead:
-                raise litellm.AuthenticationError(message=str(dead), llm_provider=PROVIDER, model=model) from None
-    _as_stock.set(_bound.get() is None)
+    if (binding := _bound.get()) and deployment in (None, binding.account):
+        return
+    _bound.set(_Binding(None))  # a fallback must not inherit the last attempt's login
+    if login := _own_logins.get(deployment or ""):
+        try:
+            _bound.set(_Binding(await _fresh_tokens(login, model)))
+        except DeadLogin as dead:
+            raise litellm.AuthenticationError(message=str(dead), llm_provider=PROVIDER, model=model) from None
 
 
 class _LoginBinder(CustomLogger):  # type: ignore[misc]
@@ -166,7 +166,7 @@ class _LoginBinder(CustomLogger):  # type: ignore[misc]
         info = kwargs.get("model_info") or {}
         await _bind_outside_the_relay(info.get("original_model_id") or info.get("id"), str(kwargs.get("model")))
         # From 1.109 on, LiteLLM would send a key in the place of the login's token.
-        return kwargs | {"api_key": None} if _bound.get() and kwargs.get("api_key") else None
+        return kwargs | {"api_key": None} if _bound_tokens() and kwargs.get("api_key") else None
 
 
 def add_deployment(stock: Callable[..., T], router: object, deployment: Any, *args: Any, **kwargs: Any) -> T:
@@ -177,6 +177,7 @@ def add_deployment(stock: Callable[..., T], router: object, deployment: Any, *ar
         return stock(router, deployment, *args, **kwargs)
     if not any(isinstance(callback, _LoginBinder) for callback in litellm.callbacks):
         litellm.callbacks.append(_LoginBinder())
+    tokens: OAuthTokens | None = _NO_TOKENS
     # With a mistake in its settings it stays too, so that reading it as an account reports the mistake.
     with contextlib.suppress(ConfigError):
         if token_dir := read_account_settings(find_section(info.model_dump())).token_dir:
@@ -184,29 +185,27 @@ def add_deployment(stock: Callable[..., T], router: object, deployment: Any, *ar
         elif file := params.get("chatgpt_auth_file"):  # LiteLLM's own setting, from 1.109 on
             _own_logins[info.id] = _login_at(Path(os.path.abspath(os.path.expanduser(file))))
         else:
-            with _set_for_now(_as_stock, True):
-                return stock(router, deployment, *args, **kwargs)
-    with _set_for_now(_bound, _NO_TOKENS):
+            tokens = None
+    with set_for_now(_bound, _Binding(tokens)):
         return stock(router, deployment, *args, **kwargs)
 
 
 async def sign_in_for_health_check(stock: Callable[..., Any], model: Json, *args: Any, **kwargs: Any) -> Any:
-    with _set_for_now(_bound, None):
+    with set_for_now(_bound, None):
         await _bind_outside_the_relay((model.get("model_info") or {}).get("id"), str(model.get("model_name")))
         return await stock(model, *args, **kwargs)
 
 
 def look_up_without_login(stock: Callable[..., T], *args: Any, **kwargs: Any) -> T:
     """Lets LiteLLM look the provider up outside a call, without needing or refreshing the default login."""
-    look_up = bool(_own_logins) and _bound.get() is None and not _as_stock.get()
-    with _set_for_now(_bound, _NO_TOKENS if look_up else _bound.get()):
+    with set_for_now(_bound, _bound.get() or _Binding(_NO_TOKENS if _own_logins else None)):
         return stock(*args, **kwargs)
 
 
 def fit_request_to_back_end(stock: Callable[..., Json], *args: Any, **kwargs: Any) -> Json:
     """Drops the output limit and turns `system` items into `developer` items, since the back end refuses both."""
     request = stock(*args, **kwargs)
-    if _bound.get() is None:
+    if _bound_tokens() is None:
         return request
     request.pop("max_output_tokens", None)
     if isinstance(request.get("input"), list):
@@ -230,21 +229,21 @@ class _NormalisedStream(litellm.CustomStreamWrapper):  # type: ignore[misc]
 
 def keep_stream_type(stock: Callable[[object, Any], Any], config: object, stream: Any) -> Any:
     """Keeps a chat stream recognisable. Stock hides it in a normaliser, which the Router takes for no stream."""
-    normaliser = stock(config, stream)
-    if _signed_in_for.get() is None or type(stream) is not litellm.CustomStreamWrapper:
+    normaliser, binding = stock(config, stream), _bound.get()
+    if not (binding and binding.account) or type(stream) is not litellm.CustomStreamWrapper:
         return normaliser
     stream.__class__, stream.normalise = _NormalisedStream, normaliser._normalize
     return stream
 
 
 def bound_access_token(stock: Callable[[object], str], self: object) -> str:
-    tokens = _bound.get()
+    tokens = _bound_tokens()
     return tokens.access if tokens else stock(self)
 
 
 def bound_account_id(stock: Callable[..., str | None], self: object, *args: Any) -> str | None:
     """The bound login's account id. From 1.109 on, LiteLLM may pass the access token that it asks about."""
-    tokens = _bound.get()
+    tokens = _bound_tokens()
     return tokens.account_id if tokens else stock(self, *args)
 
 

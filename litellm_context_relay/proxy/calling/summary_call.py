@@ -94,7 +94,7 @@ class SummaryCalls:
     async def _call(self, route: Route, prompt: Prompt, options: Json) -> Summarised:
         model, deployment = self._found[route.account.id]
         messages = [{"role": "system", "content": prompt.system}, {"role": "user", "content": prompt.text}]
-        pinned = attempt.Attempt(deployment)
+        pinned = attempt.AttemptState(deployment)
         kwargs = {**self._on_behalf(), **self._credentials(model), **options, "max_tokens": prompt.max_output}
         if self._guardrails:
             kwargs["guardrails"] = list(dict.fromkeys([*self._guardrails, *guardrails_of(deployment)]))

@@ -3,7 +3,6 @@
 import copy
 import functools
 from collections.abc import Awaitable, Callable, Sequence
-from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +16,10 @@ from litellm_context_relay.config import ErrorRule
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.providers import usage_poll
+from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling import attempt, chatgpt, rounds
 from litellm_context_relay.proxy.calling.account_call import AccountCall, read_reply
-from litellm_context_relay.proxy.calling.attempt import Attempt
+from litellm_context_relay.proxy.calling.attempt import AttemptState
 from litellm_context_relay.proxy.calling.failures import (
     FailureReader,
     as_litellm_error,
@@ -29,7 +29,6 @@ from litellm_context_relay.proxy.calling.failures import (
 from litellm_context_relay.proxy.calling.round_logs import RoundLogs
 from litellm_context_relay.proxy.calling.summary_call import SummaryCalls, guardrails_of
 from litellm_context_relay.proxy.http.exchange import HttpExchange
-from litellm_context_relay.proxy.routers.barred import bar
 from litellm_context_relay.proxy.routers.calls import ComboCall
 from litellm_context_relay.proxy.routers.listing import CODING_ERRORS
 from litellm_context_relay.relay.ports import (
@@ -44,11 +43,7 @@ from litellm_context_relay.relay.ports import (
 )
 from litellm_context_relay.summary import Prompt
 
-_PLAIN = CallOptions()
 _FALLBACK_LISTS = ("fallbacks", "context_window_fallbacks", "content_policy_fallbacks")
-
-given_up: ContextVar[frozenset[str]] = ContextVar("context_relay_given_up", default=frozenset())
-"""The combos whose fallbacks are being walked, which must not be entered again."""
 
 
 class RouterUpstream:
@@ -64,7 +59,7 @@ class RouterUpstream:
         self._logs = RoundLogs(call)
         self._summaries = SummaryCalls(call.router_call.router, call.kwargs, metadata, guardrails)
 
-    async def call(self, route: Route, body: Json, options: CallOptions = _PLAIN) -> Served:
+    async def call(self, route: Route, body: Json, options: CallOptions) -> Served:
         body = body | self._logs.fields | {"num_retries": 0}
         if options.bridge:
             body["use_chat_completions_api"] = True
@@ -77,10 +72,8 @@ class RouterUpstream:
                 raise
             if failed.failure.status == 401 and await chatgpt.refresh_after_401(route.account):
                 return await self._attempt(route, body, options)
-            if not chatgpt.alive(route.account):
-                failed.failure = replace(
-                    failed.failure, fault=Fault.SIGNED_OUT, retry_at=None
-                )  # the refresh was refused
+            if not chatgpt.alive(route.account):  # the refresh was refused
+                failed.failure = replace(failed.failure, fault=Fault.SIGNED_OUT, retry_at=None)
             raise
 
     def can_bridge(self, route: Route) -> bool:
@@ -100,18 +93,17 @@ class RouterUpstream:
     async def as_stock(
         self,
         on_failure: Callable[[Route, float, AttemptFailed], Awaitable[None]],
-        barred: frozenset[str] = frozenset(),
-        errors: Sequence[ErrorRule] = (),
+        barred: frozenset[str],
+        errors: Sequence[ErrorRule],
     ) -> Served:
         def failures(route: Route) -> FailureReader:
             return FailureReader(route, self._deployment(route), self._kwargs, errors)
 
-        bar(barred)
-        watching = Attempt(None, alone=False)
+        state.request().barred |= barred
         last: list[tuple[Route | None, float]] = []
 
         async def watch(account: object, started: float, error: Exception | None) -> None:
-            route = self._route_named(account)
+            route = self._offered[account][0] if isinstance(account, str) and account in self._offered else None
             if error is None:
                 last.append((route, started))
                 return
@@ -122,6 +114,7 @@ class RouterUpstream:
             except Exception as ours:  # LiteLLM would take it for the account's error
                 report_internal_error("noting a failed attempt", ours, self._call.combo)
 
+        watching = AttemptState(None, watch)
         try:
             with attempt.within(watching):
                 response = await self._call.router_call.send_watched(watch)
@@ -160,7 +153,7 @@ class RouterUpstream:
     async def client_gone(self) -> bool:
         return self._http is not None and await self._http.client_gone()
 
-    async def reachable(self, group: str | None = None, *, background: bool = False) -> Sequence[Route]:
+    async def reachable(self, group: str | None, *, background: bool) -> Sequence[Route]:
         return await self._summaries.reachable(group, background=background)
 
     async def summarise(self, route: Route, prompt: Prompt) -> Summarised:
@@ -190,19 +183,15 @@ class RouterUpstream:
             return None
         router_call = copy.copy(self._call.router_call)
         router_call.kwargs = self._kwargs | await changes()
-        own, token = as_litellm_error(cause, self._kwargs["model"]), given_up.set(given_up.get() | {self._call.combo})
+        own = as_litellm_error(cause, self._kwargs["model"])
         try:
-            response = await router_call.fall_back(own, lists)
+            with state.in_step(given_up=state.step().given_up | {self._call.combo}):
+                response = await router_call.fall_back(own, lists)
         except Exception as error:  # LiteLLM has logged why, and our own cause is the one to report
             if isinstance(error, CODING_ERRORS) and error is not own:
                 raise
             return None
-        finally:
-            given_up.reset(token)
         return Served(response, None)
 
     def _setting(self, name: str) -> Any:
         return self._kwargs.get(name, self._router.setting(name))
-
-    def _route_named(self, account: object) -> Route | None:
-        return self._offered[account][0] if isinstance(account, str) and account in self._offered else None

@@ -3,7 +3,6 @@
 import re
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from contextvars import ContextVar
 from functools import partial
 
 import anyio
@@ -15,6 +14,7 @@ from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Api
 from litellm_context_relay.events import lines
 from litellm_context_relay.events.event import Headline
+from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.http import websocket
 from litellm_context_relay.proxy.http.error_replies import as_failed_stream, refusal_reply
 from litellm_context_relay.proxy.http.keep_alive import KeepAlive
@@ -29,8 +29,6 @@ _STREAM_HEADERS = {"content-type": "text/event-stream", "cache-control": "no-cac
 _CODEX_QUOTA = re.compile(
     r"(?:llm_provider-)?(x-codex-(?:[\w-]*(?:primary|secondary|credits)-[\w-]+|[\w-]*limit-name|active-limit|plan-type))"
 )
-
-current: ContextVar["HttpExchange | None"] = ContextVar("context_relay_exchange", default=None)
 
 
 class HttpExchange:
@@ -218,21 +216,19 @@ def codex_quota_headers(from_provider: Mapping[str, str]) -> dict[str, str]:
 
 
 def wrap_app(app: ASGIApp, refuses_websocket: Callable[[str | None], bool]) -> ASGIApp:
-    """The proxy's routes, with an `HttpExchange` around every POST."""
+    """The proxy's routes, with a `RequestState` for every request, and an `HttpExchange` around every POST."""
 
     async def wrapped(scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "http" and scope["method"] == "POST":
-            exchange = HttpExchange(scope, receive, send)
-            token = current.set(exchange)
-            try:
-                await app(scope, receive, exchange.send)
-            finally:
-                current.reset(token)
-                await exchange.close()
-        elif websocket.is_responses_socket(scope) and refuses_websocket(websocket.model_in_query(scope)):
+        if websocket.is_responses_socket(scope) and refuses_websocket(websocket.model_in_query(scope)):
             await websocket.refuse_handshake(scope, send)
-        else:
-            await app(scope, receive, send)
+            return
+        exchange = HttpExchange(scope, receive, send) if scope.get("method") == "POST" else None
+        with state.serving(exchange):
+            try:
+                await app(scope, receive, exchange.send if exchange else send)
+            finally:
+                if exchange:
+                    await exchange.close()
 
     return wrapped
 

@@ -13,7 +13,14 @@ import litellm
 from cachetools import LRUCache
 from litellm.litellm_core_utils.credential_accessor import CredentialAccessor
 
-from litellm_context_relay.accounts.account import CREDENTIAL_PARAMS, Account, Route, has_unset_key, read_account
+from litellm_context_relay.accounts.account import (
+    CREDENTIAL_PARAMS,
+    Account,
+    Route,
+    group_of,
+    has_unset_key,
+    read_account,
+)
 from litellm_context_relay.config.names import fold
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import ConfigError
@@ -77,6 +84,15 @@ def route_of(router: Router, deployment: Json, request: Json | None = None) -> R
     if stored := params.get("litellm_credential_name"):
         return replace(route, fingerprint=_fingerprint({**params, **CredentialAccessor.get_credential_values(stored)}))
     return route
+
+
+def routes_of(router: Router, model: str, combo: str) -> list[Route]:
+    """The routes of a combo, every team's included, as a request for `model` would reach them."""
+    deployments = router.deployments
+    if combo in router.team_groups:
+        return [route_of(router, deployment) for deployment in deployments if group_of(deployment) == combo]
+    positions = router.groups.get(combo, ()) if model == combo else ()
+    return [route_of(router, each) for each in [deployments[at] for at in positions] or router.members(model)]
 
 
 def may_bring_credential(request: Json) -> bool:

@@ -1,13 +1,11 @@
 """The interface that both Routers' adapters give to the rest of the proxy layer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from litellm_context_relay.core.records import Json
-
-AttemptWatcher = Callable[[object, float, Exception | None], Awaitable[None]]
-"""Hears of each attempt that LiteLLM makes: the deployment's id, when it began, and its error if it failed."""
+from litellm_context_relay.proxy.calling.attempt import AttemptWatcher
 
 
 class Router(ABC):
@@ -92,11 +90,11 @@ class RouterCall(ABC):
 
     @abstractmethod
     async def send(self, kwargs: Json) -> Any:
-        """Hands the call to LiteLLM, which routes it as stock unless an `attempt.Attempt` pins a deployment."""
+        """Hands the call to LiteLLM, which routes it as stock unless an `AttemptState` pins a deployment."""
 
-    @abstractmethod
     async def send_watched(self, watcher: AttemptWatcher) -> Any:
-        """As `send`, and tells `watcher` of each attempt."""
+        """As `send`, and tells `watcher` of each attempt. The Rust core's patches find it in the `AttemptState`."""
+        return await self.send(self.kwargs)
 
     @abstractmethod
     async def fall_back(self, error: Exception, lists: Json) -> Any:

@@ -4,31 +4,15 @@ While we ask, the filters that make our own choices for us are switched off. Tho
 one left from observe mode would hide an account that `reset` could not bring back; the size check; and affinity.
 """
 
-from collections.abc import Awaitable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Awaitable
 from typing import Any
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling.attempt import Stock
 
 CODING_ERRORS = (AssertionError, AttributeError, ImportError, LookupError, NameError, TypeError)
 """LiteLLM never answers with these. One means a mistake of ours, or a Router that has changed."""
-
-_listing: ContextVar[bool] = ContextVar("context_relay_listing", default=False)
-
-
-@contextmanager
-def only_operators_rules() -> Iterator[None]:
-    token = _listing.set(True)
-    try:
-        yield
-    finally:
-        _listing.reset(token)
-
-
-def is_under_way() -> bool:
-    return _listing.get()
 
 
 async def none_if_refused(allowed: Awaitable[list[Json]]) -> list[Json]:
@@ -43,4 +27,4 @@ async def none_if_refused(allowed: Awaitable[list[Json]]) -> list[Json]:
 
 async def skip_affinity(stock: Stock, check: Any, /, **kwargs: Any) -> Any:
     """Keeps an affinity check from narrowing the list to one account, which may be the one that is out."""
-    return kwargs["healthy_deployments"] if _listing.get() else await stock(check, **kwargs)
+    return kwargs["healthy_deployments"] if state.step().listing else await stock(check, **kwargs)

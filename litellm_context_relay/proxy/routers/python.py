@@ -7,10 +7,11 @@ from contextlib import nullcontext
 from typing import Any
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling import attempt
-from litellm_context_relay.proxy.calling.attempt import Stock
-from litellm_context_relay.proxy.routers import accounts, barred, listing, strategy
-from litellm_context_relay.proxy.routers.base import AttemptWatcher, Router, RouterCall
+from litellm_context_relay.proxy.calling.attempt import AttemptWatcher, Stock
+from litellm_context_relay.proxy.routers import accounts, strategy
+from litellm_context_relay.proxy.routers.base import Router, RouterCall
 
 
 class PythonRouter(Router):
@@ -109,7 +110,7 @@ class _PythonCall(RouterCall):
 async def _allowed(core: Any, kwargs: Json, call_type: str | None) -> list[Json]:
     request = {"model": kwargs["model"], "messages": kwargs.get("messages"), "input": kwargs.get("input")}
     # Early 1.108 releases do not yet filter by what each deployment can serve.
-    with listing.only_operators_rules(), getattr(core, "_route_capability_pin", nullcontext)(call_type):
+    with state.in_step(listing=True), getattr(core, "_route_capability_pin", nullcontext)(call_type):
         if await core.async_pre_routing_hook(request_kwargs=kwargs, **request) is not None:
             return []
         found = await core.async_get_healthy_deployments(request_kwargs=kwargs, **request)
@@ -133,20 +134,20 @@ async def intercept(
 
 def keep_every_order(stock: Callable[..., Any], deployments: list[Json], *args: Any, **kwargs: Any) -> Any:
     """Lists the deployments of every `order`, where stock lists only the lowest."""
-    return deployments if listing.is_under_way() else stock(deployments, *args, **kwargs)
+    return deployments if state.step().listing else stock(deployments, *args, **kwargs)
 
 
 async def ignore_cooldowns(stock: Stock, *args: Any, **kwargs: Any) -> Any:
-    return [] if listing.is_under_way() else await stock(*args, **kwargs)
+    return [] if state.step().listing else await stock(*args, **kwargs)
 
 
 async def skip_size_check(stock: Stock, *args: Any, **kwargs: Any) -> Any:
-    return 0 if listing.is_under_way() else await stock(*args, **kwargs)
+    return 0 if state.step().listing else await stock(*args, **kwargs)
 
 
 def leave_out_barred(stock: Callable[..., list[Json]], core: Any, /, *args: Any, **kwargs: Any) -> list[Json]:
     """Drops barred accounts where the Router drops paused ones, which it does for every strategy."""
-    deployments, accounts = stock(core, *args, **kwargs), barred.current()
+    deployments, accounts = stock(core, *args, **kwargs), state.barred()
     return [each for each in deployments if each["model_info"]["id"] not in accounts] if accounts else deployments
 
 

@@ -1,6 +1,7 @@
 """The table of patches: what we wrap or replace in LiteLLM, and each private name of LiteLLM's that we use.
 
 The proxy starts only if every row is found, so a release that renames one fails loudly and not in silence.
+`patch_rows.py` says how each kind of row is checked and applied.
 Each wrapper's docstring says why it is needed. Where two rows wrap one function, the later one runs first.
 """
 

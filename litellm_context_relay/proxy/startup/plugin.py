@@ -12,7 +12,7 @@ from litellm.integrations.custom_logger import CustomLogger
 from litellm_context_relay.config import find_section, read_settings
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import entry, scope
+from litellm_context_relay.proxy import entry, state
 from litellm_context_relay.proxy.http import routes, stored_responses
 from litellm_context_relay.proxy.http.caller import caller_of_key
 from litellm_context_relay.proxy.routers import accounts
@@ -32,8 +32,8 @@ class ContextRelay(CustomLogger):  # type: ignore[misc]
     async def async_post_call_failure_hook(self, request_data: Json, original_exception: Exception, **_: Any) -> None:
         try:
             entry.note_early_error(self._worker.router(), request_data.get("model"))
-            if (request := scope.current()) and request.spend_note:
-                request.spend_note.add_to_failure(request_data)
+            if note := state.request().spend_note:
+                note.add_to_failure(request_data)
         except Exception as error:
             report_internal_error("noting a request that failed", error)
 
@@ -48,8 +48,8 @@ class ContextRelay(CustomLogger):  # type: ignore[misc]
     async def async_logging_hook(self, kwargs: Json, result: object, call_type: str) -> tuple[Json, object]:
         """Runs before any logger hears of a success, in the context of the request."""
         try:
-            if (request := scope.current()) and request.spend_note:
-                request.spend_note.add_to_success(kwargs)
+            if note := state.request().spend_note:
+                note.add_to_success(kwargs)
         except Exception as error:
             report_internal_error("writing to the spend log", error)
         return kwargs, result

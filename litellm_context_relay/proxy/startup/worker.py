@@ -2,27 +2,27 @@
 
 import logging
 import os
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from litellm.proxy import proxy_server
+from litellm.types.integrations.slack_alerting import AlertType
 from starlette.types import ASGIApp
 
 from litellm_context_relay.accounts.account import Route, group_of
+from litellm_context_relay.admin.alerts import Alert
 from litellm_context_relay.admin.watcher import Watcher
 from litellm_context_relay.config import Settings
 from litellm_context_relay.core.internal_errors import report_internal_error
-from litellm_context_relay.core.records import Json
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.proxy import entry, scope
+from litellm_context_relay.events import metrics
+from litellm_context_relay.proxy import entry
 from litellm_context_relay.proxy.calling import budgets
 from litellm_context_relay.proxy.http import exchange
-from litellm_context_relay.proxy.routers import accounts, barred, installed_router, strategy
+from litellm_context_relay.proxy.routers import accounts, installed_router, strategy
 from litellm_context_relay.proxy.routers.base import Router, RouterCall
-from litellm_context_relay.proxy.startup import alerts, combo_log
+from litellm_context_relay.proxy.startup import combo_log
 from litellm_context_relay.proxy.startup.redis_settings import proxy_redis
-from litellm_context_relay.relay.barred import barred_accounts
-from litellm_context_relay.relay.ports import Sender
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.store.connect import connect
 from litellm_context_relay.store.sealing import use_secret
@@ -50,7 +50,9 @@ class Worker:
             use_secret(os.environ.get("LITELLM_SALT_KEY") or proxy_server.master_key)
             self._services = Services(self._settings, redis, load_tokens())
             self._services.over_budget_until = lambda account: budgets.spent_until(self.router(), account)
-            self._watcher = alerts.start_watcher(self._services, self.combos)
+            metrics.watch(self._services.reporter)
+            self._watcher = Watcher(self._services, self.combos, _send_alert)
+            self._watcher.start()
         return self._services
 
     def combos(self) -> dict[str, list[Route]]:
@@ -87,9 +89,7 @@ class Worker:
         try:
             router, model = self.router(), (args[0] if args else kwargs["request"]).model
             if router and (combo := strategy.relayed_combo(router, model)):
-                routes = [accounts.route_of(router, deployment) for deployment in _members(router, model, combo)]
-                # LiteLLM does not say who asks, so no reserve is open to a count.
-                barred.bar(await barred_accounts(self.services(), combo, routes, Sender()))
+                await entry.bar_accounts(self.services, router, model, combo)
         except Exception as error:
             report_internal_error("choosing an account for a token count", error, combo)
         return await stock(*args, **kwargs)
@@ -100,7 +100,7 @@ class Worker:
 
     def wrap_app(self, routes: ASGIApp) -> ASGIApp:
         """The proxy's routes with our middleware round them, inside its own, so that CORS and gzip still apply."""
-        return scope.wrap_app(exchange.wrap_app(routes, self._refuses_websocket))
+        return exchange.wrap_app(routes, self._refuses_websocket)
 
     async def shut_down(self, stock: Callable[..., Awaitable[None]], /, *args: Any, **kwargs: Any) -> None:
         """Closes our services with the proxy, which runs no shutdown handlers of the app."""
@@ -123,16 +123,14 @@ class Worker:
 
 
 def _combos_of(router: Router) -> dict[str, list[Route]]:
-    return {
-        name: [accounts.route_of(router, deployment) for deployment in _members(router, name, name)]
-        for name in strategy.combo_names(router)
-    }
+    return {name: accounts.routes_of(router, name, name) for name in strategy.combo_names(router)}
 
 
-def _members(router: Router, model: str, combo: str) -> Sequence[Json]:
-    """The deployments of a combo, every team's included, as a request for `model` would reach them."""
-    deployments = router.deployments
-    if combo in router.team_groups:
-        return [deployment for deployment in deployments if group_of(deployment) == combo]
-    positions = router.groups.get(combo, ()) if model == combo else ()
-    return [deployments[at] for at in positions] or router.members(model)
+async def _send_alert(alert: Alert) -> None:
+    """Gives an alert to LiteLLM's own alerting."""
+    try:
+        await proxy_server.proxy_logging_obj.alerting_handler(
+            message=f"context-relay: {alert.message}", level=alert.level, alert_type=AlertType.outage_alerts
+        )
+    except Exception as error:  # LiteLLM raises a bare Exception where its alerting is set up by half
+        log.error("context-relay: LiteLLM could not send that alert (%s); check its webhook URL", type(error).__name__)

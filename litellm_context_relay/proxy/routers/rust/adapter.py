@@ -13,8 +13,7 @@ from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy.calling import attempt
 from litellm_context_relay.proxy.calling.attempt import Stock
 from litellm_context_relay.proxy.routers import accounts, strategy
-from litellm_context_relay.proxy.routers.base import AttemptWatcher, Router, RouterCall
-from litellm_context_relay.proxy.routers.rust import pinning
+from litellm_context_relay.proxy.routers.base import Router, RouterCall
 from litellm_context_relay.proxy.routers.rust.filters import allowed
 
 
@@ -81,10 +80,6 @@ class _RustCall(RouterCall):
 
     async def send(self, kwargs: Json) -> Any:
         return await self._drive(kwargs)
-
-    async def send_watched(self, watcher: AttemptWatcher) -> Any:
-        with pinning.watched_by(watcher):
-            return await self._drive(self.kwargs)
 
     async def fall_back(self, error: Exception, lists: Json) -> Any:
         """Enters the fallbacks as a broken stream would, since that is the core's one way to start from an error."""

@@ -8,8 +8,8 @@ from litellm.router_attempt import for_requested_model
 from litellm.router_rust.core import RustCore, _document
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling.attempt import Stock
-from litellm_context_relay.proxy.routers import barred, listing
 
 _LAST_STAGE = "embedding_batch"
 """Any request may ask for this stage, whose candidates have passed every filter but that of `order`."""
@@ -19,7 +19,7 @@ _HISTORY_ARGUMENTS = 2 if "input" in inspect.signature(RustCore._answer_callback
 
 async def allowed(core: Any, plan: Any, request: Json) -> list[Json]:
     model = request["model"]
-    with listing.only_operators_rules():
+    with state.in_step(listing=True):
         if await core._core_async_pre_routing_hook(model, request, *plan.pick_input(request)) is not None:
             return []
         step = await _run_filters(core, plan, request)
@@ -33,14 +33,14 @@ async def allowed(core: Any, plan: Any, request: Json) -> list[Json]:
 
 async def leave_out_barred(stock: Stock, core: Any, step: Json, /, *args: Any) -> Any:
     """Drops barred accounts from the candidates of LiteLLM's own pick."""
-    if accounts := barred.current():
+    if accounts := state.barred():
         step = {**step, "candidates": [each for each in step["candidates"] if each not in accounts]}
     return await stock(core, step, *args)
 
 
 def skip_size_check(stock: Callable[[Any], bool], facts: Any) -> bool:
     """Keeps LiteLLM from counting a request's tokens while we list, since the relay judges its size itself."""
-    return not listing.is_under_way() and stock(facts)
+    return not state.step().listing and stock(facts)
 
 
 async def _run_filters(core: Any, plan: Any, request: Json) -> Any:

@@ -5,11 +5,11 @@ So we answer its pick with a stand-in deployment, and turn the attempt on that s
 """
 
 from collections.abc import Callable
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling import attempt
 from litellm_context_relay.proxy.calling.attempt import Stock
 from litellm_context_relay.proxy.routers import calls, strategy
@@ -23,14 +23,11 @@ _FINAL = {"kind": "BadRequestError", "classes": ["BadRequestError"], "status": 4
 
 
 @dataclass(slots=True)
-class _Walks:
+class Walks:
     """The groups that a request has tried. A combo walks its own fallbacks, and shares this with the outer walk."""
 
     tried_by: dict[str, object] = field(default_factory=dict)
     errors: dict[str, Exception] = field(default_factory=dict)
-
-
-_walks: ContextVar[_Walks | None] = ContextVar("context_relay_walks", default=None)
 
 
 async def pick_stand_in(stock: Stock, driver: Any, step: Json) -> Any:
@@ -61,19 +58,17 @@ async def call_combo(stock: Stock, driver: Any, step: Json) -> Any:
     """Turns the attempt on the stand-in into a call to the combo."""
     if step.get("deployment_id") != _STAND_IN:
         return await stock(driver, step)
-    model, walks = step["model"], _walks_of(driver) or _Walks({driver._request["model"]: driver._walk})
+    model, walks = step["model"], _walks_of(driver) or Walks({driver._request["model"]: driver._walk})
     driver.context_relay_walks = walks
     if model not in walks.errors:  # the core comes back for each of the combo's `order` levels
-        token = _walks.set(walks)
         try:
-            driver._last_response = await driver._core._drive(driver._plan, _request(driver, step))
+            with state.in_step(walks=walks):
+                driver._last_response = await driver._core._drive(driver._plan, _request(driver, step))
         except Exception as error:
             walks.errors[model] = error
         else:
             driver._served = model, {}
             return {"ok": True, "total_tokens": 0, "deferred": True, "tracks_usage": False}
-        finally:
-            _walks.reset(token)
     return {**driver._failed(step, {}, None, walks.errors[model]), **_FINAL}
 
 
@@ -103,5 +98,5 @@ async def try_each_group_once(stock: Stock, driver: Any, target: str) -> Any:
     return await stock(driver, target)
 
 
-def _walks_of(driver: Any) -> _Walks | None:
-    return getattr(driver, "context_relay_walks", None) or _walks.get()
+def _walks_of(driver: Any) -> Walks | None:
+    return getattr(driver, "context_relay_walks", None) or state.step().walks

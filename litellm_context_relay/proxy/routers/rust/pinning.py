@@ -1,9 +1,7 @@
 """Holds the core to one attempt on one deployment, or in observe mode watches the attempts that it chooses."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import Any
 
 from litellm.router_rust.core import _document
@@ -11,18 +9,6 @@ from litellm.router_rust.core import _document
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy.calling import attempt
 from litellm_context_relay.proxy.calling.attempt import Stock
-from litellm_context_relay.proxy.routers.base import AttemptWatcher
-
-_watcher: ContextVar[AttemptWatcher | None] = ContextVar("context_relay_watcher", default=None)
-
-
-@contextmanager
-def watched_by(watcher: AttemptWatcher) -> Iterator[None]:
-    token = _watcher.set(watcher)
-    try:
-        yield
-    finally:
-        _watcher.reset(token)
 
 
 async def pick_pinned(stock: Stock, driver: Any, step: Json) -> Any:
@@ -42,10 +28,10 @@ async def watch_attempt(stock: Stock, driver: Any, step: Json) -> Any:
     if (headers := _logged_headers(driver)) is not earlier:
         running.headers = running.headers or headers
     error = None if outcome["ok"] else driver.last_error
-    if error and running.alone:
+    if running.watcher:
+        await running.watcher(step.get("deployment_id"), started, error)
+    elif error:
         raise error  # the core never hears of it
-    if watcher := _watcher.get():
-        await watcher(step.get("deployment_id"), started, error)
     return outcome
 
 
