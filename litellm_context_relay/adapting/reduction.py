@@ -7,8 +7,9 @@ from itertools import accumulate
 
 from litellm_context_relay.adapting.splicing import MediaBlock, media_blocks, text_for, with_notes
 from litellm_context_relay.core.records import Failure, Fault
+from litellm_context_relay.core.text import utf8
 from litellm_context_relay.wire import Conversation, without_thinking
-from litellm_context_relay.wire.parameters import HISTORY_FIELD, SYSTEM_FIELD
+from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.values import as_text, mapping, sequence, string, without
 
 NOTES = {
@@ -98,8 +99,8 @@ def media_count(conv: Conversation, kind: str = "") -> int:
 
 def body_bytes(conv: Conversation) -> int:
     """The size of a request's history, system text and tools as JSON."""
-    fields = (HISTORY_FIELD[conv.api], SYSTEM_FIELD.get(conv.api, ""), "tools")
-    return sum(len(as_text(conv.body.get(field)).encode("utf-8", "surrogatepass")) for field in fields)
+    fields = (FORMATS[conv.api].history_field, FORMATS[conv.api].system_field or "", "tools")
+    return sum(len(utf8(as_text(conv.body.get(field)))) for field in fields)
 
 
 def _droppable(conv: Conversation) -> list[MediaBlock]:

@@ -65,7 +65,7 @@ def without_unanswered_searches(conv: Conversation, *, to_claude: bool) -> Conve
     Only Claude takes that, and only if the client has kept the results that LiteLLM put beside it.
     """
     calls = {call.id for item in conv.items for call in item.calls if call.id.startswith(_SERVER_CALL)}
-    if conv.api != "chat" or not calls:
+    if not calls:
         return conv
     calls -= {result.call_id for item in conv.items for result in item.results}
     raws = []

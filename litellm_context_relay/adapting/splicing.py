@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire import Conversation
+from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.content import MEDIA_KINDS
 from litellm_context_relay.wire.values import mapping, sequence, string
 
@@ -57,9 +58,7 @@ def with_notes(conv: Conversation, notes: list[tuple[MediaBlock, str]]) -> list[
     """The history's raw items, with a text in place of each of these blocks."""
     raws = [item.raw for item in conv.items]
     for media, text in notes:
-        text_type = "text"
-        if conv.api == "responses":
-            text_type = "output_text" if conv.items[media.item].role == "assistant" else "input_text"
+        text_type = FORMATS[conv.api].text_type(conv.items[media.item].role)
         raws[media.item] = _replaced(raws[media.item], media.path, text_for(media.block, text, text_type))
     return raws
 

@@ -1,12 +1,11 @@
 """Gives another model's tool calls what this one expects to have written with them: reasoning, or a signature."""
 
-from itertools import groupby
-
 from litellm_context_relay.adapting.splicing import with_changed_items
 from litellm_context_relay.adapting.turns import GO_ON
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire import Conversation, Item, user_item
-from litellm_context_relay.wire.values import mapping, objects, sequence, string
+from litellm_context_relay.wire.apis import FORMATS
+from litellm_context_relay.wire.values import mapping, objects
 
 NO_REASONING = "(not recorded)"
 """It cannot be blank, because LiteLLM's bridges drop blank reasoning."""
@@ -16,52 +15,10 @@ NO_SIGNATURE = "skip_thought_signature_validator"
 
 def with_reasoning(conv: Conversation) -> Conversation:
     """Gives placeholder reasoning to each assistant turn that has tool calls and none of its own."""
-    if _thinking_is_off(conv.body):
+    thinking = conv.body.get("thinking") or mapping(conv.body.get("extra_body")).get("thinking")
+    if mapping(thinking).get("type") == "disabled":
         return conv
-    if conv.api == "responses":
-        raws = _with_reasoning_items(conv.items)
-    else:
-        mend = _with_reasoning_content if conv.api == "chat" else _with_thinking_block
-        raws = [mend(item.raw) if item.calls else item.raw for item in conv.items]
-    return with_changed_items(conv, raws)
-
-
-def _thinking_is_off(body: Json) -> bool:
-    thinking = body.get("thinking") or mapping(body.get("extra_body")).get("thinking")
-    return mapping(thinking).get("type") == "disabled"
-
-
-def _with_reasoning_content(message: Json) -> Json:
-    if message.get("reasoning_content") or message.get("reasoning_details"):  # the second is OpenRouter's
-        return message
-    kept = message.get("reasoning") or mapping(message.get("provider_specific_fields")).get("reasoning_content")
-    return message | {"reasoning_content": string(kept) or NO_REASONING}
-
-
-def _with_thinking_block(message: Json) -> Json:
-    blocks = sequence(message.get("content"))
-    if not blocks or any(string(mapping(block).get("thinking")).strip() for block in blocks):
-        return message
-    return message | {"content": [{"type": "thinking", "thinking": NO_REASONING, "signature": ""}, *blocks]}
-
-
-def _with_reasoning_items(items: list[Item]) -> list[Json]:
-    """LiteLLM's bridge makes one message of a reasoning item, an optional text after it, and the calls after that."""
-    raws: list[Json] = []
-    for _, group in groupby(items, key=lambda item: item.role == "assistant"):
-        turn = list(group)
-        start = next((index for index, item in enumerate(turn) if item.calls), None)
-        if start and turn[start - 1].text:
-            start -= 1
-        turn_raws = [item.raw for item in turn]
-        if start is not None and not (start and _is_readable_reasoning(turn[start - 1])):
-            turn_raws.insert(start, {"type": "reasoning", "summary": [{"type": "summary_text", "text": NO_REASONING}]})
-        raws += turn_raws
-    return raws
-
-
-def _is_readable_reasoning(item: Item) -> bool:
-    return item.raw.get("type") == "reasoning" and bool(item.extra.strip())
+    return with_changed_items(conv, FORMATS[conv.api].with_reasoning(conv.items, NO_REASONING))
 
 
 def with_signatures(conv: Conversation) -> Conversation:

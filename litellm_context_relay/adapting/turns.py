@@ -6,7 +6,7 @@ from itertools import groupby
 from litellm_context_relay.adapting.splicing import media_blocks, with_notes
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire import Conversation, Item, add_system_text, assistant_item, user_item
-from litellm_context_relay.wire.parameters import SYSTEM_FIELD
+from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.responses import item_type
 from litellm_context_relay.wire.values import mapping, sequence
 
@@ -18,7 +18,7 @@ PICTURE_FOLLOWS = "[The picture follows in a message of its own.]"
 def with_one_system_message(conv: Conversation) -> Conversation:
     """Merges the leading system messages. Later ones become notices from the user, so that they keep their place."""
     systems = [index for index, item in enumerate(conv.items) if _is_system_message(item)]
-    has_field = conv.api in SYSTEM_FIELD and bool(conv.body.get(SYSTEM_FIELD[conv.api]))
+    has_field = conv.body.get(FORMATS[conv.api].system_field or "")
     if systems and not has_field and all(item.role == "system" for item in conv.items[: systems[0]]):
         del systems[0]
     if not systems:
@@ -88,7 +88,7 @@ def _speakers(conv: Conversation) -> Iterator[tuple[Json, str | None]]:
             yield item.raw, "user"
         elif item.role == "assistant" and (item.text or item.calls):
             # LiteLLM's bridge joins a Responses message with the calls beside it.
-            joined = conv.items[max(index - 1, 0) : index + 2] if conv.api == "responses" else [item]
+            joined = conv.items[max(index - 1, 0) : index + 2] if FORMATS[conv.api].splits_answers else [item]
             yield item.raw, "call" if any(each.calls for each in joined) else "answer"
         else:
             yield item.raw, None

@@ -2,6 +2,8 @@
 
 import hashlib
 
+from litellm_context_relay.core.text import utf8
 
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode("utf-8", "surrogatepass")).hexdigest()[:24]
+
+def digest(text: str, length: int = 24) -> str:
+    return hashlib.sha256(utf8(text)).hexdigest()[:length]

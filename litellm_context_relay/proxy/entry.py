@@ -96,7 +96,7 @@ def _end_thread(call: ComboCall, http: HttpExchange | None) -> None:
         return
     refusal = ThreadNotFound("This model keeps no threads. Send the whole conversation.")
     if http:
-        http.api, http.refusal, http.headline = call.api, refusal, Headline("a thread cannot move between accounts")
+        http.api, http.refusal, http.headline = call.format, refusal, Headline("a thread cannot move between accounts")
     raise refusal
 
 
@@ -116,7 +116,7 @@ def _new_turn(call: ComboCall, deployments: list[Json], services: Services, http
         modes=call.modes,
         verbatim=_is_off(headers.get("x-context-relay-rewrite")),
         unguarded=upstream.text_is_unguarded,
-        guarded_reply=call.api == "responses" and exchange.may_change_replies(),
+        guarded_reply=call.format.stores_history and exchange.may_change_replies(),
         redacted=call.is_redacted,
         is_fallback=bool(call.kwargs.get("fallback_depth")),
         sender=sender_of(call.metadata, call.kwargs.get("litellm_call_id")),
@@ -128,7 +128,7 @@ def _new_turn(call: ComboCall, deployments: list[Json], services: Services, http
 
 async def _run_for_client(turn: Turn, call: ComboCall, http: HttpExchange) -> Any:
     """Runs a turn whose outcome decides the headers and the error body of the client's reply."""
-    outer, http.turn, http.api, http.refusal = http.turn, turn, call.api, None
+    outer, http.turn, http.api, http.refusal = http.turn, turn, call.format, None
     http.call_id = string(call.kwargs.get("litellm_call_id"))[:LONGEST_LABEL]
     request = state.request()
     outer_note, note = request.spend_note, SpendNote(turn, call.kwargs.get("litellm_call_id"))

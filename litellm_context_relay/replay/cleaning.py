@@ -11,6 +11,7 @@ from litellm_context_relay.replay.call_ids import with_accepted_call_ids
 from litellm_context_relay.replay.owned import call_id_digest, item_id_digest, owner_of
 from litellm_context_relay.replay.strip import strip
 from litellm_context_relay.wire import Blob, Conversation, Item, without_thinking
+from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.parameters import asks_for_reasoning
 from litellm_context_relay.wire.values import mapping
 
@@ -33,7 +34,8 @@ def _refused_digests(
 ) -> set[str]:
     """The digests of the reasoning, thinking and ids that must go."""
     blobs = [blob for item in conv.items for blob in item.blobs if blob.kind in ("reasoning", "thinking")]
-    ids = [digest for item in conv.items if (digest := item_id_digest(item.raw))] if conv.api == "responses" else []
+    with_ids = conv.items if FORMATS[conv.api].stores_history else ()
+    ids = [digest for item in with_ids if (digest := item_id_digest(item.raw))]
     gone = _refused_blobs(blobs, owners, account, variant)
     gone.update(digest for digest in ids if digest in owners and owners[digest].account != account)
     if not thorough:

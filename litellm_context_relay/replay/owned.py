@@ -6,6 +6,7 @@ from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.providers.dialects import PLAIN_CALL_ID
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.wire import Blob, Conversation, Item, Reply
+from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.opaque import open_item_id
 from litellm_context_relay.wire.parameters import stored_things
 from litellm_context_relay.wire.responses import item_type
@@ -37,7 +38,7 @@ def digests_in_items(api: Api, items: Iterable[Item]) -> Iterator[str]:
         for call in item.calls:
             if digest := call_id_digest(call.id):
                 yield digest
-        if api == "responses" and (digest := item_id_digest(item.raw)):
+        if FORMATS[api].stores_history and (digest := item_id_digest(item.raw)):
             yield digest
 
 
@@ -64,9 +65,8 @@ def files_of(conv: Conversation) -> dict[Blob, str]:
 
 def last_compaction(conv: Conversation) -> tuple[int, Blob] | None:
     """The index and blob of the newest encrypted compaction item, which stands for everything before it."""
-    if conv.api == "responses":
-        for index in range(len(conv.items) - 1, -1, -1):
-            for blob in conv.items[index].blobs:
-                if blob.kind == "compaction":
-                    return index, blob
+    for index in range(len(conv.items) - 1, -1, -1):
+        for blob in conv.items[index].blobs:
+            if blob.kind == "compaction":
+                return index, blob
     return None

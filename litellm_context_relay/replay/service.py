@@ -23,6 +23,7 @@ from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.codec import decode
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.wire import Blob, Conversation, Reply
+from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.opaque import open_response_id
 from litellm_context_relay.wire.values import digest_of
 
@@ -64,7 +65,7 @@ class Replay:
         files = owned.files_of(conv)
         digests = dict.fromkeys([*owned.digests_in_items(conv.api, conv.items), *(blob.digest for blob in files)])
         lookup = Lookup(scope, conv, self._owners.read(batch, scope, digests, _tracked(files)), files)
-        if conv.api != "responses":
+        if not FORMATS[conv.api].stores_history:
             return lookup
         if references := references_in(item.raw for item in conv.items):
             lookup.references = self._chains.read_item_pointers(batch, scope, references)
@@ -205,7 +206,7 @@ class Replay:
             self._owners.record(batch, bound.scope, new, ttl, listed_under=scope)
         for digest in _tracked(owned.files_of(sent) | {blob: "" for blob in reply.blobs if blob.kind == "file"}):
             self._owners.record_file(batch, scope, digest, account.id, ttl)
-        if sent.api == "responses" and reply.finished:
+        if FORMATS[sent.api].stores_history and reply.finished:
             self.record(batch, bound, scope, account, variant, reply, 0 if guarded else history_ttl, joined=joined)
 
     def record(

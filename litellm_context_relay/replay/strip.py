@@ -6,6 +6,7 @@ from litellm_context_relay.adapting.searches import without_sealed_searches
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.replay.owned import item_id_digest
 from litellm_context_relay.wire import Blob, Conversation, Item
+from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.opaque import (
     THINKING_TYPES,
     call_blob,
@@ -26,7 +27,7 @@ _LISTS: dict[str, Callable[[Json], Blob | None]] = {
 
 def strip(conv: Conversation, gone: Set[str]) -> list[Json]:
     """The history's raw items without the blobs and ids whose digests are in `gone`."""
-    if conv.api == "responses":
+    if FORMATS[conv.api].splits_answers:
         return _strip_input(conv.items, gone)
     messages = zip(conv.items, without_sealed_searches([item.raw for item in conv.items], gone), strict=True)
     raws = (_strip_message(raw, gone) if _loses_blob(item, gone) else raw for item, raw in messages)

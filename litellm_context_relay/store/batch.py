@@ -5,6 +5,8 @@ from functools import cache
 from importlib.resources import files
 from typing import Any
 
+from litellm_context_relay.core.text import utf8
+
 Argument = str | bytes | int | float
 
 _LARGE_BYTES = 1 << 20
@@ -71,7 +73,7 @@ class Batch:
 
 def as_bytes(argument: Argument) -> bytes:
     if isinstance(argument, str):
-        return argument.encode("utf-8", "surrogatepass")
+        return utf8(argument)
     if isinstance(argument, bytes):
         return argument
     if isinstance(argument, int):

@@ -1,10 +1,11 @@
 """Key names: readable for plain ids, and impossible to forge with odd ones."""
 
-import hashlib
 import re
 from urllib.parse import quote
 
+from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Scope
+from litellm_context_relay.core.text import utf8
 
 _LONGEST = 200
 _is_plain = re.compile(rf"[A-Za-z0-9_.~/@+=-]{{1,{_LONGEST}}}").fullmatch
@@ -33,7 +34,6 @@ def _escape(part: str) -> str:
     """Text with no colon, brace, glob character or space. Different parts never give the same text."""
     if _is_plain(part):
         return part
-    raw = part.encode("utf-8", "surrogatepass")
-    if len(part) <= _LONGEST and len(quoted := quote(raw, safe="/@+=")) <= _LONGEST:
+    if len(part) <= _LONGEST and len(quoted := quote(utf8(part), safe="/@+=")) <= _LONGEST:
         return quoted or "%"  # Redis ignores an empty hash tag
-    return f"#{hashlib.sha256(raw).hexdigest()[:32]}"
+    return f"#{digest(part, 32)}"

@@ -1,5 +1,6 @@
 """The three APIs' wire formats: a neutral view to read, and edits that splice the original items."""
 
+from litellm_context_relay.wire.apis import reply_reader
 from litellm_context_relay.wire.content import without_cache_marks
 from litellm_context_relay.wire.conversation import Conversation, read
 from litellm_context_relay.wire.edits import (
@@ -12,7 +13,6 @@ from litellm_context_relay.wire.edits import (
 )
 from litellm_context_relay.wire.history import is_typed, typed_text
 from litellm_context_relay.wire.reader import ReplyReader
-from litellm_context_relay.wire.replies import reply_reader
 from litellm_context_relay.wire.values import MAX_CHARACTERS, MAX_ITEMS, MAX_NESTING
 from litellm_context_relay.wire.view import Blob, Item, Reply, Role, ToolCall, ToolResult
 

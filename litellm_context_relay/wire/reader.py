@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.core.text import utf8
 from litellm_context_relay.wire.sse import EventParser
 from litellm_context_relay.wire.values import mapping, whole_number
 from litellm_context_relay.wire.view import Blob, Reply
@@ -61,7 +62,7 @@ class ReplyReader(ABC):
     def feed(self, chunk: object) -> None:
         """Reads the next piece of a stream."""
         if isinstance(chunk, str):
-            chunk = chunk.encode("utf-8", "surrogatepass")
+            chunk = utf8(chunk)
         with suppress(RecursionError, UnreadableRequest):
             if isinstance(chunk, bytes | bytearray):
                 for event in self._parser.feed(bytes(chunk)):

@@ -1,6 +1,6 @@
 """Reads the replies of the three APIs, whole or streamed."""
 
-from litellm_context_relay.core.records import Api, Json
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.opaque import (
     THINKING_TYPES,
     call_blob,
@@ -215,10 +215,3 @@ class MessagesReader(ReplyReader):
         self.reply.output_tokens = whole_number(peek(usage, "output_tokens")) or self.reply.output_tokens
         self._read_server_tool_use(usage)
         self.reply.usage_is_summed |= len(sequence(peek(usage, "iterations"))) > 1
-
-
-_READERS: dict[Api, type[ReplyReader]] = {"chat": ChatReader, "responses": ResponsesReader, "messages": MessagesReader}
-
-
-def reply_reader(api: Api) -> ReplyReader:
-    return _READERS[api]()

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.content import ItemBuilder, with_result, with_text, without_media
 from litellm_context_relay.wire.messages import ROLES, json_arguments, read_message, rewrite_message
 from litellm_context_relay.wire.opaque import COMPACTION_TYPES, SIGNATURE_IN_ID, call_blob, encrypted_blob, handle_blob
@@ -83,7 +84,7 @@ def rewrite_input_item(
     if kind == "message" and (item.calls or item.results):  # chat's form, which LiteLLM's bridges accept
         return rewrite_message(item, text, arguments, results, drop_media)
     if kind in ("message", "agent_message"):
-        text_type = "output_text" if item.role == "assistant" else "input_text"
+        text_type = FORMATS["responses"].text_type(item.role)
         if text is not None:
             raw["content"] = with_text(raw.get("content"), text, text_type)
         if drop_media and "content" in raw:

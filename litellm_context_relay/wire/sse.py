@@ -4,7 +4,7 @@ import json
 
 import orjson
 
-from litellm_context_relay.core.records import Api, Json
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.values import string
 
 _LAST_EVENTS = ("response.completed", "response.incomplete", "message_stop")
@@ -61,8 +61,3 @@ def frame(event: Json) -> bytes:
     """An event as it is sent. Those of Responses and Messages have a type, which is also their name."""
     name = f"event: {kind}\n" if (kind := string(event.get("type"))) else ""
     return f"{name}data: {json.dumps(event)}\n\n".encode()
-
-
-def keep_alive(api: Api) -> bytes:
-    """Bytes that the API's clients read past."""
-    return frame({"type": "ping"}) if api == "messages" else b": keep-alive\n\n"

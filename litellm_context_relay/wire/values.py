@@ -1,11 +1,11 @@
 """Loosely typed JSON from clients and providers: its limits, its text form and its digests."""
 
-import hashlib
 import json
 from typing import Any
 
 import orjson
 
+from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
 
@@ -17,7 +17,7 @@ MAX_NESTING = 200
 
 
 def digest_of(text: str) -> str:
-    return hashlib.sha256(text.encode("utf-8", "surrogatepass")).hexdigest()[:32]
+    return digest(text, 32)
 
 
 def as_text(value: object) -> str:

@@ -5,7 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from litellm_context_relay.wire.sse import EventParser, frame, is_error, keep_alive
+from litellm_context_relay.wire.apis import FORMATS
+from litellm_context_relay.wire.sse import EventParser, frame, is_error
 from tests.support.conversation import PATHS
 from tests.support.deployment import ESTABLISHED, payloads
 from tests.support.rig import (
@@ -55,7 +56,7 @@ def test_a_long_silence_gets_headers_and_can_still_fail_over_or_end_in_the_apis_
         assert stream.headers["access-control-allow-origin"]
         body = stream.read()
         events = EventParser().feed(body)
-        assert body.startswith(keep_alive(api)) and sum(event.get("type") in OPENINGS for event in events) <= 1
+        assert body.startswith(FORMATS[api].keep_alive) and sum(event.get("type") in OPENINGS for event in events) <= 1
         if text == "DOOMED":
             assert is_error(events[-1]) and "Rejected." in json.dumps(events[-1])
         else:

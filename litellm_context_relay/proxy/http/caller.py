@@ -24,7 +24,7 @@ def caller_of(metadata: Json, headers: Mapping[str, str]) -> str | None:
         identity = f"token\0{token}"
     else:
         return None
-    return digest(identity)[:16]
+    return digest(identity, 16)
 
 
 def caller_of_key(key: Any, headers: Mapping[str, str]) -> str | None:

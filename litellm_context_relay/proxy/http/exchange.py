@@ -1,9 +1,7 @@
 """The HTTP side of a request: our headers, error bodies and keep-alives, and the moment when a reply is delivered."""
 
 import re
-import time
 from collections.abc import Awaitable, Callable, Mapping
-from functools import partial
 
 import anyio
 import litellm
@@ -11,7 +9,7 @@ from litellm.integrations.custom_guardrail import CustomGuardrail
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from litellm_context_relay.core.internal_errors import report_internal_error
-from litellm_context_relay.core.records import Api
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.events import lines
 from litellm_context_relay.events.event import Headline
 from litellm_context_relay.proxy import state
@@ -20,7 +18,8 @@ from litellm_context_relay.proxy.http.error_replies import as_failed_stream, ref
 from litellm_context_relay.proxy.http.keep_alive import KeepAlive
 from litellm_context_relay.relay.ports import AllOut, Refusal, ThreadNotFound, TooLong
 from litellm_context_relay.relay.turn import Turn
-from litellm_context_relay.wire import ReplyReader, reply_reader, sse
+from litellm_context_relay.wire import ReplyReader, sse
+from litellm_context_relay.wire.apis import FORMATS, ApiFormat
 
 _ACCOUNT = "x-context-relay-account"
 _REPLACED_IN_A_REFUSAL = frozenset({b"content-length", b"content-type", b"retry-after"})
@@ -41,7 +40,7 @@ class HttpExchange:
         """For a request of a combo that no turn answered."""
         self.call_id: str | None = None
         self.refusal: Refusal | None = None
-        self.api: Api | None = None
+        self.api: ApiFormat = FORMATS["chat"]
         self.quota_headers: dict[str, str] = {}
         """Those of the account that is serving, or being tried."""
         self._keep_alive: KeepAlive | None = None
@@ -49,8 +48,8 @@ class HttpExchange:
         self._headers_sent = False
         self._replace_body: Callable[[bytes], bytes] | None = None
         self._body = b""
-        self._last_events: sse.EventParser | None = None
-        """Reads the end of a stream from an account. None if the reply is anything else."""
+        self._parser: sse.EventParser | None = None
+        """For a stream from an account, until it has been delivered or has failed."""
         self._given: ReplyReader | None = None
         """Reads a reply as the client gets it, where the turn must store that."""
         self._complete = False
@@ -123,7 +122,7 @@ class HttpExchange:
                 headers["x-litellm-call-id"] = self.call_id
             self._headers_sent = True
             await self._send({"type": "http.response.start", "status": 200, "headers": _encoded(headers)})
-        await self._send({"type": "http.response.body", "body": sse.keep_alive(self.api or "chat"), "more_body": True})
+        await self._send({"type": "http.response.body", "body": self.api.keep_alive, "more_body": True})
 
     def _our_headers(self) -> dict[str, str]:
         headline = (self.turn and self.turn.headline) or self.headline
@@ -137,56 +136,59 @@ class HttpExchange:
         # A guardrail may answer in the model's place with a 200, which then names no deployment.
         deployment = given.get(b"x-litellm-model-id") if status == 200 else None
         if deployment and self.turn and self.turn.stores_reply_as_given:
-            self._given = reply_reader("responses")
+            self._given = self.api.reader()
         if deployment and is_stream:
-            self._last_events = sse.EventParser()
+            self._parser = sse.EventParser()
         elif deployment and self.turn and self.turn.finished and not self._headers_sent:
             self._complete = not await self.client_gone()
             await self._deliver()
-        ours, refusal = self._our_headers(), None
+        ours, refusal = self._our_headers(), b""
         if status == 200:
             named = {_ACCOUNT: deployment.decode("latin-1")} if deployment else {}
-            ours = (
-                named | ours | {name: value for name, value in self.quota_headers.items() if name.encode() not in given}
-            )
+            quota = {name: value for name, value in self.quota_headers.items() if name.encode() not in given}
+            ours = named | ours | quota
         elif isinstance(self.refusal, AllOut | TooLong | ThreadNotFound) and status >= 400:
-            refusal = refusal_reply(self.refusal, self.api, time.time())
-            status, ours = refusal.status, ours | refusal.headers
+            status, of_refusal, refusal = refusal_reply(self.refusal, self.api)
+            ours |= of_refusal
             headers = [(name, value) for name, value in headers if name.lower() not in _REPLACED_IN_A_REFUSAL]
-            self._replace_body = lambda _: refusal.body
-        if self._headers_sent and self.api and (refusal or not is_stream):
-            as_events = partial(as_failed_stream, self.api, status, time.time())
-            self._replace_body = lambda body: as_events(refusal.body if refusal else body)
+            self._replace_body = lambda _: refusal
+        if self._headers_sent and (refusal or not is_stream):
+            self._replace_body = lambda body: as_failed_stream(self.api, status, refusal or body)
         return {**message, "status": status, "headers": headers + _encoded(ours)}
 
     async def _continue(self, message: Message) -> Message:
+        """A stream is parsed only where the turn needs it: for `_given`, and after the provider's last event."""
+        part, is_last_part = message.get("body", b""), not message.get("more_body")
         if self._replace_body:
-            self._body += message.get("body", b"")
-            return {**message, "body": b"" if message.get("more_body") else self._replace_body(self._body)}
-        if self._given and self.turn:
-            await self._read_given(self._given, self.turn, message)
-        if self._last_events and self.turn and self.turn.finished:
-            await self._watch_for_end(self._last_events, message)
+            self._body += part
+            return {**message, "body": self._replace_body(self._body) if is_last_part else b""}
+        turn, given, parser = self.turn, self._given, self._parser
+        if turn and parser and (given or turn.finished):
+            events = parser.feed(part)
+            if given:
+                for event in events:
+                    given.feed(event)
+                await self._store_if_finished(given, turn)
+            if turn.finished:
+                await self._watch_for_end(events, parser.done, is_last_part)
+        elif turn and given:
+            self._body += part
+            if is_last_part:
+                given.whole(sse.parse_json(self._body))
+                await self._store_if_finished(given, turn)
         return message
 
-    async def _read_given(self, reader: ReplyReader, turn: Turn, message: Message) -> None:
-        if self._last_events:
-            reader.feed(message.get("body", b""))
-        else:
-            self._body += message.get("body", b"")
-            if not message.get("more_body"):
-                reader.whole(sse.parse_json(self._body))
-        if reader.reply.finished:
+    async def _store_if_finished(self, given: ReplyReader, turn: Turn) -> None:
+        if given.reply.finished:
             self._given = None
-            await turn.store_as_given(reader.reply)
+            await turn.store_as_given(given.reply)
 
-    async def _watch_for_end(self, parser: sse.EventParser, message: Message) -> None:
-        """Reads only what follows the provider's last event, since a guardrail can still turn that into an error."""
-        events, is_last_part = parser.feed(message.get("body", b"")), not message.get("more_body")
+    async def _watch_for_end(self, events: list[Json], is_done: bool, is_last_part: bool) -> None:
+        """A guardrail can still turn what follows the provider's last event into an error."""
         if any(map(sse.is_error, events)):
-            self._last_events, self._complete = None, False
+            self._parser, self._given, self._complete = None, None, False
             return
-        if not self._complete and (parser.done or any(map(sse.is_last, events))):
+        if not self._complete and (is_done or any(map(sse.is_last, events))):
             self._complete = not await self.client_gone()
         # A guardrail looks at a stream once more after its last event.
         if is_last_part or not any(isinstance(each, CustomGuardrail) for each in litellm.callbacks):
@@ -194,7 +196,7 @@ class HttpExchange:
 
     async def _deliver(self) -> None:
         if self._complete and self.turn:
-            self._last_events, self._complete = None, False
+            self._parser, self._complete = None, False
             await _to_the_end(self.turn.delivered, "noting that a reply was delivered")
 
 

@@ -101,7 +101,7 @@ def may_bring_credential(request: Json) -> bool:
 
 def _fingerprint(params: Json) -> str:
     values = [params.get(name) for name in (*CREDENTIAL_PARAMS, "api_base", *HEADER_FIELDS)]
-    return digest(json.dumps(values, default=str, sort_keys=True))[:8]
+    return digest(json.dumps(values, default=str, sort_keys=True), 8)
 
 
 def _lenient_account(deployment: Json) -> Account:
@@ -141,7 +141,7 @@ def _own_credential(request: Json, provider: str) -> str | None:
     """A digest of whatever the caller sends in the place of the account's own credential."""
     if provider == chatgpt.PROVIDER:
         token = chatgpt.callers_token(request)
-        return digest(token)[:16] if token else None
+        return digest(token, 16) if token else None
     scoped = request.get("provider_specific_header") or []
     header_sets = [request.get(field) for field in HEADER_FIELDS] + [
         entry.get("extra_headers")
@@ -152,4 +152,4 @@ def _own_credential(request: Json, provider: str) -> str | None:
     for headers in header_sets:
         if isinstance(headers, dict):
             secrets += [value for name, value in headers.items() if str(name).lower() in _CREDENTIAL_HEADERS]
-    return digest(json.dumps(secrets, default=str))[:16] if secrets else None
+    return digest(json.dumps(secrets, default=str), 16) if secrets else None

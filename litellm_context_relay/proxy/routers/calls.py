@@ -7,6 +7,7 @@ from litellm.litellm_core_utils.redact_messages import should_redact_message_log
 
 from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.proxy.routers.base import RouterCall
+from litellm_context_relay.wire.apis import FORMATS, ApiFormat
 
 _APIS: dict[str, Api] = {
     "acompletion": "chat",
@@ -46,6 +47,11 @@ class ComboCall:
     @property
     def api(self) -> Api | None:
         return _APIS.get(self.name)
+
+    @property
+    def format(self) -> ApiFormat:
+        """Other calls, such as embeddings, have the errors of the chat API."""
+        return FORMATS[self.api or "chat"]
 
     @property
     def modes(self) -> frozenset[str] | None:

@@ -9,6 +9,7 @@ from litellm_context_relay.events.event import Headline
 from litellm_context_relay.proxy.http import keep_alive
 from litellm_context_relay.proxy.http.exchange import HttpExchange, codex_quota_headers
 from litellm_context_relay.relay.ports import TooLong
+from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.sse import EventParser
 
 pytestmark = pytest.mark.anyio
@@ -24,7 +25,7 @@ class Client:
     def __init__(self, api):
         self.got, self.left = [], asyncio.Event()
         self.exchange = HttpExchange({}, self._receive, self._send)
-        self.exchange.api, self.exchange.headline = api, Headline("", "a")
+        self.exchange.api, self.exchange.headline = FORMATS[api], Headline("", "a")
 
     async def _receive(self):
         if not self.left.is_set():
