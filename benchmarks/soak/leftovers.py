@@ -5,12 +5,12 @@ from pathlib import Path
 
 from benchmarks.soak.findings import Check
 from benchmarks.soak.stage import until
-from litellm_context_relay.store.sender import MAX_PIPELINES
+from litellm_context_relay.store.pipelines import MAX_PIPELINES
 
 _PLUGIN = "litellm_context_relay"
 _RESIDENT = {
-    f"{_PLUGIN}.store.sender:Sender._work": MAX_PIPELINES,
-    f"{_PLUGIN}.store.sender:Sender._run": 1,
+    f"{_PLUGIN}.store.pipelines:Pipelines._work": MAX_PIPELINES,
+    f"{_PLUGIN}.store.pipelines:Pipelines._run": 1,
     f"{_PLUGIN}.store.backends:Backend.watch": 1,
     f"{_PLUGIN}.admin.watcher:Watcher._run": 1,
 }

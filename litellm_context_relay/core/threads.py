@@ -16,7 +16,7 @@ THREADS = 8
 THREADS_PER_CALLER = 2
 
 Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+T = TypeVar("T")
 _Job = tuple[Future[Any], Callable[[], object]]
 
 
@@ -32,8 +32,8 @@ class _FairExecutor:
         self._in_pool: Counter[str] = Counter()
         self._waiting: defaultdict[str, deque[_Job]] = defaultdict(deque)
 
-    def submit(self, caller: str, work: Callable[[], Result]) -> Future[Result]:
-        future: Future[Result] = Future()
+    def submit(self, caller: str, work: Callable[[], T]) -> Future[T]:
+        future: Future[T] = Future()
         with self._lock:
             self._waiting[caller].append((future, work))
             self._start_next(caller)
@@ -72,7 +72,7 @@ def working_for(caller: str) -> Iterator[None]:
         _caller.reset(token)
 
 
-async def in_thread(work: Callable[Arguments, Result], *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+async def in_thread(work: Callable[Arguments, T], *args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
     """For work that takes CPU time, such as counting tokens."""
     context = copy_context()
     return await asyncio.wrap_future(_executor.submit(_caller.get(), lambda: context.run(work, *args, **kwargs)))

@@ -1,7 +1,6 @@
 """One row of the error table: the codes and wordings that mean a fault, and where each of them counts."""
 
 import re
-from dataclasses import dataclass
 
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.providers.parsed_error import ParsedError
@@ -10,18 +9,26 @@ _BLAME_THE_ACCOUNT = frozenset({Fault.SPENT, Fault.AUTH, Fault.RATE_LIMIT})
 _ABOUT_THE_ACCOUNT = frozenset({401, 402, 429})
 
 
-@dataclass(frozen=True, slots=True)
 class Rule:
-    fault: Fault
-    codes: frozenset[str]
-    """One that is only a number counts under `statuses` alone, since providers give the same numbers other meanings."""
-    opening: re.Pattern[str] | None
-    """Counts at the start of a message, whatever the status."""
-    phrase: re.Pattern[str] | None
-    """Counts anywhere in a message, but only under `statuses`."""
-    statuses: frozenset[int | None]
-    provider: str | None
-    """The one provider whose codes these are, if they are not everyone's."""
+    def __init__(
+        self,
+        fault: Fault,
+        codes: str = "",
+        *,
+        openings: tuple[str, ...] = (),
+        phrases: tuple[str, ...] = (),
+        statuses: tuple[int | None, ...] = (),
+        provider: str | None = None,
+    ) -> None:
+        """`codes` are separated by spaces. If they are one provider's alone, `provider` names it.
+
+        The patterns are in lower case. `openings` count at the start of a message, whatever the status. `phrases`
+        count anywhere in it, but only under `statuses`. So does a code that is only a number, since providers give
+        the same numbers other meanings.
+        """
+        self.fault, self.codes, self.statuses, self.provider = fault, frozenset(codes.split()), statuses, provider
+        self.opening = re.compile(rf"\A(?:{'|'.join(openings)})") if openings else None
+        self.phrase = re.compile("|".join(phrases)) if phrases else None
 
     def has_code(self, reply: ParsedError, provider: str) -> bool:
         codes = self.codes & reply.codes if self.provider in (None, provider) else ()
@@ -34,18 +41,3 @@ class Rule:
             # These words are then the only evidence, and a caller must not be able to supply it.
             return any(not reply.sent.holds(match[0]) for match in matches)
         return any(matches)
-
-
-def rule(
-    fault: Fault,
-    codes: str = "",
-    *,
-    openings: tuple[str, ...] = (),
-    phrases: tuple[str, ...] = (),
-    statuses: tuple[int | None, ...] = (),
-    provider: str | None = None,
-) -> Rule:
-    """Compiles a row. `codes` are separated by spaces, and the patterns are in lower case."""
-    opening = re.compile(rf"\A(?:{'|'.join(openings)})") if openings else None
-    phrase = re.compile("|".join(phrases)) if phrases else None
-    return Rule(fault, frozenset(codes.split()), opening, phrase, frozenset(statuses), provider)

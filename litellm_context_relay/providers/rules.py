@@ -7,7 +7,7 @@ ends the request, must be narrow. The others only cost an attempt when they are 
 import re
 
 from litellm_context_relay.core.records import Fault
-from litellm_context_relay.providers.rule import rule
+from litellm_context_relay.providers.rule import Rule
 
 # None is an error inside a stream, to which LiteLLM may also give a 500.
 _REFUSED = (None, 400, 403, 404, 413, 415, 422, 451, 500)
@@ -17,7 +17,7 @@ _NOT_SUPPORTED = r"(not supported|unsupported|not enabled|not allowed|not permit
 _DOES_NOT_TAKE = r"(does not|doesn't|do not|don't|cannot|can't|no endpoints found that) (\w+ )?(support|accept|process)"
 _REASONING = r"(thinking|reasoning[._ ]?effort|reasoning)\b(?!_content)"
 
-PICTURES = rule(
+PICTURES = Rule(
     Fault.PICTURES,
     "image_too_large image_file_too_large too_many_images",
     phrases=(
@@ -32,7 +32,7 @@ PICTURES = rule(
     ),
     statuses=_REFUSED,
 )
-FILES = rule(
+FILES = Rule(
     Fault.FILES,
     phrases=(
         r"too many (documents|files|pdfs)|(at most|up to|maximum of|more than) \d+ (pdf|document|file)",
@@ -43,7 +43,7 @@ FILES = rule(
     ),
     statuses=_REFUSED,
 )
-REASONING = rule(
+REASONING = Rule(
     Fault.REASONING,
     phrases=(
         rf"{_DOES_NOT_TAKE}\W+((the|parameters?|extended|adaptive)\W+){{0,2}}{_REASONING}",
@@ -54,7 +54,7 @@ REASONING = rule(
     statuses=_REFUSED,
 )
 # These repeat a name or value from the request, so nothing else that they seem to say may count.
-INVALID_FIELD = rule(
+INVALID_FIELD = Rule(
     Fault.UNEXPLAINED,
     "unknown_parameter",
     openings=(r"invalid value: |unknown parameter|unrecognized request argument|invalid schema for",),
@@ -68,7 +68,7 @@ POLICY_CODE = re.compile(
     r".*polic(y|ies)"
 )
 """Any code or type in which this is found is a refusal of policy, whatever else the error says."""
-POLICY = rule(
+POLICY = Rule(
     Fault.REQUEST,
     "data_inspection_failed datainspectionfailed "  # Alibaba
     "prohibited_content 1301 1026 1027",  # Gemini, Z.ai, MiniMax
@@ -83,8 +83,8 @@ POLICY = rule(
     statuses=_REFUSED,
 )
 # Mistral uses the same number for a rate limit.
-ZAI_POLICY = rule(Fault.REQUEST, "1300", statuses=(*_REFUSED, 429), provider="zai")
-FOREIGN_STATE = rule(
+ZAI_POLICY = Rule(Fault.REQUEST, "1300", statuses=(*_REFUSED, 429), provider="zai")
+FOREIGN_STATE = Rule(
     Fault.FOREIGN_STATE,
     "previous_response_not_found invalid_encrypted_content",
     phrases=(
@@ -107,7 +107,7 @@ FOREIGN_STATE = rule(
     statuses=_REFUSED,
 )
 # What a model lacks. Every other account is worth asking, and none is at fault.
-UNSUPPORTED = rule(
+UNSUPPORTED = Rule(
     Fault.UNSUPPORTED,
     openings=(r"extra usage is required for",),  # Anthropic's long context
     phrases=(
@@ -116,7 +116,7 @@ UNSUPPORTED = rule(
     ),
     statuses=_REFUSED,
 )
-SPENT = rule(
+SPENT = Rule(
     Fault.SPENT,
     "insufficient_quota credit_balance_exhausted organization_spend_limit_exceeded project_spend_limit_exceeded "
     "organization_usage_limit_exceeded billing_hard_limit_reached billing_not_active "  # OpenAI
@@ -148,12 +148,12 @@ SPENT = rule(
     ),
     statuses=_THROTTLED,
 )
-UNPAID = rule(
+UNPAID = Rule(
     Fault.SPENT,
     phrases=(r"balance|billing|budget|credit|funds|payment|quota|subscription|membership|spend|top[ -]up",),
     statuses=(402,),
 )
-AUTH = rule(
+AUTH = Rule(
     Fault.AUTH,
     "invalid_api_key invalid_organization account_deactivated organization_deactivated "  # OpenAI
     "unsupported_country_region_territory "
@@ -174,7 +174,7 @@ AUTH = rule(
     ),
     statuses=_THROTTLED,
 )
-OVERLOAD = rule(
+OVERLOAD = Rule(
     Fault.SERVER,
     "server_is_overloaded overloaded_error engine_overloaded_error unavailable queue_exceeded 3505 1305 "
     "service_tier_capacity_exceeded serviceunavailableexception modelnotreadyexception modelerrorexception",
@@ -187,7 +187,7 @@ OVERLOAD = rule(
     ),
     statuses=_THROTTLED,
 )
-THROTTLE = rule(
+THROTTLE = Rule(
     Fault.RATE_LIMIT,
     "rate_limit_exceeded rate_limit_error rate_limited too_many_requests_error token_quota_exceeded "
     "request_quota_exceeded resource_exhausted throttlingexception 429 slow_down openrouter_in_flight_budget "
@@ -195,7 +195,7 @@ THROTTLE = rule(
     openings=(r"too many (requests|tokens), please wait", r"rate limit (reached|exceeded)", r"\w+ per minute limit"),
     statuses=(None, 429, 500, 503),
 )
-OVERFLOW = rule(
+OVERFLOW = Rule(
     Fault.OVERFLOW,
     "context_length_exceeded context_window_exceeded exceed_context_size_error model_context_window_exceeded "
     "model_max_prompt_tokens_exceeded tokens_limit_reached 1261",  # Copilot, GitHub Models, Z.ai
@@ -215,7 +215,7 @@ OVERFLOW = rule(
     ),
     statuses=_REFUSED,
 )
-TOO_MANY_BYTES = rule(
+TOO_MANY_BYTES = Rule(
     Fault.TOO_MANY_BYTES,
     "request_too_large",
     phrases=(
@@ -235,7 +235,7 @@ REFINED_BY_WORDS = {THROTTLE: (UNSUPPORTED, SPENT, OVERLOAD), INVALID_FIELD: (RE
 """Rules whose codes cover several faults, so that the wording may say more."""
 
 # A 404 with nothing but such words is about the address, not about a model, a file or an item.
-NO_ENDPOINT = rule(
+NO_ENDPOINT = Rule(
     Fault.NO_ENDPOINT,
     openings=(
         r"\W*(404\W*)?((page|file|route|path|endpoint|resource|url) )?not[ _]found\W*$",

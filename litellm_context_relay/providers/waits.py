@@ -53,7 +53,6 @@ def full_windows(reply: ParsedError, provider: str, now: float) -> list[QuotaWin
     # A model family's window says nothing on a success, but on a refusal it is this account's model that is out.
     for name, value in reply.headers.items():
         if name.startswith(UNIFIED) and "_" in name and name.endswith("-status") and value.lower() == "rejected":
-            full.append(
-                QuotaWindow("model", 1.0, moment(reply.headers.get(name.removesuffix("status") + "reset"), now))
-            )
+            reset = reply.headers.get(name.removesuffix("status") + "reset")
+            full.append(QuotaWindow("model", 1.0, moment(reset, now)))
     return [window for window in full if window.resets_at is None or window.resets_at > now]

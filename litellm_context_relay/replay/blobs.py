@@ -1,8 +1,7 @@
 """Which account made each blob, item id and uploaded file. Only digests are stored, never the things themselves."""
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 from pydantic import BaseModel, ConfigDict
 
@@ -34,18 +33,6 @@ class Owner(BaseModel):
 NOBODY = Owner(account="")
 
 
-@dataclass(slots=True)
-class OwnerQuery:
-    """The owners that the cache had, and the reads for the rest."""
-
-    caller: str
-    known: dict[str, Owner] = field(default_factory=dict)
-    missing: list[str] = field(default_factory=list)
-    command: Command | None = None
-    files: list[str] = field(default_factory=list)
-    files_command: Command | None = None
-
-
 class OwnerStore:
     """Owners are kept in one hash per session. They do not change, so each worker caches them.
 
@@ -56,24 +43,21 @@ class OwnerStore:
         self._keys = keys
         self._cache: IdleCache[tuple[str, str], Owner] = IdleCache(CACHED_OWNERS)
 
-    def read(self, batch: Batch, scope: Scope, digests: Iterable[str], files: Iterable[str]) -> OwnerQuery:
-        query = OwnerQuery(scope.caller, files=list(files))
-        for digest in digests:
-            if (owner := self._cache.get((scope.caller, digest))) is None:
-                query.missing.append(digest)
-            else:
-                query.known[digest] = owner
-        if query.missing:
-            query.command = batch.add("HMGET", self._session_key(scope), *query.missing)
-        if query.files:
-            query.files_command = batch.add("MGET", *(self._file_key(scope, digest) for digest in query.files))
-        return query
+    def read(
+        self, batch: Batch, scope: Scope, digests: Collection[str], files: list[str]
+    ) -> Callable[[], dict[str, Owner]]:
+        """Gives the known owners once the batch is sent. If it failed, those are the cached ones."""
+        cached = {digest: owner for digest in digests if (owner := self._cache.get((scope.caller, digest)))}
+        missing = [digest for digest in digests if digest not in cached]
+        of_missing = batch.add("HMGET", self._session_key(scope), *missing) if missing else None
+        of_files = batch.add("MGET", *(self._file_key(scope, digest) for digest in files)) if files else None
 
-    def found(self, query: OwnerQuery) -> dict[str, Owner]:
-        """The owners that are known. If the batch failed, those are the cached ones."""
-        found = _decoded(query.missing, query.command)
-        self._cache_all(query.caller, found)
-        return query.known | found | _decoded(query.files, query.files_command)
+        def owners() -> dict[str, Owner]:
+            found = _decoded(missing, of_missing)
+            self._cache_all(scope.caller, found)
+            return cached | found | _decoded(files, of_files)
+
+        return owners
 
     def record(
         self, batch: Batch, scope: Scope, owners: Mapping[str, Owner], ttl: float, *, listed_under: Scope

@@ -50,7 +50,7 @@ class ChainItem(BaseModel):
 
 
 class RepeatedItem(BaseModel):
-    """Stands for an item that the chain already holds after another past. Older releases cannot follow it."""
+    """Stands for an item that the chain already holds after another past."""
 
     parent: str
     same: str

@@ -1,6 +1,6 @@
 """Decides which reasoning, thinking and ids an account would refuse, and removes them from a request."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.adapting.searches import without_unanswered_searches
@@ -51,13 +51,13 @@ def _refused_digests(
 
 
 def _refused_blobs(
-    blobs: list[Blob], owners: Mapping[str, Owner], account: str, variant: str, blamed: set[str] | None = None
+    blobs: list[Blob], owners: Mapping[str, Owner], account: str, variant: str, blamed: Set[str] = frozenset()
 ) -> set[str]:
     gone: set[str] = set()
     changed = bool(variant)
     for blob in blobs:
         owner = owner_of(blob, owners)
-        if blamed and blob.digest in blamed:
+        if blob.digest in blamed:
             refused = True
         elif owner is None:
             refused = changed and blob.kind == "thinking"

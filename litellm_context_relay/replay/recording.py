@@ -86,35 +86,25 @@ class ChainRecorder:
         chain = response_digest(reply.id) if reply.id and bound.conv.body.get("store") is not False else None
         ttl = max(history_ttl, OWNER_TTL)
         place = self._store(batch, chains, chain, history_ttl) if history_ttl > 0 and (chain or names) else None
+        owned = ChainPointer(account=self._account, session=self._scope.session, until=now + history_ttl)
         for name in [*names, chain] if chain else names:
-            pointer = ChainPointer(
-                account=self._account,
-                session=self._scope.session,
-                tokens=reply.input_tokens + (reply.output_tokens or 0) if reply.input_tokens else None,
-                place=place,
-                tip=self._tips.get(name, self._tip),
-                until=now + history_ttl,
-                holds=self._holds(),
-                joined=joined and name == chain,
-                outputs=len(self._outputs),
-            )
-            chains.write_pointer(batch, self._scope, name, pointer, ttl)
+            fields = {
+                "tokens": reply.input_tokens + (reply.output_tokens or 0) if reply.input_tokens else None,
+                "place": place,
+                "tip": self._tips.get(name, self._tip),
+                "holds": self._holds(),
+                "joined": joined and name == chain,
+                "outputs": len(self._outputs),
+            }
+            chains.write_pointer(batch, self._scope, name, owned.model_copy(update=fields), ttl)
         for name in filter(None, map(item_id_digest, reply.output if chain else ())):
             tip = next((item.id for item in self._outputs if item_id_digest(item.fields["item"]) == name), "")
-            pointer = ChainPointer(
-                account=self._account,
-                session=self._scope.session,
-                place=place if tip else None,
-                tip=tip,
-                until=now + history_ttl,
-                joined=joined,
-            )
+            pointer = owned.model_copy(update={"place": place if tip else None, "tip": tip, "joined": joined})
             chains.write_pointer(batch, self._scope, name, pointer, ttl, of_item=True)
         # A compaction item is sent for as long as its conversation lives, and its text must live as long.
         if history_ttl > 0 and (ref := bound.compaction) and ref.stored and ref.pointer and ref.pointer.place:
             chains.add(batch, self._scope, ref.pointer.place, [], {}, history_ttl)
-            renewed = ref.pointer.model_copy()
-            renewed.until = now + history_ttl
+            renewed = ref.pointer.model_copy(update={"until": owned.until})
             chains.write_pointer(batch, self._scope, ref.digest, renewed, ttl)
 
     def _holds(self) -> str | None:
@@ -155,10 +145,11 @@ class ChainRecorder:
         # The compact endpoint hands a part of its input back, before the compaction item.
         given = set(map(conv.digest, range(len(conv.items)))) if compacts else set()
         for index, item in enumerate(output.items):
+            repeats = compacts and (output.digest(index) in given or item.role in ("user", "system"))
             if not is_history(item.raw):
                 self._tips |= {blob.digest: self._tip for blob in item.blobs}
                 compacts = False
-            elif not _is_blank(item) and not (compacts and _repeats(item, output.digest(index) in given)):
+            elif not (repeats or _is_blank(item)):
                 self._append(output, index, account=self._account, variant=self._variant)
                 self._outputs.append(self._items[-1])
 
@@ -169,10 +160,6 @@ class ChainRecorder:
         # A reply's item is stored in full, so that a reference finds it with one read.
         content = item_id("", conv, index) if self._bound.stored_prefix and not account else ""
         self._items.append(NewItem(self._tip, fields, content))
-
-
-def _repeats(item: Item, in_request: bool) -> bool:
-    return in_request or item.role in ("user", "system")
 
 
 def _is_blank(item: Item) -> bool:

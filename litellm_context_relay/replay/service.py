@@ -10,7 +10,7 @@ from litellm_context_relay.core.records import Json, Scope
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.replay import owned
 from litellm_context_relay.replay.assembly import as_input, is_history, merge, unfold
-from litellm_context_relay.replay.blobs import NOBODY, Owner, OwnerQuery, OwnerStore
+from litellm_context_relay.replay.blobs import NOBODY, Owner, OwnerStore
 from litellm_context_relay.replay.bound import BoundState, HistoryRef, StoredPrefix
 from litellm_context_relay.replay.chains import ChainItem, ChainPointer, ChainStore
 from litellm_context_relay.replay.cleaning import clean
@@ -33,12 +33,12 @@ _INLINE_ITEMS = 500
 
 
 @dataclass(slots=True)
-class Lookup:
+class PendingReads:
     """The reads that `Replay.lookup` added to a batch, for `Replay.resolve` once it is sent."""
 
     scope: Scope
     conv: Conversation
-    owners: OwnerQuery
+    owners: Callable[[], dict[str, Owner]]
     files: dict[Blob, str]
     previous: tuple[str, Command] | None = None
     compaction: tuple[int, Blob, Command] | None = None
@@ -57,14 +57,14 @@ class Replay:
         self._chains = ChainStore(redis, keys, stored_text)
         self._clock = clock
 
-    def lookup(self, batch: Batch, scope: Scope, conv: Conversation) -> Lookup:
+    def lookup(self, batch: Batch, scope: Scope, conv: Conversation) -> PendingReads:
         """Adds the reads that this request needs, often none, to its batch. `scope.session` may still be empty."""
         if not scope.session:
             # Every turn must find the same records, so the conversation's first message names them.
             scope = replace(scope, session=f"~{conv.prefix(conv.lead + 1)}")
         files = owned.files_of(conv)
         digests = dict.fromkeys([*owned.digests_in_items(conv.api, conv.items), *(blob.digest for blob in files)])
-        lookup = Lookup(scope, conv, self._owners.read(batch, scope, digests, _tracked(files)), files)
+        lookup = PendingReads(scope, conv, self._owners.read(batch, scope, digests, _tracked(files)), files)
         if not FORMATS[conv.api].stores_history:
             return lookup
         if references := references_in(item.raw for item in conv.items):
@@ -77,9 +77,9 @@ class Replay:
             lookup.resent = resent, self._chains.read_tip(batch, scope, resent.place, resent.fingerprint)
         return lookup
 
-    async def resolve(self, lookup: Lookup) -> BoundState:
+    async def resolve(self, lookup: PendingReads) -> BoundState:
         """The request's bound state. If the batch failed, it holds only what this worker and the request know."""
-        bound = BoundState(lookup.scope, lookup.conv, self._owners.found(lookup.owners))
+        bound = BoundState(lookup.scope, lookup.conv, lookup.owners())
         if lookup.previous:
             response_id, command = lookup.previous
             named = open_response_id(response_id)[0]
@@ -93,16 +93,15 @@ class Replay:
             bound.stored_prefix = replace(prefix, tip=command.value) if _is_item_id(command.value) else prefix
         for name, pointer in lookup.references().items():
             account = pointer.account if pointer else bound.owners.get(name, NOBODY).account or None
-            bound.references[name] = HistoryRef(
-                "item_reference", name, account, pointer, is_stored(pointer, self._clock())
-            )
+            stored = is_stored(pointer, self._clock())
+            bound.references[name] = HistoryRef("item_reference", name, account, pointer, stored)
         _find_owner(bound, lookup.files)
         return bound
 
     def _history_ref(self, what: str, digest: str, named: str | None, command: Command, index: int = -1) -> HistoryRef:
-        if (pointer := decode(ChainPointer, command.value)) is None:
-            return HistoryRef(what, digest, named, None, False, index)
-        return HistoryRef(what, digest, pointer.account, pointer, is_stored(pointer, self._clock()), index)
+        pointer = decode(ChainPointer, command.value)
+        account = pointer.account if pointer else named
+        return HistoryRef(what, digest, account, pointer, is_stored(pointer, self._clock()), index)
 
     async def history(self, bound: BoundState) -> Conversation | None:
         """The request with its whole history in it. None if that is not stored, and `bound` is then pinned."""
@@ -141,9 +140,7 @@ class Replay:
         _note_makers(bound, list(items.values()))
         for name in (name for name in names if name not in items and not bound.pinned):
             account = pointers[name].account if name in pointers else None
-            bound.references[name] = ref = bound.references.get(name) or HistoryRef(
-                "item_reference", name, account, None, False
-            )
+            ref = bound.references.setdefault(name, HistoryRef("item_reference", name, account, None, False))
             if ref.account:
                 bound.owner, bound.pinned = ref.account, _not_stored(ref, ref.account)
         raws = [item.raw for item in conv.items]

@@ -14,7 +14,7 @@ from redis.asyncio import Sentinel as Sentinels
 from redis.asyncio.cluster import ClusterNode
 from redis.exceptions import RedisError, ResponseError
 
-from litellm_context_relay.store.options import FIXED, Address, Options
+from litellm_context_relay.store.options import FIXED, HostAndPort, Options
 
 Driver = Redis | RedisCluster
 """A redis-py client."""
@@ -37,12 +37,12 @@ class Backend(ABC):
         await asyncio.Event().wait()
 
 
-class Server(Backend):
+class SingleServer(Backend):
     """One address. It is a plain Redis, unless it turns out to be a node of a cluster."""
 
     kind = "redis"
 
-    def __init__(self, options: Options, node: Address | None) -> None:
+    def __init__(self, options: Options, node: HostAndPort | None) -> None:
         """`node` is None for a Unix socket."""
         database = options["db"]
         self.address = f"{_show(node)}/{database}" if node else f"{options['unix_socket_path']}, database {database}"
@@ -64,13 +64,13 @@ class Server(Backend):
 class Cluster(Backend):
     kind = "cluster"
 
-    def __init__(self, options: Options, seeds: Sequence[Address]) -> None:
+    def __init__(self, options: Options, seeds: Sequence[HostAndPort]) -> None:
         self.address = ", ".join(map(_show, seeds))
         self._options = _accepted_by(RedisCluster, options)
         if redis.VERSION < (6,):  # it ignores `retry` for pipelines, and counts the first try as an attempt
             self._options["cluster_error_retry_attempts"] = 1
         self._seeds = seeds
-        self._last_seen: list[Address] = []
+        self._last_seen: list[HostAndPort] = []
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[Driver]:
@@ -94,12 +94,14 @@ class Sentinel(Backend):
     watch_seconds = 1.0
     """After a planned failover the old primary goes on taking writes for some seconds, and then loses them."""
 
-    def __init__(self, options: Options, sentinel_options: Options, sentinels: Sequence[Address], service: str) -> None:
+    def __init__(
+        self, options: Options, sentinel_options: Options, sentinels: Sequence[HostAndPort], service: str
+    ) -> None:
         self.address = f"{service} via {', '.join(map(_show, sentinels))}"
         self._options, self._sentinels, self._service = options, sentinels, service
         timeouts = dict.fromkeys(("socket_timeout", "socket_connect_timeout"), _SENTINEL_TIMEOUT)
         self._sentinel_options = _accepted_by(Redis, sentinel_options | timeouts)
-        self._primary: Address | None = None
+        self._primary: HostAndPort | None = None
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[Driver]:
@@ -152,7 +154,7 @@ class Embedded(Backend):
             await driver.dbsize()  # fakeredis frees an expired key only when it is touched, and this touches them all
 
 
-def _plain_driver(options: Options, node: Address | None) -> Redis:
+def _plain_driver(options: Options, node: HostAndPort | None) -> Redis:
     where = {"host": node[0], "port": node[1]} if node else {}
     driver: Redis = _with_raw_replies(Redis(**_accepted_by(Redis, options | where)))
     return driver
@@ -182,6 +184,6 @@ async def _is_in_cluster(driver: Redis) -> bool:
     return True
 
 
-def _show(address: Address) -> str:
+def _show(address: HostAndPort) -> str:
     host, port = address
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

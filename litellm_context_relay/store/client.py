@@ -1,7 +1,6 @@
 """The one way to Redis: sends batches, knows whether Redis is up, and finds it again when it is not."""
 
 import asyncio
-import inspect
 import logging
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
@@ -15,10 +14,8 @@ from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.store import refusals
 from litellm_context_relay.store.backends import Backend, Driver
 from litellm_context_relay.store.batch import Batch, Command
-from litellm_context_relay.store.budget import REQUEST_SECONDS, Deadline, TimeBudget, current_budget, time_budget
-from litellm_context_relay.store.sender import Sender
-
-__all__ = ["RedisClient", "TimeBudget", "time_budget"]
+from litellm_context_relay.store.budget import REQUEST_SECONDS, Deadline, TimeBudget, current_budget
+from litellm_context_relay.store.pipelines import Pipelines
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +28,7 @@ _PROBE_PAUSE = 0.25
 _WRITES = frozenset({"SET", "HSET", "INCRBY", "HINCRBY", "LPUSH", "RPUSH", "SADD", "ZADD", "XADD"})
 """Commands whose success proves that Redis takes writes. A script may have only read, and a full Redis allows DEL."""
 
-Result = TypeVar("Result")
+T = TypeVar("T")
 
 
 class RedisClient:
@@ -40,10 +37,10 @@ class RedisClient:
     def __init__(self, backend: Backend, secrets: Sequence[str] = ()) -> None:
         self._backend = backend
         self._secrets = secrets
-        self._senders: list[Sender] = []  # the last takes new batches, and the others are closing
+        self._pipelines: list[Pipelines] = []  # the last takes new batches, and the others are closing
         self._background = Background()
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._callbacks: list[Callable[[], object]] = []
+        self._callbacks: list[Callable[[], Awaitable[object]]] = []
         self._outage: str | None = None
         self._write_refusal: str | None = None
         self._missed_sends = False  # a request ran out of budget, though Redis never went down
@@ -61,11 +58,6 @@ class RedisClient:
         return self._outage is None
 
     @property
-    def refuses_writes(self) -> bool:
-        """True from a write that Redis refused, for being full or a replica, to the next one that it takes."""
-        return self._write_refusal is not None
-
-    @property
     def problem(self) -> str | None:
         """Why Redis is down or refuses writes."""
         return self._outage or self._write_refusal
@@ -78,8 +70,8 @@ class RedisClient:
     def describe(self) -> str:
         return f"{self.kind} ({self._backend.address})"
 
-    def on_recovery(self, callback: Callable[[], object]) -> None:
-        """Calls `callback` (sync or async) when Redis serves again after an outage, a timeout or refused writes."""
+    def on_recovery(self, callback: Callable[[], Awaitable[object]]) -> None:
+        """Calls `callback` when Redis serves again after an outage, a timeout or refused writes."""
         self._callbacks.append(callback)
 
     async def send(self, batch: Batch) -> None:
@@ -101,7 +93,7 @@ class RedisClient:
         await self._background.close()
         await asyncio.gather(*self._disconnect(), return_exceptions=True)
 
-    async def _within_budget(self, step: Callable[[], Awaitable[Result]], *, may_be_slow: bool = False) -> Result:
+    async def _within_budget(self, step: Callable[[], Awaitable[T]], *, may_be_slow: bool = False) -> T:
         budget = current_budget() or TimeBudget(BACKGROUND_SECONDS)
         deadline = Deadline(budget.left)
         try:
@@ -127,7 +119,7 @@ class RedisClient:
         if self._closed:
             raise StoreError("The Redis client is closed")
         if (loop := asyncio.get_running_loop()) is not self._loop:  # connections and tasks belong to one loop
-            self._loop, self._senders, self._outage = loop, [], None
+            self._loop, self._pipelines, self._outage = loop, [], None
         if self._outage is not None:
             raise StoreError(f"Redis is down: {self._outage}")
         if budget.left <= 0:
@@ -137,7 +129,7 @@ class RedisClient:
     async def _send(self, batch: Batch, large: bool) -> None:
         commands = list(batch.commands)
         failed: list[tuple[Command, Exception]] = []
-        for command, reply in zip(commands, await self._sender().submit(commands, alone=large), strict=True):
+        for command, reply in zip(commands, await self._open_pipelines().submit(commands, alone=large), strict=True):
             if isinstance(reply, Exception):
                 failed.append((command, reply))
             else:
@@ -158,7 +150,7 @@ class RedisClient:
             self._catch_up()
 
     async def _scan(self, pattern: str, cursor: int, count: int) -> tuple[int, list[str]]:
-        servers = _primaries(await self._sender().driver())
+        servers = _primaries(await self._open_pipelines().driver())
         position, at = divmod(cursor, len(servers))
         try:
             position, keys = await servers[at].execute_command("SCAN", position, "MATCH", pattern, "COUNT", count)
@@ -168,14 +160,14 @@ class RedisClient:
             raise
         return (int(position) * len(servers) + at if int(position) else (at + 1) % len(servers)), keys
 
-    def _sender(self) -> Sender:
-        if not self._senders or self._senders[-1].retired:
-            self._senders = [*(each for each in self._senders if not each.task.done()), Sender(self._backend)]
-        return self._senders[-1]
+    def _open_pipelines(self) -> Pipelines:
+        if not self._pipelines or self._pipelines[-1].retired:
+            self._pipelines = [*(each for each in self._pipelines if not each.task.done()), Pipelines(self._backend)]
+        return self._pipelines[-1]
 
     def _disconnect(self) -> list[asyncio.Task[None]]:
         """Fails the sends that are still waiting. Returns the tasks that are closing the connections."""
-        tasks = [sender.task for sender in self._senders if not sender.task.done()]
+        tasks = [each.task for each in self._pipelines if not each.task.done()]
         for task in tasks:
             if not task.cancelling():
                 task.cancel()
@@ -197,7 +189,7 @@ class RedisClient:
         if code == "READONLY" and monotonic() >= self._next_reconnect:
             # After a failover the same name leads to the new primary, but only for new connections.
             self._next_reconnect = monotonic() + 1
-            self._senders[-1].retire()
+            self._pipelines[-1].retire()
 
     def _start_outage(self, reason: str) -> None:
         if self._outage is None and not self._closed:
@@ -219,7 +211,7 @@ class RedisClient:
     async def _answers_within(self, seconds: float) -> bool:
         try:
             async with Deadline(seconds):
-                driver = await self._sender().driver()
+                driver = await self._open_pipelines().driver()
                 await asyncio.gather(*(server.execute_command("PING") for server in _primaries(driver)))
                 return not isinstance(driver, RedisCluster) or (await driver.cluster_info())["cluster_state"] == "ok"
         except Exception as error:  # the edge of the driver
@@ -229,14 +221,9 @@ class RedisClient:
     def _catch_up(self) -> None:
         self._missed_sends = False
         for callback in self._callbacks:
-            self.in_background(partial(_call, callback))
+            self.in_background(callback)
 
 
 def _primaries(driver: Driver) -> list[Any]:
     """The servers that hold the keys, in a stable order. Each has `execute_command`."""
     return sorted(driver.get_primaries(), key=lambda node: node.name) if isinstance(driver, RedisCluster) else [driver]
-
-
-async def _call(callback: Callable[[], object]) -> None:
-    if inspect.isawaitable(result := callback()):
-        await result

@@ -13,7 +13,7 @@ from litellm_context_relay.store.sealing import SEALED, seal, unseal
 
 VERSION = 1
 
-Record = TypeVar("Record", bound=BaseModel)
+Model = TypeVar("Model", bound=BaseModel)
 
 _dumps = json.JSONEncoder(ensure_ascii=True, separators=(",", ":"), default=to_jsonable_python).encode
 
@@ -29,7 +29,7 @@ def encode(record: BaseModel, sealed: Collection[str] = ()) -> str:
     return _dumps(fields)
 
 
-def decode(model: type[Record], raw: object, if_sealed: Json | None = None) -> Record | None:
+def decode(model: type[Model], raw: object, if_sealed: Json | None = None) -> Model | None:
     """None if the value is missing, corrupt or of another format. `if_sealed` stands in for encrypted fields."""
     if not isinstance(raw, str | bytes):
         return None

@@ -6,7 +6,7 @@ from typing import Any
 
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.store import options
-from litellm_context_relay.store.backends import Backend, Cluster, Embedded, Sentinel, Server
+from litellm_context_relay.store.backends import Backend, Cluster, Embedded, Sentinel, SingleServer
 from litellm_context_relay.store.client import RedisClient
 
 _PROXY = "the proxy's Redis"
@@ -41,11 +41,11 @@ def connect(redis_url: str | None, proxy_redis: Mapping[str, Any] | None = None)
 def _server(settings: Mapping[str, Any], source: str) -> Backend:
     connection = options.read_connection(settings, source)
     if settings.get("unix_socket_path"):
-        return Server(connection, None)
+        return SingleServer(connection, None)
     if not settings.get("host"):
         raise ConfigError(f"No host is set for {source}")
     port = options.read_number(settings, "port", options.DEFAULT_PORT, source)
-    return Server(connection, (str(settings["host"]), port))
+    return SingleServer(connection, (str(settings["host"]), port))
 
 
 def _sentinel(settings: Mapping[str, Any]) -> Backend:

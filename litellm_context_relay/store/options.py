@@ -17,7 +17,7 @@ from redis.exceptions import RedisError
 
 from litellm_context_relay.core.errors import ConfigError
 
-Address = tuple[str, int]
+HostAndPort = tuple[str, int]
 Options = dict[str, Any]
 
 DEFAULT_PORT = 6379
@@ -88,7 +88,7 @@ def read_url(url: str, source: str) -> dict[str, Any]:
     return found | {"ssl": scheme == "rediss", "unix_socket_path": found.get("path") if scheme == "unix" else None}
 
 
-def read_nodes(nodes: Any, name: str) -> list[Address]:
+def read_nodes(nodes: Any, name: str) -> list[HostAndPort]:
     """LiteLLM takes cluster nodes as {host, port} and Sentinels as [host, port]."""
     try:
         pairs = [(node["host"], node["port"]) if isinstance(node, Mapping) else node for node in nodes]

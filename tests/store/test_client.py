@@ -8,7 +8,8 @@ import pytest
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.store.backends import Embedded
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.client import RedisClient, time_budget
+from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.client import RedisClient
 from tests.support.store import call, eventually, scan_all
 
 pytestmark = pytest.mark.anyio

@@ -7,8 +7,7 @@ import pytest
 
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.budget import REQUEST_SECONDS
-from litellm_context_relay.store.client import time_budget
+from litellm_context_relay.store.budget import REQUEST_SECONDS, time_budget
 from litellm_context_relay.store.connect import connect
 from litellm_context_relay.store.locks import Locks
 from tests.support.redis_servers import HOST, RedisServer, free_port
@@ -47,9 +46,18 @@ async def hog(seconds):
         await asyncio.sleep(0)
 
 
-async def test_a_frozen_redis_costs_one_wait_and_is_found_again(server, redis, caplog):
+def recovery_of(redis):
     recovered = asyncio.Event()
-    redis.on_recovery(recovered.set)
+
+    async def note():
+        recovered.set()
+
+    redis.on_recovery(note)
+    return recovered
+
+
+async def test_a_frozen_redis_costs_one_wait_and_is_found_again(server, redis, caplog):
+    recovered = recovery_of(redis)
     await call(redis, "SET", "a", "right")
     with server.frozen():
         with time_budget() as request, pytest.raises(StoreError, match=f"no reply in {REQUEST_SECONDS} s"):
@@ -139,8 +147,7 @@ async def test_a_saturated_loop_still_notices_a_frozen_redis(server, redis):
 
 @pytest.mark.parametrize("fault", ["full", "replica"])
 async def test_a_redis_that_refuses_writes_still_serves_reads(server, redis, fault, caplog):
-    recovered = asyncio.Event()
-    redis.on_recovery(recovered.set)
+    recovered = recovery_of(redis)
     await call(redis, "SET", "a", "kept")
     start, end = {
         "full": (("CONFIG", "SET", "maxmemory", 1), ("CONFIG", "SET", "maxmemory", 0)),
@@ -154,13 +161,13 @@ async def test_a_redis_that_refuses_writes_still_serves_reads(server, redis, fau
         read = batch.add("GET", "a")
         with pytest.raises(StoreError, match=r"OOM|READONLY"):
             await redis.send(batch)
-        assert (read.value, redis.healthy, redis.refuses_writes) == ("kept", True, True)
+        assert (read.value, redis.healthy, bool(redis.problem)) == ("kept", True, True)
         assert await call(redis, "GET", "a") == "kept"
     assert caplog.text.count("refuses writes") == 1
     server.client.execute_command(*end)
     await call(redis, "SET", "a", "new")
     await recovered.wait()
-    assert redis.problem is None and not redis.refuses_writes
+    assert redis.problem is None
 
 
 async def test_a_batch_whose_reply_was_lost_is_not_sent_again(server, redis):

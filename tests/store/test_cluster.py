@@ -7,7 +7,7 @@ from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.sessions import index
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.client import time_budget
+from litellm_context_relay.store.budget import time_budget
 from litellm_context_relay.store.connect import connect
 from litellm_context_relay.store.locks import Locks
 from tests.support.redis_servers import HOST, cluster, free_port

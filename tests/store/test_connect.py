@@ -4,7 +4,7 @@ import pytest
 from redis.credentials import UsernamePasswordCredentialProvider
 
 from litellm_context_relay.core.errors import ConfigError, StoreError
-from litellm_context_relay.store.client import time_budget
+from litellm_context_relay.store.budget import time_budget
 from litellm_context_relay.store.connect import connect
 from tests.support.redis_servers import HOST, RedisServer
 from tests.support.store import call

@@ -5,7 +5,7 @@ import pytest
 
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.client import time_budget
+from litellm_context_relay.store.budget import time_budget
 from litellm_context_relay.store.connect import connect
 from tests.support.redis_servers import HOST, RedisServer, sentinel_group
 from tests.support.store import call, eventually

@@ -4,10 +4,14 @@ A login has one general bucket. A few models draw on a bucket of their own, and 
 """
 
 import re
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 
+import httpx
+
 from litellm_context_relay.core.records import Quota, QuotaWindow
+from litellm_context_relay.providers.fetch import fetch_json
 from litellm_context_relay.providers.fields import MINUTE, Headers, after, is_true, moment, number
 from litellm_context_relay.wire.reader import fields_of
 from litellm_context_relay.wire.values import objects
@@ -53,6 +57,16 @@ def latest_quota(event: object, from_headers: Quota | None, model: str, now: flo
     if from_event is None or (from_headers and _is_own(from_headers) and not _is_own(from_event)):
         return from_headers
     return from_event
+
+
+async def read_usage(api_base: str, headers: Mapping[str, str], model: str = "") -> Quota | None:
+    """The login's quota for `model`, or None on any failure. Only the host of `api_base` is asked."""
+    try:
+        base = httpx.URL(api_base)
+        url = base.copy_with(path=base.path.rstrip("/").removesuffix("/codex") + "/wham/usage")
+    except httpx.InvalidURL:
+        return None
+    return read_codex_usage(await fetch_json(url, headers), time.time(), model)
 
 
 def read_codex_usage(body: object, now: float, model: str = "") -> Quota | None:

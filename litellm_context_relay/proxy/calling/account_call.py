@@ -1,7 +1,6 @@
 """One attempt on one account: the call through the Router, and the wait for the first content of its stream."""
 
 import asyncio
-import time
 from contextlib import suppress
 
 import anyio
@@ -10,10 +9,10 @@ import litellm
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Failure, Fault, Json
-from litellm_context_relay.providers import classify_finish, read_quota
+from litellm_context_relay.providers import classify_finish
 from litellm_context_relay.proxy.calling import attempt, chatgpt, streams
 from litellm_context_relay.proxy.calling.attempt import AttemptState
-from litellm_context_relay.proxy.calling.failures import FailureReader, has_own_timeout, is_our_mistake
+from litellm_context_relay.proxy.calling.failures import FailureReader, has_own_timeout, is_our_mistake, quota_in
 from litellm_context_relay.proxy.calling.streams import WatchedStream
 from litellm_context_relay.proxy.http.exchange import HttpExchange, codex_quota_headers
 from litellm_context_relay.proxy.routers.calls import ComboCall
@@ -155,12 +154,11 @@ class AccountCall:
                 if opened:
                     await opened.aclose()
         # LiteLLM keeps a broken stream's usage for its failure's row, and would take it for the next attempt's.
-        details = getattr(self._body.get("litellm_logging_obj"), "model_call_details", None) or {}
-        details.pop("combined_usage_object", None)
+        attempt.logged_details(self._body).pop("combined_usage_object", None)
 
     def _last_sent(self) -> object:
         """A value that changes whenever LiteLLM sends something to a provider for this request."""
-        details = getattr(self._body.get("litellm_logging_obj"), "model_call_details", None)
+        details = attempt.logged_details(self._body)
         return details.get("api_call_start_time") if details else object()
 
 
@@ -168,21 +166,17 @@ def read_reply(
     call: ComboCall, failures: FailureReader, made: AttemptState, response: object
 ) -> tuple[Served, WatchedStream | None]:
     """Reads a whole reply, or begins to watch a stream. The provider has answered, so this never raises."""
-    served, account = Served(response, failures.route), failures.route.account
+    served = Served(response, failures.route)
 
     def classify(cause: Exception | Json) -> Failure:
-        read = (
-            failures.of_error(cause, made.reply)
-            if isinstance(cause, Exception)
-            else failures.of_reply(cause, made.reply)
-        )
-        return read.failure
+        if isinstance(cause, Exception):
+            return failures.of_error(cause, made.reply).failure
+        return failures.of_reply(cause, made.reply).failure
 
     try:
         caching = getattr(failures.request.get("litellm_logging_obj"), "caching_details", None) or {}
         served.cached = bool(caching.get("cache_hit"))
-        headers = attempt.provider_headers(made, response)
-        served.quota = read_quota(headers, account.provider, time.time(), account.model)
+        served.quota = quota_in(attempt.provider_headers(made, response), failures.route.account)
     except Exception as error:
         report_internal_error("reading a reply's headers", error, call.combo)
     try:

@@ -92,6 +92,11 @@ def was_pinned(params: Mapping[str, Any] | None) -> bool:
     return bool(((params or {}).get("model_info") or {}).get(_PIN_MARK))
 
 
+def logged_details(request: Json) -> Json:
+    """What LiteLLM has noted of a request's latest call, for its loggers."""
+    return getattr(request.get("litellm_logging_obj"), "model_call_details", None) or {}
+
+
 def provider_headers(attempt: AttemptState, response: object) -> Mapping[str, str]:
     """The headers of the provider's reply. Where LiteLLM keeps them depends on the provider and the bridge."""
     if found := attempt.headers or getattr(response, "_response_headers", None):

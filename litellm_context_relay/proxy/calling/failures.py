@@ -14,12 +14,13 @@ from litellm.integrations.custom_guardrail import is_guardrail_intervention
 from litellm.litellm_core_utils.credential_accessor import CredentialAccessor
 from starlette.exceptions import HTTPException
 
-from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.account import Account, Route
 from litellm_context_relay.config import ErrorRule
-from litellm_context_relay.core.records import Failure, Fault, Json
+from litellm_context_relay.core.records import Failure, Fault, Json, Quota
 from litellm_context_relay.providers import Sent, classify, classify_exception, describe_error, read_quota
 from litellm_context_relay.providers.chatgpt import DeadLogin
 from litellm_context_relay.proxy.calling import chatgpt
+from litellm_context_relay.proxy.calling.attempt import logged_details
 from litellm_context_relay.proxy.calling.provider_reply import ProviderReply
 from litellm_context_relay.proxy.routers.listing import CODING_ERRORS
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, ClientGone, Refusal, ThreadNotFound, TooLong
@@ -68,8 +69,7 @@ class FailureReader:
             elif not sent and failure.fault in (Fault.SERVER, Fault.UNEXPLAINED) and _is_translation_error(error):
                 failure = replace(failure, fault=Fault.UNSUPPORTED)
         headers = response_headers(error) or (reply.headers if reply else None)
-        quota = read_quota(headers, account.provider, time.time(), account.model) if headers else None
-        return AttemptFailed(error, failure, quota)
+        return AttemptFailed(error, failure, quota_in(headers, account))
 
     def of_reply(self, event: Json | None, reply: ProviderReply | None) -> AttemptFailed:
         """For a reply with status 200 that held the error `event`, or no answer."""
@@ -85,8 +85,7 @@ class FailureReader:
         account = self.route.account
         kind = _ERRORS.get(failure.fault, litellm.BadRequestError)
         error = kind(message=failure.message or failure.fault.value, llm_provider=account.provider, model=account.model)
-        quota = read_quota(reply.headers, account.provider, time.time(), account.model) if reply else None
-        return AttemptFailed(error, failure, quota)
+        return AttemptFailed(error, failure, quota_in(reply.headers if reply else None, account))
 
     def of_silence(self, seconds: float) -> AttemptFailed:
         """For a stream that brought no content within its `stream_timeout`."""
@@ -125,14 +124,17 @@ class FailureReader:
     def _sent(self) -> Sent:
         params, request = self.deployment["litellm_params"], self.request
         stored = params.get("litellm_credential_name")
-        logged = getattr(request.get("litellm_logging_obj"), "model_call_details", None) or {}
         holders = [
             *(holder.get(name) for holder in (params, request) for name in ("headers", "extra_headers")),
             *(params, os.environ, CredentialAccessor.get_credential_values(stored) if stored else None),
-            *({"api_key": holder.get("api_key")} for holder in (request, logged)),
+            *({"api_key": holder.get("api_key")} for holder in (request, logged_details(request))),
         ]
         secrets = {secret for holder in holders if isinstance(holder, Mapping) for secret in _secrets_in(holder)}
         return Sent(body=request, secrets=tuple(sorted(secrets, key=len, reverse=True)), rules=tuple(self.rules))
+
+
+def quota_in(headers: Mapping[str, str] | None, account: Account) -> Quota | None:
+    return read_quota(headers, account.provider, time.time(), account.model) if headers else None
 
 
 def has_own_timeout(request: Json) -> bool:

@@ -1,7 +1,6 @@
 """A summary call on behalf of a caller: under its rules, on its bill, and logged as its own request would be."""
 
 import asyncio
-import time
 from collections.abc import Sequence
 from contextvars import Context
 
@@ -10,9 +9,8 @@ from litellm.llms.anthropic.pass_through.utils import proxy_sub_call_logging_kwa
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Fault, Json
-from litellm_context_relay.providers import read_quota
 from litellm_context_relay.proxy.calling import attempt, budgets, chatgpt
-from litellm_context_relay.proxy.calling.failures import FailureReader
+from litellm_context_relay.proxy.calling.failures import FailureReader, quota_in
 from litellm_context_relay.proxy.routers import listing
 from litellm_context_relay.proxy.routers.accounts import CREDENTIAL_FIELDS, HEADER_FIELDS, route_of
 from litellm_context_relay.proxy.routers.base import Router
@@ -109,8 +107,7 @@ class SummaryCalls:
             raise failures.of_error(error, pinned.reply) from None
         choice = response.choices[0] if response.choices else None
         answer = Answer(choice.message.content or "", choice.finish_reason == "length") if choice else Answer("")
-        account = route.account
-        quota = read_quota(attempt.provider_headers(pinned, response), account.provider, time.time(), account.model)
+        quota = quota_in(attempt.provider_headers(pinned, response), route.account)
         usage, cost = getattr(response, "usage", None), response._hidden_params.get("response_cost")
         tokens, written = peek(usage, "total_tokens") or 0, peek(usage, "completion_tokens") or 0
         cached = peek(peek(usage, "prompt_tokens_details"), "cached_tokens") or 0

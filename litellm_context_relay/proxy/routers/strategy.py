@@ -67,11 +67,8 @@ def relayed_combo(router: Router, model: object, kwargs: Json | None = None) -> 
     """As `combo_of`, but never an auto router, which only picks another group."""
     combo, deployments = combo_of(router, model, kwargs), router.deployments
     positions = router.groups.get(combo, ()) if combo else ()
-    return (
-        None
-        if any(deployments[at]["litellm_params"]["model"].startswith("auto_router/") for at in positions)
-        else combo
-    )
+    is_auto_router = any(deployments[at]["litellm_params"]["model"].startswith("auto_router/") for at in positions)
+    return None if is_auto_router else combo
 
 
 def names_other_strategy(router: Router, kwargs: Json) -> bool:

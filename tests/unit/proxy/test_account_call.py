@@ -118,7 +118,7 @@ async def test_the_stream_timeout_counts_to_the_first_content_only_while_the_req
     assert (await attempt(last_chance, stream_timeout=0.001)).reply.started
 
 
-@pytest.mark.parametrize("step", ["read_quota", "reply_reader", "WatchedStream"])
+@pytest.mark.parametrize("step", ["quota_in", "reply_reader", "WatchedStream"])
 async def test_a_fault_of_ours_after_the_answer_is_reported_and_the_answer_kept(monkeypatch, reported, step):
     monkeypatch.setattr(account_call, step, lambda *args: 1 / 0)
     response = Stream() if step == "WatchedStream" else {"id": "resp_1", "status": "completed"}

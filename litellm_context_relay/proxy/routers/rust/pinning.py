@@ -37,8 +37,7 @@ async def watch_attempt(stock: Stock, driver: Any, step: Json) -> Any:
 
 def _logged_headers(driver: Any) -> Any:
     """The provider's headers as LiteLLM logged them. Native Messages calls bypass the HTTP client that we wrap."""
-    details = getattr(driver._request.get("litellm_logging_obj"), "model_call_details", None)
-    return details.get("response_headers") if details else None
+    return attempt.logged_details(driver._request).get("response_headers")
 
 
 async def skip_fallbacks(stock: Stock, driver: Any, /, *args: Any) -> Any:

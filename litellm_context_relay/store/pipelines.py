@@ -29,7 +29,7 @@ class _Job(NamedTuple):
     """It shares no pipeline, as it would delay the others."""
 
 
-class Sender:
+class Pipelines:
     """The life of one driver: `task` opens it, sends through it, and closes it. Cancelling `task` fails every job."""
 
     def __init__(self, backend: Backend) -> None:
@@ -105,9 +105,8 @@ class Sender:
         # A script that a server has forgotten has not run, so it is safe to send again.
         if forgotten := [at for at, reply in enumerate(replies) if isinstance(reply, NoScriptError)]:
             self._hashes.clear()
-            for at, reply in zip(
-                forgotten, await self._pipeline(driver, [commands[at] for at in forgotten]), strict=True
-            ):
+            again = await self._pipeline(driver, [commands[at] for at in forgotten])
+            for at, reply in zip(forgotten, again, strict=True):
                 replies[at] = reply
         in_order = iter(replies)
         for job in jobs:
