@@ -1,5 +1,6 @@
 """The processes and configs that the soak and the speed benchmark share."""
 
+import os
 import re
 import shutil
 from pathlib import Path
@@ -40,6 +41,12 @@ def start_worker(folder, deployments, *, relay=None, router=None):
         config["litellm_settings"] = {"callbacks": ["litellm_context_relay.handler"]}
         config["callback_settings"] = {"context_relay": relay}
     return start_proxy(folder, config)
+
+
+def cpu_seconds(server):
+    """The user and system time of all its threads so far."""
+    fields = Path(f"/proc/{server.process.pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def resident_mb(server):

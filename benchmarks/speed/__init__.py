@@ -27,4 +27,6 @@ comparison lasts about 30 s at most, and its ratio is that of two medians.
   and clip. Another key sends small requests one after another meanwhile, and the figure is its longest wait.
 - Stall: the same figure while one key reads a stream of 10,000 chunks that the provider sends at once. With the
   plugin they are the round after a recall, with or without --stream.
+- Width: the proxy's CPU time for a small turn of a combo with 500 accounts, over runs of 20 turns. It includes what
+  the proxy does after a reply. Two further proxies are started for it, one stock and one with the plugin.
 """

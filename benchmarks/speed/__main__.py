@@ -11,9 +11,10 @@ from benchmarks.soak.servers import MODELS
 from benchmarks.speed import rows
 from benchmarks.speed.bench import Unmeasurable, open_bench
 from benchmarks.speed.stall import stall
+from benchmarks.speed.width import width
 from litellm_context_relay.core.processes import StartError
 
-MEASURES = (*rows.MEASURES, stall)
+MEASURES = (*rows.MEASURES, stall, width)
 
 
 def _line(row):

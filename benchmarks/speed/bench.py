@@ -22,7 +22,7 @@ COMBOS = {"five": 5, "fifty": 50}
 NARROW = "narrow"
 """A combo of one account of that name, whose window is small."""
 WITH_PLUGIN = ("plugin", "unfrozen")
-_WINDOW = 400_000
+WINDOW = 400_000
 _FEWEST_ROUNDS = 4
 _OPENING = ({"role": "user", "content": "Rename the loader."}, {"role": "assistant", "content": "It is renamed."})
 
@@ -39,6 +39,10 @@ class Bench:
     redis: Redis
     provider: Control
     proxies: dict
+    folder: Path
+    provider_url: str
+    relay: dict
+    """The plugin's settings."""
     _serial: itertools.count = field(default_factory=itertools.count)
 
     async def ask(self, proxy, session, history=_OPENING, *, combo="five", say="Go on.", stream=None):
@@ -94,7 +98,7 @@ async def open_bench(folder, api, stream):
         provider = stack.enter_context(Server("provider", command, port, folder, root))
         store = stack.enter_context(start_redis(folder, free_port())).wait()
         accounts = [(combo, f"{combo}-{n}") for combo, size in COMBOS.items() for n in range(size)]
-        deployments = [deployment(combo, name, api, provider.url, _WINDOW) for combo, name in accounts]
+        deployments = [deployment(combo, name, api, provider.url, WINDOW) for combo, name in accounts]
         deployments.append(deployment(NARROW, NARROW, api, provider.url, 8000))
         relay = {"redis_url": f"redis://{HOST}:{store.port}"}
         setups = {
@@ -112,4 +116,5 @@ async def open_bench(folder, api, stream):
         http = aiohttp.ClientSession()
         redis = Redis(host=HOST, port=store.port, decode_responses=True, protocol=2)
         stack.push_async_callback(redis.aclose)
-        yield Bench(api, stream, await stack.enter_async_context(http), redis, control, proxies)
+        await stack.enter_async_context(http)
+        yield Bench(api, stream, http, redis, control, proxies, folder, provider.url, relay)

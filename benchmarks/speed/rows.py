@@ -42,13 +42,13 @@ class Row:
         return self.figure >= self.target if self.at_least else self.figure <= self.target
 
 
-def _ratio(name, ours, theirs, target, more=""):
+def ratio(name, ours, theirs, target, more=""):
     return Row(name, ours / theirs, target, f"{ours * 1000:.4g} ms against {theirs * 1000:.4g}{more}")
 
 
 def _unfrozen(times, rate=False):
-    ratio = times["unfrozen"] / times["stock"]
-    return f"; {1 / ratio if rate else ratio:.2f}x without the frozen heap"
+    slower = times["unfrozen"] / times["stock"]
+    return f"; {1 / slower if rate else slower:.2f}x without the frozen heap"
 
 
 def _source_code(characters):
@@ -69,7 +69,7 @@ def _long_history():
 
 async def small(bench):
     times = await in_turns(_AND_UNFROZEN, 600, lambda proxy: bench.ask(proxy, "small"))
-    yield _ratio("small request", times["plugin"], times["stock"], 1.10, _unfrozen(times))
+    yield ratio("small request", times["plugin"], times["stock"], 1.10, _unfrozen(times))
 
 
 async def throughput(bench):
@@ -92,8 +92,8 @@ async def large(bench):
     times = await in_turns(
         [*_AND_UNFROZEN, "checked"], 80, lambda proxy: bench.ask(proxy, "large", history), pause=0.05
     )
-    yield _ratio("100,000 tokens, against no size check", times["plugin"], times["stock"], 1.15, _unfrozen(times))
-    yield _ratio("100,000 tokens, against enable_pre_call_checks", times["plugin"], times["checked"], 0.55)
+    yield ratio("100,000 tokens, against no size check", times["plugin"], times["stock"], 1.15, _unfrozen(times))
+    yield ratio("100,000 tokens, against enable_pre_call_checks", times["plugin"], times["checked"], 0.55)
 
 
 async def chunks(bench):
@@ -103,7 +103,7 @@ async def chunks(bench):
 
     times = await in_turns(_PAIR, 16, per_chunk, pause=0.2)
     added = f", so {(times['plugin'] - times['stock']) * 1e6:+.0f} µs"
-    yield _ratio("streamed chunk", times["plugin"], times["stock"], 1.10, added)
+    yield ratio("streamed chunk", times["plugin"], times["stock"], 1.10, added)
 
 
 async def memory(bench):
@@ -130,7 +130,7 @@ async def heavy_caller(bench):
         return max(waits)
 
     waits = await in_turns(_PAIR, 6, longest_wait, pause=1)
-    yield _ratio("longest wait beside a caller's six 5 MB requests", waits["plugin"], waits["stock"], 2)
+    yield ratio("longest wait beside a caller's six 5 MB requests", waits["plugin"], waits["stock"], 2)
 
 
 async def round_trips(bench):
@@ -165,7 +165,7 @@ async def accounts(bench):
     whole = await in_turns(sides, 100, lambda side: bench.ask(side[0], "accounts", combo=side[1]))
     fifty, five = ((whole["plugin", combo] - whole["stock", combo]) * 1000 for combo in ("fifty", "five"))
     more = f"; the whole request is {fifty:+.2f} and {five:+.2f} ms over stock"
-    yield _ratio("own time, 50 accounts against 5", own["fifty"], own["five"], 1.5, more)
+    yield ratio("own time, 50 accounts against 5", own["fifty"], own["five"], 1.5, more)
 
 
 async def sessions(bench):
@@ -180,7 +180,7 @@ async def sessions(bench):
         return await bench.own_time(f"live{rng.randrange(live)}")
 
     own = await in_turns([_FEW, _MANY], 400, own_time)
-    yield _ratio(f"own time, {_MANY:,} live sessions against {_FEW:,}", own[_MANY], own[_FEW], 1.1)
+    yield ratio(f"own time, {_MANY:,} live sessions against {_FEW:,}", own[_MANY], own[_FEW], 1.1)
 
 
 async def _copy_sessions(bench):

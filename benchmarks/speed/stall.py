@@ -6,7 +6,7 @@ import itertools
 from benchmarks.soak.client import READ_TOOL, RECALL_TOOL, request_body, request_headers, send
 from benchmarks.speed.bench import NARROW, Unmeasurable, in_turns
 from benchmarks.speed.provider import FLOOD, FLOOD_CHUNKS
-from benchmarks.speed.rows import Row
+from benchmarks.speed.rows import ratio
 from benchmarks.transcripts import Step, ToolUse, items_of
 
 _RECALL = {"tool_calls": [{"name": RECALL_TOOL, "arguments": {"query": "line"}}], "offers": RECALL_TOOL}
@@ -38,6 +38,4 @@ async def stall(bench):
         return max(waits)
 
     waits = await in_turns(["stock", "plugin"], 6, longest_wait, pause=1)
-    ours, stock = waits["plugin"], waits["stock"]
-    name = f"longest wait beside {FLOOD_CHUNKS:,} chunks after a recall"
-    yield Row(name, ours / stock, 3, f"{ours * 1000:.0f} ms against {stock * 1000:.0f}")
+    yield ratio(f"longest wait beside {FLOOD_CHUNKS:,} chunks after a recall", waits["plugin"], waits["stock"], 3)
