@@ -19,7 +19,7 @@ from litellm_context_relay.proxy.startup.worker import Worker
 
 ADAPTER = Path(litellm_context_relay.__file__).with_name("proxy")
 OTHER_ROUTER = "routers/python.py" if releases.has_rust_router() else "routers/rust/*.py"
-SOURCES = sorted(set(ADAPTER.rglob("*.py")) - {*ADAPTER.glob(OTHER_ROUTER), *ADAPTER.glob("patches/*.py")})
+SOURCES = sorted(set(ADAPTER.rglob("*.py")) - {*ADAPTER.glob(OTHER_ROUTER), *ADAPTER.glob("startup/patch*.py")})
 ROWS = patches.all_rows(Worker(read_settings(None)))
 ATTRIBUTES = {str(row): row for row in ROWS if not isinstance(row, patch_rows.InCode | patch_rows.UsedIfPresent)}
 
