@@ -43,7 +43,7 @@ class Row:
 
 
 def ratio(name, ours, theirs, target, more=""):
-    return Row(name, ours / theirs, target, f"{ours * 1000:.4g} ms against {theirs * 1000:.4g}{more}")
+    return Row(name, ours / theirs, target, f"{ours * 1000:,.5g} ms against {theirs * 1000:,.5g}{more}")
 
 
 def _unfrozen(times, rate=False):
