@@ -27,7 +27,10 @@ ATTRIBUTES = {str(row): row for row in ROWS if not isinstance(row, patch_rows.In
 def private_names(source):
     """The names behind an underscore that `source` takes from other code: as attributes, strings or imports."""
     names, own_classes = set(), set(re.findall(r"^class (\w+)", source, re.MULTILINE))
-    for node in ast.walk(ast.parse(re.sub(r"__slots__ = \([^)]*\)", "pass", source))):
+    nodes = list(ast.walk(ast.parse(re.sub(r"__slots__ = \([^)]*\)", "pass", source))))
+    # In f"{kind}_spend", the underscore is in the middle of the name.
+    endings = {part for node in nodes if isinstance(node, ast.JoinedStr) for part in node.values[1:]}
+    for node in set(nodes) - endings:
         if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
             names.add(node.attr)
         elif isinstance(node, ast.Constant | ast.keyword):
@@ -55,6 +58,7 @@ def test_every_private_name_that_the_adapter_uses_is_in_the_table(path):
 
 def test_the_search_for_private_names_finds_each_way_to_use_one():
     source = "from litellm._a1 import _b1\nx._c1(_d1=getattr(x, '_e1'))\nself._own = self._own._f1\nx.__class__"
+    source += "\nf'{x._c1}_public'"
     assert private_names(source) == {"_a1", "_b1", "_c1", "_d1", "_e1", "_f1"}
 
 
