@@ -131,8 +131,7 @@ async def _run_for_client(turn: Turn, call: ComboCall, http: HttpExchange) -> An
     outer, http.turn, http.api, http.refusal = http.turn, turn, call.format, None
     http.call_id = string(call.kwargs.get("litellm_call_id"))[:LONGEST_LABEL]
     request = state.request()
-    outer_note, note = request.spend_note, SpendNote(turn, call.kwargs.get("litellm_call_id"))
-    request.spend_note = note
+    outer_note, request.spend_note = request.spend_note, SpendNote(turn, call.kwargs.get("litellm_call_id"))
     try:
         return await turn.run()
     except Exception as error:
@@ -140,8 +139,6 @@ async def _run_for_client(turn: Turn, call: ComboCall, http: HttpExchange) -> An
         if outer and state.step().given_up:  # this was a fallback, and the combo that tried it has the last word
             http.turn, request.spend_note = outer, outer_note
         raise
-    finally:
-        note.end_turn()
 
 
 def note_early_error(router: Router | None, model: object) -> None:

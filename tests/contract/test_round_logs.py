@@ -1,5 +1,6 @@
 """The logging objects of a reply's later rounds, made with the installed LiteLLM."""
 
+import asyncio
 from datetime import datetime
 from types import SimpleNamespace
 
@@ -23,7 +24,8 @@ def test_a_later_round_has_the_callers_loggers_but_neither_its_reservation_nor_i
     first, logs = first_round(
         user_api_key="k", user_api_key_budget_reservation={"cost": 1}, standard_logging_guardrail_information=[{}]
     )
-    fields = logs.for_next_round()
+    logs.begin_call()
+    fields = logs.fields
     later = fields["litellm_logging_obj"]
     assert fields["metadata"] == {"user_api_key": "k", "tags": []}
     assert later.litellm_call_id != "first" and later.litellm_trace_id == first.litellm_trace_id
@@ -34,8 +36,8 @@ def test_a_guardrail_that_reads_a_chat_stream_afterwards_gets_all_rounds_and_the
     first, logs = first_round()
     own = litellm.ModelResponse(choices=[{"message": {"content": "One. "}}], usage={"completion_tokens": 7})
     first._on_deferred_stream_complete, first._deferred_stream_complete_args = print, (own, False)
-    logs.for_next_round()
+    logs.begin_call()
     for text in ("One. ", "Two."):
         logs.note_shown(litellm.ModelResponseStream(model="gpt-4.1", choices=[{"delta": {"content": text}}]))
-    logs.show_guardrails_all_rounds()
+    asyncio.run(logs.end_reply())
     assert (own.choices[0].message.content, own.usage.completion_tokens) == ("One. Two.", 7)

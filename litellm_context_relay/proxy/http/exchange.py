@@ -105,6 +105,8 @@ class HttpExchange:
             await self._stop_keep_alive()
         await self._deliver()
         turn, self.turn = self.turn, None  # it refers back to us, and the cycle would keep the whole history alive
+        if note := state.request().spend_note:
+            note.end_turn()
         if turn:
             await _to_the_end(turn.close, "closing a turn")
 

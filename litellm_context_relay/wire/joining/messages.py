@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.core.text import utf8
 from litellm_context_relay.wire.joining.joiner import CUT_SIGNATURE, HIDDEN_TOOL, Joiner, Round, changed, with_sums
 from litellm_context_relay.wire.opaque import THINKING_TYPES
 from litellm_context_relay.wire.reader import peek, plain
-from litellm_context_relay.wire.sse import EventParser
+from litellm_context_relay.wire.sse import EventParser, frame
 from litellm_context_relay.wire.values import as_text, mapping, objects, sequence, string
 from litellm_context_relay.wire.view import ToolCall
 
@@ -98,9 +99,9 @@ class MessagesJoiner(Joiner):
 
     def feed(self, chunk: object) -> list[object]:
         if isinstance(chunk, str):
-            chunk = chunk.encode("utf-8", "surrogatepass")
+            chunk = utf8(chunk)
         events = self._round.parser.feed(chunk) if isinstance(chunk, bytes) else [mapping(plain(chunk))]
-        return [_frame(shown) for event in events for shown in self._shown(event)]
+        return [frame(shown) for event in events for shown in self._shown(event)]
 
     @property
     def has_final_event(self) -> bool:
@@ -120,7 +121,7 @@ class MessagesJoiner(Joiner):
                 if block.opening.get("type") == "thinking" and "signature" not in block.pieces:
                     events.append(block.delta({"type": "signature_delta", "signature": CUT_SIGNATURE}))
                 events.append(block.stop())
-        return list(map(_frame, events))
+        return list(map(frame, events))
 
     def _finished_round(self) -> Round | None:
         if self._round.stop is None or self._round.failed:
@@ -141,7 +142,7 @@ class MessagesJoiner(Joiner):
             # `message_start` gave the first call's input, and each of its counts stands unless it is given again.
             usage = {name: 0 for name in _INPUT_COUNTS if name in self._opening_usages[0]} | last.usage
             event["usage"] = with_sums(usage, [each.usage for each in earlier], _SUMMED)
-        return [_frame(each) for each in (event, last.stop) if each]
+        return [frame(each) for each in (event, last.stop) if each]
 
     def _shown(self, event: Json) -> list[Json]:
         current, kind = self._round, string(event.get("type"))
@@ -253,9 +254,3 @@ def _round_of(blocks: list[Json], stop_reason: object) -> Round:
 def _stop_reason(reason: object, shown: list[Json]) -> object:
     calls = any(peek(block, "type") == "tool_use" for block in shown)
     return "end_turn" if reason == "tool_use" and not calls else reason
-
-
-def _frame(event: Json) -> bytes:
-    kind = string(event.get("type")) or "error"
-    # A lone surrogate has no UTF-8 form, and what this handler writes for one is its JSON escape.
-    return f"event: {kind}\ndata: {as_text(event)}\n\n".encode(errors="backslashreplace")
