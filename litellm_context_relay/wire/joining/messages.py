@@ -163,7 +163,7 @@ class MessagesJoiner(Joiner):
             current.stop = event
             return []
         current.failed |= "error" in event
-        return [event]
+        return [{"type": "error"} | event]  # the SDK passes over an event that has no type
 
     def _shown_of_block(self, kind: str, event: Json) -> list[Json]:
         current, index = self._round, as_text(event.get("index"))
