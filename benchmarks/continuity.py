@@ -18,8 +18,6 @@ from collections import Counter
 
 from benchmarks.recordings import read_steps
 from benchmarks.transcripts import body_of, items_of
-from litellm_context_relay.compaction.files.edits import Edit, changes_in
-from litellm_context_relay.compaction.files.tracker import unnumbered
 from litellm_context_relay.compaction.service import Compactions
 from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.records import Scope

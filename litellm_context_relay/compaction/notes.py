@@ -2,7 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 
 from litellm_context_relay.compaction.shrink import level
 from litellm_context_relay.core.tokens import TokenCounter
@@ -19,10 +20,12 @@ _PREAMBLE = (
 _BETWEEN = "\n--\n"
 _PLAN_TOOLS = ("todowrite", "todo_write", "update_plan")
 _SECTION_TOKENS = 20
+_MOST_REFS = 5
+_LEAST_CLIP = 500
+"""Tokens. A message is cut shorter than this only in a very small budget."""
 
 WRAPPER_TOKENS = 90
 """A bound on what `wrap` adds."""
-FILES_TOKENS = 35
 INDEX_TOKENS = 25
 
 
@@ -55,8 +58,13 @@ def summary_section(summary: Summary | None, budget: int, tokens: TokenCounter) 
 
 
 def user_section(messages: Sequence[str], budget: int, tokens: TokenCounter) -> str:
-    """The user's words. The first message, which usually states the task, counts as the newest but one."""
-    kept = _choose(list(dict.fromkeys([*messages[-1:], *messages[:1], *reversed(messages)])), budget, tokens)
+    """The user's words: the last message, the first, which usually states the task, and then the newest first.
+
+    A message that stands wholly in tags comes after all others, as it may be a notice of a client that we do not know.
+    """
+    newest_first = [*messages[-1:], *messages[:1], *reversed(messages)]
+    preferred = sorted(dict.fromkeys(newest_first), key=lambda text: text.startswith("<") and text.endswith(">"))
+    kept = _choose(preferred, budget, tokens)
     in_order = reversed(dict.fromkeys(reversed(messages)))  # of repeats, the last one stands
     text = _BETWEEN.join(kept[message] for message in in_order if message in kept)
     return _section("user_messages", text, "oldest first")
@@ -66,12 +74,24 @@ def rules_section(rules: str) -> str:
     return _section("project_rules", rules, "sent with the first message")
 
 
-def assistant_section(items: Sequence[Item], budget: int, tokens: TokenCounter) -> str:
-    """Stands in for a summary when no model could write one."""
-    said = [item.text for item in items if item.role == "assistant" and item.text.strip()]
-    kept = _choose(list(dict.fromkeys(reversed(said))), budget, tokens)
-    text = _BETWEEN.join(reversed(kept.values()))
-    return _section("assistant_messages", text, "the latest, oldest first; no summary could be written")
+def assistant_section(turns: Sequence[str], budget: int, tokens: TokenCounter) -> str:
+    """The dropped turns that no summary has read, as text."""
+    kept = _choose(list(dict.fromkeys(reversed(turns))), budget, tokens)
+    return _section("assistant_messages", _BETWEEN.join(reversed(kept.values())), "the latest, oldest first")
+
+
+def size_of_all(texts: Sequence[str], tokens: TokenCounter) -> int:
+    """The budget in which a section holds all of these texts whole."""
+    return sum(tokens.count(text) + tokens.count(_BETWEEN) for text in set(texts)) + _SECTION_TOKENS * bool(texts)
+
+
+def attachments_section(dropped: Mapping[str, Item]) -> str:
+    """The pictures, recordings and files of dropped items, which are given by their refs."""
+    kinds = Counter(media.partition(":")[0] for item in dropped.values() for media in item.media)
+    refs = [ref for ref, item in dropped.items() if item.media]
+    counts = ", ".join(f"{kind}: {count}" for kind, count in kinds.items())
+    text = f"{counts}; the last in {' '.join(refs[-_MOST_REFS:])}" if refs else ""
+    return _section("removed_attachments", text, "you can no longer see these")
 
 
 def plan_section(items: Sequence[Item], budget: int, tokens: TokenCounter) -> str:
@@ -79,11 +99,6 @@ def plan_section(items: Sequence[Item], budget: int, tokens: TokenCounter) -> st
     calls = (call for item in reversed(items) for call in reversed(item.calls))
     plan = next((call.arguments for call in calls if call.name.lower() in _PLAN_TOOLS), "")
     return _section("task_list", "".join(_choose([plan], budget, tokens).values()), "as last written")
-
-
-def files_section(excerpts: str, later_calls: int) -> str:
-    applied = f" up to the first {later_calls} tool calls below" if later_calls else ""
-    return _section("files", excerpts, f"earlier tool output, oldest first, with the edits{applied} applied")
 
 
 def index_section(listing: str) -> str:
@@ -94,7 +109,14 @@ def _choose(texts: Sequence[str], budget: int, tokens: TokenCounter) -> dict[str
     """Texts in order of preference, each with what is kept of it. Long ones are clipped before any is left out."""
     budget -= _SECTION_TOKENS
     gap = tokens.count(_BETWEEN)
-    cap = max(level([tokens.count(text) + gap for text in texts], budget), budget // 6, 2 * _SECTION_TOKENS) - gap
+    cap = (
+        max(
+            level([tokens.count(text) + gap for text in texts], budget),
+            min(budget // 6, _LEAST_CLIP),
+            2 * _SECTION_TOKENS,
+        )
+        - gap
+    )
     kept: dict[str, str] = {}
     for text in filter(None, texts):
         if (cost := min(tokens.count(text), cap) + gap) <= budget:

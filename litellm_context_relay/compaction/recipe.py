@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.events.event import CompactionDetails
+from litellm_context_relay.sessions.covered import Covered
 from litellm_context_relay.summary import Summary
 from litellm_context_relay.wire import Conversation, assistant_item, rewrite_item, user_item, without_cache_marks
 from litellm_context_relay.wire.tools import with_short_descriptions
@@ -21,7 +22,7 @@ _ACKNOWLEDGEMENT = "Noted."
 
 
 class Rewrite(BaseModel):
-    """New text for parts of one item. Calls and results go by position, because a digest ignores their ids."""
+    """New text for parts of one item. Results go by position, because a digest ignores their ids."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -29,6 +30,7 @@ class Rewrite(BaseModel):
     digest: str
     text: str | None = None
     arguments: tuple[str | None, ...] = ()
+    """Only release 0.1 wrote these. They are ignored, since a model would copy the marks in them into its next call."""
     results: tuple[str | None, ...] = ()
     drop_media: bool = False
 
@@ -37,12 +39,8 @@ class Rewrite(BaseModel):
 
     def raw(self, conv: Conversation) -> Json:
         item = conv.items[conv.lead + self.at]
-        arguments = {call.id: new for call, new in zip(item.calls, self.arguments, strict=False) if new is not None}
         results = {old.call_id: new for old, new in zip(item.results, self.results, strict=False) if new is not None}
-        raw = rewrite_item(
-            conv.api, item, text=self.text, arguments=arguments, results=results, drop_media=self.drop_media
-        )
-        return without_cache_marks(raw) if item.marks_cache else raw
+        return rewrite_item(conv.api, item, text=self.text, results=results, drop_media=self.drop_media)
 
 
 class Recipe(BaseModel):
@@ -65,6 +63,10 @@ class Recipe(BaseModel):
     """A model has read the items before this."""
     tool_characters: NonNegativeInt = 0
     """The length to which tool descriptions are cut, or 0 if they stay whole."""
+    reserve: NonNegativeInt = 0
+    """The tokens that must stay free for recall's passages. With fewer, the history is compacted again."""
+    messages: Covered | None = None
+    """The items before `covers`, so that a request which continues them in another form can have the summary."""
 
     def suits(self, conv: Conversation) -> bool:
         """Whether it gives a valid request for `conv`, which may have branched right after the covered items."""
@@ -98,8 +100,8 @@ class Recipe(BaseModel):
 
     def variant(self, conv: Conversation) -> str:
         """A digest of the changes that `apply` makes to `conv`."""
-        rewrites = [(r.at, r.text, r.arguments, r.results, r.drop_media) for r in self.rewrites if r.matches(conv)]
-        tools = [self.tool_characters] if self.tool_characters else []  # earlier releases' digests stay as they were
+        rewrites = [(r.at, r.text, r.results, r.drop_media) for r in self.rewrites if r.matches(conv)]
+        tools = [self.tool_characters] if self.tool_characters else []
         changes = json.dumps([self.start, self.pinned, self.notes, rewrites, *tools])
         return hashlib.sha256(changes.encode()).hexdigest()[:16]
 

@@ -18,6 +18,7 @@ from litellm_context_relay.core.records import Scope
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.events.event import CompactionDetails
+from litellm_context_relay.sessions.covered import Covered
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.budget import time_budget
 from litellm_context_relay.store.client import RedisClient
@@ -69,6 +70,21 @@ class _Request:
     before: int
     whole_window: bool
     ahead: bool
+    passages: int
+    continues: Callable[[Covered], bool] | None
+
+
+def _summary_for(request: _Request, cached: CachedRecipe | None) -> tuple[Summary | None, int]:
+    """An earlier recipe's summary if the request may have it, and how many of the request's items it has read."""
+    if cached is None:
+        return None, 0
+    conv, recipe, messages = request.conv, cached.recipe, cached.recipe.messages
+    if cached.opens(conv):
+        return recipe.summary, recipe.summarised
+    if not (messages and request.continues and request.continues(messages)):
+        return None, 0
+    slid_out = 0 if messages.opens(conv) else messages.count - messages.still_sent(conv)
+    return recipe.summary, max(recipe.summarised - slid_out, 0)
 
 
 class Compactions:
@@ -101,17 +117,24 @@ class Compactions:
         stay: bool = False,
         whole_window: bool = False,
         ahead: bool = False,
+        reserved: int = 0,
+        passages: int = 0,
+        continues: Callable[[Covered], bool] | None = None,
     ) -> Compacted:
         """`conv` in at most `limit` tokens. Raises CannotFit before any model is called.
 
         `ttl` 0 keeps the result off Redis. `stay` uses the compaction that `pointer` names even if all of `conv` fits.
         `whole_window` is for a client's own compaction request: see `is_client_compaction`.
         `ahead` is for a move that is yet to come. It raises CannotFit rather than settle for less for lack of time.
+        A compaction leaves `reserved` tokens free, and as much of `passages` as the parts that matter more allow.
+        `continues` says whether `conv` continues some messages. It then gets their summary, even if it lacks some of them.
         """
-        before = await in_thread(self._measure, conv, limit, whole_window)
+        before = await in_thread(self._measure, conv, limit, reserved, whole_window)
         if before <= limit and (whole_window or not stay):
             return Compacted(conv, before, before, pointer or "" if whole_window else "")
-        request = _Request(scope, conv, window, limit, summariser, ttl, before, whole_window, ahead)
+        request = _Request(
+            scope, conv, window, limit - reserved, summariser, ttl, before, whole_window, ahead, passages, continues
+        )
         pointed = await self._cache.pointed_at(scope, conv, pointer, ttl)
         if whole_window:
             return replace(await self._for_client(request, pointed), pointer=pointer or "", fresh=True)
@@ -151,10 +174,10 @@ class Compactions:
         if not task.cancelled() and (error := task.exception()) and not isinstance(error, CannotFit):
             report_internal_error("compacting a history", error, address.combo)
 
-    def _measure(self, conv: Conversation, limit: int, whole_window: bool) -> int:
+    def _measure(self, conv: Conversation, limit: int, reserved: int, whole_window: bool) -> int:
         if (size := conv.total(self._tokens)) > limit:
-            may_be_refused = not whole_window and required_size(conv, self._tokens) > limit
-            if may_be_refused and (least := floor(conv, self._tokens)) > limit:
+            may_be_refused = not whole_window and required_size(conv, self._tokens) > limit - reserved
+            if may_be_refused and (least := floor(conv, self._tokens)) > limit - reserved:
                 raise CannotFit(least)
             conv.prefix(len(conv.items))  # hashed here, off the event loop
         return size
@@ -162,7 +185,9 @@ class Compactions:
     async def _reuse(
         self, request: _Request, cached: CachedRecipe | None, *, any_window: bool = False
     ) -> Compacted | None:
-        if cached is None or not (any_window or cached.recipe.window >= request.window * _SIMILAR_WINDOW):
+        if cached is None or not cached.opens(request.conv):
+            return None
+        if not any_window and cached.recipe.window < request.window * _SIMILAR_WINDOW:
             return None
         if compacted := await in_thread(self._applied, request, cached.recipe, cached.pointer):
             await self._cache.keep(request.scope, cached, request.ttl)
@@ -174,7 +199,7 @@ class Compactions:
         if not recipe.suits(conv):
             return None
         result = recipe.apply(conv)
-        if (after := result.total(self._tokens)) > request.limit:
+        if (after := result.total(self._tokens)) > request.limit - recipe.reserve * bool(request.passages):
             return None
         return Compacted(
             result,
@@ -245,24 +270,28 @@ class Compactions:
 
     async def _run_ladder(self, request: _Request, *earlier: CachedRecipe | None) -> Recipe:
         """The first rung that fits. It builds on whichever of `earlier` has summarised the most."""
-        base = max((each.recipe for each in earlier if each), key=lambda recipe: recipe.summarised, default=None)
+        summary, summarised = max(
+            (_summary_for(request, each) for each in earlier), key=lambda found: (found[1], bool(found[0]))
+        )
         ladder = await in_thread(
             Ladder,
             request.conv,
             self._tokens,
             window=request.window,
             limit=request.limit,
-            base=base,
+            earlier=summary,
+            summarised=summarised,
+            passages=request.passages,
             whole_window=request.whole_window,
         )
-        recipe = await in_thread(ladder.with_tools_cut)
-        if not recipe and not request.whole_window:  # a mask would leave output out of the client's summary unread
-            recipe = await in_thread(ladder.masked)
+        # A mask would leave output out of the client's own summary unread.
+        masks_first = not (request.whole_window or ladder.is_summary_due)
+        recipe = await in_thread(lambda: ladder.with_tools_cut() or (ladder.masked() if masks_first else None))
         if recipe:
             return recipe
         if ladder.unread and (summary := await self._summary(request, ladder.unread, ladder.earlier)):
             return await in_thread(ladder.summarised, summary)
-        return await in_thread(lambda: ladder.masked(without_files=True) or ladder.continued())
+        return await in_thread(lambda: (None if masks_first else ladder.masked()) or ladder.continued())
 
     async def _summary(self, request: _Request, items: Sequence[Item], earlier: Summary | None) -> Summary | None:
         try:

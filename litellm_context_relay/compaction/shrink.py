@@ -1,62 +1,71 @@
-"""Two ways to make an item smaller: mask its old tool traffic, or clip the middle of whatever is oversized."""
+"""Two ways to make an item smaller: mask its tool results, or clip the middle of whatever is oversized.
 
-import json
+Neither touches a call's arguments, because a model would copy the mark from there into its next call.
+"""
+
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from litellm_context_relay.compaction import marks
 from litellm_context_relay.compaction.recipe import Rewrite
 from litellm_context_relay.compaction.refs import ref_of
-from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.core.tokens import TokenCounter
-from litellm_context_relay.summary.instructions import Instructions, plan_in
-from litellm_context_relay.summary.transcript import shorten
+from litellm_context_relay.summary.instructions import Instructions
 from litellm_context_relay.wire import Conversation, read
 from litellm_context_relay.wire.parameters import HISTORY_FIELD
+from litellm_context_relay.wire.tools import tools_loaded_by
 
-_SHORT_ARGUMENT = 120
-_MASKED_ARGUMENTS = 800
 _LEAST_CLIP = 8
 
 
-def mask(conv: Conversation, index: int, instructions: Instructions, tokens: TokenCounter) -> Rewrite | None:
-    """What was said stays whole, and so do instructions, and short results and arguments, such as paths."""
+class Form(NamedTuple):
+    """An item as it is sent: its size in tokens, and its rewrite unless it is whole."""
+
+    size: int
+    rewrite: Rewrite | None = None
+
+
+def whole(conv: Conversation, index: int, tokens: TokenCounter) -> Form:
+    return Form(conv.size(tokens, index, index + 1))
+
+
+def masked(conv: Conversation, index: int, instructions: Instructions, tokens: TokenCounter) -> Form:
+    """What was said stays whole, and so do instructions and short results."""
     item = conv.items[index]
-    arguments = tuple(
-        None if plan_in(call) else _masked_arguments(call.arguments, ref_of(conv, index)) for call in item.calls
-    )
     results = tuple(
         marks.removed(result, ref_of(conv, index, number), tokens)
         if len(result.text) > marks.SHORT_RESULT and (index, number) not in instructions
         else None
         for number, result in enumerate(item.results)
     )
-    drop_media = bool(item.media and item.results) and index != conv.last_typed
-    if not (any(arguments) or any(results) or drop_media):
-        return None
-    at, digest = index - conv.lead, conv.digest(index)
-    return Rewrite(at=at, digest=digest, arguments=arguments, results=results, drop_media=drop_media)
+    return _form(conv, index, tokens, None, results, drop_media=bool(item.results))
 
 
-def _masked_arguments(arguments: str, ref: str) -> str | None:
-    if len(arguments) <= 2 * _SHORT_ARGUMENT:
-        return None
-    return shorten(_with_strings_cut(arguments, _SHORT_ARGUMENT, ref), _MASKED_ARGUMENTS, ref)
+def clipped(conv: Conversation, indices: range, budget: int, tokens: TokenCounter) -> dict[int, Form]:
+    """Those items with their largest parts clipped, but never the user's last typed words.
+
+    They are over `budget` if the excess is in what cannot be clipped, such as thinking or a call.
+    """
+    forms = {at: whole(conv, at, tokens) for at in indices}
+    if (size := total(forms)) <= budget:
+        return forms
+    said = (conv.items[at].text for at in indices if at != conv.last_typed)
+    parts = [*map(tokens.count, said), *(tokens.count(each.text) for at in indices for each in conv.items[at].results)]
+    drop_media = size - sum(parts) > budget * 0.8
+
+    def capped(cap: int) -> dict[int, Form]:
+        return {at: _clip(conv, at, cap, tokens, drop_media) for at in indices}
+
+    room = budget - (total(capped(sum(parts))) - sum(parts))
+    for _ in range(4):  # escaping can add to a clipped text
+        if (size := total(forms := capped(max(_LEAST_CLIP, level(parts, room))))) <= budget:
+            break
+        room -= max(size - budget, room // 10)
+    return forms
 
 
-def _with_strings_cut(arguments: str, characters: int, ref: str) -> str:
-    """JSON keeps its shape. If a later cut breaks it, `rewrite_item` wraps it in an object."""
-
-    def cut(value: object) -> object:
-        if isinstance(value, dict):
-            return {key: cut(each) for key, each in value.items()}
-        if isinstance(value, list):
-            return [cut(each) for each in value]
-        return shorten(value, characters, ref) if isinstance(value, str) else value
-
-    try:
-        return json.dumps(cut(json.loads(arguments)), ensure_ascii=False)
-    except (ValueError, RecursionError):
-        return shorten(arguments, characters, ref)
+def total(forms: dict[int, Form]) -> int:
+    return sum(form.size for form in forms.values())
 
 
 def level(sizes: Sequence[int], budget: int) -> int:
@@ -68,62 +77,36 @@ def level(sizes: Sequence[int], budget: int) -> int:
     return max(sizes, default=0)
 
 
-def size_of(api: Api, raws: list[Json], tokens: TokenCounter) -> int:
-    return read(api, {HISTORY_FIELD[api]: raws}).size(tokens)
-
-
-def clip_turn(conv: Conversation, start: int, budget: int, tokens: TokenCounter) -> tuple[list[Rewrite], int]:
-    """Clips the largest parts of `items[start:]`, but never the user's last typed words. Also gives the new size.
-
-    That size is over `budget` if the excess is in what cannot be clipped, such as thinking.
-    """
-    indices = range(start, len(conv.items))
-    if (size := conv.size(tokens, start)) <= budget:
-        return [], size
-    parts = [tokens.count(text) for at in indices for text in _clippable(conv, at)]
-
-    def capped(cap: int, drop_media: bool) -> tuple[list[Rewrite], int]:
-        rewrites = [rewrite for at in indices if (rewrite := _clip(conv, at, cap, tokens, drop_media))]
-        changed = {conv.lead + rewrite.at: rewrite.raw(conv) for rewrite in rewrites}
-        return rewrites, size_of(conv.api, [changed.get(at, conv.items[at].raw) for at in indices], tokens)
-
-    drop_media = size - sum(parts) > budget * 0.8
-    room = budget - (capped(max(parts), drop_media)[1] - sum(parts))
-    for _ in range(4):  # escaping can add to a clipped text
-        rewrites, size = capped(max(_LEAST_CLIP, level(parts, room)), drop_media)
-        if size <= budget:
-            break
-        room -= max(size - budget, room // 10)
-    return rewrites, size
-
-
-def _clippable(conv: Conversation, index: int) -> list[str]:
-    item = conv.items[index]
-    text = "" if index == conv.last_typed else item.text
-    return [text, *(call.arguments for call in item.calls), *(result.text for result in item.results)]
-
-
-def _clip(conv: Conversation, index: int, cap: int, tokens: TokenCounter, drop_media: bool) -> Rewrite | None:
-    item = conv.items[index]
-
-    def clipped(text: str, result: int | None = None) -> str | None:
+def _clip(conv: Conversation, index: int, cap: int, tokens: TokenCounter, drop_media: bool) -> Form:
+    def cut(text: str, result: int | None = None) -> str | None:
         return marks.clipped(text, ref_of(conv, index, result), cap, tokens) if tokens.count(text) > cap else None
 
-    text = None if index == conv.last_typed else clipped(item.text)
-    arguments = tuple(_clipped_arguments(call.arguments, ref_of(conv, index), cap, tokens) for call in item.calls)
-    results = tuple(clipped(result.text, number) for number, result in enumerate(item.results))
+    item = conv.items[index]
+    results = tuple(cut(result.text, number) for number, result in enumerate(item.results))
+    return _form(conv, index, tokens, None if index == conv.last_typed else cut(item.text), results, drop_media)
+
+
+def _form(
+    conv: Conversation,
+    index: int,
+    tokens: TokenCounter,
+    text: str | None,
+    results: tuple[str | None, ...],
+    drop_media: bool,
+) -> Form:
+    """The item with these changes, where they make it smaller. The result of a tool search is never changed."""
+    item, unchanged = conv.items[index], whole(conv, index, tokens)
     drop_media = drop_media and bool(item.media) and index != conv.last_typed
-    if not (text or any(arguments) or any(results) or drop_media):
-        return None
-    at, digest = index - conv.lead, conv.digest(index)
-    return Rewrite(at=at, digest=digest, text=text, arguments=arguments, results=results, drop_media=drop_media)
+    if tools_loaded_by(item.raw):
+        results = tuple(None if _loads_tools(old.text) else new for old, new in zip(item.results, results, strict=True))
+    if not (text or any(results) or drop_media):
+        return unchanged
+    rewrite = Rewrite(
+        at=index - conv.lead, digest=conv.digest(index), text=text, results=results, drop_media=drop_media
+    )
+    size = read(conv.api, {HISTORY_FIELD[conv.api]: [rewrite.raw(conv)]}).size(tokens)
+    return Form(size, rewrite) if size < unchanged.size else unchanged
 
 
-def _clipped_arguments(arguments: str, ref: str, cap: int, tokens: TokenCounter) -> str | None:
-    if (size := tokens.count(arguments)) <= cap:
-        return None
-    characters = len(arguments) * cap // size
-    for share in (0.8, 0.4, 0.1):
-        if tokens.count(shorter := _with_strings_cut(arguments, int(characters * share), ref)) <= cap:
-            return shorter
-    return tokens.clip(arguments, cap)
+def _loads_tools(result: str) -> bool:
+    return '"tool_reference"' in result or '"tool_search_output"' in result

@@ -5,99 +5,90 @@ from collections.abc import Sequence
 
 from litellm_context_relay.compaction.refs import resolve_ref
 from litellm_context_relay.core.tokens import TokenCounter
-from litellm_context_relay.recall.passages import Passage, choose, opening
-from litellm_context_relay.recall.search import Found, search
-from litellm_context_relay.recall.sources import Archive, Source
-from litellm_context_relay.sessions.thread import Lookup
+from litellm_context_relay.recall.passages import choose, render, render_texts
+from litellm_context_relay.recall.search import search
+from litellm_context_relay.recall.sources import Archive, Passage
+from litellm_context_relay.recall.words import terms_of
+from litellm_context_relay.sessions.thread import RecallCall
 from litellm_context_relay.wire.tools import tool_definitions
-from litellm_context_relay.wire.values import as_text
+from litellm_context_relay.wire.values import as_text, without
 
 USAGE = (
     'Give "query", a few distinctive words that stand in the text you need, such as names or part of an error; '
     'or "ref", from a mark such as [removed: ref m12], or the name of a tool.'
 )
-_HEADING = "Earlier text, newest first. It may have changed since."
-_FOOTNOTE_TOKENS = 60
+_FOOTNOTE_TOKENS = 40
 _REFS_NAMED = 4
+_MOST_CHARACTERS_A_TOKEN = 10
 
 
-def answer(lookup: Lookup, archive: Archive, stop: int, tokens: TokenCounter) -> str:
-    """Reads the items before `stop` only, so later turns get the same text. It takes at most `lookup.tokens`."""
-    return tokens.clip(_Answer(archive, stop, lookup.tokens, tokens).to(lookup.query, lookup.ref), lookup.tokens)
+def answer(call: RecallCall, archive: Archive, stop: int, tokens: TokenCounter) -> str:
+    """Reads only the first `stop` items past the leading ones, so later turns get the same text. It takes at most `call.tokens`."""
+    return tokens.clip(_answer(call, archive, stop, tokens) if call.query or call.ref else USAGE, call.tokens)
 
 
-class _Answer:
-    """Writes one answer, within the room that its heading and footnote leave."""
-
-    def __init__(self, archive: Archive, stop: int, budget: int, tokens: TokenCounter) -> None:
-        self._archive, self._stop, self._tokens = archive, stop, tokens
-        self._room = budget - _FOOTNOTE_TOKENS - tokens.count(_HEADING)
-
-    def to(self, query: str, ref: str) -> str:
-        """Models mix up the two fields, so each is also tried as the other."""
-        if not (query or ref):
-            return USAGE
-        name, offset = _split(ref or query)
-        is_ref = bool(ref) or re.fullmatch(r"m[\d.]+", name)
-        if is_ref and (sources := self._named(name)) is not None:
-            if ref and query and (found := search(query, sources)).matches:
-                return self._of_matches(found, whole=True)
-            return self._from_offset(name, sources, offset)
-        sources, whole = self._archive.newest(self._stop)
-        found = search(query or ref, sources)
-        unknown = "There is no such ref. " if ref else ""
-        if not found.matches:
-            return f"{unknown}Nothing in {'this' if whole else 'the newer part of this'} conversation matches. {USAGE}"
-        self._room -= self._tokens.count(unknown)
-        return unknown + self._of_matches(found, whole=whole)
-
-    def _named(self, name: str) -> list[Source] | None:
-        conv = self._archive.conv
-        if definition := tool_definitions(conv).get(name):
-            return _of_tool(name, definition)
-        place = resolve_ref(conv, name)
-        if place is None or place.index >= self._stop:
-            return None
-        return [source for source in self._archive.of_item(place.index) if place.result in (None, source.result)]
-
-    def _of_matches(self, found: Found, *, whole: bool) -> str:
-        passages = choose(found.matches, self._room, self._tokens)
-        others = [match.source.ref for match in found.matches if not any(each.holds(match) for each in passages)]
-        notes = [f"Not found: {' '.join(found.absent)[:60]}."] if found.absent else []
-        if refs := list(dict.fromkeys(others)):
-            more = f" and {len(refs) - _REFS_NAMED} more" if len(refs) > _REFS_NAMED else ""
-            notes.append(f"Left out: weaker or repeated matches in {', '.join(refs[:_REFS_NAMED])}{more}.")
-        else:
-            notes.append("No other match was left out.")
-        notes += [] if whole else ["The oldest part of the conversation was not searched."]
-        # Within one call, the origins put an edit's new text before its old.
-        passages.sort(key=lambda passage: (-passage.source.index, passage.source.origin, passage.start))
-        return "\n".join([_HEADING, *map(Passage.render, passages), " ".join(notes)])
-
-    def _from_offset(self, name: str, sources: Sequence[Source], offset: int) -> str:
-        """The sources as one long text, from `offset` on, and how to ask for the rest."""
-        shown, room, before = [], self._room, 0
-        for source in sources:
-            if (start := max(offset - before, 0)) < len(source.text):
-                passage = opening(source, start, room, self._tokens)
-                shown += [passage.render()] if passage else []
-                if passage is None or passage.end < len(source.text):
-                    done = before + (passage.end if passage else start)
-                    left = sum(len(each.text) for each in sources) - done
-                    rest = f'Left out: {left:,} more characters. Go on with ref "{name}@{done}", or add a query.'
-                    return "\n".join([*shown, rest])
-                room -= self._tokens.count(shown[-1]) + 1
-            before += len(source.text)
-        return "\n".join(shown) or "That ref holds no more text. Pictures and files cannot be recalled."
+def _answer(call: RecallCall, archive: Archive, stop: int, tokens: TokenCounter) -> str:
+    """Models mix up the two fields, so each is also tried as the other."""
+    conv, room, query = (
+        archive.conv,
+        call.tokens - _FOOTNOTE_TOKENS,
+        dict.fromkeys(terms_of(call.query or call.ref), 1.0),
+    )
+    # `m12@3000` is m12 from its 3000th character on.
+    name, _, after = (call.ref or call.query).strip("\"'`[] ").partition("@")
+    offset = int(after) if re.fullmatch(r"[0-9]{1,9}", after) else 0
+    if call.ref and (tool := tool_definitions(conv).get(name)):
+        parts = [("description", as_text(tool.get("description"))), ("form", as_text(without(tool, "description")))]
+        return _from_offset(name, parts, offset, room, tokens)
+    place = resolve_ref(conv, name) if call.ref or re.fullmatch(r"m[\d.]+", name) else None
+    if place and (item := place.index - conv.lead) < stop:
+        sources = {at: each for at, each in enumerate(archive.of_item(item)) if place.result in (None, each.result)}
+        if (
+            call.ref
+            and call.query
+            and (ranked := [each for each in search(query, archive, [item]) if each.source in sources])
+        ):
+            return _of_matches(ranked, archive, room, tokens)
+        parts = [(archive.label(Passage(item, at, 0, 0)), source.text) for at, source in sources.items()]
+        return _from_offset(name, parts, offset, room, tokens)
+    unknown, ranked = "There is no such ref. " if call.ref else "", search(query, archive, range(stop))
+    return unknown + (
+        _of_matches(ranked, archive, room, tokens) if ranked else f"Nothing in this conversation matches. {USAGE}"
+    )
 
 
-def _split(ref: str) -> tuple[str, int]:
-    """`m12@3000` is m12 from its 3000th character on."""
-    name, _, offset = ref.strip("\"'`[] ").partition("@")
-    return name, int(offset) if re.fullmatch(r"[0-9]{1,9}", offset) else 0
+def _of_matches(ranked: Sequence[Passage], archive: Archive, room: int, tokens: TokenCounter) -> str:
+    # The sort is stable, so one item's passages stay in their order.
+    passages = sorted(choose(ranked, archive, room, tokens), key=lambda passage: -passage.item)
+    shown = {passage.item for passage in passages}
+    others = [f"m{item}" for item in dict.fromkeys(passage.item for passage in ranked) if item not in shown]
+    more = " and others" if len(others) > _REFS_NAMED else ""
+    note = (
+        f"Left out: weaker or repeated matches in {', '.join(others[:_REFS_NAMED])}{more}."
+        if others
+        else "Nothing else matches."
+    )
+    return f"{render(passages, archive, 'newest')}\n{note} Give a ref to read all of its text."
 
 
-def _of_tool(name: str, definition: dict[str, object]) -> list[Source]:
-    fields = dict(definition)
-    description = as_text(fields.pop("description", ""))
-    return [Source(0, name, "description of the tool", description), Source(0, name, "its form", as_text(fields))]
+def _from_offset(name: str, parts: Sequence[tuple[str, str]], offset: int, room: int, tokens: TokenCounter) -> str:
+    """The labelled texts as one long text, as much as fits from `offset` on, and how to ask for the rest."""
+    total = sum(len(text) for _, text in parts)
+    if offset >= total:
+        return "That ref holds no more text. Pictures and files cannot be recalled."
+    length = min(room * _MOST_CHARACTERS_A_TOKEN, total - offset)
+    while True:
+        shown, before = [], 0
+        for label, text in parts:
+            piece = text[max(offset - before, 0) : max(offset + length - before, 0)]
+            shown += [(label, piece)] if piece else []
+            before += len(text)
+        if (size := tokens.count(rendered := render_texts(shown))) <= room or length == 1:
+            break
+        length = max(1, length * room * 19 // (size * 20))
+    left = total - offset - length
+    return rendered + (
+        f'\nLeft out: {left:,} more characters. Go on with ref "{name}@{offset + length}", or add a query.'
+        if left
+        else ""
+    )

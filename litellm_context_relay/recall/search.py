@@ -1,103 +1,118 @@
-"""Finds where the words of a query stand close together.
+"""Ranks the passages of a history for a query, by BM25. The same history and query give the same order on any worker.
 
-Nothing is indexed: a history is searched a few times at most, and one scan costs less than building an index would.
+Each item is cut into passages and indexed once, and kept for some minutes. A query is then one pass over their terms.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from array import array
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, pairwise
+from threading import Lock
+from typing import NamedTuple
 
-from litellm_context_relay.recall.sources import Source
-from litellm_context_relay.recall.words import stands_alone, words_of
+from cachetools import TTLCache, cached
 
-NEAR = 1200
-"""Words count as one match if they are within this many characters of one of them."""
-_MAX_PROBES = 12_000
-"""Bounds a search's work: how often the surroundings of one word are looked through for another."""
-_REPEATS_A_SIDE = 4
-_INSIDE_A_WORD, _OTHER_CASE, _FARTHEST = 0.5, 0.8, 0.8
-"""What is left of a word's worth inside a longer word, in another letter case, and at the edge of a match."""
-_OLDEST = 0.9
-"""What is left of a match's worth in the oldest source."""
+from litellm_context_relay.recall.sources import Archive, Passage
+from litellm_context_relay.recall.words import terms_of
 
+MAX_CHARACTERS = 10_000_000
+"""A search reads back from the newest item until it has read this much."""
 
-@dataclass(frozen=True, slots=True)
-class Match:
-    """A stretch of a source, from `start` to `end`, that holds words of the query."""
-
-    source: Source
-    at: int
-    """Where the word stands around which the others were found."""
-    start: int
-    end: int
-    score: float
+_PASSAGE = 900  # characters at most
+_LENGTH_WEIGHT = 0.4  # BM25's b
+_FADE = 0.8
+_LIFT = 1.0
+_HALF_AGE = 40_000  # characters
+_CACHED_BYTES, _CACHED_SECONDS, _ENTRY_BYTES = 128 << 20, 600, 400
 
 
-@dataclass(frozen=True, slots=True)
-class Found:
-    matches: list[Match]
-    """The best first."""
-    absent: list[str]
-    """The query's words that stand nowhere."""
+class _Entry(NamedTuple):
+    passage: Passage
+    terms: "array[int]"
+    is_message: bool
 
 
-def search(query: str, sources: Sequence[Source]) -> Found:
-    """`sources` are in the order newest first."""
-    counts = {word: [source.folded.count(word) for source in sources] for word in words_of(query)}
-    totals = {word: sum(each) for word, each in counts.items()}
-    stretches = sum(len(source.text) for source in sources) / NEAR + 1
-    weights = {
-        word: math.log(1 + stretches / totals[word]) for word in sorted(totals, key=totals.__getitem__) if totals[word]
-    }
-    # The rarest words come first, so the bound leaves out only places that hold nothing but common ones.
-    places = (
-        (age, at)
-        for word in weights
-        for age, count in enumerate(counts[word])
-        if count
-        for at in _positions(word, sources[age].folded, 0, len(sources[age].folded))
-    )
-    matches = [
-        _match_around(at, sources[age], query, weights, 1 - (1 - _OLDEST) * age / len(sources))
-        for age, at in islice(places, _MAX_PROBES // max(len(weights), 1))
+def search(query: Mapping[int, float], archive: Archive, items: Sequence[int], *, recency: float = 0) -> list[Passage]:
+    """The passages of those items that match, the best first. `query` has the weight of each term.
+
+    With `recency`, the newest text gains that share of the best match's score, and older text less and less.
+    """
+    entries = _newest_entries(archive, items)
+    scores, age = _with_surroundings(entries, _bm25(query, entries)), 0
+    for at, entry in enumerate(entries if recency else ()):
+        age += entry.passage.end - entry.passage.start
+        scores[at] += recency / (1 + age / _HALF_AGE)
+    best = sorted((at for at, score in enumerate(scores) if score), key=scores.__getitem__, reverse=True)
+    return [entries[at].passage for at in best]
+
+
+def _newest_entries(archive: Archive, items: Sequence[int]) -> list[_Entry]:
+    entries: list[_Entry] = []
+    left = MAX_CHARACTERS
+    for item in reversed(items):
+        own, characters = _index(archive, item)
+        entries += reversed(own)
+        if (left := left - characters) <= 0:
+            break
+    return entries
+
+
+def _bm25(query: Mapping[int, float], entries: list[_Entry]) -> list[float]:
+    """Each entry's score as a share of the best. Passages are short, so a term counts once in each."""
+    wanted = set(query)
+    found = [tuple(wanted.intersection(entry.terms)) for entry in entries]
+    spread = Counter(chain.from_iterable(found))
+    weights = {term: query[term] * math.log(1 + (len(found) - n + 0.5) / (n + 0.5)) for term, n in spread.items()}
+    usual = sum(len(entry.terms) for entry in entries) / max(len(entries), 1) or 1
+    # fsum gives the same result in any order, and the order of a set differs between processes.
+    scores = [
+        math.fsum(map(weights.__getitem__, terms)) / (1 - _LENGTH_WEIGHT + _LENGTH_WEIGHT * len(entry.terms) / usual)
+        for terms, entry in zip(found, entries, strict=True)
     ]
-    return Found(sorted(matches, key=lambda match: -match.score), _absent(query, totals))
+    best = max(scores, default=0) or 1
+    return [score / best for score in scores]
 
 
-def _absent(query: str, totals: dict[str, int]) -> list[str]:
-    counts = {typed: [totals[word] for word in words_of(typed) if word in totals] for typed in query.split()}
-    return [typed for typed, found in counts.items() if found and not any(found)]
+def _with_surroundings(entries: list[_Entry], scores: list[float]) -> list[float]:
+    """An answer stands beside its question, and an edit quotes the lines round a name. So a match lifts what is near it."""
+    # All messages are one text in this sense, and each tool result or argument is another.
+    texts = [entry.is_message or entry.passage[:2] for entry in entries]
+    near = list(scores)
+    for order in (range(len(near)), reversed(range(len(near)))):
+        for before, at in pairwise(order):
+            if texts[before] == texts[at]:
+                near[at] = max(near[at], near[before] * _FADE)
+    return [own + _LIFT * lift for own, lift in zip(scores, near, strict=True)]
 
 
-def _positions(word: str, text: str, start: int, end: int) -> Iterator[int]:
-    while (at := text.find(word, start, end)) >= 0:
-        yield at
-        start = at + len(word)
+def _bytes(indexed: tuple[list[_Entry], int]) -> int:
+    return sum(8 * len(entry.terms) + _ENTRY_BYTES for entry in indexed[0]) + _ENTRY_BYTES
 
 
-def _match_around(at: int, source: Source, query: str, weights: dict[str, float], freshness: float) -> Match:
-    score, start, end = 0.0, at, at
-    for word, weight in weights.items():
-        worths = [(_worth(source, query, near, len(word), abs(near - at)), near) for near in _near(word, source, at)]
-        if worths:
-            worth, best = max(worths)
-            score, start, end = score + weight * worth, min(start, best), max(end, best + len(word))
-    return Match(source, at, start, end, score * freshness)
+def _history_up_to(archive: Archive, item: int) -> str:
+    return archive.conv.prefix(archive.conv.lead + item + 1)
 
 
-def _near(word: str, source: Source, at: int) -> Iterator[int]:
-    """The nearest few positions of `word` on each side of `at`."""
-    yield from islice(_positions(word, source.folded, at, at + NEAR + len(word)), _REPEATS_A_SIDE)
-    end = at + len(word) - 1
-    for _ in range(_REPEATS_A_SIDE):
-        if (end := source.folded.rfind(word, max(at - NEAR, 0), end)) < 0:
-            return
-        yield end
+@cached(TTLCache(_CACHED_BYTES, _CACHED_SECONDS, getsizeof=_bytes), _history_up_to, Lock())
+def _index(archive: Archive, item: int) -> tuple[list[_Entry], int]:
+    """An item's passages and its length. A passage is also found by its origin, such as the name of its file."""
+    entries, sources = [], archive.of_item(item)
+    for number, source in enumerate(sources):
+        origin = set() if source.is_message else terms_of(source.origin)
+        for start, end in _stretches(source.text[:MAX_CHARACTERS]):
+            terms = array("q", terms_of(source.text[start:end]) | origin)
+            entries.append(_Entry(Passage(item, number, start, end), terms, source.is_message))
+    return entries, sum(len(source.text) for source in sources)
 
 
-def _worth(source: Source, query: str, at: int, length: int, distance: int) -> float:
-    worth = 1 - (1 - _FARTHEST) * distance / NEAR
-    if not stands_alone(source.folded, at, at + length):
-        return worth * _INSIDE_A_WORD
-    return worth if source.text[at : at + length] in query else worth * _OTHER_CASE
+def _stretches(text: str) -> Iterator[tuple[int, int]]:
+    """Cuts after a line where it can, else after a sentence, else after a word."""
+    start = 0
+    while start < len(text):
+        end = min(start + _PASSAGE, len(text))
+        if end < len(text):
+            borders = (text.rfind(border, start + _PASSAGE // 3, end) for border in ("\n", ". ", "。", " "))
+            end = next((at + 1 for at in borders if at >= 0), end)
+        yield start, end
+        start = end

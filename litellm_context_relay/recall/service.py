@@ -1,20 +1,27 @@
-"""Recall for one turn: what earlier turns recalled, this turn's hidden rounds, and the room that all of it takes."""
+"""Recall for one turn: its passages and hidden rounds, what earlier turns recalled, and the room that all of it takes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from threading import Lock
+
+from cachetools import TTLCache, cached
 
 from litellm_context_relay.compaction.service import Compacted
-from litellm_context_relay.core.idle_cache import IdleCache
+from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.recall.answers import answer
 from litellm_context_relay.recall.items import Answered, round_items, with_earlier_calls
-from litellm_context_relay.recall.sources import Archive
+from litellm_context_relay.recall.newest_turn import passages_for
+from litellm_context_relay.recall.passages import render
+from litellm_context_relay.recall.sources import Archive, Passage
 from litellm_context_relay.recall.tool import arguments_of, definition, read_arguments, with_tool
-from litellm_context_relay.sessions.thread import Lookup, Recalled
+from litellm_context_relay.sessions.thread import RecallCall, Recalled
 from litellm_context_relay.wire import Conversation
+from litellm_context_relay.wire.edits import is_cached_to_its_end, last_input, with_text_after
 from litellm_context_relay.wire.joining import Round
 from litellm_context_relay.wire.tools import tool_definitions
 from litellm_context_relay.wire.values import as_text, digest_of
@@ -25,10 +32,16 @@ MAX_CALLS = 6
 MAX_STORED = 60
 """Calls that stay in view for one conversation."""
 
+_PASSAGES_SHARE, _PASSAGES_TOKENS = 0.6, 10_000
+"""The most that a request's passages take: of the window, and in all, since no prompt cache holds them."""
+_STAYING = 8
+"""Passages that stay on later turns add up, so they get one part in so many of that."""
+_MARGIN = 0.03
+"""Passages leave this share of the window free, since the provider's count may be above ours."""
 _CALL_SHARE, _CALL_TOKENS = 0.1, 4000
 _ROUND_SHARES = (0.2, 0.1, 0.1)
 """The most of the window that one answer takes, and that all answers of each round take."""
-_LEAST_TOKENS = 200
+_LEAST_TOKENS = 300
 _SHRINKING = (1, 2, 4, 8)
 """What the answers' sizes are divided by, one after the other, until they fit."""
 _FRAMING_TOKENS = 40
@@ -36,58 +49,59 @@ _FRAMING_TOKENS = 40
 _TOO_MANY = f"Not searched: at most {MAX_CALLS} calls at once."
 _LAST = "\nThat was the last search for now. Go on with what you have."
 
-_answers: IdleCache[tuple[str, str, Lookup], str] = IdleCache(500)
-"""By the digests of the history and the tools that were read, so that later turns need not search again."""
-
 
 @dataclass(frozen=True, slots=True)
 class Extended:
     """A compacted request with recall's part in it."""
 
     conversation: Conversation
-    tokens: int
+    tokens: int = 0
     """How many were added."""
-    offered: bool
-    variant: str
+    offered: bool = False
+    variant: str = ""
     """Names the form of what was added, since thinking is signed over the tools and the earlier text."""
 
 
-@dataclass(frozen=True, slots=True)
-class _Asked:
-    """A round of this turn, and what its calls ask for."""
-
-    round: Round
-    lookups: tuple[Lookup, ...]
-
-
 class Recall:
-    """Each attempt calls `rooms_wanted` and `extend`, each finished round `add`, and the turn's end `to_store`."""
+    """Each attempt calls `compact` and `extend`, each finished round `add`, and the turn's end `to_store`."""
 
-    def __init__(self, history: Conversation, stored: Sequence[Recalled], tokens: TokenCounter) -> None:
+    def __init__(
+        self, history: Conversation, stored: Sequence[Recalled], tokens: TokenCounter, *, has_tool: bool
+    ) -> None:
         """`history` is the request before its compaction, and `stored` what `to_store` gave on the last turn."""
-        self._history, self._tokens, self._archive = history, tokens, Archive(history)
-        self._earlier = [each for each in stored if self._is_from_this_history(each)]
-        self._in_view = self._earlier
-        self._asked: list[_Asked] = []
-        self._waiting: tuple[Lookup, ...] = ()
-        self._window, self._compaction, self._shrunk_by, self._offered = 0, "", 1, False
+        self._history, self._tokens, self._archive, self._has_tool = history, tokens, Archive(history), has_tool
+        self._count = len(history.items) - history.lead
+        self._earlier = [self._after_its_reply(each) for each in stored if self._is_from_this_history(each)]
+        self._in_view, self._own = self._earlier, list[Recalled]()
+        self._asked: list[tuple[Round, tuple[RecallCall, ...]]] = []
+        self._waiting: tuple[RecallCall, ...] = ()
+        self._first_choice: dict[str, list[Passage]] = {}
+        self._window, self._shrunk_by, self._offered = 0, 1, False
         self.calls = 0
         """How often the model has called the tool in this turn."""
 
-    async def rooms_wanted(self) -> list[int]:
-        """How many tokens a compaction should leave free: enough for everything, then less and less, down to none."""
-        tool = self._tokens.count(as_text(definition(self._history.api))) + 1
-        if not (self._earlier or self._asked):
-            return [tool, 0]
-        whole = await in_thread(self._size_of_answers)
-        return [*(tool + whole // divisor for divisor in _SHRINKING), tool, 0]
+    async def compact(self, fit: Callable[..., Awaitable[Compacted]], window: int) -> Compacted:
+        """Calls `fit` with the `reserved` and `passages` of `Compactions.fit`. Asks for less and less, so that recall never causes a refusal."""
+        self._window = window
+        tool = (self._tokens.count(as_text(definition(self._history.api))) + 1) * self._has_tool
+        recalled = await in_thread(self._size_of_recalled)
+        for reserved in dict.fromkeys([*(tool + recalled // divisor for divisor in _SHRINKING), tool]):
+            with suppress(CannotFit):
+                return await fit(reserved=reserved, passages=self._most_passages)
+        return await fit(passages=self._most_passages)
 
-    async def extend(self, fitted: Compacted, *, window: int, limit: int) -> Extended:
-        """Adds the tool, what is still in view and this turn's rounds: as much of that as fits `limit`."""
-        self._window, self._compaction = window, fitted.pointer
-        extended = await in_thread(self._extend, fitted, limit - fitted.after)
-        self._offered = extended.offered
-        return extended
+    async def extend(self, fitted: Compacted, limit: int, *, cached_whole: bool = False) -> Extended:
+        """Adds the tool, what is still in view, this turn's rounds and its passages: as much of that as fits `limit`.
+
+        `cached_whole` says that a cache mark will be put at the request's very end. The passages then stay on later turns.
+        """
+        cached_whole = cached_whole or is_cached_to_its_end(self._history)
+        return await in_thread(self._extend, fitted, limit - fitted.after, cached_whole)
+
+    def leave_out(self, fitted: Compacted) -> Extended:
+        """The request goes without any of recall's additions."""
+        self._in_view, self._own, self._offered = [], [], False
+        return Extended(fitted.conversation)
 
     def add(self, finished: Round) -> bool:
         """Takes a finished round, and says whether the model is to be called again."""
@@ -95,123 +109,170 @@ class Recall:
             return False
         self._offered = False
         self.calls += len(finished.hidden_calls)
-        calls = finished.hidden_calls[:MAX_CALLS]
-        share = min(_CALL_SHARE, _ROUND_SHARES[len(self._asked)] / len(calls))
+        arguments = [read_arguments(call.arguments) for call in finished.hidden_calls[:MAX_CALLS]]
+        share = min(_CALL_SHARE, _ROUND_SHARES[len(self._asked)] / len(arguments))
         budget = max(min(int(self._window * share), _CALL_TOKENS), _LEAST_TOKENS)
-        arguments = (read_arguments(call.arguments) for call in calls)
-        lookups = tuple(Lookup(query=query, ref=ref, tokens=budget) for query, ref in arguments)
+        calls = tuple(RecallCall(query=query, ref=ref, tokens=budget) for query, ref in arguments)
         if finished.awaits_client:
-            self._waiting = lookups
+            self._waiting = calls
         else:
-            self._asked.append(_Asked(finished, lookups))
+            self._asked.append((finished, calls))
         return not finished.awaits_client
 
-    def to_store(self) -> tuple[Recalled, ...]:
-        """The queries and refs that the next turn needs to show the same text again."""
-        asked = [_shrunk(lookup, self._shrunk_by) for each in self._asked for lookup in each.lookups]
-        stored = list(self._in_view)
-        if lookups := tuple(each for each in dict.fromkeys([*asked, *self._waiting]) if each.query or each.ref):
-            end = len(self._history.items)
-            stored.append(
-                Recalled(
-                    count=end - self._history.lead,
-                    prefix=self._history.prefix(end),
-                    compaction=self._compaction,
-                    lookups=lookups,
-                    answered=not self._waiting,
-                )
-            )
-        while sum(len(each.lookups) for each in stored) > MAX_STORED:
-            del stored[0]
-        return tuple(stored)
+    def to_store(self, *, queries: bool = True) -> tuple[Recalled, ...]:
+        """What the next turn needs to show the same text again: places in the history and, if allowed, the model's queries."""
+        asked = [_shrunk(call, self._shrunk_by) for _, calls in self._asked for call in calls]
+        calls = tuple(each for each in dict.fromkeys([*asked, *self._waiting]) if queries and (each.query or each.ref))
+        own = (each.model_copy(update={"lookups": calls, "answered": not self._waiting}) for each in self._own)
+        return (*(each for each in self._in_view if each.lookups or each.passages), *own)
+
+    @property
+    def _most_passages(self) -> int:
+        return min(int(self._window * _PASSAGES_SHARE), _PASSAGES_TOKENS)
 
     def _is_from_this_history(self, recalled: Recalled) -> bool:
         """It is not if the client has gone back, or is asking for that very reply again."""
         history, reply = self._history, self._history.lead + recalled.count
-        if not (recalled.lookups and history.lead < reply < len(history.items)):
-            return False
-        return history.items[reply].role == "assistant" and history.prefix(reply) == recalled.prefix
+        is_answered = 0 < recalled.count < self._count and history.items[reply].role == "assistant"
+        return is_answered and history.prefix(reply) == recalled.prefix
 
-    def _size_of_answers(self) -> int:
-        answers = [answered for each in self._earlier for answered in self._answers_of(each)]
-        size = sum(self._tokens.count(each.arguments) + self._tokens.count(each.text) for each in answers)
-        this_turn = self._history.with_items(self._rounds(1)).size(self._tokens)
-        return size + len(answers) * _FRAMING_TOKENS + this_turn
+    def _after_its_reply(self, recalled: Recalled) -> Recalled:
+        """A turn's passages stay only if thinking was signed over them, or the prompt cache holds them."""
+        is_signed = any(
+            blob.kind == "thinking" for blob in self._history.items[self._history.lead + recalled.count].blobs
+        )
+        return recalled if is_signed or recalled.cached else recalled.model_copy(update={"passages": ()})
 
-    def _extend(self, fitted: Compacted, room: int) -> Extended:
-        base, offered = fitted.conversation, len(self._asked) < MAX_ROUNDS
-        before, usual = base.total(self._tokens), self._still_in_view(fitted)
-        for earlier, shrunk_by in self._ways_to_fit(usual):
-            conv = base.with_items([*self._with_earlier(base, earlier), *self._rounds(shrunk_by)])
+    def _size_of_recalled(self) -> int:
+        texts = [each.arguments + each.text for recalled in self._earlier for each in self._answers_of(recalled)]
+        texts += [self._text_of(each) for each in self._earlier if each.passages]
+        this_turn = self._history.with_items(self._rounds(1)).size(self._tokens) if self._asked else 0
+        return sum(self._tokens.count(text) + _FRAMING_TOKENS for text in texts) + this_turn
+
+    def _extend(self, fitted: Compacted, room: int, cached_whole: bool) -> Extended:
+        base, offered = fitted.conversation, self._has_tool and len(self._asked) < MAX_ROUNDS
+        usual = self._still_in_view(fitted)
+
+        def with_all(recalled: list[Recalled], shrunk_by: int) -> tuple[Conversation, int]:
+            conv = base.with_items([*self._with_recalled(base, recalled), *self._rounds(shrunk_by)])
             conv = with_tool(conv) if offered else conv
-            if (added := conv.total(self._tokens) - before) <= room:
-                self._in_view, self._shrunk_by = earlier, shrunk_by
-                as_usual = offered and len(earlier) == len(usual) and not (self._asked and shrunk_by > 1)
-                variant = "recall" if as_usual else f"recall {offered} {len(earlier)} {shrunk_by}"
-                return Extended(conv, added, offered, variant)
-        self._in_view = []
-        return Extended(base, 0, offered=False, variant="")
+            return conv, conv.total(self._tokens) - fitted.after
+
+        for earlier, shrunk_by in self._ways_to_fit(usual, fitted.pointer):
+            conv, added = with_all(earlier, shrunk_by)
+            if added <= room:
+                break
+        else:
+            return self.leave_out(fitted)
+        passages = self._passages(fitted, earlier, room - added, cached_whole or self._history.signed_thinking)
+        is_as_before = len(earlier) == len(usual) and shrunk_by == 1 and passages == self._first_choice[fitted.pointer]
+        edition = (
+            usual[-1].edition
+            if usual and is_as_before
+            else digest_of(f"{self._count} {passages} {shrunk_by} {is_as_before}")[:12]
+        )
+        own = Recalled(
+            count=self._count,
+            prefix=self._history.prefix(len(self._history.items)),
+            compaction=fitted.pointer,
+            lookups=(),
+            passages=tuple(passages),
+            cached=cached_whole,
+            edition=edition,
+        )
+        conv, added = with_all([*earlier, own], shrunk_by)
+        self._in_view, self._own, self._shrunk_by, self._offered = earlier, [own], shrunk_by, offered
+        return Extended(conv, added, offered, f"recall {offered} {edition}")
+
+    def _passages(self, fitted: Compacted, earlier: list[Recalled], room: int, will_stay: bool) -> list[Passage]:
+        """Every round gets the first one's passages, unless the tool's answers need their room."""
+        first = self._first_choice.get(fitted.pointer)
+        if first is not None and self._size_of(first) <= room:
+            return first
+        budget = max(self._most_passages // _STAYING, _LEAST_TOKENS) if will_stay else self._most_passages
+        shown = [self._text_of(each) for each in earlier if each.passages]
+        passages = []
+        if last_input(fitted.conversation.items) is not None:
+            budget = min(budget, room - int(self._window * _MARGIN))
+            passages = passages_for(self._archive, fitted.conversation, shown, budget, self._tokens)
+        passages = passages if self._size_of(passages) <= room else []
+        self._first_choice.setdefault(fitted.pointer, passages)
+        return passages
+
+    def _size_of(self, passages: list[Passage]) -> int:
+        return self._tokens.count(render(passages, self._archive)) + _FRAMING_TOKENS if passages else 0
+
+    def _text_of(self, recalled: Recalled) -> str:
+        return render([Passage(*each) for each in recalled.passages], self._archive)
 
     def _still_in_view(self, fitted: Compacted) -> list[Recalled]:
         """A new compaction ends what was recalled under the old one, but not a call that has yet to be answered."""
-        return [
-            each
-            for each in self._earlier
-            if self._history.lead + each.count >= fitted.start
-            and (each.compaction == fitted.pointer or not each.answered)
-        ]
+        kept = (each for each in self._earlier if self._history.lead + each.count >= fitted.start)
+        return [each for each in kept if each.compaction == fitted.pointer or not each.answered]
 
-    def _ways_to_fit(self, usual: list[Recalled]) -> Iterator[tuple[list[Recalled], int]]:
+    def _ways_to_fit(self, usual: list[Recalled], pointer: str) -> Iterator[tuple[list[Recalled], int]]:
         """First what the model has read before gives way, then the answers that it is waiting for get shorter."""
-        unread = [each for each in usual if not each.answered]
-        yield [self._as_shown(each, 1) for each in usual], 1
+
+        def as_shown(recalled: Recalled, shrunk_by: int) -> Recalled:
+            calls = tuple(_shrunk(call, shrunk_by) for call in recalled.lookups if self._has_tool)
+            passages = recalled.passages if recalled.compaction == pointer else ()
+            return recalled.model_copy(
+                update={"compaction": pointer, "lookups": calls, "passages": passages, "answered": True}
+            )
+
+        if sum(len(each.lookups) for each in usual) <= MAX_STORED:
+            yield [as_shown(each, 1) for each in usual], 1
         for shrunk_by in _SHRINKING:
-            yield [self._as_shown(each, shrunk_by) for each in unread], shrunk_by
+            yield [as_shown(each, shrunk_by) for each in usual if not each.answered], shrunk_by
         yield [], _SHRINKING[-1]
 
-    def _as_shown(self, recalled: Recalled, shrunk_by: int) -> Recalled:
-        lookups = tuple(_shrunk(lookup, shrunk_by) for lookup in recalled.lookups)
-        return Recalled(count=recalled.count, prefix=recalled.prefix, compaction=self._compaction, lookups=lookups)
-
-    def _with_earlier(self, base: Conversation, earlier: list[Recalled]) -> list[Json]:
+    def _with_recalled(self, base: Conversation, recalled: list[Recalled]) -> list[Json]:
         """A compaction keeps the newest items one for one, so a place is counted from the end."""
-        raws: list[Json] = []
-        end = len(base.items)
-        for each in reversed(earlier):
-            start = len(base.items) - (len(self._history.items) - self._history.lead - each.count)
-            raws[:0] = with_earlier_calls(base.api, base.items[start:end], self._answers_of(each))
-            end = start
-        return [*(item.raw for item in base.items[:end]), *raws]
+        replies = [len(base.items) - (self._count - each.count) for each in recalled]
+        raws = [item.raw for item in base.items]
+        for each, reply in zip(recalled, replies, strict=True):
+            if each.passages and (at := last_input(base.items[:reply])) is not None:
+                raws[at] = with_text_after(base.api, raws[at], self._text_of(each))
+        items, end = base.with_items(raws).items, len(raws)
+        for each, reply in zip(reversed(recalled), reversed(replies), strict=True):
+            if each.lookups:
+                raws[reply:end], end = with_earlier_calls(base.api, items[reply:end], self._answers_of(each)), reply
+        return raws
 
     def _answers_of(self, recalled: Recalled) -> list[Answered]:
-        stop = self._history.lead + recalled.count
         # Nine letters and digits make an id that every provider takes.
         ids = (digest_of(f"{recalled.prefix} {number}")[:9] for number in range(len(recalled.lookups)))
-        return [self._answered(call_id, lookup, stop) for call_id, lookup in zip(ids, recalled.lookups, strict=True)]
+        return [
+            self._answered(call_id, call, recalled.count) for call_id, call in zip(ids, recalled.lookups, strict=True)
+        ]
 
     def _rounds(self, shrunk_by: int) -> list[Json]:
         raws: list[Json] = []
-        for number, asked in enumerate(self._asked, 1):
-            calls, stop, note = asked.round.hidden_calls, len(self._history.items), _LAST * (number == MAX_ROUNDS)
+        for number, (finished, calls) in enumerate(self._asked, 1):
+            made, note = finished.hidden_calls, _LAST * (number == MAX_ROUNDS)
             answers = [
-                self._answered(call.id, _shrunk(lookup, shrunk_by), stop, note)
-                for call, lookup in zip(calls, asked.lookups, strict=False)
+                self._answered(each.id, _shrunk(call, shrunk_by), self._count, note)
+                for each, call in zip(made, calls, strict=False)
             ]
-            answers += [Answered(call.id, "{}", _TOO_MANY) for call in calls[MAX_CALLS:]]
-            raws += round_items(self._history, asked.round.items, answers)
+            answers += [Answered(each.id, "{}", _TOO_MANY) for each in made[MAX_CALLS:]]
+            raws += round_items(self._history, finished.items, answers)
         return raws
 
-    def _answered(self, call_id: str, lookup: Lookup, stop: int, note: str = "") -> Answered:
-        key = (self._history.prefix(stop), self._tools_digest, lookup)
-        if (text := _answers.get(key)) is None:
-            _answers.put(key, text := answer(lookup, self._archive, stop, self._tokens))
-        return Answered(call_id, arguments_of(lookup.query, lookup.ref), text + note)
+    def _answered(self, call_id: str, call: RecallCall, stop: int, note: str = "") -> Answered:
+        read = self._history.prefix(self._history.lead + stop) + self._tools_digest
+        text = _cached_answer(read, call, self._archive, stop, self._tokens)
+        return Answered(call_id, arguments_of(call.query, call.ref), text + note)
 
     @cached_property
     def _tools_digest(self) -> str:
         return digest_of(as_text(tool_definitions(self._history)))
 
 
-def _shrunk(lookup: Lookup, by: int) -> Lookup:
-    tokens = max(lookup.tokens // by, min(lookup.tokens, _LEAST_TOKENS))
-    return Lookup(query=lookup.query, ref=lookup.ref, tokens=tokens)
+@cached(TTLCache(500, 600), key=lambda read, call, *_: (read, call), lock=Lock())
+def _cached_answer(read: str, call: RecallCall, archive: Archive, stop: int, tokens: TokenCounter) -> str:
+    """`read` is a digest of the history and the tools, so that later turns need not search again."""
+    return answer(call, archive, stop, tokens)
+
+
+def _shrunk(call: RecallCall, by: int) -> RecallCall:
+    return call.model_copy(update={"tokens": max(call.tokens // by, min(call.tokens, _LEAST_TOKENS))})

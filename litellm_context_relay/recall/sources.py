@@ -2,41 +2,36 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
 from litellm_context_relay.compaction.refs import ref_of
-from litellm_context_relay.recall.words import fold
-from litellm_context_relay.summary.arguments import arguments_of, commands_of, paths_of, strings_of, texts_of
-from litellm_context_relay.wire import Conversation, ToolCall
+from litellm_context_relay.summary.arguments import arguments_of, describe_call, strings_of, texts_of
+from litellm_context_relay.wire import Conversation
 
-MAX_CHARACTERS = 8_000_000
-MAX_SOURCES = 20_000
-"""A search reads back from the newest item until it has read either of these."""
-
-_PIECE = 250_000
 _SHORT = 200
-"""A one-line argument up to this length, such as a path or a command, also serves to tell calls apart."""
-_LABEL = 120
-_SPEAKERS = {"system": "system message", "assistant": "your message"}
+"""A call's one-line arguments up to this length are taken together."""
+_CALL_DISTANCE = 200
+"""How many items back a result's call is looked for."""
 
 
-@dataclass(frozen=True, eq=False)
-class Source:
-    """One text of a history: a message, a tool's result, or one argument of a call."""
+class Source(NamedTuple):
+    """One text of an item: a message, an attached document, a tool's result, or one argument of a call."""
 
-    index: int
-    """Of its item in the conversation."""
-    ref: str
+    text: str
     origin: str
     """In words, for the model."""
-    text: str
     result: int | None = None
-    """Which of the item's tool results it is from, if any."""
+    """Which of the item's tool results it is, if any."""
+    is_message: bool = False
 
-    @cached_property
-    def folded(self) -> str:
-        return fold(self.text)
+
+class Passage(NamedTuple):
+    """A stretch of one of an item's sources. `item` counts from the end of the leading items, as a ref does."""
+
+    item: int
+    source: int
+    start: int
+    end: int
 
 
 class Archive:
@@ -46,108 +41,64 @@ class Archive:
         self.conv = conv
         self._sources: dict[int, list[Source]] = {}
 
-    def newest(self, stop: int) -> tuple[list[Source], bool]:
-        """The sources of the items before `stop`, newest first, and whether those are all."""
-        found: list[Source] = []
-        characters = 0
-        for index in range(stop - 1, self.conv.lead - 1, -1):
-            for source in reversed(self.of_item(index)):
-                if characters > MAX_CHARACTERS or len(found) == MAX_SOURCES:
-                    return found, False
-                found.append(source)
-                characters += len(source.text)
-        return found, True
+    def of_item(self, item: int) -> list[Source]:
+        if item not in self._sources:
+            self._sources[item] = [each for each in self._read(self.conv.lead + item) if each.text.strip()]
+        return self._sources[item]
 
-    def of_item(self, index: int) -> list[Source]:
-        if index not in self._sources:
-            self._sources[index] = [piece for each in self._read(index) if each.text.strip() for piece in _pieces(each)]
-        return self._sources[index]
+    def text(self, passage: Passage) -> str:
+        return self.of_item(passage.item)[passage.source].text[passage.start : passage.end]
+
+    def label(self, passage: Passage) -> str:
+        source = self.of_item(passage.item)[passage.source]
+        return f"{ref_of(self.conv, self.conv.lead + passage.item, source.result)} {source.origin}"
 
     def _read(self, index: int) -> Iterator[Source]:
-        conv, item = self.conv, self.conv.items[index]
+        item = self.conv.items[index]
         for number, result in enumerate(item.results):
-            call = self._answered.get((index, result.call_id))
-            origin = f"result of {_label(call)}" if call else "tool result"
-            yield Source(index, ref_of(conv, index, number), origin, _unwrapped(result.text), number)
-        ref = ref_of(conv, index)
-        yield Source(index, ref, _SPEAKERS.get(item.role, "user message"), item.text)
+            # Some servers reuse ids, so a result belongs to the newest such call.
+            before = reversed(self.conv.items[max(index - _CALL_DISTANCE, 0) : index])
+            call = next((call for each in before for call in each.calls if call.id == result.call_id), None)
+            yield Source(_unwrapped(result.text), f"result of {describe_call(call) if call else 'a tool'}", number)
+        yield Source(item.text, "user" if item.role == "tool" else item.role, is_message=True)
         if item.role in ("user", "tool"):  # the model's own extra text is its thinking, which is not for quoting
-            yield Source(index, ref, "attachment", item.extra)
+            yield Source(item.extra, "attachment")
         for call in item.calls:
-            for origin, text in _texts_of(call):
-                yield Source(index, ref, origin, text)
-
-    @cached_property
-    def _answered(self) -> dict[tuple[int, str], ToolCall]:
-        """The call behind each result. Some servers reuse ids, so it is the newest one before it."""
-        newest: dict[str, ToolCall] = {}
-        answered: dict[tuple[int, str], ToolCall] = {}
-        for index, item in enumerate(self.conv.items):
-            answered |= {(index, r.call_id): newest[r.call_id] for r in item.results if r.call_id in newest}
-            newest |= {call.id: call for call in item.calls}
-        return answered
+            arguments, label = arguments_of(call), f"your call {describe_call(call)}"
+            # A program in Codex's code mode is mostly one quoted patch or command, which is wanted without its escapes.
+            quoted = texts_of(arguments)
+            is_program = quoted != strings_of(arguments) and sum(map(len, quoted)) > len(call.arguments) / 2
+            fields = [("input", text) for text in quoted] if is_program else _fields(call.arguments)
+            yield from (Source(text, f"{name} of {label}") for name, text in fields if not _is_short(text))
+            yield Source("\n".join(f"{name}: {text}" for name, text in fields if _is_short(text)), label)
 
 
-def _pieces(source: Source) -> list[Source]:
-    """A huge text is taken in pieces, so that the work on any one source is bounded."""
-    if len(source.text) <= _PIECE:
-        return [source]
-    return [
-        replace(source, origin=f"{source.origin}, piece {at // _PIECE + 1}", text=source.text[at : at + _PIECE])
-        for at in range(0, len(source.text), _PIECE)
-    ]
-
-
-def _texts_of(call: ToolCall) -> Iterator[tuple[str, str]]:
-    """Each long argument by itself, such as an edit's old and new text, and the short ones together."""
-    arguments, strings, label = arguments_of(call), _strings(call.arguments), _label(call)
-    # A program in Codex's code mode is mostly one quoted patch or command, which is wanted without its escapes.
-    if (quoted := texts_of(arguments)) != strings_of(arguments) and sum(map(len, quoted)) > len(call.arguments) / 2:
-        strings = [("", text) for text in quoted]
-    for name, text in strings:
-        if not _is_short(text):
-            yield f"{name or 'input'} of your call {label}", text
-    short = (f"{name}: {text}" if name else text for name, text in strings if _is_short(text))
-    yield f"your call {call.name[:_LABEL]}", "\n".join(short)
-
-
-def _strings(text: str) -> list[tuple[str, str]]:
+def _fields(text: str) -> list[tuple[str, str]]:
     """Each value in a JSON text, unescaped and with the name of its field. Other text is one such value."""
     try:
-        return list(_leaves("", json.loads(text))) if text.lstrip()[:1] in ("{", "[") else [("", text)]
+        return list(_leaves("input", json.loads(text))) if text.lstrip()[:1] in ("{", "[") else [("input", text)]
     except (ValueError, RecursionError):
-        return [("", text)]
+        return [("input", text)]
 
 
 def _leaves(name: str, value: object) -> Iterator[tuple[str, str]]:
     if isinstance(value, dict):
         for key, each in value.items():
-            yield from _leaves(key, each)
+            yield from _leaves(" ".join(key[:_SHORT].split()), each)
     elif isinstance(value, list):
         for each in value:
             yield from _leaves(name, each)
     else:
-        yield name[:_LABEL], value if isinstance(value, str) else json.dumps(value)
+        yield name, value if isinstance(value, str) else json.dumps(value)
 
 
 def _unwrapped(result: str) -> str:
     """Some clients wrap a tool's output in a line of JSON. A JSON file that a tool printed stays as it is."""
-    if "\n" in result or "\\n" not in result:
+    fields = _fields(result) if "\\n" in result and "\n" not in result else []
+    if not any("\n" in text for _, text in fields):
         return result
-    strings = _strings(result)
-    if not any("\n" in text for _, text in strings):
-        return result
-    return "\n".join(f"{name}:\n{text}" if "\n" in text else f"{name}: {text}" for name, text in strings)
+    return "\n".join(f"{name}:\n{text}" if "\n" in text else f"{name}: {text}" for name, text in fields)
 
 
 def _is_short(text: str) -> bool:
     return len(text) <= _SHORT and "\n" not in text
-
-
-def _label(call: ToolCall) -> str:
-    """The tool and what tells this call from its others: a short command, else the files named, else a first string."""
-    arguments = arguments_of(call)
-    commands = [command for command in commands_of(arguments) if _is_short(command)]
-    text = "; ".join(commands or paths_of(arguments) or strings_of(arguments)[:1])
-    words, half = " ".join(text[: 2 * _SHORT].split()), _LABEL // 2
-    return f"{call.name[:half]} {words if len(words) <= _LABEL else f'{words[:half]}…{words[-half:]}'}".strip()

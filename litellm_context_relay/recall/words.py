@@ -1,49 +1,39 @@
-"""The words of a query, and where they stand in a text. Nothing here depends on a language."""
+"""The terms by which a text is found. Nothing here depends on a language."""
 
 import re
 import unicodedata
-from itertools import groupby
+from functools import lru_cache
+from itertools import chain
 
-MAX_WORDS = 24
+LINE_NUMBER = re.compile(r"^ {0,8}L?\d{1,8}(?:→|\t|[:|])", re.M)
+"""What the tools of coding agents put before each line of a file."""
+
+_MARKS = "".join(mark for mark in map(chr, range(0x300, 0x3100)) if unicodedata.category(mark).startswith("M"))
+_WORD = re.compile(rf"[\w{_MARKS}]{{1,80}}")  # the vowels of Indic scripts are marks
+_ACCENTS = re.compile("[\u0300-\u036f\u0591-\u05c7\u064b-\u0652]")
+_PARTS = re.compile(r"_|(?<=[a-z])(?=[A-Z])")
 _UNSPACED = re.compile(
     "([\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af\U00020000-\U0003134f]+)"
 )
 """Scripts that put no space between words, or none before their endings: Thai, Khmer, Chinese, Korean and others."""
+_STEMS = (3, 5)
+"""The forms of a word mostly differ in their endings, so its first letters are terms too."""
 
 
-def fold(text: str) -> str:
-    """Lower case, of the same length, so that a position in it is a position in `text`."""
-    return text.lower() if text.isascii() else text.replace("İ", "i").lower().replace("ς", "σ").replace("ı", "i")  # noqa: RUF001
+def terms_of(text: str) -> set[int]:
+    """The terms as hashes, which differ from one process to the next."""
+    return set(chain.from_iterable(map(_terms_of_word, set(_WORD.findall(LINE_NUMBER.sub("", text))))))
 
 
-def words_of(query: str) -> list[str]:
-    """The distinct things to look for, folded. A run of an unspaced script gives its pairs of characters too."""
-    words: list[str] = []
-    pairs: list[str] = []
-    for form in ("NFC", "NFD"):  # macOS writes file names in the second
-        text = fold(unicodedata.normalize(form, query))
-        for is_word, letters in groupby(text, _is_letter):
-            words += filter(None, _UNSPACED.split("".join(letters))) if is_word else ()
-    for word in words:
-        if _UNSPACED.fullmatch(word):
-            pairs += [word[at : at + 2] for at in range(len(word) - 1)]
-    whole = fold(query.strip())
-    phrase = [whole] if whole and (not words or len(whole) > 3) else []
-    return list(dict.fromkeys([*words[: MAX_WORDS - 1], *phrase, *pairs]))[: 2 * MAX_WORDS]
-
-
-def _is_letter(character: str) -> bool:
-    """Marks count, since the vowels of Indic scripts are marks."""
-    return character == "_" or unicodedata.category(character)[0] in "LMN"
-
-
-def stands_alone(text: str, start: int, end: int) -> bool:
-    """Whether `text[start:end]` is no mere part of a longer word."""
-    return not (_joins(text, start - 1, text[start]) or _joins(text, end, text[end - 1]))
-
-
-def _joins(text: str, at: int, edge: str) -> bool:
-    if not 0 <= at < len(text) or _UNSPACED.match(edge) or _UNSPACED.match(text[at]):
-        return False
-    is_escape = at > 0 and text[at - 1] == "\\"  # the n of a quoted line break
-    return _is_letter(edge) and _is_letter(text[at]) and not is_escape
+@lru_cache(maxsize=20_000)
+def _terms_of_word(word: str) -> tuple[int, ...]:
+    """`maxRetries` gives itself, `max`, `ret` and `retri`. A run of an unspaced script gives its characters and their pairs."""
+    plain = unicodedata.normalize("NFC", _ACCENTS.sub("", unicodedata.normalize("NFKD", word)))
+    terms: list[str] = []
+    for run in filter(None, _UNSPACED.split(plain)):
+        if _UNSPACED.match(run):
+            terms += (run[at : at + length] for length in (1, 2) for at in range(len(run)))
+        else:
+            terms.append(f"={run.casefold()}")
+            terms += (part.casefold()[:length] for part in _PARTS.split(run) if part for length in _STEMS)
+    return tuple(map(hash, terms))

@@ -38,7 +38,7 @@ def next_thread(snapshot: Snapshot, history: History, outcome: Outcome, hit: Hit
         if sent.handoff_is_gone:
             changes["due"] = None
     if outcome.recalled is not None:
-        changes["recalled"] = outcome.recalled if snapshot.history_ttl else ()
+        changes["recalled"] = outcome.recalled
     return session.thread.model_copy(update=changes)
 
 

@@ -77,7 +77,7 @@ def _note_reply(context: TurnContext, history: History, outcome: Outcome, thread
             outcome.reply,
             context.history_ttl,
             spoiled=outcome.spoiled,
-            joined=bool(outcome.replies) or sent.offers_recall,
+            joined=bool(outcome.replies) or sent.compaction is not None,
             guarded=context.request.guarded_reply,
         )
         if sent.handoff and thread.kept and thread.kept is not session.thread.kept:

@@ -1,6 +1,7 @@
-"""Fits one request's history into an account's window: its compaction, with room for the recall tool."""
+"""Fits one request's history into an account's window: its compaction, with what recall adds to that."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from litellm_context_relay.compaction.service import Compacted
 from litellm_context_relay.core.errors import CannotFit, SummaryFailed
@@ -36,7 +37,7 @@ class Shortener:
         thread = history.session.thread
         self.compacted_on, self._pointer = thread.compacted_on, thread.compaction
         self.recall: Recall | None = None
-        """Made with the first compaction that may offer the tool."""
+        """Made with the first compaction, unless recall is off."""
         self.has_compacted = False
         self._summaries: list[Summary | SummaryFailed] = []
 
@@ -64,42 +65,34 @@ class Shortener:
         """`conv` in the account's room, less `reserved` tokens. Raises CannotFit.
 
         `scale` is the account's tokens for each of ours. `ahead` says that no reply waits for the result.
+        Without `additions`, it is the same compaction with no passages, recall tool or hidden rounds.
         """
         context = self._context
         if not self.is_allowed:
             raise CannotFit(demand.tokens or 0)
         window, limit = int((room.window - room.answer) / scale), int(room.limit / scale) - reserved
-        recall = self._recall_for(conv, demand) if additions else None
-        *wanted, least = await recall.rooms_wanted() if recall else [0]
-
-        async def fit(free: int) -> Compacted:
-            return await context.services.compactions.fit(
-                self._session.scope,
-                conv,
-                window=window,
-                limit=limit - free,
-                summariser=RequestSummariser(context, demand, background=ahead, made=self._summaries),
-                pointer=self._pointer,
-                ttl=context.history_ttl,
-                stay=account == self.compacted_on,
-                whole_window=demand.whole_window,
-                ahead=ahead,
-            )
-
-        for free in wanted:
-            try:
-                compaction = await fit(free)
-                break
-            except CannotFit:
-                continue  # recall is never the reason for a refusal
-        else:
-            compaction = await fit(least)
+        recall = self._recall_for(conv, demand)
+        fit = partial(
+            context.services.compactions.fit,
+            self._session.scope,
+            conv,
+            window=window,
+            limit=limit,
+            summariser=RequestSummariser(context, demand, background=ahead, made=self._summaries),
+            pointer=self._pointer,
+            ttl=context.history_ttl,
+            stay=account == self.compacted_on,
+            whole_window=demand.whole_window,
+            ahead=ahead,
+            continues=partial(self._session.continues, conv=conv),
+        )
+        compaction = await (recall.compact(fit, window) if recall else fit())
         if not compaction.variant:
             return Shortened(conv, compaction.after)
         self.has_compacted = True
         if recall is None or ahead:
             return Shortened(compaction.conversation, compaction.after, compaction, variant=compaction.variant)
-        extended = await recall.extend(compaction, window=window, limit=limit)
+        extended = await recall.extend(compaction, limit) if additions else recall.leave_out(compaction)
         variant = compaction.variant + extended.variant
         return Shortened(
             extended.conversation, compaction.after, compaction, extended.tokens, extended.offered, variant
@@ -109,7 +102,6 @@ class Shortener:
         context = self._context
         # Text that a guardrail has yet to mask must not come back unmasked as a tool result.
         if self.recall is None and context.settings.recall and not (demand.whole_window or context.request.unguarded):
-            is_stored = context.history_ttl > 0 and not context.budget.degraded
-            if may_offer(conv, chain_is_stored=is_stored):
-                self.recall = Recall(conv, self._session.thread.recalled, context.services.tokens)
+            has_tool = may_offer(conv, chain_is_stored=context.history_ttl > 0 and not context.budget.degraded)
+            self.recall = Recall(conv, self._session.thread.recalled, context.services.tokens, has_tool=has_tool)
         return self.recall

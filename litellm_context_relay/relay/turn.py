@@ -108,7 +108,7 @@ class Turn:
             return
         given = without_notice(given) if context.settings.notify else given
         scope, reply = history.session.scope, as_given(outcome.reply, given)
-        joined = bool(outcome.replies) or sent.offers_recall
+        joined = bool(outcome.replies) or sent.compaction is not None
         account, ttl = hit.attempt.route.account, context.history_ttl
         self._services.replay.record(batch, sent.bound, scope, account, sent.variant, reply, ttl, joined=joined)
         self._services.forgetting.watch(batch, scope)
@@ -237,7 +237,7 @@ class Turn:
         with self._keeping_the_reply("storing a turn"):
             outcome, now = self._outcome, services.clock()
             if self._built_rewriter and (recall := self._built_rewriter.shortener.recall):
-                outcome = replace(outcome, recalled=recall.to_store())
+                outcome = replace(outcome, recalled=recall.to_store(queries=context.history_ttl > 0))
             lessons = self._lessons or learn(context, outcome, services.tracker.state, now)
             self._lessons = lessons
             # Any wait before the last byte lets LiteLLM's logging run first, which takes longer than all of our work.

@@ -37,7 +37,7 @@ class KeptHandoff(BaseModel, frozen=True):
     """A request that continues any of these gets it."""
 
 
-class Lookup(BaseModel, frozen=True):
+class RecallCall(BaseModel, frozen=True):
     """One call of the recall tool, and the most tokens that its answer may take. It holds none of the answer."""
 
     query: str = ""
@@ -46,15 +46,21 @@ class Lookup(BaseModel, frozen=True):
 
 
 class Recalled(BaseModel, frozen=True):
-    """The recalls of one turn, whose answers stay in view until the next compaction."""
+    """What one turn recalled, which stays in view until the next compaction."""
 
     count: int
     prefix: str
-    """They were made after `count` items past the leading ones, whose digest this is."""
+    """The turn's request had `count` items past the leading ones, whose digest this is."""
     compaction: str
-    lookups: tuple[Lookup, ...]
+    lookups: tuple[RecallCall, ...]
     answered: bool = True
-    """False for those made beside a call of the client's own, which the next turn answers."""
+    """False for calls made beside one of the client's own, which the next turn answers."""
+    passages: tuple[tuple[int, int, int, int], ...] = ()
+    """Where the passages that the request got by itself stand in the history."""
+    cached: bool = False
+    """A cache mark stood after those passages."""
+    edition: str = ""
+    """Changes whenever text that was recalled before has changed, since thinking is signed over that."""
 
 
 class WayBack(BaseModel, frozen=True):

@@ -13,8 +13,8 @@ FILE_NAME = re.compile(
     r"|sh|sql|s?css|html|vue|svelte|txt|rst|xml|ini|cfg|lock|proto|tf|lua|exs?|dart|scala|ipynb|csv)"
 )
 """A file's name, where nothing but its ending tells it from other dotted words."""
-PATCH_HEADER = re.compile(r"^\*\*\* (Add File|Update File|Delete File|Move to): (.+)\n?", re.M)
 
+_PATCH_HEADER = re.compile(r"^\*\*\* (?:Add File|Update File|Delete File|Move to): (.+)", re.M)
 _PATH_KEYS = ("path", "file_path", "filePath", "notebook_path", "target_file", "absolute_path", "filename", "file")
 _SHELL_WORD = re.compile(r"[^\s'\"|;&<>()=]+")
 _ENDING = re.compile(r"\w\.[A-Za-z]\w{0,9}$")
@@ -22,6 +22,7 @@ _STRING_LITERAL = re.compile(r'"(?:[^"\\\n]++|\\.)*+("?)')
 _CODE_MODE = re.compile(r"\btools\.\w+\(")
 _LONGEST_PATH = 240
 _LONGEST_COMMAND = 4000
+_LONGEST_LABEL = 80
 
 
 def arguments_of(call: ToolCall) -> Json:
@@ -51,7 +52,7 @@ def texts_of(arguments: Json) -> list[str]:
     return _in_program(arguments) or strings_of(arguments)
 
 
-def commands_of(arguments: Json) -> list[str]:
+def _commands_of(arguments: Json) -> list[str]:
     """The shell commands that a call runs."""
     command = arguments.get("command") or arguments.get("cmd")
     if isinstance(command, list):
@@ -70,18 +71,24 @@ def _in_program(arguments: Json) -> list[str]:
     return strings
 
 
-def path_of(arguments: Json) -> str | None:
-    """The file that a call's arguments name outright."""
-    return next((path for key in _PATH_KEYS if isinstance(path := arguments.get(key), str) and _is_path(path)), None)
-
-
 def paths_of(arguments: Json) -> list[str]:
     """The files that a call names: outright, in a patch or in a command."""
-    if path := path_of(arguments):
-        return [path]
-    named = [match[2].strip() for text in texts_of(arguments) for match in PATCH_HEADER.finditer(text)]
-    named = named or [word for command in commands_of(arguments) for word in _files_in(command)]
+    if outright := [path for key in _PATH_KEYS if isinstance(path := arguments.get(key), str) and _is_path(path)]:
+        return outright[:1]
+    named = [path.strip() for text in texts_of(arguments) for path in _PATCH_HEADER.findall(text)]
+    named = named or [word for command in _commands_of(arguments) for word in _files_in(command)]
     return list(dict.fromkeys(filter(_is_path, named)))
+
+
+def describe_call(call: ToolCall) -> str:
+    """The tool and what tells this call from its others: a short command, else the files named, else a first string."""
+    arguments, half = arguments_of(call), _LONGEST_LABEL // 2
+    commands = [command for command in _commands_of(arguments) if len(command) <= _LONGEST_PATH and "\n" not in command]
+    text = "; ".join(commands or paths_of(arguments) or strings_of(arguments)[:1])
+    words = text[: 2 * _LONGEST_PATH].strip()
+    return " ".join(
+        f"{call.name[:half]} {words if len(words) <= 2 * half else f'{words[:half]}…{words[-half:]}'}".split()
+    )
 
 
 def touched_files(items: Sequence[Item]) -> list[str]:

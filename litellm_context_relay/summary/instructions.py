@@ -27,23 +27,23 @@ def instructions_in(items: Sequence[Item]) -> Instructions:
     """Codex and pi load a skill by reading its file. That counts until the user types again, as it does for them."""
     found: Instructions = {}
     calls: dict[str, ToolCall] = {}
-    last_typed = max((index for index, item in enumerate(items) if is_typed(item)), default=0)
+    last_typed = next((index for index in reversed(range(len(items))) if is_typed(items, index)), 0)
     for index, item in enumerate(items):
         calls.update((call.id, call) for call in item.calls)
         for number, result in enumerate(item.results):
             if (call := calls.get(result.call_id)) is None:
                 continue
             if _TOOLS.fullmatch(call.name):
-                plan = plan_in(call)
+                plan = _plan_in(call)
                 found[index, number] = result.text if plan in result.text else f"{plan}\n{result.text}"
             elif _gives_reason(result) or (index >= last_typed and _reads_skill(call, result)):
                 found[index, number] = result.text
     return found
 
 
-def plan_in(call: ToolCall) -> str:
+def _plan_in(call: ToolCall) -> str:
     """The plan that a call puts to the user, if any. The user's approval need not repeat it."""
-    plan = arguments_of(call).get("plan") if _TOOLS.fullmatch(call.name) else None
+    plan = arguments_of(call).get("plan")
     return plan.strip() if isinstance(plan, str) else ""
 
 

@@ -6,7 +6,8 @@ from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary.failures import failure_lines
 from litellm_context_relay.summary.instructions import Instructions, instructions_in
 from litellm_context_relay.summary.prompts import entry
-from litellm_context_relay.wire import Item, ToolResult, typed_text
+from litellm_context_relay.wire import Item, ToolResult, is_typed, typed_text
+from litellm_context_relay.wire.content import MEDIA_MARK
 
 TOOL_CHARACTERS = 2000
 OLD_TOOL_CHARACTERS = 300
@@ -14,19 +15,21 @@ _RECENT_ITEMS = 12
 _GAP = "[turns left out]"
 
 
-def shorten(text: str, characters: int, ref: str = "") -> str:
+def shorten(text: str, characters: int) -> str:
     """Cuts the middle out. Unlike `TokenCounter.clip`, this costs nothing on a long text."""
     if len(text) <= characters + 40:
         return text
     half = characters // 2
-    where = f", ref {ref}" if ref else ""
-    return f"{text[:half]} [… {len(text) - 2 * half} characters cut{where} …] {text[len(text) - half :]}"
+    return f"{text[:half]} [… {len(text) - 2 * half} characters cut …] {text[len(text) - half :]}"
 
 
 def user_words(items: Sequence[Item], instructions: Instructions, index: int) -> list[str]:
-    """What the user said in one item: through a tool, and by typing."""
+    """What the user said in one item: through a tool, and by typing, with a mark for what they attached."""
     through_tools = (instructions.get((index, number)) for number in range(len(items[index].results)))
-    return [words for words in (*through_tools, typed_text(items[index])) if words]
+    item = items[index]
+    mark = MEDIA_MARK if item.role == "user" and (item.media or item.extra) else ""
+    typed = f"{typed_text(item)} {mark}".strip() if is_typed(items, index) else ""
+    return [words for words in (*through_tools, typed) if words]
 
 
 def _output(result: ToolResult, characters: int) -> str:

@@ -205,8 +205,8 @@ def with_text(content: object, text: str, text_type: str) -> object:
 
 
 def with_result(content: object, text: str, text_type: str) -> object:
-    """The content of a tool result, with all but its media replaced by `text`."""
-    if isinstance(content, list) and any(_kind(block) in MEDIA_KINDS for block in content):
+    """The content of a tool result, with all but its media and its cache mark replaced by `text`."""
+    if isinstance(content, list) and any(_kind(b) in MEDIA_KINDS or "cache_control" in mapping(b) for b in content):
         return _replace_blocks(content, lambda block: _kind(block) not in MEDIA_KINDS, text, text_type)
     return text
 

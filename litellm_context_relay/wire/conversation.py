@@ -121,7 +121,7 @@ class Conversation:
     def last_typed(self) -> int | None:
         """The index of the user's last typed message, which may share an item with tool results."""
         newest_first = range(len(self.items) - 1, self.lead - 1, -1)
-        return next((index for index in newest_first if is_typed(self.items[index])), None)
+        return next((index for index in newest_first if is_typed(self.items, index)), None)
 
     @property
     def previous_id(self) -> str:

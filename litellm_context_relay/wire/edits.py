@@ -1,6 +1,6 @@
 """Edits that work the same way on the three APIs. Each returns a copy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 
 from litellm_context_relay.core.records import Api, Json
@@ -9,12 +9,13 @@ from litellm_context_relay.wire.conversation import Conversation
 from litellm_context_relay.wire.messages import rewrite_message
 from litellm_context_relay.wire.parameters import OUTPUT_FIELDS, SYSTEM_FIELD
 from litellm_context_relay.wire.responses import item_type, rewrite_input_item
-from litellm_context_relay.wire.values import mapping, objects, string, whole_number
+from litellm_context_relay.wire.values import mapping, objects, string, whole_number, without
 from litellm_context_relay.wire.view import Item
 
 LEAST_THINKING_BUDGET = 1024
 LEAST_RESPONSES_OUTPUT = 16
 
+_TEXT_FIELD = {"message": "content", "function_call_output": "output", "custom_tool_call_output": "output"}
 _NOTHING: Mapping[str, str] = MappingProxyType({})
 
 
@@ -60,6 +61,34 @@ def add_system_text(conv: Conversation, text: str) -> Conversation:
         return conv.with_items([{"role": "system", "content": text}, *raws])
     raws[first] = raws[first] | {"content": with_more_text(raws[first].get("content"), text, text_type)}
     return conv.with_items(raws)
+
+
+def last_input(items: Sequence[Item]) -> int | None:
+    """The index of the last user message or tool result, if text can be added to it. Built-in tools' results take none."""
+    index = next((at for at in reversed(range(len(items))) if items[at].role in ("user", "tool")), None)
+    return index if index is not None and item_type(items[index].raw) in _TEXT_FIELD else None
+
+
+def with_text_after(api: Api, raw: Json, text: str) -> Json:
+    """A copy of an item that `last_input` gave, with `text` after all that it holds and after a user's cache mark."""
+    field = _TEXT_FIELD[item_type(raw)]
+    content, text_type = raw.get(field), "input_text" if api == "responses" else "text"
+    is_marked = "cache_control" in raw and raw.get("role") == "user"
+    # Claude Code sends one message now as a block and later as a string, and both must give the same result.
+    if isinstance(content, str) and content and (api == "messages" or is_marked):
+        content = [{"type": text_type, "text": content}]
+    if is_marked and (blocks := objects(content)):
+        content, raw = (
+            [*blocks[:-1], blocks[-1] | {"cache_control": raw["cache_control"]}],
+            without(raw, "cache_control"),
+        )
+    return raw | {field: with_more_text(content, text, text_type)}
+
+
+def is_cached_to_its_end(conv: Conversation) -> bool:
+    """Whether a cache mark would stand after the text that `with_text_after` adds: one on the body or a tool message."""
+    last = conv.items[-1].raw
+    return bool(conv.body.get("cache_control") or (last.get("role") == "tool" and last.get("cache_control")))
 
 
 def lower_output_limit(conv: Conversation, limit: int) -> Conversation:

@@ -1,13 +1,20 @@
 """The structure of a history: what leads it, what the user typed, and where it can be cut."""
 
 import re
+from collections.abc import Sequence
 
 from litellm_context_relay.wire.view import Item
 
 _ENVIRONMENT = ("<environment_context>", "<user_instructions>", "# AGENTS.md instructions")
 """How the user item starts in which Codex describes its surroundings."""
-_NOTICE = re.compile(r"\s*<(system-reminder|environment_context|turn_aborted|subagent_notification)>")
-"""What clients add to a conversation in the user's name."""
+_OPENING_TAG = re.compile(r'\s*<([\w-]{1,60})(?: about="[^"]*")?>')
+_CLOSING_TAG = re.compile(r"</([\w-]{1,60})>\Z")
+_NOTICE_NAME = re.compile(
+    r"(?:system|environment|ide|editor|workspace|local-command|turn|earlier)[_-].+|.+[_-](?:reminder|notice|notification|hook)"
+)
+"""The tags round what clients add in the user's name. Other tags, such as `user_query`, hold the user's own text."""
+_TOOL_CAPTION = re.compile(r".{0,60}\btool (?:result|call|output|response).{0,60}|", re.I)
+"""What stands beside a tool's picture, which the chat API takes only in a user message."""
 
 
 def count_lead(items: list[Item]) -> int:
@@ -27,27 +34,38 @@ def _is_environment(item: Item) -> bool:
 
 
 def typed_text(item: Item) -> str:
-    """The user's own words in an item, without the notices that a client put before them."""
+    """The user's own words in an item, without the notices that a client put before or after them."""
     if item.role not in ("user", "tool"):
         return ""
-    text, at = item.text, 0
-    while notice := _NOTICE.match(text, at):
-        end = text.find(closing := f"</{notice[1]}>", notice.end())
-        if end < 0:
+    text, start, end = item.text, 0, len(item.text)
+    while (tag := _OPENING_TAG.match(text, start)) and _NOTICE_NAME.fullmatch(tag[1]):
+        if (at := text.find(closing := f"</{tag[1]}>", tag.end())) < 0:
             break
-        at = end + len(closing)
-    return text[at:].strip()
+        start = at + len(closing)
+    while _NOTICE_NAME.fullmatch(name := _last_tag(text, start, end)):
+        if (at := text.rfind(f"<{name}", start, end)) < 0:
+            break
+        end = at
+    return text[start:end].strip()
 
 
-def is_typed(item: Item) -> bool:
+def _last_tag(text: str, start: int, end: int) -> str:
+    tag = _CLOSING_TAG.search(text[max(start, end - 100) : end].rstrip())
+    return tag[1] if tag else ""
+
+
+def is_typed(items: Sequence[Item], index: int) -> bool:
     """Whether an item holds something that the user typed or attached."""
-    return bool(typed_text(item)) or (item.role == "user" and bool(item.media or item.blobs or item.extra))
+    item, text = items[index], typed_text(items[index])
+    if item.media and index and items[index - 1].role == "tool" and _TOOL_CAPTION.fullmatch(text):
+        return False
+    return bool(text) or (item.role == "user" and bool(item.media or item.blobs or item.extra))
 
 
 def ends_in_results(items: list[Item]) -> bool:
-    for item in reversed(items):
-        if item.role in ("assistant", "tool") or is_typed(item):
-            return item.role == "tool"
+    for index in reversed(range(len(items))):
+        if items[index].role in ("assistant", "tool") or is_typed(items, index):
+            return items[index].role == "tool"
     return False
 
 

@@ -9,6 +9,7 @@ from litellm_context_relay.wire.values import MAX_NESTING, mapping, objects, str
 
 CUT_MARK = " […]"
 
+_DEEPEST_SEARCH_RESULT = 3
 _TOOL_FIELDS = ("tools", "functions")
 _WRAPPERS = ("function", "custom")  # chat nests a definition under its type
 _VALUES = frozenset({"const", "default", "enum", "examples", "input_examples", "format"})
@@ -23,6 +24,18 @@ def tool_definitions(conv: Conversation) -> dict[str, Json]:
     holders = [conv.body, *(item.raw for item in conv.items if _offers_tools(item.raw))]
     tools = (tool for holder in holders for field in _TOOL_FIELDS for tool in objects(holder.get(field)))
     return {name: definition for tool in tools for name, definition in _definitions(tool) if name}
+
+
+def tools_loaded_by(value: Json, depth: int = 0) -> set[str]:
+    """The deferred tools that a tool search in this raw item found. The model can read them only while it has that."""
+    if depth > _DEEPEST_SEARCH_RESULT or not value:
+        return set()
+    if value.get("type") == "tool_reference":
+        return {string(value.get("tool_name"))}
+    if value.get("type") == "tool_search_output":
+        return {name for tool in objects(value.get("tools")) for name, _ in _definitions(tool)}
+    inner = value.get("content") or value.get("tool_references")
+    return {name for each in objects(inner) or [mapping(inner)] for name in tools_loaded_by(each, depth + 1)}
 
 
 def with_short_descriptions(conv: Conversation, characters: int) -> Conversation:
