@@ -52,7 +52,7 @@ test-acceptance: $(READY) ## Run the black-box checks in ACCEPTANCE=folder
 test-upgrade: $(READY) $(PREVIOUS_VENV)/bin/litellm ## Run this release beside commit PREVIOUS on one Redis
 	PREVIOUS_VENV=$(PREVIOUS_VENV) $(BIN)/pytest tests/upgrade $(ARGS)
 
-test-clients: $(READY) ## Run real coding clients against the proxy and simulated accounts
+test-clients: $(READY) ## Run real coding clients and SDKs against the proxy and simulated accounts
 	$(BIN)/pytest tests/clients $(ARGS)
 
 test-live: $(READY) ## Run the tests that use a real model

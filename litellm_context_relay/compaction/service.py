@@ -70,6 +70,7 @@ class _Request:
     before: int
     whole_window: bool
     ahead: bool
+    reserved: int
     passages: int
     continues: Callable[[Covered], bool] | None
 
@@ -133,7 +134,7 @@ class Compactions:
         if before <= limit and (whole_window or not stay):
             return Compacted(conv, before, before, pointer or "" if whole_window else "")
         request = _Request(
-            scope, conv, window, limit - reserved, summariser, ttl, before, whole_window, ahead, passages, continues
+            scope, conv, window, limit - reserved, summariser, ttl, before, whole_window, ahead, reserved, passages, continues
         )
         pointed = await self._cache.pointed_at(scope, conv, pointer, ttl)
         if whole_window:
@@ -199,7 +200,9 @@ class Compactions:
         if not recipe.suits(conv):
             return None
         result = recipe.apply(conv)
-        if (after := result.total(self._tokens)) > request.limit - recipe.reserve * bool(request.passages):
+        # What is reserved is mostly text that was recalled before, so it counts as passages.
+        free = max(recipe.reserve - request.reserved, 0) if request.passages else 0
+        if (after := result.total(self._tokens)) > request.limit - free:
             return None
         return Compacted(
             result,

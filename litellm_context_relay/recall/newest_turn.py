@@ -10,6 +10,7 @@ from litellm_context_relay.recall.sources import Archive, Passage
 from litellm_context_relay.recall.words import terms_of
 from litellm_context_relay.wire import Conversation
 
+_TASK = 0
 _TURNS = 4
 _FADE = 0.5
 _FADE_USER = 0.2
@@ -44,4 +45,10 @@ def _query(archive: Archive) -> dict[int, float]:
                 for term in terms:
                     weights[term] = max(weights[term], share)
         stop, weight = start, weight * (_FADE if conv.in_tool_loop else _FADE_USER)
+    if conv.in_tool_loop and _TASK:
+        plan = next((c.arguments for i in reversed(conv.items) for c in i.calls if "todo" in c.name.lower() or "plan" in c.name.lower()), "")
+        for text in (conv.items[conv.last_typed].text[:_READ], plan):
+            terms = terms_of(text)
+            for term in terms:
+                weights[term] = max(weights[term], _TASK / max(len(terms) / _SHORT, 1) ** _POWER)
     return weights

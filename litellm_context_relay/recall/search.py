@@ -23,6 +23,9 @@ _PASSAGE = 900  # characters at most
 _LENGTH_WEIGHT = 0.4  # BM25's b
 _FADE = 0.8
 _LIFT = 1.0
+_OTHER = 0.6
+_AGE = 1
+_HEAD = 0
 _HALF_AGE = 40_000  # characters
 _CACHED_BYTES, _CACHED_SECONDS, _ENTRY_BYTES = 128 << 20, 600, 400
 
@@ -31,6 +34,7 @@ class _Entry(NamedTuple):
     passage: Passage
     terms: "array[int]"
     is_message: bool
+    is_file: bool
 
 
 def search(query: Mapping[int, float], archive: Archive, items: Sequence[int], *, recency: float = 0) -> list[Passage]:
@@ -41,8 +45,9 @@ def search(query: Mapping[int, float], archive: Archive, items: Sequence[int], *
     entries = _newest_entries(archive, items)
     scores, age = _with_surroundings(entries, _bm25(query, entries)), 0
     for at, entry in enumerate(entries if recency else ()):
-        age += entry.passage.end - entry.passage.start
-        scores[at] += recency / (1 + age / _HALF_AGE)
+        age += (entry.passage.end - entry.passage.start) * (entry.is_file or _AGE)
+        scores[at] += recency / (1 + age / _HALF_AGE) + _HEAD * (entry.is_file and entry.passage.start == 0 and entry.passage.end > 400)
+        scores[at] *= 1 if entry.is_file else _OTHER
     best = sorted((at for at, score in enumerate(scores) if score), key=scores.__getitem__, reverse=True)
     return [entries[at].passage for at in best]
 
@@ -102,7 +107,7 @@ def _index(archive: Archive, item: int) -> tuple[list[_Entry], int]:
         origin = set() if source.is_message else terms_of(source.origin)
         for start, end in _stretches(source.text[:MAX_CHARACTERS]):
             terms = array("q", terms_of(source.text[start:end]) | origin)
-            entries.append(_Entry(Passage(item, number, start, end), terms, source.is_message))
+            entries.append(_Entry(Passage(item, number, start, end), terms, source.is_message, source.is_file))
     return entries, sum(len(source.text) for source in sources)
 
 

@@ -14,14 +14,14 @@ from litellm_context_relay.core.records import Json
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.recall.answers import answer
-from litellm_context_relay.recall.items import Answered, round_items, with_earlier_calls
 from litellm_context_relay.recall.newest_turn import passages_for
 from litellm_context_relay.recall.passages import render
 from litellm_context_relay.recall.sources import Archive, Passage
-from litellm_context_relay.recall.tool import arguments_of, definition, read_arguments, with_tool
+from litellm_context_relay.recall.tool import TOOL_TOKENS, arguments_of, read_arguments, with_tool
 from litellm_context_relay.sessions.thread import RecallCall, Recalled
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.edits import is_cached_to_its_end, last_input, with_text_after
+from litellm_context_relay.wire.hidden_calls import Answered, round_items, with_earlier_calls
 from litellm_context_relay.wire.joining import Round
 from litellm_context_relay.wire.tools import tool_definitions
 from litellm_context_relay.wire.values import as_text, digest_of
@@ -83,7 +83,7 @@ class Recall:
     async def compact(self, fit: Callable[..., Awaitable[Compacted]], window: int) -> Compacted:
         """Calls `fit` with the `reserved` and `passages` of `Compactions.fit`. Asks for less and less, so that recall never causes a refusal."""
         self._window = window
-        tool = (self._tokens.count(as_text(definition(self._history.api))) + 1) * self._has_tool
+        tool = TOOL_TOKENS * self._has_tool
         recalled = await in_thread(self._size_of_recalled)
         for reserved in dict.fromkeys([*(tool + recalled // divisor for divisor in _SHRINKING), tool]):
             with suppress(CannotFit):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from litellm_context_relay.compaction.refs import ref_of
-from litellm_context_relay.summary.arguments import arguments_of, describe_call, strings_of, texts_of
+from litellm_context_relay.summary.arguments import arguments_of, describe_call, paths_of, strings_of, texts_of
 from litellm_context_relay.wire import Conversation
 
 _SHORT = 200
@@ -23,6 +23,8 @@ class Source(NamedTuple):
     result: int | None = None
     """Which of the item's tool results it is, if any."""
     is_message: bool = False
+    is_file: bool = False
+    """It is what a call printed that names a file."""
 
 
 class Passage(NamedTuple):
@@ -59,7 +61,8 @@ class Archive:
             # Some servers reuse ids, so a result belongs to the newest such call.
             before = reversed(self.conv.items[max(index - _CALL_DISTANCE, 0) : index])
             call = next((call for each in before for call in each.calls if call.id == result.call_id), None)
-            yield Source(_unwrapped(result.text), f"result of {describe_call(call) if call else 'a tool'}", number)
+            origin, is_file = f"result of {describe_call(call) if call else 'a tool'}", call and paths_of(arguments_of(call))
+            yield Source(_unwrapped(result.text), origin, number, is_file=bool(is_file))
         yield Source(item.text, "user" if item.role == "tool" else item.role, is_message=True)
         if item.role in ("user", "tool"):  # the model's own extra text is its thinking, which is not for quoting
             yield Source(item.extra, "attachment")

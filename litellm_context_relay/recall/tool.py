@@ -1,19 +1,23 @@
-"""The tool as the model sees it: when it is offered, its definition on each API, and the arguments of a call."""
+"""The tool as the model sees it: when it is offered, its definition, and the arguments of a call."""
 
 import json
 
 from json_repair import repair_json
 
-from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.joining import HIDDEN_TOOL
 from litellm_context_relay.wire.parameters import output_format
-from litellm_context_relay.wire.tools import tool_definitions
-from litellm_context_relay.wire.values import as_text, mapping, objects, sequence
+from litellm_context_relay.wire.tools import is_function, offered_tools, tool_definitions, with_function
+from litellm_context_relay.wire.values import as_text, mapping, sequence
 
 MAX_QUERY = 300
 MAX_REF = 140
+TOOL_TOKENS = 130
+"""A bound on the size of its definition."""
+
 _MAX_ARGUMENTS = 4000
+_NOT_JOINED = ("functions", "audio", "background", "conversation")
+"""Fields of a request whose reply cannot be joined from several rounds."""
 _MOST_TOOLS = 128
 """OpenAI refuses a request with more."""
 
@@ -34,55 +38,23 @@ def may_offer(conv: Conversation, *, chain_is_stored: bool) -> bool:
     that the provider keeps is joined only if the relay stores its chain too, and can replace it.
     """
     body, choice = conv.body, conv.body.get("tool_choice")
-    added_at = _added_tools_at(conv)
-    tools = objects(body.get("tools") or (None if added_at is None else conv.items[added_at].raw["tools"]))
+    tools = offered_tools(conv)
     # LiteLLM drops Gemini's own search beside a function, so ours must not be the first.
-    if not any(map(_is_function, tools)) or len(tools) >= _MOST_TOOLS or HIDDEN_TOOL in tool_definitions(conv):
+    if not any(map(is_function, tools)) or len(tools) >= _MOST_TOOLS or HIDDEN_TOOL in tool_definitions(conv):
         return False
     if output_format(body):  # what the model says before a call would be a second JSON value
         return False
     if choice not in (None, "auto") and mapping(choice).get("type") != "auto":
         return False
-    if conv.api != "responses":
-        continues_answer = bool(conv.items) and conv.items[-1].role == "assistant"
-        return body.get("n") in (None, 1) and not (continues_answer or body.get("functions") or body.get("audio"))
-    if body.get("background") or body.get("conversation"):
+    continues_answer = bool(conv.items) and conv.items[-1].role == "assistant"
+    if continues_answer or body.get("n") not in (None, 1) or any(map(body.get, _NOT_JOINED)):
         return False
-    return chain_is_stored or body.get("store") is False
-
-
-def _is_function(tool: Json) -> bool:
-    """False for a tool that the provider defines or runs."""
-    return tool.get("type") in ("function", "custom", "namespace") or "input_schema" in tool
-
-
-def definition(api: Api) -> Json:
-    """A new one each time, as LiteLLM changes tools in place."""
-    properties = {name: {"type": "string", "description": text} for name, text in _SCHEMA.items()}
-    tool, schema = {"name": HIDDEN_TOOL, "description": _DESCRIPTION}, {"type": "object", "properties": properties}
-    if api == "messages":
-        return tool | {"input_schema": schema}
-    if api == "chat":
-        return {"type": "function", "function": tool | {"parameters": schema}}
-    return {"type": "function", **tool, "parameters": schema, "strict": False}
+    return chain_is_stored or not conv.may_chain
 
 
 def with_tool(conv: Conversation) -> Conversation:
-    """It goes last, so that the client's own tools and their cache marks stay where they are."""
-    at = _added_tools_at(conv)
-    if at is None or conv.body.get("tools"):
-        return conv.with_fields(tools=[*sequence(conv.body.get("tools")), definition(conv.api)])
-    raws = [item.raw for item in conv.items]
-    raws[at] = raws[at] | {"tools": [*raws[at]["tools"], definition(conv.api)]}
-    return conv.with_items(raws)
-
-
-def _added_tools_at(conv: Conversation) -> int | None:
-    """Codex sends its tools to newer models as a leading item."""
-    raws = (item.raw for item in conv.items[: conv.lead])
-    return next(
-        (i for i, r in enumerate(raws) if r.get("type") == "additional_tools" and sequence(r.get("tools"))), None
-    )
+    properties = {name: {"type": "string", "description": text} for name, text in _SCHEMA.items()}
+    return with_function(conv, HIDDEN_TOOL, _DESCRIPTION, {"type": "object", "properties": properties})
 
 
 def read_arguments(arguments: str) -> tuple[str, str]:

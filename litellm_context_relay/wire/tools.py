@@ -1,11 +1,11 @@
-"""The tools that a request offers: their definitions by name, and a copy of the request with shorter descriptions."""
+"""The tools that a request offers, and copies of the request with one more tool or with shorter descriptions."""
 
 import re
 from collections.abc import Iterator
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.conversation import Conversation
-from litellm_context_relay.wire.values import MAX_NESTING, mapping, objects, string
+from litellm_context_relay.wire.values import MAX_NESTING, mapping, objects, sequence, string
 
 CUT_MARK = " […]"
 
@@ -24,6 +24,38 @@ def tool_definitions(conv: Conversation) -> dict[str, Json]:
     holders = [conv.body, *(item.raw for item in conv.items if _offers_tools(item.raw))]
     tools = (tool for holder in holders for field in _TOOL_FIELDS for tool in objects(holder.get(field)))
     return {name: definition for tool in tools for name, definition in _definitions(tool) if name}
+
+
+def offered_tools(conv: Conversation) -> list[Json]:
+    """The list to which `with_function` adds."""
+    at = _tools_item(conv)
+    return objects((conv.body if at is None else conv.items[at].raw).get("tools"))
+
+
+def is_function(tool: Json) -> bool:
+    """False for a tool that the provider defines or runs."""
+    return tool.get("type") in ("function", "custom", "namespace") or "input_schema" in tool
+
+
+def with_function(conv: Conversation, name: str, description: str, schema: Json) -> Conversation:
+    """Adds a tool. It goes last, so that the client's own tools and their cache marks stay where they are."""
+    about = {"name": name, "description": description}
+    tool = {
+        "messages": about | {"input_schema": schema},
+        "chat": {"type": "function", "function": about | {"parameters": schema}},
+        "responses": {"type": "function", **about, "parameters": schema, "strict": False},
+    }[conv.api]
+    if (at := _tools_item(conv)) is None:
+        return conv.with_fields(tools=[*sequence(conv.body.get("tools")), tool])
+    raws = [item.raw for item in conv.items]
+    raws[at] = raws[at] | {"tools": [*raws[at]["tools"], tool]}
+    return conv.with_items(raws)
+
+
+def _tools_item(conv: Conversation) -> int | None:
+    """The leading item in which Codex sends its tools to newer models, unless the body has some."""
+    raws = () if conv.body.get("tools") else (item.raw for item in conv.items[: conv.lead])
+    return next((at for at, raw in enumerate(raws) if _offers_tools(raw) and sequence(raw.get("tools"))), None)
 
 
 def tools_loaded_by(value: Json, depth: int = 0) -> set[str]:

@@ -27,8 +27,8 @@ class Client:
     """Of its recipe."""
     program: str
     api: str
-    shell: Callable[[str], dict]
-    """The tool call that makes it run a command."""
+    shell: Callable[[str], dict] | None = None
+    """The tool call that makes it run a command, if it has tools."""
     resume: tuple = ("--continue",)
     options: tuple = ()
     env: dict = field(default_factory=dict)
@@ -80,6 +80,9 @@ CLIENTS = {
         env={f"OPENCODE_DISABLE_{name}": "1" for name in OPENCODE_OFF} | {"npm_config_offline": "true"},
     ),
     "pi": Client("pi", "pi", "chat", tool("bash", "command"), env={"PI_OFFLINE": "1"}),
+    "openai-sdk": Client("OpenAI SDK", "python", "chat"),
+    "anthropic-sdk": Client("Anthropic SDK", "python", "messages"),
+    "vercel-sdk": Client("Vercel AI SDK", "ai", "chat"),
 }
 
 
@@ -108,8 +111,10 @@ class Agent:
         for path in (self.project, home):
             path.mkdir()
         for name, text in self._recipe.files.items():
-            (home / name).parent.mkdir(parents=True)
+            (home / name).parent.mkdir(parents=True, exist_ok=True)
             (home / name).write_text(text)
+        if client.program == "ai":  # a library, which Node.js looks for beside the script
+            (home / "node_modules").symlink_to(programs.parent)
         self._env = {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}", "HOME": str(home), "RELAY_KEY": ALICE}
         # Whatever a client still wants from the internet goes to the simulator, which refuses it.
         self._env |= {"HTTPS_PROXY": rig.control.url, "NO_PROXY": "127.0.0.1", **client.env}

@@ -1,4 +1,4 @@
-"""Calls of the tool and their results, as items of a request's history."""
+"""Calls of the relay's own tool and their results, as items of a request's history."""
 
 import json
 from collections.abc import Sequence
@@ -6,15 +6,18 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from litellm_context_relay.core.records import Api, Json
-from litellm_context_relay.wire import Conversation, Item, Role
+from litellm_context_relay.wire.conversation import Conversation
 from litellm_context_relay.wire.joining import HIDDEN_TOOL
 from litellm_context_relay.wire.joining.responses import is_stored_reasoning, without_ids
 from litellm_context_relay.wire.opaque import THINKING_TYPES
 from litellm_context_relay.wire.values import mapping, objects, sequence, without
+from litellm_context_relay.wire.view import Item, Role
 
 
 @dataclass(frozen=True, slots=True)
 class Answered:
+    """One call, with the text of its result."""
+
     call_id: str
     arguments: str
     text: str
