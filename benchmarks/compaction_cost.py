@@ -1,9 +1,9 @@
-"""What a compaction costs in the proxy's own time and memory.
+"""What a compaction and recall's search cost in the proxy's own time and memory.
 
     python -m benchmarks.compaction_cost [--window 128000]
 
 The history is generated coding work, parsed afresh for every request. The summary model answers at once and the
-store is the embedded one, so the times are the plugin's alone.
+store is the embedded one, so the CPU times are the plugin's alone.
 """
 
 import argparse
@@ -16,11 +16,9 @@ import time
 import tracemalloc
 from contextlib import asynccontextmanager
 
-from benchmarks.continuity import SilentModel, open_compactions
+from benchmarks.continuity import SilentModel, open_compactions, shorten
 from benchmarks.transcripts import Step, ToolUse, body_of, items_of
-from litellm_context_relay.core.records import Scope
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.summary import Summariser
 from litellm_context_relay.wire import read
 
 WORDS = ("the", "value", "is", "read", "before", "we", "check", "that", "each", "test", "still", "passes")
@@ -66,40 +64,54 @@ async def stalls():
     watcher.cancel()
 
 
-async def timed_fit(compactions, conv, window, pointer=None):
-    options = {"window": window, "limit": window, "summariser": Summariser([SilentModel()], load_tokens()), "ttl": 600}
-    started = time.perf_counter()
-    compacted = await compactions.fit(Scope("caller", "combo", "session"), conv, pointer=pointer, **options)
-    return compacted, time.perf_counter() - started
+async def timed(work):
+    """Its result, and the CPU time of all threads in milliseconds."""
+    started = time.process_time()
+    return await work, (time.process_time() - started) * 1000
+
+
+async def turn(compactions, request, window, pointer=None):
+    """One request's compaction, the time that it took, and the time of the search."""
+    conv = read("chat", json.loads(request))
+    (compacted, recall), compacting = await timed(shorten(compactions, conv, window, SilentModel(), pointer))
+    extended, searching = await timed(recall.extend(compacted, window))
+    assert extended.tokens, "the search found nothing"
+    return compacted, compacting, searching
+
+
+async def memory(compactions, request, window):
+    """In MB: the peak of making a compaction, the peak of the first search, and what its index goes on taking."""
+    conv = read("chat", json.loads(request))
+    tracemalloc.start()
+    compacted, recall = await shorten(compactions, conv, window, SilentModel())
+    before, making = tracemalloc.get_traced_memory()
+    tracemalloc.reset_peak()
+    await recall.extend(compacted, window)
+    del recall
+    after, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return making / 1e6, (peak - before) / 1e6, (after - before) / 1e6
 
 
 async def measure(size, window):
     compactions, request = open_compactions(), request_of(size, seed=size)
-    conv = read("chat", json.loads(request))
     async with stalls() as late:
-        made, seconds = await timed_fit(compactions, conv, window)
-    reuses = {}
-    for name, pointer in (("reuse", made.pointer), ("search", None)):
-        times = [
-            (await timed_fit(compactions, read("chat", json.loads(request)), window, pointer))[1] for _ in range(15)
-        ]
-        reuses[name] = statistics.median(times)
-    conv = read("chat", json.loads(request_of(size, seed=size + 1)))
-    tracemalloc.start()
-    await timed_fit(compactions, conv, window)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    print(
-        f"{made.before:>10,}{made.rung:>9}{seconds:>8.2f} s{peak / 1e6:>9.1f} MB{max(late) * 1000:>11.0f} ms"
-        f"{reuses['reuse'] * 1000:>8.1f} ms{reuses['search'] * 1000:>15.1f} ms"
-    )
+        made, making, indexing = await turn(compactions, request, window)
+    later = [await turn(compactions, request, window, made.pointer) for _ in range(7)]
+    unpointed = [await turn(compactions, request, window) for _ in range(3)]
+    peak, search_peak, index = await memory(compactions, request_of(size, seed=size + 1), window)
+    print(f"\n{made.before:,} tokens, rung {made.rung}; the event loop's longest stall was {max(late) * 1000:.0f} ms")
+    print(f"  Making the compaction  {making:7.0f} ms, {peak:.1f} MB at its peak")
+    print(f"  Reusing it             {statistics.median(each[1] for each in later):7.0f} ms")
+    print(f"  Finding it by its hash {statistics.median(each[1] for each in unpointed):7.0f} ms")
+    print(f"  The first search       {indexing:7.0f} ms, {search_peak:.1f} MB at its peak")
+    print(f"  Each later search      {statistics.median(each[2] for each in later):7.0f} ms, {index:.1f} MB kept")
 
 
 async def run(window):
-    await timed_fit(open_compactions(), read("chat", json.loads(request_of(20_000, seed=0))), 8000)  # loads the store
+    await turn(open_compactions(), request_of(20_000, seed=0), 8000)  # loads the store
     gc.collect()
-    print("    Tokens     Rung    Making Peak memory Longest stall      Reuse   With no pointer")
-    for size in (200_000, 300_000, 2_000_000):
+    for size in (200_000, 2_000_000):
         await measure(size, window)
 
 

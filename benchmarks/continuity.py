@@ -2,8 +2,9 @@
 
     python -m benchmarks.continuity SESSION... [--window 16000] [--api chat]
 
-Replays recorded sessions through `Compactions.fit`, from 60,000 to 200,000 tokens of history. The summary model says
-nothing, so only what is kept by code counts. The baseline fills the whole window with the newest steps.
+Replays recorded sessions through compaction and recall, from 60,000 to 200,000 tokens of history. The summary model
+says nothing and no model asks for a recall, so only what code puts in view counts. The baseline fills the whole window
+with the newest steps.
 
 Sessions are in ~/.pi/agent/sessions, ~/.claude/projects and ~/.codex/sessions. Nothing leaves this machine.
 """
@@ -15,6 +16,7 @@ import re
 import statistics
 import sys
 from collections import Counter
+from functools import partial
 
 from benchmarks.recordings import read_steps
 from benchmarks.transcripts import body_of, items_of
@@ -22,6 +24,8 @@ from litellm_context_relay.compaction.service import Compactions
 from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.core.tokens import load_tokens
+from litellm_context_relay.recall import Recall
+from litellm_context_relay.recall.words import LINE_NUMBER
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.connect import connect
 from litellm_context_relay.store.keys import Keys
@@ -44,6 +48,8 @@ FEWEST = 20
 SHORTEST_QUOTE = 21
 SOURCE_FILE = re.compile(r"[\w-]+\.(?:tsx?|jsx?|json|md|py|go|rs|toml|yaml|yml)\b")
 CODE_WORD = re.compile(r"[A-Za-z]*[a-z][A-Z]\w*|[A-Za-z]+_\w+")
+OLD_TEXT = re.compile(r"old_?(?:str|string|text)", re.I)
+FILE_UPDATE = re.compile(r"^\*\*\* Update File: .*\n((?:[ +@-].*\n|\n)*)", re.M)
 
 
 class SilentModel:
@@ -66,11 +72,19 @@ def open_compactions():
     return Compactions(redis, keys, Locks(redis, keys), load_tokens(), StoredText(redis, keys, read_settings(None)))
 
 
+async def shorten(compactions, conv, window, model, pointer=None):
+    """A turn's compaction, and the `Recall` that adds its passages."""
+    tokens, scope = load_tokens(), Scope("caller", "combo", "session")
+    options = {"window": window, "limit": window, "summariser": Summariser([model], tokens), "ttl": 3600}
+    recall = Recall(conv, (), tokens, has_tool=False)
+    return await recall.compact(partial(compactions.fit, scope, conv, pointer=pointer, **options), window), recall
+
+
 class Text:
     """Some text in the three forms in which it is searched. Line numbers are left out, so they cost no side a quote."""
 
     def __init__(self, pieces):
-        self.exact = "\n".join(map(unnumbered, pieces))
+        self.exact = "\n".join(LINE_NUMBER.sub("", piece) for piece in pieces)
         self.words = " ".join(re.findall(r"[\w.-]+", self.exact))
         distinct = set(self.words.split())
         self.names = {name for word in distinct for name in SOURCE_FILE.findall(word)}
@@ -101,13 +115,24 @@ def text_sent(conv):
     return Text(pieces)
 
 
+def quotes_in(arguments):
+    """The old text of each replacement, and of each hunk of a patch."""
+    edits = arguments.get("edits")
+    parts = [part for part in (edits if isinstance(edits, list) else [arguments]) if isinstance(part, dict)]
+    quotes = [text for part in parts for key, text in part.items() if OLD_TEXT.fullmatch(key) and isinstance(text, str)]
+    for body in (body for text in texts_of(arguments) for body in FILE_UPDATE.findall(text)):
+        hunks = (hunk.splitlines() for hunk in re.split(r"(?m)^@@.*\n", body))
+        quotes += ("\n".join(line[1:] for line in lines if not line.startswith("+")) for lines in hunks)
+    return quotes
+
+
 def wanted_next(steps, past):
     """What the next calls use that they could only have had from `past`."""
     wanted = {"names": set(), "lines": set(), "edits": set()}
     met, calls = Text([]), 0
     for step in steps:
         for tool in step.tools[: CALLS_AHEAD - calls]:
-            quotes = [change.old for change in changes_in(tool.arguments) if isinstance(change, Edit)]
+            quotes = quotes_in(tool.arguments)
             lines = [Text([line]).words for quote in quotes for line in quote.splitlines()]
             used = {"names": Text(texts_of(tool.arguments)).names, "lines": lines, "edits": quotes}
             for measure, found in used.items():
@@ -146,15 +171,15 @@ async def measure(steps, api, window, start=60_000, stop=200_000):
     items = [items_of(api, step, number) for number, step in enumerate(steps)]
     sizes = [read(api, body_of(api, each)).size(tokens) for each in items]
     asked, ours, tail, points, rewrites, pointer = Counter(), Counter(), Counter(), [], 0, None
-    options = {"window": window, "limit": window, "summariser": Summariser([model], tokens), "ttl": 3600}
     for at, wanted in requests(steps, sizes, window, start, stop):
         conv = read(api, body_of(api, [item for each in items[:at] for item in each]))
-        compacted = await compactions.fit(Scope("caller", "combo", "session"), conv, pointer=pointer, **options)
+        compacted, recall = await shorten(compactions, conv, window, model, pointer)
+        sent = (await recall.extend(compacted, window)).conversation
         rewrites, pointer = rewrites + (compacted.fresh and bool(points)), compacted.pointer
         points.append(at)
         asked.update({measure: len(needs) for measure, needs in wanted.items()})
         baseline = text_of(truncated(steps[:at], sizes[:at], window))
-        for score, view in ((ours, text_sent(compacted.conversation)), (tail, baseline)):
+        for score, view in ((ours, text_sent(sent)), (tail, baseline)):
             score.update({kind: sum(need in view.form(kind) for need in needs) for kind, needs in wanted.items()})
     if not points:
         return None

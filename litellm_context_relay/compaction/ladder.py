@@ -18,7 +18,7 @@ from litellm_context_relay.wire import Conversation, Item, typed_text
 from litellm_context_relay.wire.tools import with_short_descriptions
 
 _FILL = 0.745
-"""The share of the window that a result takes, passages included. The rest is room to grow: each rewrite costs a cold cache."""
+"""The share of the window that a result and its passages take. The rest is room to grow, for the prompt cache."""
 _SEAM_TOKENS = 24  # a bound on what joining the notes to the history adds
 _RULES_TAG_TOKENS = 120  # the notes' wrapper, and the tag round the rules
 
@@ -30,9 +30,13 @@ _ASSISTANT = 0.3
 _INDEX = 0.07
 """Of the window. The index lists only the likeliest names, since recall finds the others."""
 _INDEX_AT_MOST = 2000
-_PASSAGES = 0.6
-_RESERVE = 0.5
-_MASK = 0.5
+
+_PASSAGES = 0.65
+"""The most that is left free for recall's passages, of the room beside what must stay."""
+_RESERVE = 0.75
+"""The history may grow until the passages have only this share of their room, and is then compacted again."""
+_LEAST_BESIDE_MARKS = 0.5
+"""Masking is enough only if it leaves the passages this share of their room."""
 _FEW_CALLS = 10
 
 
@@ -83,11 +87,11 @@ class Ladder:
 
     @property
     def is_summary_due(self) -> bool:
-        """Whether a summary is already being kept and has many calls to catch up on. Their marks would crowd out the passages."""
+        """Whether there is a summary with so many calls to catch up on that their marks would crowd out passages."""
         return self.earlier is not None and sum(len(item.calls) for item in self.unread) > _FEW_CALLS
 
     def masked(self) -> Recipe | None:
-        """Rung 1, which keeps every word that no model has read. Where calls are too large, it keeps the turns as text."""
+        """Rung 1, which keeps every word that no model has read. Where calls are too large, turns stay as text."""
         with_calls = self._fit("mask", self.earlier, self._read_to, keeps_calls=True)
         return with_calls or self._fit("mask", self.earlier, self._read_to)
 
@@ -100,7 +104,7 @@ class Ladder:
         return self._fit("continuation", self.earlier, self._read_to) or self._bare(self.earlier, self._read_to)
 
     def _keep_required(self, least: int) -> tuple[int, int]:
-        """Selects what every rung keeps. Returns the size to aim for, and the tokens that this leaves for the rest."""
+        """Selects what every rung keeps. Returns the size to aim for, and the tokens that are left for the rest."""
         conv, required, window, limit = self._conv, self._required, self._window, self._limit
         around, turn = least - required.size, required.turns[-1]
         newest = conv.size(self._tokens, turn) - sum(form.size for at, form in required.kept.items() if at >= turn)
@@ -149,7 +153,7 @@ class Ladder:
             if keeps_calls and chosen.start > read_to:
                 return None
             sections, left = self._past(rung, summary, read_to, chosen, free)
-            if rung == "mask" and left < self._passages * _MASK:
+            if rung == "mask" and left < self._passages * _LEAST_BESIDE_MARKS:
                 return None
             index_budget = min(left // 3, int(self._window * _INDEX), _INDEX_AT_MOST)
             passages = min(self._passages, left - index_budget)

@@ -35,7 +35,7 @@ class Selection:
         return shrink.total(self.kept)
 
     def pinned(self) -> list[int]:
-        """The items before `start`. System items go first, so that they follow a user message and part no call from its results."""
+        """The items before `start`. System items go first, where they part no call from its results."""
         earlier = (index for index in self.kept if index < self.start)
         return sorted(earlier, key=lambda index: (self._conv.items[index].role != "system", index))
 
@@ -65,7 +65,7 @@ class Selection:
                 seen.add(conv.digest(index))
 
     def keep_needed_turns(self, budget: int) -> None:
-        """Keeps, masked, the turns without which a provider would refuse the request or the model would lose a tool."""
+        """Keeps, masked, the turns without which a provider would refuse the request, or a tool would be lost."""
         most = self.size + budget
         for turn in self._needed_turns():
             self._take(self._masked(turn), most - self.size)
@@ -115,7 +115,7 @@ class Selection:
         return {at: shrink.whole(self._conv, at, self._tokens) for at in indices}
 
     def _masked(self, indices: range) -> dict[int, Form]:
-        """Items that already stay keep their form. The last typed message may yet lack the results that share its item."""
+        """Items that already stay keep their form. The last typed message may yet lack the results in its item."""
         new = (at for at in indices if at not in self.kept or at == self._conv.last_typed)
         return {at: shrink.masked(self._conv, at, self.instructions, self._tokens) for at in new}
 

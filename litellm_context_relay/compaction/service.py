@@ -128,13 +128,24 @@ class Compactions:
         `whole_window` is for a client's own compaction request: see `is_client_compaction`.
         `ahead` is for a move that is yet to come. It raises CannotFit rather than settle for less for lack of time.
         A compaction leaves `reserved` tokens free, and as much of `passages` as the parts that matter more allow.
-        `continues` says whether `conv` continues some messages. It then gets their summary, even if it lacks some of them.
+        `continues` says whether `conv` continues some messages. It then gets their summary, even if it lacks some.
         """
         before = await in_thread(self._measure, conv, limit, reserved, whole_window)
         if before <= limit and (whole_window or not stay):
             return Compacted(conv, before, before, pointer or "" if whole_window else "")
         request = _Request(
-            scope, conv, window, limit - reserved, summariser, ttl, before, whole_window, ahead, reserved, passages, continues
+            scope,
+            conv,
+            window,
+            limit - reserved,
+            summariser,
+            ttl,
+            before,
+            whole_window,
+            ahead,
+            reserved,
+            passages,
+            continues,
         )
         pointed = await self._cache.pointed_at(scope, conv, pointer, ttl)
         if whole_window:

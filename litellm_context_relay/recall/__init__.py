@@ -1,4 +1,4 @@
-"""Recall: a tool with which the model gets back what a compaction removed, from the request's own history."""
+"""Recall: brings back what a compaction removed, from the request's own history, by itself and through a tool."""
 
 from litellm_context_relay.recall.service import Extended, Recall
 from litellm_context_relay.recall.tool import may_offer

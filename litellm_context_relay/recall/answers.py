@@ -23,17 +23,14 @@ _MOST_CHARACTERS_A_TOKEN = 10
 
 
 def answer(call: RecallCall, archive: Archive, stop: int, tokens: TokenCounter) -> str:
-    """Reads only the first `stop` items past the leading ones, so later turns get the same text. It takes at most `call.tokens`."""
+    """At most `call.tokens`, from the first `stop` items past the leading ones, so later turns get the same text."""
     return tokens.clip(_answer(call, archive, stop, tokens) if call.query or call.ref else USAGE, call.tokens)
 
 
 def _answer(call: RecallCall, archive: Archive, stop: int, tokens: TokenCounter) -> str:
     """Models mix up the two fields, so each is also tried as the other."""
-    conv, room, query = (
-        archive.conv,
-        call.tokens - _FOOTNOTE_TOKENS,
-        dict.fromkeys(terms_of(call.query or call.ref), 1.0),
-    )
+    conv, room = archive.conv, call.tokens - _FOOTNOTE_TOKENS
+    query = dict.fromkeys(terms_of(call.query or call.ref), 1.0)
     # `m12@3000` is m12 from its 3000th character on.
     name, _, after = (call.ref or call.query).strip("\"'`[] ").partition("@")
     offset = int(after) if re.fullmatch(r"[0-9]{1,9}", after) else 0
@@ -43,11 +40,8 @@ def _answer(call: RecallCall, archive: Archive, stop: int, tokens: TokenCounter)
     place = resolve_ref(conv, name) if call.ref or re.fullmatch(r"m[\d.]+", name) else None
     if place and (item := place.index - conv.lead) < stop:
         sources = {at: each for at, each in enumerate(archive.of_item(item)) if place.result in (None, each.result)}
-        if (
-            call.ref
-            and call.query
-            and (ranked := [each for each in search(query, archive, [item]) if each.source in sources])
-        ):
+        found = search(query, archive, [item]) if call.ref and call.query else []
+        if ranked := [each for each in found if each.source in sources]:
             return _of_matches(ranked, archive, room, tokens)
         parts = [(archive.label(Passage(item, at, 0, 0)), source.text) for at, source in sources.items()]
         return _from_offset(name, parts, offset, room, tokens)

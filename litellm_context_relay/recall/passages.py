@@ -16,26 +16,37 @@ _ABOUT = (
 _RULE = re.compile(r"^=+", re.M)
 WRAPPER_TOKENS = 60
 """A bound on what `render` adds beside the labels."""
-_MOSTLY = 1.0
 _MISSES = 10
 """Choosing ends once so many passages have been too large for what is left."""
 
 
-def choose(ranked: Iterable[Passage], archive: Archive, budget: int, tokens: TokenCounter, in_view: Iterable[str] = ()) -> list[Passage]:
+def choose(
+    ranked: Iterable[Passage],
+    archive: Archive,
+    budget: int,
+    tokens: TokenCounter,
+    in_view: Iterable[str] = (),
+    *,
+    numbered: bool = True,
+) -> list[Passage]:
     """The best that fit, in the order of the history, with neighbours joined.
 
     A passage is passed over if better ones or the texts `in_view` show all of its lines, unless it joins a better one.
+    `numbered` is as for `Archive.text`.
     """
     chosen: list[Passage] = []
     shown = _lines("\n".join(in_view))
     edges: set[tuple[int, int, int]] = set()
     budget, misses = budget - WRAPPER_TOKENS, 0
     for passage in ranked:
-        text, own = archive.text(passage), {(*passage[:2], passage.start), (*passage[:2], passage.end)}
+        text, own = (
+            archive.text(passage, numbered=numbered),
+            {(*passage[:2], passage.start), (*passage[:2], passage.end)},
+        )
         joins, lines = len(own & edges), _lines(text)
-        if len(lines & shown) >= _MOSTLY * len(lines) and not joins:
+        if lines <= shown and not joins:
             continue
-        cost = tokens.count(text) + (1 - joins) * (tokens.count(archive.label(passage)) + 3)
+        cost = tokens.count(text) + (1 - joins) * (tokens.count(archive.label(passage, numbered=numbered)) + 3)
         if cost <= budget:
             chosen.append(passage)
             shown |= lines
@@ -56,13 +67,13 @@ def _lines(text: str) -> set[str]:
     return set(map(str.strip, LINE_NUMBER.sub("", text).split("\n")))
 
 
-def render(passages: Sequence[Passage], archive: Archive, order: str = "oldest") -> str:
-    labelled = [(archive.label(passage), archive.text(passage)) for passage in passages]
+def render(passages: Sequence[Passage], archive: Archive, order: str = "oldest", *, numbered: bool = True) -> str:
+    labelled = [(archive.label(each, numbered=numbered), archive.text(each, numbered=numbered)) for each in passages]
     return render_texts(labelled, order)
 
 
 def render_texts(labelled: Sequence[tuple[str, str]], order: str = "oldest") -> str:
-    """Each text under a line with its label. That line starts with more `=` than any line of the texts, so none can forge it."""
+    """Each text under its label. A label starts with more `=` than any line of the texts, so none can forge one."""
     rule = "=" * (1 + max((len(run) for _, text in labelled for run in _RULE.findall(text)), default=1))
     lines = (f"{rule} {label}\n{text}" for label, text in labelled)
     return fence(_TAG, "\n".join(lines), _ABOUT.format(order=order))

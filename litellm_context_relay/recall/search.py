@@ -1,6 +1,7 @@
 """Ranks the passages of a history for a query, by BM25. The same history and query give the same order on any worker.
 
 Each item is cut into passages and indexed once, and kept for some minutes. A query is then one pass over their terms.
+SQLite's FTS5 is not used, since it would keep a copy of users' text, and cannot weigh the words of a query.
 """
 
 import math
@@ -21,12 +22,12 @@ MAX_CHARACTERS = 10_000_000
 
 _PASSAGE = 900  # characters at most
 _LENGTH_WEIGHT = 0.4  # BM25's b
-_FADE = 0.8
-_LIFT = 1.0
-_OTHER = 0.6
-_AGE = 1
-_HEAD = 0
-_HALF_AGE = 40_000  # characters
+_NEAR_TEXT, _NEAR_MESSAGE = 0.9, 0.8
+"""The share of a match's score that the next passage of its text gets, and the next message."""
+_HALF_AGE = 100_000
+"""Characters. For an agent, the newest text gains as much as the best match, and text of this age half of that."""
+_NOT_A_FILE = 0.6
+"""For an agent, the weight of all that is not a file's text."""
 _CACHED_BYTES, _CACHED_SECONDS, _ENTRY_BYTES = 128 << 20, 600, 400
 
 
@@ -37,17 +38,18 @@ class _Entry(NamedTuple):
     is_file: bool
 
 
-def search(query: Mapping[int, float], archive: Archive, items: Sequence[int], *, recency: float = 0) -> list[Passage]:
+def search(
+    query: Mapping[int, float], archive: Archive, items: Sequence[int], *, for_agent: bool = False
+) -> list[Passage]:
     """The passages of those items that match, the best first. `query` has the weight of each term.
 
-    With `recency`, the newest text gains that share of the best match's score, and older text less and less.
+    `for_agent` favours recent text and the text of files, which is what an agent goes on to edit.
     """
     entries = _newest_entries(archive, items)
     scores, age = _with_surroundings(entries, _bm25(query, entries)), 0
-    for at, entry in enumerate(entries if recency else ()):
-        age += (entry.passage.end - entry.passage.start) * (entry.is_file or _AGE)
-        scores[at] += recency / (1 + age / _HALF_AGE) + _HEAD * (entry.is_file and entry.passage.start == 0 and entry.passage.end > 400)
-        scores[at] *= 1 if entry.is_file else _OTHER
+    for at, entry in enumerate(entries if for_agent else ()):
+        age += entry.passage.end - entry.passage.start
+        scores[at] = (scores[at] + 1 / (1 + age / _HALF_AGE)) * (1 if entry.is_file else _NOT_A_FILE)
     best = sorted((at for at, score in enumerate(scores) if score), key=scores.__getitem__, reverse=True)
     return [entries[at].passage for at in best]
 
@@ -80,15 +82,15 @@ def _bm25(query: Mapping[int, float], entries: list[_Entry]) -> list[float]:
 
 
 def _with_surroundings(entries: list[_Entry], scores: list[float]) -> list[float]:
-    """An answer stands beside its question, and an edit quotes the lines round a name. So a match lifts what is near it."""
+    """A match lifts what is near it: an answer stands beside its question, and an edit quotes the lines by a name."""
     # All messages are one text in this sense, and each tool result or argument is another.
     texts = [entry.is_message or entry.passage[:2] for entry in entries]
     near = list(scores)
     for order in (range(len(near)), reversed(range(len(near)))):
         for before, at in pairwise(order):
             if texts[before] == texts[at]:
-                near[at] = max(near[at], near[before] * _FADE)
-    return [own + _LIFT * lift for own, lift in zip(scores, near, strict=True)]
+                near[at] = max(near[at], near[before] * (_NEAR_MESSAGE if entries[at].is_message else _NEAR_TEXT))
+    return [own + lift for own, lift in zip(scores, near, strict=True)]
 
 
 def _bytes(indexed: tuple[list[_Entry], int]) -> int:

@@ -1,4 +1,4 @@
-"""Recall for one turn: its passages and hidden rounds, what earlier turns recalled, and the room that all of it takes."""
+"""Recall for one turn: its passages and hidden rounds, what earlier turns recalled, and the room for all of it."""
 
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
@@ -81,7 +81,7 @@ class Recall:
         """How often the model has called the tool in this turn."""
 
     async def compact(self, fit: Callable[..., Awaitable[Compacted]], window: int) -> Compacted:
-        """Calls `fit` with the `reserved` and `passages` of `Compactions.fit`. Asks for less and less, so that recall never causes a refusal."""
+        """Calls `Compactions.fit` with less and less room for recall, so that recall never causes a refusal."""
         self._window = window
         tool = TOOL_TOKENS * self._has_tool
         recalled = await in_thread(self._size_of_recalled)
@@ -93,7 +93,7 @@ class Recall:
     async def extend(self, fitted: Compacted, limit: int, *, cached_whole: bool = False) -> Extended:
         """Adds the tool, what is still in view, this turn's rounds and its passages: as much of that as fits `limit`.
 
-        `cached_whole` says that a cache mark will be put at the request's very end. The passages then stay on later turns.
+        `cached_whole` says that a cache mark will be put at its very end. The passages then stay on later turns.
         """
         cached_whole = cached_whole or is_cached_to_its_end(self._history)
         return await in_thread(self._extend, fitted, limit - fitted.after, cached_whole)
@@ -120,7 +120,7 @@ class Recall:
         return not finished.awaits_client
 
     def to_store(self, *, queries: bool = True) -> tuple[Recalled, ...]:
-        """What the next turn needs to show the same text again: places in the history and, if allowed, the model's queries."""
+        """What the next turn needs to show the same text: places in the history and, if allowed, the queries."""
         asked = [_shrunk(call, self._shrunk_by) for _, calls in self._asked for call in calls]
         calls = tuple(each for each in dict.fromkeys([*asked, *self._waiting]) if queries and (each.query or each.ref))
         own = (each.model_copy(update={"lookups": calls, "answered": not self._waiting}) for each in self._own)
@@ -166,11 +166,8 @@ class Recall:
             return self.leave_out(fitted)
         passages = self._passages(fitted, earlier, room - added, cached_whole or self._history.signed_thinking)
         is_as_before = len(earlier) == len(usual) and shrunk_by == 1 and passages == self._first_choice[fitted.pointer]
-        edition = (
-            usual[-1].edition
-            if usual and is_as_before
-            else digest_of(f"{self._count} {passages} {shrunk_by} {is_as_before}")[:12]
-        )
+        edition = digest_of(f"{self._count} {passages} {shrunk_by} {is_as_before}")[:12]
+        edition = usual[-1].edition if usual and is_as_before else edition
         own = Recalled(
             count=self._count,
             prefix=self._history.prefix(len(self._history.items)),
@@ -200,10 +197,10 @@ class Recall:
         return passages
 
     def _size_of(self, passages: list[Passage]) -> int:
-        return self._tokens.count(render(passages, self._archive)) + _FRAMING_TOKENS if passages else 0
+        return self._tokens.count(render(passages, self._archive, numbered=False)) + _FRAMING_TOKENS if passages else 0
 
     def _text_of(self, recalled: Recalled) -> str:
-        return render([Passage(*each) for each in recalled.passages], self._archive)
+        return render([Passage(*each) for each in recalled.passages], self._archive, numbered=False)
 
     def _still_in_view(self, fitted: Compacted) -> list[Recalled]:
         """A new compaction ends what was recalled under the old one, but not a call that has yet to be answered."""

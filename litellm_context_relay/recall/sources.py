@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from litellm_context_relay.compaction.refs import ref_of
+from litellm_context_relay.recall.words import LINE_NUMBER
 from litellm_context_relay.summary.arguments import arguments_of, describe_call, paths_of, strings_of, texts_of
-from litellm_context_relay.wire import Conversation
+from litellm_context_relay.wire import Conversation, ToolCall
 
 _SHORT = 200
 """A call's one-line arguments up to this length are taken together."""
@@ -24,7 +26,9 @@ class Source(NamedTuple):
     """Which of the item's tool results it is, if any."""
     is_message: bool = False
     is_file: bool = False
-    """It is what a call printed that names a file."""
+    """It is probably a file's text: what a call that names a file has printed or written."""
+    is_listing: bool = False
+    """It is a file's text with line numbers."""
 
 
 class Passage(NamedTuple):
@@ -48,12 +52,16 @@ class Archive:
             self._sources[item] = [each for each in self._read(self.conv.lead + item) if each.text.strip()]
         return self._sources[item]
 
-    def text(self, passage: Passage) -> str:
-        return self.of_item(passage.item)[passage.source].text[passage.start : passage.end]
-
-    def label(self, passage: Passage) -> str:
+    def text(self, passage: Passage, *, numbered: bool = True) -> str:
+        """Unless `numbered`, a listing loses its line numbers, which take about a quarter of its tokens."""
         source = self.of_item(passage.item)[passage.source]
-        return f"{ref_of(self.conv, self.conv.lead + passage.item, source.result)} {source.origin}"
+        text = source.text[passage.start : passage.end]
+        return LINE_NUMBER.sub("", text) if source.is_listing and not numbered else text
+
+    def label(self, passage: Passage, *, numbered: bool = True) -> str:
+        source = self.of_item(passage.item)[passage.source]
+        note = ", without line numbers" * (source.is_listing and not numbered)
+        return f"{ref_of(self.conv, self.conv.lead + passage.item, source.result)} {source.origin}{note}"
 
     def _read(self, index: int) -> Iterator[Source]:
         item = self.conv.items[index]
@@ -61,19 +69,34 @@ class Archive:
             # Some servers reuse ids, so a result belongs to the newest such call.
             before = reversed(self.conv.items[max(index - _CALL_DISTANCE, 0) : index])
             call = next((call for each in before for call in each.calls if call.id == result.call_id), None)
-            origin, is_file = f"result of {describe_call(call) if call else 'a tool'}", call and paths_of(arguments_of(call))
-            yield Source(_unwrapped(result.text), origin, number, is_file=bool(is_file))
+            origin = f"result of {describe_call(call) if call else 'a tool'}"
+            text, is_file = _unwrapped(result.text), bool(call and paths_of(arguments_of(call)))
+            yield Source(text, origin, number, is_file=is_file, is_listing=is_file and _is_listing(text))
         yield Source(item.text, "user" if item.role == "tool" else item.role, is_message=True)
         if item.role in ("user", "tool"):  # the model's own extra text is its thinking, which is not for quoting
             yield Source(item.extra, "attachment")
         for call in item.calls:
-            arguments, label = arguments_of(call), f"your call {describe_call(call)}"
-            # A program in Codex's code mode is mostly one quoted patch or command, which is wanted without its escapes.
-            quoted = texts_of(arguments)
-            is_program = quoted != strings_of(arguments) and sum(map(len, quoted)) > len(call.arguments) / 2
-            fields = [("input", text) for text in quoted] if is_program else _fields(call.arguments)
-            yield from (Source(text, f"{name} of {label}") for name, text in fields if not _is_short(text))
-            yield Source("\n".join(f"{name}: {text}" for name, text in fields if _is_short(text)), label)
+            yield from _arguments(call)
+
+
+def _arguments(call: ToolCall) -> Iterator[Source]:
+    """Each long argument, and then the short ones together."""
+    arguments, label = arguments_of(call), f"your call {describe_call(call)}"
+    # A program in Codex's code mode is mostly one quoted patch or command, which is wanted without its escapes.
+    quoted = texts_of(arguments)
+    is_program = quoted != strings_of(arguments) and sum(map(len, quoted)) > len(call.arguments) / 2
+    fields = [("input", text) for text in quoted] if is_program else _fields(call.arguments)
+    for name, text in fields:
+        if not _is_short(text):
+            is_outdated = name.startswith("old") or "*** Begin Patch" in text  # it holds the lines that it replaced
+            yield Source(text, f"{name} of {label}", is_file=not is_outdated and bool(paths_of(arguments)))
+    yield Source("\n".join(f"{name}: {text}" for name, text in fields if _is_short(text)), label)
+
+
+def _is_listing(text: str) -> bool:
+    """Whether most of its lines start with a number that is one more than the last."""
+    numbers = map(int, LINE_NUMBER.findall(text))
+    return sum(before + 1 == number for before, number in pairwise(numbers)) > (text.count("\n") + 1) / 2
 
 
 def _fields(text: str) -> list[tuple[str, str]]:

@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 from itertools import chain
 
-LINE_NUMBER = re.compile(r"^ {0,8}L?\d{1,8}(?:→|\t|[:|])", re.M)
+LINE_NUMBER = re.compile(r"^ {0,8}L?(\d{1,8})(?:→|\t|[:|] ?)", re.M)
 """What the tools of coding agents put before each line of a file."""
 
 _MARKS = "".join(mark for mark in map(chr, range(0x300, 0x3100)) if unicodedata.category(mark).startswith("M"))
@@ -27,7 +27,7 @@ def terms_of(text: str) -> set[int]:
 
 @lru_cache(maxsize=20_000)
 def _terms_of_word(word: str) -> tuple[int, ...]:
-    """`maxRetries` gives itself, `max`, `ret` and `retri`. A run of an unspaced script gives its characters and their pairs."""
+    """`maxRetries` gives itself, `max`, `ret` and `retri`. An unspaced script gives its characters and their pairs."""
     plain = unicodedata.normalize("NFC", _ACCENTS.sub("", unicodedata.normalize("NFKD", word)))
     terms: list[str] = []
     for run in filter(None, _UNSPACED.split(plain)):

@@ -64,7 +64,7 @@ def add_system_text(conv: Conversation, text: str) -> Conversation:
 
 
 def last_input(items: Sequence[Item]) -> int | None:
-    """The index of the last user message or tool result, if text can be added to it. Built-in tools' results take none."""
+    """The index of the last user message or tool result, if it takes more text. A built-in tool's result does not."""
     index = next((at for at in reversed(range(len(items))) if items[at].role in ("user", "tool")), None)
     return index if index is not None and item_type(items[index].raw) in _TEXT_FIELD else None
 
@@ -78,15 +78,13 @@ def with_text_after(api: Api, raw: Json, text: str) -> Json:
     if isinstance(content, str) and content and (api == "messages" or is_marked):
         content = [{"type": text_type, "text": content}]
     if is_marked and (blocks := objects(content)):
-        content, raw = (
-            [*blocks[:-1], blocks[-1] | {"cache_control": raw["cache_control"]}],
-            without(raw, "cache_control"),
-        )
+        content = [*blocks[:-1], blocks[-1] | {"cache_control": raw["cache_control"]}]
+        raw = without(raw, "cache_control")
     return raw | {field: with_more_text(content, text, text_type)}
 
 
 def is_cached_to_its_end(conv: Conversation) -> bool:
-    """Whether a cache mark would stand after the text that `with_text_after` adds: one on the body or a tool message."""
+    """Whether a cache mark would follow the text that `with_text_after` adds: one on the body or a tool message."""
     last = conv.items[-1].raw
     return bool(conv.body.get("cache_control") or (last.get("role") == "tool" and last.get("cache_control")))
 

@@ -10,7 +10,7 @@ from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.recall import sources
 from litellm_context_relay.recall.answers import USAGE, answer
 from litellm_context_relay.recall.sources import Archive
-from litellm_context_relay.sessions.thread import Lookup
+from litellm_context_relay.sessions.thread import RecallCall
 from litellm_context_relay.wire import read
 from tests.support.conversation import Conversation, prose
 from tests.support.recalling import NEEDLE, buried
@@ -28,7 +28,7 @@ def with_results(*results, api="chat"):
 
 def ask(talk, query="", ref="", tokens=800, stop=None):
     conv = read(talk.api, talk.body())
-    return answer(Lookup(query=query, ref=ref, tokens=tokens), Archive(conv), stop or len(conv.items), TOKENS)
+    return answer(RecallCall(query=query, ref=ref, tokens=tokens), Archive(conv), stop or len(conv.items), TOKENS)
 
 
 def passages(text):
