@@ -40,7 +40,7 @@ class Selection:
         return sorted(earlier, key=lambda index: (self._conv.items[index].role != "system", index))
 
     def keep_newest_turn(self, budget: int, most: int) -> None:
-        """Clips it to `budget`. It may take up to `most` for what cannot be clipped, and is dropped if it needs more."""
+        """Clips it to `budget`. What cannot be clipped may take up to `most`. If it needs more, it is dropped."""
         newest = range(self.turns[-1], len(self._conv.items))
         forms = self._clipped(newest, budget)
         if budget < (cost := self._cost(forms)) <= most:  # thinking or a call left nothing for the results

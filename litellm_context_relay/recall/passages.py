@@ -39,10 +39,8 @@ def choose(
     edges: set[tuple[int, int, int]] = set()
     budget, misses = budget - WRAPPER_TOKENS, 0
     for passage in ranked:
-        text, own = (
-            archive.text(passage, numbered=numbered),
-            {(*passage[:2], passage.start), (*passage[:2], passage.end)},
-        )
+        text = archive.text(passage, numbered=numbered)
+        own = {(*passage[:2], passage.start), (*passage[:2], passage.end)}
         joins, lines = len(own & edges), _lines(text)
         if lines <= shown and not joins:
             continue
