@@ -22,8 +22,8 @@ MAX_CHARACTERS = 10_000_000
 
 _PASSAGE = 900  # characters at most
 _LENGTH_WEIGHT = 0.4  # BM25's b
-_NEAR_TEXT, _NEAR_MESSAGE = 0.9, 0.8
-"""The share of a match's score that the next passage of its text gets, and the next message."""
+_NEAR = 0.9
+"""The share of a match's score that the passage beside it gets. It fades by as much with each further one."""
 _HALF_AGE = 100_000
 """Characters. For an agent, the newest text gains as much as the best match, and text of this age half of that."""
 _NOT_A_FILE = 0.6
@@ -89,7 +89,7 @@ def _with_surroundings(entries: list[_Entry], scores: list[float]) -> list[float
     for order in (range(len(near)), reversed(range(len(near)))):
         for before, at in pairwise(order):
             if texts[before] == texts[at]:
-                near[at] = max(near[at], near[before] * (_NEAR_MESSAGE if entries[at].is_message else _NEAR_TEXT))
+                near[at] = max(near[at], near[before] * _NEAR)
     return [own + lift for own, lift in zip(scores, near, strict=True)]
 
 
