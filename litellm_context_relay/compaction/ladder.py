@@ -24,7 +24,8 @@ _RULES_TAG_TOKENS = 120  # the notes' wrapper, and the tag round the rules
 
 # The most that each part may take of the room that is left when its turn comes.
 _SUMMARY = 0.4
-_USER = 0.5
+_USER = 0.8
+"""Less the room for passages, down to a half."""
 _PLAN = 0.15
 _ASSISTANT = 0.3
 _INDEX = 0.07
@@ -118,9 +119,9 @@ class Ladder:
         def free() -> int:
             return max(0, target - around - required.size)
 
-        required.keep_newest_turn(self._share_of_newest(free(), turn), limit - least)
+        required.keep_newest_turn(self._share_of_newest(free() - notes.WRAPPER_TOKENS, turn), limit - least)
         required.keep_needed_turns(free() // 3)
-        required.keep_last_answer(self._share_of_newest(free(), turn))
+        required.keep_last_answer(self._share_of_newest(free() - notes.WRAPPER_TOKENS, turn))
         required.keep_system_items(range(conv.lead, turn), free() // 2)
         return max(target, around + required.size), free()
 
@@ -142,7 +143,7 @@ class Ladder:
     def _share_of_newest(self, free: int, turn: int) -> int:
         """Past a fifth of the window, one turn leaves room for the notes and the passages."""
         older = min(self._conv.size(self._tokens, self._conv.lead, turn), free * 2 // 5)
-        return max(free - older, min(self._window // 5, free * 4 // 5))
+        return max(0, free - older, min(self._window // 5, free * 4 // 5))
 
     def _fit(self, rung: Rung, summary: Summary | None, read_to: int, *, keeps_calls: bool = False) -> Recipe | None:
         free = self._free - notes.WRAPPER_TOKENS
@@ -158,7 +159,7 @@ class Ladder:
             index_budget = min(left // 3, int(self._window * _INDEX), _INDEX_AT_MOST)
             passages = min(self._passages, left - index_budget)
             start, most = chosen.start, chosen.size + left - index_budget - notes.INDEX_TOKENS - passages
-            chosen.extend_whole(most - chosen.size)
+            chosen.extend_whole(max(most - chosen.size, 0))
             if self._whole_window:
                 chosen.extend_masked(self._conv.lead, most - chosen.size)
             if chosen.start < start:  # the notes need not repeat what is now shown
@@ -188,7 +189,8 @@ class Ladder:
             return free - sum(tokens.count(section) + 1 for section in sections if section)
 
         sections.append(notes.summary_section(summary, int(free * _SUMMARY), tokens))
-        sections.append(notes.user_section(said, int(left() * _USER), tokens))
+        for_user = max(left() // 2, int(left() * _USER) - self._passages)
+        sections.append(notes.user_section(said, for_user, tokens))
         sections.append(notes.plan_section(conv.items[conv.lead : self._covered], int(left() * _PLAN), tokens))
         sections.append(notes.attachments_section({ref_of(conv, at): conv.items[at] for at in dropped}))
         budget = notes.size_of_all(unread, tokens) if rung == "mask" else int(left() * _ASSISTANT)

@@ -1,12 +1,12 @@
 """The result of one call of the tool. The same history and call always give the same bytes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from litellm_context_relay.compaction.refs import resolve_ref
 from litellm_context_relay.core.tokens import TokenCounter
-from litellm_context_relay.recall.passages import choose, render, render_texts
-from litellm_context_relay.recall.search import search
+from litellm_context_relay.recall.passages import LABEL_TOKENS, WRAPPER_TOKENS, choose, render, render_texts
+from litellm_context_relay.recall.search import search, searched
 from litellm_context_relay.recall.sources import Archive, Passage
 from litellm_context_relay.recall.words import terms_of
 from litellm_context_relay.sessions.thread import RecallCall
@@ -17,7 +17,8 @@ USAGE = (
     'Give "query", a few distinctive words that stand in the text you need, such as names or part of an error; '
     'or "ref", from a mark such as [removed: ref m12], or the name of a tool.'
 )
-_FOOTNOTE_TOKENS = 40
+_FOOTNOTE_TOKENS = 55
+_LEAST_ROOM = 20
 _REFS_NAMED = 4
 _MOST_CHARACTERS_A_TOKEN = 10
 
@@ -42,16 +43,24 @@ def _answer(call: RecallCall, archive: Archive, stop: int, tokens: TokenCounter)
         sources = {at: each for at, each in enumerate(archive.of_item(item)) if place.result in (None, each.result)}
         found = search(query, archive, [item]) if call.ref and call.query else []
         if ranked := [each for each in found if each.source in sources]:
-            return _of_matches(ranked, archive, room, tokens)
+            return _of_matches(query, ranked, archive, room, tokens)
         parts = [(archive.label(Passage(item, at, 0, 0)), source.text) for at, source in sources.items()]
         return _from_offset(name, parts, offset, room, tokens)
-    unknown, ranked = "There is no such ref. " if call.ref else "", search(query, archive, range(stop))
-    return unknown + (
-        _of_matches(ranked, archive, room, tokens) if ranked else f"Nothing in this conversation matches. {USAGE}"
+    note, ranked = "There is no such ref. " if call.ref else "", search(query, archive, range(stop))
+    note += "Only the newest part was searched. " * (len(searched(archive, range(stop))) < stop)
+    return note + (
+        _of_matches(query, ranked, archive, room, tokens)
+        if ranked
+        else f"Nothing in this conversation matches. {USAGE}"
     )
 
 
-def _of_matches(ranked: Sequence[Passage], archive: Archive, room: int, tokens: TokenCounter) -> str:
+def _of_matches(query: Iterable[int], ranked: list[Passage], archive: Archive, room: int, tokens: TokenCounter) -> str:
+    best_room = room - WRAPPER_TOKENS - tokens.count(archive.label(ranked[0])) - LABEL_TOKENS
+    while tokens.count(archive.text(ranked[0])) > max(best_room, _LEAST_ROOM):
+        ranked[0] = max(
+            _parts(ranked[0], archive), key=lambda part: len(terms_of(archive.text(part)).intersection(query))
+        )
     # The sort is stable, so one item's passages stay in their order.
     passages = sorted(choose(ranked, archive, room, tokens), key=lambda passage: -passage.item)
     shown = {passage.item for passage in passages}
@@ -63,6 +72,13 @@ def _of_matches(ranked: Sequence[Passage], archive: Archive, room: int, tokens: 
         else "Nothing else matches."
     )
     return f"{render(passages, archive, 'newest')}\n{note} Give a ref to read all of its text."
+
+
+def _parts(passage: Passage, archive: Archive) -> tuple[Passage, Passage]:
+    """It without its last line, and without its first. A single line loses a quarter."""
+    text = archive.text(passage)
+    first, last = text.find("\n", 0, -1) + 1 or len(text) // 4, text.rfind("\n", 0, -1) + 1 or len(text) * 3 // 4
+    return passage._replace(end=passage.start + last), passage._replace(start=passage.start + first)
 
 
 def _from_offset(name: str, parts: Sequence[tuple[str, str]], offset: int, room: int, tokens: TokenCounter) -> str:

@@ -14,8 +14,8 @@ _ABOUT = (
     ' It may have changed since."'
 )
 _RULE = re.compile(r"^=+", re.M)
-WRAPPER_TOKENS = 60
-"""A bound on what `render` adds beside the labels."""
+WRAPPER_TOKENS, LABEL_TOKENS = 60, 3
+"""Bounds on what `render` adds round all passages, and round each label."""
 _MISSES = 10
 """Choosing ends once so many passages have been too large for what is left."""
 
@@ -44,7 +44,9 @@ def choose(
         joins, lines = len(own & edges), _lines(text)
         if lines <= shown and not joins:
             continue
-        cost = tokens.count(text) + (1 - joins) * (tokens.count(archive.label(passage, numbered=numbered)) + 3)
+        cost = tokens.count(text) + (1 - joins) * (
+            tokens.count(archive.label(passage, numbered=numbered)) + LABEL_TOKENS
+        )
         if cost <= budget:
             chosen.append(passage)
             shown |= lines

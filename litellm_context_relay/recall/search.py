@@ -20,7 +20,7 @@ from litellm_context_relay.recall.words import terms_of
 MAX_CHARACTERS = 10_000_000
 """A search reads back from the newest item until it has read this much."""
 
-_PASSAGE = 900  # characters at most
+_PASSAGE = 900  # bytes at most, which are about as many tokens in any script
 _LENGTH_WEIGHT = 0.4  # BM25's b
 _NEAR = 0.9
 """The share of a match's score that the passage beside it gets. It fades by as much with each further one."""
@@ -45,7 +45,7 @@ def search(
 
     `for_agent` favours recent text and the text of files, which is what an agent goes on to edit.
     """
-    entries = _newest_entries(archive, items)
+    entries = [entry for own in searched(archive, items) for entry in reversed(own)]
     scores, age = _with_surroundings(entries, _bm25(query, entries)), 0
     for at, entry in enumerate(entries if for_agent else ()):
         age += entry.passage.end - entry.passage.start
@@ -54,15 +54,14 @@ def search(
     return [entries[at].passage for at in best]
 
 
-def _newest_entries(archive: Archive, items: Sequence[int]) -> list[_Entry]:
-    entries: list[_Entry] = []
-    left = MAX_CHARACTERS
+def searched(archive: Archive, items: Sequence[int]) -> list[list[_Entry]]:
+    """The passages of each item that a search reads, the newest item first."""
+    found, left = [], MAX_CHARACTERS
     for item in reversed(items):
-        own, characters = _index(archive, item)
-        entries += reversed(own)
-        if (left := left - characters) <= 0:
+        found.append(entries := _index(archive, item))
+        if (left := left - sum(each.passage.end - each.passage.start for each in entries)) <= 0:
             break
-    return entries
+    return found
 
 
 def _bm25(query: Mapping[int, float], entries: list[_Entry]) -> list[float]:
@@ -93,8 +92,8 @@ def _with_surroundings(entries: list[_Entry], scores: list[float]) -> list[float
     return [own + lift for own, lift in zip(scores, near, strict=True)]
 
 
-def _bytes(indexed: tuple[list[_Entry], int]) -> int:
-    return sum(8 * len(entry.terms) + _ENTRY_BYTES for entry in indexed[0]) + _ENTRY_BYTES
+def _bytes(entries: list[_Entry]) -> int:
+    return sum(8 * len(entry.terms) + _ENTRY_BYTES for entry in entries) + _ENTRY_BYTES
 
 
 def _history_up_to(archive: Archive, item: int) -> str:
@@ -102,24 +101,25 @@ def _history_up_to(archive: Archive, item: int) -> str:
 
 
 @cached(TTLCache(_CACHED_BYTES, _CACHED_SECONDS, getsizeof=_bytes), _history_up_to, Lock())
-def _index(archive: Archive, item: int) -> tuple[list[_Entry], int]:
-    """An item's passages and its length. A passage is also found by its origin, such as the name of its file."""
-    entries, sources = [], archive.of_item(item)
-    for number, source in enumerate(sources):
+def _index(archive: Archive, item: int) -> list[_Entry]:
+    """An item's passages. A passage is also found by its origin, such as the name of its file."""
+    entries = []
+    for number, source in enumerate(archive.of_item(item)):
         origin = set() if source.is_message else terms_of(source.origin)
         for start, end in _stretches(source.text[:MAX_CHARACTERS]):
             terms = array("q", terms_of(source.text[start:end]) | origin)
             entries.append(_Entry(Passage(item, number, start, end), terms, source.is_message, source.is_file))
-    return entries, sum(len(source.text) for source in sources)
+    return entries
 
 
 def _stretches(text: str) -> Iterator[tuple[int, int]]:
     """Cuts after a line where it can, else after a sentence, else after a word."""
     start = 0
     while start < len(text):
-        end = min(start + _PASSAGE, len(text))
+        piece = text[start : start + _PASSAGE]
+        end = start + min(len(piece), _PASSAGE * len(piece) // len(piece.encode(errors="replace")))
         if end < len(text):
-            borders = (text.rfind(border, start + _PASSAGE // 3, end) for border in ("\n", ". ", "。", " "))
+            borders = (text.rfind(border, start + (end - start) // 3, end) for border in ("\n", ". ", "。", " "))
             end = next((at + 1 for at in borders if at >= 0), end)
         yield start, end
         start = end

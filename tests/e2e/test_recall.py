@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.support.conversation import READ_TOOL, anthropic_client, openai_client
+from tests.support.conversation import READ_TOOL, anthropic_client, openai_client, prose
 from tests.support.recalling import (
     NEEDLE,
     OWN_CALL,
@@ -12,6 +12,7 @@ from tests.support.recalling import (
     TOOL,
     WINDOW,
     answer_own_call,
+    buried,
     long_loop,
     recalling,
 )
@@ -137,6 +138,20 @@ def test_a_stream_that_breaks_in_a_hidden_call_moves_on_unseen(rig, upstream, fa
     reply = loop(rig).send()
     assert reply.finished and reply.text == f"Answered by {rig.id('b')}." and TOOL not in json.dumps(reply.events)
     assert rig.tried() == "a b b" and saw_needle(rig) == [False, False, True]
+
+
+@every_api
+@small
+def test_a_chat_without_tools_gets_the_passage_that_its_question_is_about_on_any_proxy(rig):
+    talk = (
+        rig.conversation(tools=[]).user(f"{rig.name}\n{prose(4000)}\n{buried()}\n{prose(4000, 1)}").assistant("Read.")
+    )
+    assert talk.say("Thank you.").actions == {"compacted"}
+    talk.url = rig.url(1)
+    assert talk.say("Where do the zebrafishes listen?").account == "a" and saw_needle(rig) == [False, True]
+    first, second = map(history, rig.calls())
+    assert second[: len(first) - 1] == first[:-1] and NEEDLE in json.dumps(second[-1])
+    assert not rig.last().tools and not rig.refusals()
 
 
 @every_api

@@ -1,6 +1,7 @@
 import asyncio
 import json
 import time
+from pathlib import Path
 
 import pytest
 
@@ -158,6 +159,38 @@ async def test_an_edited_history_gets_no_summary_of_what_it_lacks(one, changed):
     steps[changed] = Step("assistant", words(400))
     compacted = await one.fit(conversation("chat", steps, say="Next."), pointer=first.pointer)
     assert facts_kept(compacted) == facts_kept(first) - {f"FACT-{changed // 2}x"}
+
+
+@pytest.mark.parametrize("continues", [True, False])
+async def test_a_sliding_window_keeps_its_summary_only_if_it_continues_the_messages(one, other, model, continues):
+    pointer = (await one.fit(long(say="Please do part 20."))).pointer
+    for first in (1, 2):
+        conv = conversation("chat", rounds(20, first=first), say=f"Please do part {20 + first}.")
+        compacted = await other.fit(conv, pointer=pointer, continues=lambda messages: continues)
+        pointer = compacted.pointer
+        assert facts_kept(compacted) == {f"FACT-{n}x" for n in range(0 if continues else first, 20 + first)}
+    assert len(model.prompts) == (1 if continues else 3)
+
+
+async def test_a_compaction_is_renewed_before_the_history_takes_the_room_of_the_passages(one):
+    pointer, fresh = None, []
+    for count in range(20, 32):
+        compacted = await one.fit(long(count, say=f"Please do part {count}."), pointer=pointer, passages=2400)
+        assert compacted.after < WINDOW * 0.85
+        pointer, fresh = compacted.pointer, [*fresh, compacted.fresh]
+    assert 1 < sum(fresh) < 6
+
+
+async def test_the_summary_in_a_record_of_the_first_release_is_carried_on(one, other, model, redis):
+    pointer = (await one.fit(long(say="Please do part 20."))).pointer.partition("_")[0]
+    (key,) = await stored(redis)
+    dump = json.loads((Path(__file__).parent / "format_1" / "compaction.json").read_text())
+    old, new = json.loads(next(iter(dump.values()))["value"]), json.loads(await call(redis, "GET", key))
+    old |= {name: new[name] for name in ("window", "covers", "start", "summarised")}
+    old["summary"]["summary"] += " FACT-released"
+    await call(redis, "SET", key, json.dumps(old))
+    extended = await other.fit(long(40), pointer=pointer)
+    assert facts_kept(extended) >= {"FACT-released", "FACT-39x"} and "FACT-5x" not in model.prompts[-1].text
 
 
 async def test_a_rewound_history_gets_no_summary_of_its_future(one):

@@ -17,7 +17,7 @@ def long_loop(
     talk,
     task="Make the suite pass.",
 ):
-    # With no path, the result is no file's text, which a compaction might keep.
+    # With no path, the result is no file's text, which recall would favour by itself.
     talk.user(task).tool_call("call_first", "").tool_result("call_first", buried())
     for n in range(8):
         talk.tool_call(f"call_{n}", f"src/part_{n}.py").tool_result(f"call_{n}", prose(900, n))

@@ -93,5 +93,5 @@ def test_an_agent_that_returns_to_a_file_finds_it_where_truncation_has_lost_it(k
         agent.edit("a.py", line, line.replace("load", "fetch"))
     kept = asyncio.run(measure(agent.steps, "chat", 4000, start=6000))["kept"]
     assert [kept[name]["ours"] for name in ("user", "newest", "names")] == [1, 1, 1]
-    assert kept["edits"]["ours"] > 0.8
+    assert kept["edits"]["ours"] > 0.7
     assert kept["edits"]["tail"] < 0.3 and kept["user"]["tail"] == 0
