@@ -92,11 +92,18 @@ class Shortener:
         self.has_compacted = True
         if recall is None or ahead:
             return Shortened(compaction.conversation, compaction.after, compaction, variant=compaction.variant)
-        extended = await recall.extend(compaction, limit) if additions else recall.leave_out(compaction)
+        if additions:
+            extended = await recall.extend(compaction, limit, signs_thinking=self._signs_thinking(account, conv))
+        else:
+            extended = recall.leave_out(compaction)
         variant = compaction.variant + extended.variant
         return Shortened(
             extended.conversation, compaction.after, compaction, extended.tokens, extended.offered, variant
         )
+
+    def _signs_thinking(self, account: str, conv: Conversation) -> bool:
+        is_claude = "claude" in self._context.pool.route(account).account.model.lower()
+        return is_claude and (conv.signed_thinking or "reasoning" in conv.needs)
 
     def _recall_for(self, conv: Conversation, demand: Demand) -> Recall | None:
         context = self._context

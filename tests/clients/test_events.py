@@ -49,7 +49,8 @@ def test_a_move_to_a_smaller_window(rig, agent):
     assert TASK in moved.text and holds_once(moved, 14)
     assert moved.body["tools"][:-1] == refused.body["tools"] and moved.tools[-1] == "relay_recall"
     assert moved.system.startswith(refused.system)
-    assert last.text.startswith(moved.text) and holds_once(last, 15), "the compacted form is reused, for the cache"
+    before_passages = moved.text.partition("<earlier_text")[0].rstrip()
+    assert last.text.startswith(before_passages) and holds_once(last, 15), "the compacted form is reused, for the cache"
 
 
 @every_client

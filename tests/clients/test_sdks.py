@@ -32,7 +32,7 @@ def test_a_sudden_429(rig, agent):
 
 @combo(a=Account(), b=Account(window=WINDOW))
 def test_a_question_in_a_smaller_window_brings_back_its_answer(rig, agent):
-    agent.finishes(f"{prose(4000, 1)}\n{buried()}\n{prose(4000, 2)}", on="a")
+    agent.finishes(f"{prose(5000, 1)}\n{buried()}\n{prose(12_000, 2)}", on="a")
     rig.set("a", used=1)
     agent.finishes("Thank you.", on="b")
     assert NEEDLE not in rig.last().text

@@ -67,7 +67,8 @@ def test_an_oversized_tool_result_is_clipped_in_the_middle(rig):
     assert (
         talk.tool_result("call_1", f"FACT-head {prose(15_000)} FACT-middle {prose(15_000)} FACT-tail").send().finished
     )
-    assert unseen(rig, RULE, "FACT-head", "FACT-middle", "FACT-tail") == ["FACT-middle"]
+    clipped = rig.last().text.partition("<earlier_text")[0]
+    assert not unseen(rig, RULE) and re.findall(r"FACT-(head|middle|tail)", clipped) == ["head", "tail"]
 
 
 @big_then_small
@@ -87,7 +88,8 @@ def test_a_compaction_is_made_once_and_every_proxy_sends_the_same_bytes(rig):
         before, talk.url = rig.last(), rig.url(proxy)
         assert talk.say().actions == {"compacted"}
         after = rig.last()
-        assert history(after)[: len(history(before))] == history(before) and after.system == before.system
+        *earlier, _with_passages = history(before)
+        assert history(after)[: len(earlier)] == earlier and after.system == before.system
     assert len(rig.summaries()) == made
 
 

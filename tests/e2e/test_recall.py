@@ -144,7 +144,9 @@ def test_a_stream_that_breaks_in_a_hidden_call_moves_on_unseen(rig, upstream, fa
 @small
 def test_a_chat_without_tools_gets_the_passage_that_its_question_is_about_on_any_proxy(rig):
     talk = (
-        rig.conversation(tools=[]).user(f"{rig.name}\n{prose(4000)}\n{buried()}\n{prose(4000, 1)}").assistant("Read.")
+        rig.conversation(tools=[])
+        .user(f"{rig.name}\n{prose(15_000)}\n{buried()}\n{prose(15_000, 1)}")
+        .assistant("Read.")
     )
     assert talk.say("Thank you.").actions == {"compacted"}
     talk.url = rig.url(1)
@@ -159,13 +161,13 @@ def test_a_chat_without_tools_gets_the_passage_that_its_question_is_about_on_any
 def test_what_was_recalled_stays_the_same_on_later_turns_and_any_proxy(rig):
     talk = loop(rig)
     rig.script("a", recalling())
-    assert talk.say("Which port was it?").account == "a"
+    assert talk.say("Why?").account == "a"
     talk.url = rig.url(1)
     assert talk.say().account == "a"
     talk.url = rig.url(0)
     assert talk.say().account == "a" and saw_needle(rig) == [False, True, True, True] and not rig.refusals()
     second, third = map(history, rig.calls()[2:])
-    assert third[: len(second)] == second
+    assert third[: len(second) - 1] == second[:-1] and NEEDLE in json.dumps(second[:-1])
 
 
 @small

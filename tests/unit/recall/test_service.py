@@ -179,8 +179,8 @@ def chat(api, question, **fields):
 QUESTION = "Where do the zebrafishes listen?"
 
 
-def sent_items(turn, **options):
-    return histories.raw_items(turn.api, turn.request(**options).conversation.body)
+def sent_items(turn):
+    return histories.raw_items(turn.api, turn.request().conversation.body)
 
 
 @every_api
@@ -207,9 +207,9 @@ def test_passages_follow_the_clients_cache_mark():
 
 @pytest.mark.parametrize("reason", [None, "thinking", "cache mark"])
 def test_passages_stay_on_the_next_turn_only_if_thinking_or_a_cache_mark_covers_them(reason):
-    talk = chat("messages", QUESTION)
+    talk = chat("messages", QUESTION, **({"cache_control": {"type": "ephemeral"}} if reason == "cache mark" else {}))
     first = Turn("messages", talk.body())
-    extended = first.request(cached_whole=reason == "cache mark")
+    extended = first.request(signs_thinking=reason == "thinking")
     before, variant = extended.conversation.body["messages"], extended.variant
     thinking = [{"type": "thinking", "thinking": "hm", "signature": "c2ln"}] * (reason == "thinking")
     talk.assistant([*thinking, {"type": "text", "text": "Fine."}]).user("Thanks.")
