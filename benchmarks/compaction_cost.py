@@ -70,9 +70,12 @@ async def timed(work):
     return await work, (time.process_time() - started) * 1000
 
 
-async def turn(compactions, request, window, pointer=None):
+def parsed(request):
+    return read("chat", json.loads(request))
+
+
+async def turn(compactions, conv, window, pointer=None):
     """One request's compaction, the time that it took, and the time of the search."""
-    conv = read("chat", json.loads(request))
     (compacted, recall), compacting = await timed(shorten(compactions, conv, window, SilentModel(), pointer))
     extended, searching = await timed(recall.extend(compacted, window))
     assert extended.tokens, "the search found nothing"
@@ -81,7 +84,7 @@ async def turn(compactions, request, window, pointer=None):
 
 async def memory(compactions, request, window):
     """In MB: the peak of making a compaction, the peak of the first search, and what its index goes on taking."""
-    conv = read("chat", json.loads(request))
+    conv = parsed(request)
     tracemalloc.start()
     compacted, recall = await shorten(compactions, conv, window, SilentModel())
     before, making = tracemalloc.get_traced_memory()
@@ -95,10 +98,11 @@ async def memory(compactions, request, window):
 
 async def measure(size, window):
     compactions, request = open_compactions(), request_of(size, seed=size)
+    conv = parsed(request)
     async with stalls() as late:
-        made, making, indexing = await turn(compactions, request, window)
-    later = [await turn(compactions, request, window, made.pointer) for _ in range(7)]
-    unpointed = [await turn(compactions, request, window) for _ in range(3)]
+        made, making, indexing = await turn(compactions, conv, window)
+    later = [await turn(compactions, parsed(request), window, made.pointer) for _ in range(7)]
+    unpointed = [await turn(compactions, parsed(request), window) for _ in range(3)]
     peak, search_peak, index = await memory(compactions, request_of(size, seed=size + 1), window)
     print(f"\n{made.before:,} tokens, rung {made.rung}; the event loop's longest stall was {max(late) * 1000:.0f} ms")
     print(f"  Making the compaction  {making:7.0f} ms, {peak:.1f} MB at its peak")
@@ -109,7 +113,7 @@ async def measure(size, window):
 
 
 async def run(window):
-    await turn(open_compactions(), request_of(20_000, seed=0), 8000)  # loads the store
+    await turn(open_compactions(), parsed(request_of(20_000, seed=0)), 8000)  # loads the store
     gc.collect()
     for size in (200_000, 2_000_000):
         await measure(size, window)

@@ -143,11 +143,8 @@ def test_a_stream_that_breaks_in_a_hidden_call_moves_on_unseen(rig, upstream, fa
 @every_api
 @small
 def test_a_chat_without_tools_gets_the_passage_that_its_question_is_about_on_any_proxy(rig):
-    talk = (
-        rig.conversation(tools=[])
-        .user(f"{rig.name}\n{prose(15_000)}\n{buried()}\n{prose(15_000, 1)}")
-        .assistant("Read.")
-    )
+    pasted = f"{rig.name}\n{prose(15_000)}\n{buried()}\n{prose(15_000, 1)}"
+    talk = rig.conversation(tools=[]).user(pasted).assistant("I have read it.")
     assert talk.say("Thank you.").actions == {"compacted"}
     talk.url = rig.url(1)
     assert talk.say("Where do the zebrafishes listen?").account == "a" and saw_needle(rig) == [False, True]
