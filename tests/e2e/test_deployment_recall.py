@@ -26,9 +26,9 @@ def test_each_round_is_billed_once_with_its_own_usage_and_account(rig):
     usage = {"stream_options": {"include_usage": True}} if rig.stream and rig.api == "chat" else {}
     rig.script("a", recalling("One. "), recalling("Two. ", then={"used": 1}))
     reply = loop(rig, key=f"sk-{rig.name}", **usage).send()
-    logged = sorted(turn_payloads(rig, 3), key=lambda payload: payload["prompt_tokens"])
+    logged = turn_payloads(rig, 3)
     served = [(rig.id(call.account), call.tokens) for call in rig.calls() if call.status == 200]
-    assert [(payload["model_id"], payload["prompt_tokens"]) for payload in logged] == served
+    assert sorted((payload["model_id"], payload["prompt_tokens"]) for payload in logged) == sorted(served)
     assert len({payload["id"] for payload in logged}) == 3 and all(payload["response_cost"] > 0 for payload in logged)
     assert {payload["metadata"]["user_api_key_team_id"] for payload in logged} == {"team-7"}
     told = reply.usage.get("completion_tokens") or reply.usage["output_tokens"]
@@ -51,7 +51,7 @@ def test_masked_text_is_recalled_masked(rig):
     rig.script("a", recalling("", {"name": TOOL, "arguments": {"query": "aardvark"}}))
     talk = rig.conversation(guardrails=["secret"]).user("Begin.").assistant(buried("aardvark holds SECRET-4111"))
     assert long_loop(talk).send().account == "a"
-    assert "aardvark holds MASKED-secret" in rig.last().text.partition("<passage")[2]
+    assert "aardvark holds MASKED-secret" in rig.last().text.rpartition("<earlier_text")[2]
     assert "SECRET-" not in json.dumps([call.body for call in rig.log()])
 
 

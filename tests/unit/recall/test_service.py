@@ -14,7 +14,6 @@ from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.recall import Recall, search
 from litellm_context_relay.recall.service import MAX_CALLS, MAX_STORED
 from litellm_context_relay.wire import ToolCall, read, user_item
-from litellm_context_relay.wire.edits import last_input
 from litellm_context_relay.wire.joining import Round
 from tests.support import histories
 from tests.support.agent_work import AGENTS, source
@@ -166,7 +165,8 @@ def test_recalls_at_any_reply_leave_every_later_request_valid_and_only_growing(a
         assert json.dumps(sent).count(TOOL) == sum(len(each.lookups) for each in stored)
         if rng.random() < 0.6:
             turn.call('{"query": "FACT-0"}', '{"ref": "m0"}', beside=rng.random() < 0.5)
-        stored, before = turn.recall.to_store(), sent[: last_input(extended.items)]
+        newest = max((at for at, item in enumerate(extended.items) if item.role == "assistant"), default=0)
+        stored, before = turn.recall.to_store(), sent[:newest]
 
 
 def chat(api, question, **fields):
