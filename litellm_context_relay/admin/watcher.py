@@ -30,6 +30,8 @@ SURVEY_EVERY = 15
 """Seconds between looks at all combos."""
 ALERT_AGAIN_AFTER = 900
 """A condition must have been absent for this long to be sent again, so that one that flickers is sent once."""
+_WIDEST_WATCHED = 50
+"""A look at a combo with more accounts costs too much for every tick, so it waits for the survey."""
 _COMBOS_AT_A_TIME = 10
 
 
@@ -70,7 +72,7 @@ class Watcher:
         combos = self._combos()
         if survey:
             metrics.start_at_zero({name: [route.account.id for route in routes] for name, routes in combos.items()})
-        names = [name for name in combos if survey or name in active]
+        names = [name for name in combos if survey or (name in active and len(combos[name]) <= _WIDEST_WATCHED)]
         for start in range(0, len(names), _COMBOS_AT_A_TIME):
             with suppress(StoreError):
                 await self._look_at({name: combos[name] for name in names[start : start + _COMBOS_AT_A_TIME]})

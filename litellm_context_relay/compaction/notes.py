@@ -1,11 +1,11 @@
 """The message that stands for what was cut. A section that is given a budget in tokens is empty if nothing fits."""
 
-import hashlib
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from litellm_context_relay.compaction.shrink import level
+from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary import Summary
 from litellm_context_relay.summary.render import summary_elements
@@ -35,7 +35,7 @@ def fence(tag: str, text: str, attributes: str = "") -> str:
     Where `text` holds the closing tag, the tag gains a digest of `text`, which `text` cannot also hold.
     """
     if re.search(rf"<\s{{0,8}}/\s{{0,8}}{tag}", text, re.I):
-        tag += "-" + hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:16]
+        tag += "-" + digest(text, 16)
     return f"<{tag}{attributes}>\n{text}\n</{tag}>"
 
 

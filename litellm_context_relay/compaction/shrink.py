@@ -12,7 +12,7 @@ from litellm_context_relay.compaction.refs import ref_of
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary.instructions import Instructions
 from litellm_context_relay.wire import Conversation, read
-from litellm_context_relay.wire.parameters import HISTORY_FIELD
+from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.tools import tools_loaded_by
 
 _LEAST_CLIP = 8
@@ -104,7 +104,7 @@ def _form(
     rewrite = Rewrite(
         at=index - conv.lead, digest=conv.digest(index), text=text, results=results, drop_media=drop_media
     )
-    size = read(conv.api, {HISTORY_FIELD[conv.api]: [rewrite.raw(conv)]}).size(tokens)
+    size = read(conv.api, {FORMATS[conv.api].history_field: [rewrite.raw(conv)]}).size(tokens)
     return Form(size, rewrite) if size < unchanged.size else unchanged
 
 

@@ -34,7 +34,7 @@ class Demo:
         self._client = client
         self._provider = provider
         self._screen = screen
-        self._steps: list[story.Step] = []
+        self._steps: list[story.Scene] = []
         self._seen = max((call.number for call in provider.calls()), default=0)
         self._summarised = False
 
@@ -63,7 +63,7 @@ class Demo:
         count = len(self._steps)
         self._screen.note(f'{last.account} still saw all {count} requests, all {count} file names and "{story.RULE}"')
 
-    def _turn(self, step: story.Step) -> list[Call]:
+    def _turn(self, step: story.Scene) -> list[Call]:
         """Plays one step and shows it. Gives the calls that reached the provider, summaries apart."""
         self._provider.script([account.id for account in story.ACCOUNTS], step.replies())
         replies = self._client.ask(step.ask)

@@ -44,7 +44,7 @@ ACCOUNTS = (WORK, PERSONAL, LOCAL)
 
 
 @dataclass(frozen=True)
-class Step:
+class Scene:
     """One user turn: the user asks, and the model reads one file and answers."""
 
     ask: str
@@ -56,17 +56,17 @@ class Step:
 
 
 FIRST_ACT = (
-    Step(f"Add retries to the uploader. {RULE}", "src/upload.py", "I decided to retry inside the send method."),
-    Step("Back off between tries.", "src/backoff.py", "I decided on five tries, doubling from 200 ms."),
-    Step("Retry only network errors.", "src/errors.py", "Retries are done, and the tests are next."),
-    Step("Now write the tests.", "tests/test_upload.py", "Four tests pass."),
-    Step("Cover timeouts too.", "src/timeouts.py", "A timeout now counts as a network error."),
+    Scene(f"Add retries to the uploader. {RULE}", "src/upload.py", "I decided to retry inside the send method."),
+    Scene("Back off between tries.", "src/backoff.py", "I decided on five tries, doubling from 200 ms."),
+    Scene("Retry only network errors.", "src/errors.py", "Retries are done, and the tests are next."),
+    Scene("Now write the tests.", "tests/test_upload.py", "Four tests pass."),
+    Scene("Cover timeouts too.", "src/timeouts.py", "A timeout now counts as a network error."),
 )
-SECOND_ACT = (Step("Log each retry.", "src/logs.py", "Each retry logs its number and its delay."),)
+SECOND_ACT = (Scene("Log each retry.", "src/logs.py", "Each retry logs its number and its delay."),)
 SECOND_SESSION = (
-    Step("Review the uploader. Never rename a public method.", "src/upload.py", "The retry loop is sound."),
-    Step("Check the delays.", "src/backoff.py", "I decided that the delay needs a cap."),
-    Step("Check the error list.", "src/errors.py", "The review is done, and the cap is next."),
+    Scene("Review the uploader. Never rename a public method.", "src/upload.py", "The retry loop is sound."),
+    Scene("Check the delays.", "src/backoff.py", "I decided that the delay needs a cap."),
+    Scene("Check the error list.", "src/errors.py", "The review is done, and the cap is next."),
 )
 
 

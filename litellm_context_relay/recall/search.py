@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from cachetools import TTLCache, cached
 
+from litellm_context_relay.core.text import utf8
 from litellm_context_relay.recall.sources import Archive, Passage
 from litellm_context_relay.recall.words import terms_of
 
@@ -117,7 +118,7 @@ def _stretches(text: str) -> Iterator[tuple[int, int]]:
     start = 0
     while start < len(text):
         piece = text[start : start + _PASSAGE]
-        end = start + min(len(piece), _PASSAGE * len(piece) // len(piece.encode(errors="replace")))
+        end = start + min(len(piece), _PASSAGE * len(piece) // len(utf8(piece)))
         if end < len(text):
             borders = (text.rfind(border, start + (end - start) // 3, end) for border in ("\n", ". ", "。", " "))
             end = next((at + 1 for at in borders if at >= 0), end)

@@ -90,12 +90,16 @@ class Recall:
                 return await fit(reserved=reserved, passages=self._most_passages)
         return await fit(passages=self._most_passages)
 
-    async def extend(self, fitted: Compacted, limit: int, *, signs_thinking: bool = False) -> Extended:
+    async def extend(
+        self, fitted: Compacted, limit: int, *, signs_thinking: bool = False, gets_cache_mark: bool = False
+    ) -> Extended:
         """Adds the tool, what is still in view, this turn's rounds and its passages: as much of that as fits `limit`.
 
-        `signs_thinking` says that the reply's thinking will be signed over the passages, which then have to stay.
+        `signs_thinking` says that the reply's thinking will be signed over the passages, and `gets_cache_mark`
+        that LiteLLM will put a cache mark after them. Either way they then have to stay.
         """
-        return await in_thread(self._extend, fitted, limit - fitted.after, signs_thinking)
+        cached_whole = gets_cache_mark or is_cached_to_its_end(self._history)
+        return await in_thread(self._extend, fitted, limit - fitted.after, signs_thinking, cached_whole)
 
     def leave_out(self, fitted: Compacted) -> Extended:
         """The request goes without any of recall's additions."""
@@ -148,7 +152,7 @@ class Recall:
         this_turn = self._history.with_items(self._rounds(1)).size(self._tokens) if self._asked else 0
         return sum(self._tokens.count(text) + _FRAMING_TOKENS for text in texts) + this_turn
 
-    def _extend(self, fitted: Compacted, room: int, signs_thinking: bool) -> Extended:
+    def _extend(self, fitted: Compacted, room: int, signs_thinking: bool, cached_whole: bool) -> Extended:
         base, offered = fitted.conversation, self._has_tool and len(self._asked) < MAX_ROUNDS
         usual = self._still_in_view(fitted)
 
@@ -163,7 +167,6 @@ class Recall:
                 break
         else:
             return self.leave_out(fitted)
-        cached_whole = is_cached_to_its_end(self._history)
         will_stay = signs_thinking or cached_whole or any(each.passages for each in self._earlier)
         passages = self._passages(fitted, earlier, room - added, will_stay)
         is_as_before = len(earlier) == len(usual) and shrunk_by == 1 and passages == self._first_choice[fitted.pointer]

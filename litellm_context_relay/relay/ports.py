@@ -179,6 +179,9 @@ class Upstream(Protocol):
     def can_bridge(self, route: Route) -> bool:
         """Whether `CallOptions.bridge` would change how this request reaches that account."""
 
+    def marks_last_message(self, route: Route, *, has_marks: bool) -> bool:
+        """Whether LiteLLM is set to put a cache mark at the end of a request to Claude, which may have its own."""
+
     async def join(self, first: Served, joining: Joining) -> object:
         """One response, without the recall tool, of `first` and of each call that goes on from it."""
 

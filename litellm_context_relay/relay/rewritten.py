@@ -19,7 +19,7 @@ from litellm_context_relay.routing.fit import output_room
 from litellm_context_relay.routing.state import Correction, FailoverState
 from litellm_context_relay.routing.verdicts import Verdict
 from litellm_context_relay.wire import Conversation, add_system_text, assistant_item, lower_output_limit, user_item
-from litellm_context_relay.wire.parameters import OUTPUT_FIELDS
+from litellm_context_relay.wire.apis import FORMATS
 
 _NO_REDUCTION = Reduction()
 _NOT_SUPPORTED = re.compile(r"unsupported|not support|n't support|unknown name|unrecognized|deprecated", re.IGNORECASE)
@@ -138,7 +138,7 @@ def _has_more_state(context: TurnContext, route: Route, sent: Rewritten) -> bool
 def _with_output_limit(conv: Conversation, room: int | None, correction: Correction) -> Conversation:
     """Lowers the output limit. A request without one gets one only once LiteLLM's default has been refused."""
     if correction.output_limit and not conv.output_limit:
-        conv = conv.with_fields(**{OUTPUT_FIELDS[conv.api][-1]: correction.output_limit})
+        conv = conv.with_fields(**{FORMATS[conv.api].output_fields[-1]: correction.output_limit})
     most = min(filter(None, (room, correction.output_limit)), default=None)
     return lower_output_limit(conv, most) if most else conv
 

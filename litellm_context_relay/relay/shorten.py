@@ -93,17 +93,18 @@ class Shortener:
         if recall is None or ahead:
             return Shortened(compaction.conversation, compaction.after, compaction, variant=compaction.variant)
         if additions:
-            extended = await recall.extend(compaction, limit, signs_thinking=self._signs_thinking(account, conv))
+            route = context.pool.route(account)
+            is_claude = "claude" in route.account.model.lower()
+            signs_thinking = is_claude and (conv.signed_thinking or "reasoning" in conv.needs)
+            has_marks = is_claude and conv.with_fields(prompt_cache_key=None).marks_cache
+            is_marked = is_claude and context.upstream.marks_last_message(route, has_marks=has_marks)
+            extended = await recall.extend(compaction, limit, signs_thinking=signs_thinking, gets_cache_mark=is_marked)
         else:
             extended = recall.leave_out(compaction)
         variant = compaction.variant + extended.variant
         return Shortened(
             extended.conversation, compaction.after, compaction, extended.tokens, extended.offered, variant
         )
-
-    def _signs_thinking(self, account: str, conv: Conversation) -> bool:
-        is_claude = "claude" in self._context.pool.route(account).account.model.lower()
-        return is_claude and (conv.signed_thinking or "reasoning" in conv.needs)
 
     def _recall_for(self, conv: Conversation, demand: Demand) -> Recall | None:
         context = self._context

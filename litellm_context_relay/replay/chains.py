@@ -90,7 +90,7 @@ class ChainPointer(BaseModel):
     holds: str | None = None
     """Something in the history that cannot move, in words."""
     joined: bool = False
-    """The reply was joined from several rounds, so the provider's own copy holds calls that the client never saw."""
+    """The provider's own copy is not what the client has, since it was compacted or joined from several rounds."""
     outputs: int = 0
     """How many of the last items are the reply."""
 

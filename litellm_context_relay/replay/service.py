@@ -190,7 +190,7 @@ class Replay:
     ) -> None:
         """Adds the writes for a reply. Of a broken stream only the owners are kept, as clients resend its items.
 
-        `spoiled` are the digests of blobs that no account may get again. `joined`: the reply had several rounds.
+        `spoiled` are the digests of blobs that no account may get again. `joined`: see `ChainPointer`.
         `guarded`: a guardrail may yet change the reply, so its text waits for a call of `record`.
         """
         if not (reply.started or reply.finished):

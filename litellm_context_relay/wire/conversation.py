@@ -7,12 +7,13 @@ from functools import cached_property
 
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Api, Json
+from litellm_context_relay.core.text import utf8
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.wire import parameters
+from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.content import ItemBuilder
 from litellm_context_relay.wire.history import count_lead, ends_in_results, find_cuts, is_typed
 from litellm_context_relay.wire.messages import read_message
-from litellm_context_relay.wire.parameters import HISTORY_FIELD, OUTPUT_FIELDS, SYSTEM_FIELD
 from litellm_context_relay.wire.responses import read_input_item
 from litellm_context_relay.wire.values import MAX_CHARACTERS, MAX_ITEMS, as_text, digest_of, string, whole_number
 from litellm_context_relay.wire.view import Item
@@ -26,11 +27,11 @@ _BILLING_LINE = "x-anthropic-billing-header:"
 
 def read(api: Api, body: Json) -> "Conversation":
     """Reads a request without changing or copying it. Raises UnreadableRequest."""
-    history = body.get(HISTORY_FIELD[api])
+    history = body.get(FORMATS[api].history_field)
     if api == "responses" and isinstance(history, str | None):
         history = [{"role": "user", "content": history}] if history else []
     if not isinstance(history, list):
-        raise UnreadableRequest(f"`{HISTORY_FIELD[api]}` is not a list")
+        raise UnreadableRequest(f"`{FORMATS[api].history_field}` is not a list")
     items = _read_items(api, history, {})
     if (characters := sum(map(_characters, items))) > MAX_CHARACTERS:
         least = characters // _MOST_CHARACTERS_A_TOKEN
@@ -82,7 +83,9 @@ class Conversation:
         self.items = items
         self.lead = count_lead(items)
         """How many leading items always stay: system text, and Codex's tools and environment."""
-        self._system = ItemBuilder().read(body.get(SYSTEM_FIELD[api]), in_result=True) if api in SYSTEM_FIELD else ""
+        self._system = (
+            ItemBuilder().read(body.get(field), in_result=True) if (field := FORMATS[api].system_field) else ""
+        )
 
     @cached_property
     def fixed(self) -> tuple[str, ...]:
@@ -113,7 +116,7 @@ class Conversation:
     def _running_hashes(self) -> list["hashlib._Hash"]:
         running, after_each = hashlib.sha256(), []
         for item in self.items[self.lead :]:
-            running.update(_canonical_text(item).encode("utf-8", "surrogatepass"))
+            running.update(utf8(_canonical_text(item)))
             after_each.append(running.copy())
         return after_each
 
@@ -175,7 +178,10 @@ class Conversation:
 
     @property
     def output_limit(self) -> int | None:
-        return max((whole_number(self.body.get(field)) or 0 for field in OUTPUT_FIELDS[self.api]), default=0) or None
+        return (
+            max((whole_number(self.body.get(field)) or 0 for field in FORMATS[self.api].output_fields), default=0)
+            or None
+        )
 
     def texts(self, start: int = 0, stop: int | None = None) -> Iterator[str]:
         """Every text that `size` counts for those items."""
@@ -220,9 +226,13 @@ class Conversation:
 
     def with_items(self, raws: list[Json]) -> "Conversation":
         items = _read_items(self.api, raws, {id(item.raw): item for item in self.items})
-        return Conversation(self.api, self.body | {HISTORY_FIELD[self.api]: list(raws)}, items)
+        return Conversation(self.api, self.body | {FORMATS[self.api].history_field: list(raws)}, items)
 
     def with_fields(self, **fields: object) -> "Conversation":
         """Sets fields of the body; None removes one."""
         body = {key: value for key, value in (self.body | fields).items() if value is not None or key not in fields}
-        return read(self.api, body) if HISTORY_FIELD[self.api] in fields else Conversation(self.api, body, self.items)
+        return (
+            read(self.api, body)
+            if FORMATS[self.api].history_field in fields
+            else Conversation(self.api, body, self.items)
+        )

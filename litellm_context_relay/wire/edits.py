@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 
 from litellm_context_relay.core.records import Api, Json
+from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.content import with_more_text
 from litellm_context_relay.wire.conversation import Conversation
 from litellm_context_relay.wire.messages import rewrite_message
-from litellm_context_relay.wire.parameters import OUTPUT_FIELDS, SYSTEM_FIELD
 from litellm_context_relay.wire.responses import item_type, rewrite_input_item
 from litellm_context_relay.wire.values import mapping, objects, string, whole_number, without
 from litellm_context_relay.wire.view import Item
@@ -36,21 +36,17 @@ def rewrite_item(
     item: Item,
     *,
     text: str | None = None,
-    arguments: Mapping[str, str] = _NOTHING,
     results: Mapping[str, str] = _NOTHING,
     drop_media: bool = False,
 ) -> Json:
-    """A copy of the item with those parts replaced; `arguments` and `results` go by call id.
-
-    A function's arguments that are not a JSON object are wrapped in one.
-    """
+    """A copy of the item with those parts replaced. `results` go by call id."""
     rewrite = rewrite_input_item if api == "responses" else rewrite_message
-    return rewrite(item, text, arguments, results, drop_media)
+    return rewrite(item, text, results, drop_media)
 
 
 def add_system_text(conv: Conversation, text: str) -> Conversation:
     """Appends `text` inside the leading system text, or makes some where there is none."""
-    field, raws = SYSTEM_FIELD.get(conv.api), [item.raw for item in conv.items]
+    field, raws = FORMATS[conv.api].system_field, [item.raw for item in conv.items]
     text_type = "input_text" if conv.api == "responses" else "text"
     leading = (i for i in range(conv.lead) if conv.items[i].role == "system" and item_type(raws[i]) == "message")
     first = next(leading, None)
@@ -92,7 +88,7 @@ def is_cached_to_its_end(conv: Conversation) -> bool:
 def lower_output_limit(conv: Conversation, limit: int) -> Conversation:
     """Lowers an output limit that is above `limit`. A thinking budget has to stay under it."""
     limit = max(limit, LEAST_RESPONSES_OUTPUT if conv.api == "responses" else 1)
-    too_high = [field for field in OUTPUT_FIELDS[conv.api] if (whole_number(conv.body.get(field)) or 0) > limit]
+    too_high = [field for field in FORMATS[conv.api].output_fields if (whole_number(conv.body.get(field)) or 0) > limit]
     if not too_high:
         return conv
     conv = conv.with_fields(**dict.fromkeys(too_high, limit))

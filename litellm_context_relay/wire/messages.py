@@ -1,6 +1,5 @@
 """Items of chat completions and of Anthropic's messages. LiteLLM accepts either's blocks in chat, so they are one."""
 
-import json
 from collections.abc import Mapping
 
 from litellm_context_relay.core.errors import UnreadableRequest
@@ -89,9 +88,7 @@ def _argument_place(call: Json) -> tuple[str, str]:
     return ("custom", "input") if call.get("type") == "custom" else ("function", "arguments")
 
 
-def rewrite_message(
-    item: Item, text: str | None, arguments: Mapping[str, str], results: Mapping[str, str], drop_media: bool
-) -> Json:
+def rewrite_message(item: Item, text: str | None, results: Mapping[str, str], drop_media: bool) -> Json:
     raw = dict(item.raw)
     if raw["role"] in ("tool", "function"):
         if (result := results.get(_answered_call_id(raw))) is not None:
@@ -99,38 +96,14 @@ def rewrite_message(
     else:
         if text is not None:
             raw["content"] = with_text(raw.get("content"), text, "text")
-        if isinstance(blocks := raw.get("content"), list) and (arguments or results):
-            raw["content"] = [_rewrite_block(b, arguments, results) if isinstance(b, dict) else b for b in blocks]
+        if isinstance(blocks := raw.get("content"), list) and results:
+            raw["content"] = [_rewrite_block(block, results) if isinstance(block, dict) else block for block in blocks]
     if drop_media and "content" in raw:
         raw["content"] = without_media(raw["content"], "text")
-    if arguments and raw.get("tool_calls"):
-        raw["tool_calls"] = [_rewrite_call(call, arguments) for call in objects(raw["tool_calls"])]
-    if (legacy := mapping(raw.get("function_call"))) and (name := string(legacy.get("name"))) in arguments:
-        raw["function_call"] = legacy | {"arguments": json_arguments(arguments[name])}
     return raw
 
 
-def _rewrite_call(call: Json, arguments: Mapping[str, str]) -> Json:
-    if (new := arguments.get(string(call.get("id")))) is None:
-        return call
-    holder, field = _argument_place(call)
-    return call | {holder: mapping(call.get(holder)) | {field: new if holder == "custom" else json_arguments(new)}}
-
-
-def _rewrite_block(block: Json, arguments: Mapping[str, str], results: Mapping[str, str]) -> Json:
-    kind = block.get("type")
-    if kind == "tool_use" and (new := arguments.get(string(block.get("id")))) is not None:
-        return block | {"input": json.loads(json_arguments(new))}
-    if kind == "tool_result" and (new := results.get(string(block.get("tool_use_id")))) is not None:
+def _rewrite_block(block: Json, results: Mapping[str, str]) -> Json:
+    if block.get("type") == "tool_result" and (new := results.get(string(block.get("tool_use_id")))) is not None:
         return block | {"content": with_result(block.get("content"), new, "text")}
     return block
-
-
-def json_arguments(text: str) -> str:
-    """`text` if it is a JSON object, else one that holds it: providers and bridges parse a function's arguments."""
-    try:
-        if isinstance(json.loads(text), dict):
-            return text
-    except (ValueError, RecursionError):
-        pass
-    return as_text({"arguments": text})

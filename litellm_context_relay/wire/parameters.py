@@ -3,14 +3,9 @@
 from collections.abc import Iterator
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.opaque import handle_blob
 from litellm_context_relay.wire.values import mapping, objects, sequence
 from litellm_context_relay.wire.view import Blob
-
-HISTORY_FIELD = {api: each.history_field for api, each in FORMATS.items()}
-SYSTEM_FIELD = {api: each.system_field for api, each in FORMATS.items() if each.system_field}
-OUTPUT_FIELDS = {api: each.output_fields for api, each in FORMATS.items()}
 
 
 def tools_of(body: Json) -> object:

@@ -6,7 +6,7 @@ from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.content import ItemBuilder, with_result, with_text, without_media
-from litellm_context_relay.wire.messages import ROLES, json_arguments, read_message, rewrite_message
+from litellm_context_relay.wire.messages import ROLES, read_message, rewrite_message
 from litellm_context_relay.wire.opaque import COMPACTION_TYPES, SIGNATURE_IN_ID, call_blob, encrypted_blob, handle_blob
 from litellm_context_relay.wire.values import as_text, objects, string, without
 from litellm_context_relay.wire.view import Item, ToolCall, ToolResult
@@ -76,21 +76,17 @@ def _call_id(raw: Json) -> str:
     return ""
 
 
-def rewrite_input_item(
-    item: Item, text: str | None, arguments: Mapping[str, str], results: Mapping[str, str], drop_media: bool
-) -> Json:
+def rewrite_input_item(item: Item, text: str | None, results: Mapping[str, str], drop_media: bool) -> Json:
     """Built-in tools have fixed shapes with no place for a note, so most of their items come back unchanged."""
     raw, kind = dict(item.raw), item_type(item.raw)
     if kind == "message" and (item.calls or item.results):  # chat's form, which LiteLLM's bridges accept
-        return rewrite_message(item, text, arguments, results, drop_media)
+        return rewrite_message(item, text, results, drop_media)
     if kind in ("message", "agent_message"):
         text_type = FORMATS["responses"].text_type(item.role)
         if text is not None:
             raw["content"] = with_text(raw.get("content"), text, text_type)
         if drop_media and "content" in raw:
             raw["content"] = without_media(raw["content"], text_type)
-    elif kind in _ARGUMENT_FIELDS and (new := arguments.get(_call_id(raw))) is not None:
-        raw[_ARGUMENT_FIELDS[kind]] = json_arguments(new) if kind == "function_call" else new
     elif item.results and "output" in raw:
         if (new := results.get(_call_id(raw))) is not None:
             raw["output"] = _new_output(kind, raw["output"], new)

@@ -153,6 +153,26 @@ def test_a_chat_without_tools_gets_the_passage_that_its_question_is_about_on_any
     assert not rig.last().tools and not rig.refusals()
 
 
+@on("chat", "messages")
+@pytest.mark.parametrize(
+    "params",
+    [
+        pytest.param(params, marks=combo(a=Account(WINDOW, "messages", params)), id=next(iter(params)))
+        for params in (
+            {"enable_prompt_caching": True},
+            {"cache_control_injection_points": [{"location": "message", "index": -1}]},
+        )
+    ],
+)
+def test_passages_stay_where_litellm_puts_a_cache_mark_after_them(rig, params):
+    pasted = f"{rig.name}\n{prose(15_000)}\n{buried()}\n{prose(15_000, 1)}"
+    talk = rig.conversation(tools=[]).user(pasted).assistant("I have read it.")
+    assert talk.say("Where do the zebrafishes listen?").account == talk.say("Thank you.").account == "a"
+    first, second = rig.calls()
+    assert "cache_control" in json.dumps(first.body["messages"][-1])
+    assert NEEDLE in first.text and second.text.startswith(first.text)
+
+
 @every_api
 @small
 def test_what_was_recalled_stays_the_same_on_later_turns_and_any_proxy(rig):

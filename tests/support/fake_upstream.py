@@ -196,6 +196,9 @@ class FakeUpstream:
     def can_bridge(self, route):
         return False
 
+    def marks_last_message(self, route, *, has_marks):
+        return False
+
     async def reachable(self, group, *, background):
         return [account.route for account in self.pool.accounts.values()]
 

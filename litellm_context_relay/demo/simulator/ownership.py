@@ -6,11 +6,13 @@ import json
 import re
 import secrets
 
+from litellm_context_relay.core.text import utf8
+
 ISSUED = re.compile(r"[a-z]+_51a0(?P<owner>[0-9a-f]{8})(?P<turn>[0-9a-f]{20})(?P<paired>[01])[0-9a-f]{2}")
 
 
 def digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()
+    return hashlib.sha256(utf8(text)).hexdigest()
 
 
 def owner_tag(account: str) -> str:

@@ -42,6 +42,7 @@ from litellm_context_relay.relay.ports import (
     TooLong,
 )
 from litellm_context_relay.summary import Prompt
+from litellm_context_relay.wire.values import objects
 
 _FALLBACK_LISTS = ("fallbacks", "context_window_fallbacks", "content_policy_fallbacks")
 
@@ -86,6 +87,13 @@ class RouterUpstream:
         model = account.model.removeprefix(f"{account.provider}/")
         native = ProviderConfigManager.get_provider_responses_api_config
         return self._call.name == "aresponses" and native(account.provider, model) is not None
+
+    def marks_last_message(self, route: Route, *, has_marks: bool) -> bool:
+        params = self._deployment(route)["litellm_params"] | self._kwargs
+        if points := objects(params.get("cache_control_injection_points")):
+            return any(str(point.get("index")) == "-1" or point.get("role") == "user" for point in points)
+        is_on = getattr(litellm, "enable_anthropic_prompt_caching", None) or params.get("enable_prompt_caching")
+        return is_on is True and not has_marks
 
     async def join(self, first: Served, joining: Joining) -> object:
         return await rounds.join(first, joining, self._call, self._logs)

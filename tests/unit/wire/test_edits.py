@@ -61,14 +61,13 @@ def test_rewritten_items_read_back_as_written_and_stay_valid(api):
         body = history(api, seed, result_words=5)
         before, conv = copy.deepcopy(body), read(api, body)
         assert [rewrite_item(api, item) for item in conv.items] == [item.raw for item in conv.items]
-        arguments = {call.id: "cut [...] short" for item in conv.items for call in item.calls}
-        changes = {"arguments": arguments, "results": dict.fromkeys(arguments, "masked"), "drop_media": True}
+        changes = {"results": {call.id: "masked" for item in conv.items for call in item.calls}, "drop_media": True}
         new = conv.with_items([rewrite_item(api, i, text="new" if i.text else None, **changes) for i in conv.items])
         assert not problems(api, new.body) and body == before
         for old, item in zip(conv.items, new.items, strict=True):
             assert (item.role, item.blobs, item.media, "new" in item.text) == (old.role, old.blobs, (), bool(old.text))
             assert [result.text for result in item.results] == ["masked"] * len(old.results)
-            assert all("cut [...] short" in call.arguments for call in item.calls)
+            assert item.calls == old.calls
 
 
 def test_a_rewrite_keeps_unknown_fields_blocks_media_and_the_cache_mark():

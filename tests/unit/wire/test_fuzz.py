@@ -48,7 +48,7 @@ def use_everything(api, body):
     _ = conv.in_tool_loop, conv.marks_cache, conv.signed_thinking, files_of(conv)
     wire.lower_output_limit(wire.add_system_text(conv, "Notes."), 500)
     parts = {call.id: "x" for item in conv.items for call in item.calls}
-    raws = [wire.rewrite_item(api, i, text="x", arguments=parts, results=parts, drop_media=True) for i in conv.items]
+    raws = [wire.rewrite_item(api, i, text="x", results=parts, drop_media=True) for i in conv.items]
     conv.with_items(list(map(wire.without_cache_marks, raws)))
     clean(conv, {}, Account("a", "coder", "mistral", "claude"), "v", thorough=True)
 
