@@ -14,7 +14,7 @@ from litellm_context_relay.accounts.state import NOTHING, AccountState, Limits, 
 from litellm_context_relay.core.records import Fault, Quota
 from litellm_context_relay.handoff.writer import due_handoff, is_in_handoff_band
 from litellm_context_relay.providers import latest_quota
-from litellm_context_relay.relay.next_thread import cut_at, is_routine, next_thread
+from litellm_context_relay.relay.next_thread import cut_at, is_plain, is_routine, next_thread
 from litellm_context_relay.relay.outcome import Hit, Miss, Outcome
 from litellm_context_relay.relay.snapshot import Snapshot
 from litellm_context_relay.relay.usage import usage_of
@@ -83,6 +83,21 @@ def learn(snapshot: Snapshot, outcome: Outcome, state_of: Callable[[Route], Acco
     else:
         when = When.AT_ONCE if learning.is_news(before, lesson.new) else When.WITH_OTHERS
     return Lessons(accounts, when, thread, account_health, is_due)
+
+
+def can_wait(snapshot: Snapshot, outcome: Outcome) -> bool:
+    """Whether the turn was so ordinary that even learning from it can wait until its last byte has been sent."""
+    hit, history = outcome.hit, snapshot.history
+    if not (hit and history and is_plain(snapshot, history, outcome, hit)):
+        return False
+    route, thread, served = hit.attempt.route, history.session.thread, hit.served
+    before, settings = snapshot.pool.state(route), snapshot.settings
+    if served.failure or served.reply.rate_limits or before.cooldown or before.limits or route.declared:
+        return False
+    windows = [window for each in (served.quota, before.reading) if each for window in each.windows]
+    is_low = any(window.used >= min(settings.handoff_threshold, settings.rotate_threshold) for window in windows)
+    is_unchanged = thread.account == route.account.id and not (thread.avoid or thread.compacted_on or outcome.told)
+    return is_unchanged and not (is_low or route.account.settings.reserve or cut_at(history, hit))
 
 
 def learn_from_hit(snapshot: Snapshot, hit: Hit, before: AccountState, now: float) -> AccountLesson:

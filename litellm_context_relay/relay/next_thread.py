@@ -42,14 +42,19 @@ def next_thread(snapshot: Snapshot, history: History, outcome: Outcome, hit: Hit
     return session.thread.model_copy(update=changes)
 
 
-def is_routine(snapshot: Snapshot, history: History, outcome: Outcome, hit: Hit, thread: Thread) -> bool:
-    """Whether the session's next turn would be served in the same way even if it came before this one is stored."""
-    sent, before = hit.attempt.sent, history.session.thread
+def is_plain(snapshot: Snapshot, history: History, outcome: Outcome, hit: Hit) -> bool:
+    """Whether one call has answered a later turn as it was sent, and left nothing that the next turn may point to."""
+    sent, thread = hit.attempt.sent, history.session.thread
     if sent is None or outcome.misses or outcome.earlier or snapshot.is_routed_by_litellm:
         return False
-    if sent.variant or hit.served.reply.blobs or history.conv.may_chain or thread.due or not thread.sent_history:
-        return False
-    return all(name in _CHANGES_EVERY_TURN or value == vars(before)[name] for name, value in vars(thread).items())
+    return thread.sent_history and not (sent.variant or hit.served.reply.blobs or history.conv.may_chain or thread.due)
+
+
+def is_routine(snapshot: Snapshot, history: History, outcome: Outcome, hit: Hit, thread: Thread) -> bool:
+    """Whether the session's next turn would be served in the same way even if it came before this one is stored."""
+    before = vars(history.session.thread)
+    is_same = all(name in _CHANGES_EVERY_TURN or value == before[name] for name, value in vars(thread).items())
+    return is_same and is_plain(snapshot, history, outcome, hit)
 
 
 def cut_at(history: History, hit: Hit) -> int | None:

@@ -18,7 +18,7 @@ from litellm_context_relay.events.event import Headline
 from litellm_context_relay.relay import describe, rounds
 from litellm_context_relay.relay.context import TurnContext, load
 from litellm_context_relay.relay.failover import Failover
-from litellm_context_relay.relay.learn import Lessons, When, learn, learn_from_hit, quota_of
+from litellm_context_relay.relay.learn import Lessons, When, can_wait, learn, learn_from_hit, quota_of
 from litellm_context_relay.relay.notice import notice_for
 from litellm_context_relay.relay.outcome import Hit, Outcome
 from litellm_context_relay.relay.ports import Joining, Request, Served, Upstream
@@ -236,6 +236,8 @@ class Turn:
             return
         with self._keeping_the_reply("storing a turn"):
             outcome, now = self._outcome, services.clock()
+            if not is_closed and can_wait(context, outcome):
+                return
             if self._built_rewriter and (recall := self._built_rewriter.shortener.recall):
                 outcome = replace(outcome, recalled=recall.to_store(queries=context.history_ttl > 0))
             lessons = self._lessons or learn(context, outcome, services.tracker.state, now)

@@ -10,7 +10,7 @@ from datetime import datetime
 from typing import Any
 
 import litellm
-from cachetools import LRUCache
+from cachetools import FIFOCache
 from litellm.litellm_core_utils.credential_accessor import CredentialAccessor
 
 from litellm_context_relay.accounts.account import (
@@ -38,7 +38,7 @@ _catalogue: dict[str, Json] = {}
 _unset_keys: set[str] = set()
 _positions: dict[str, int] = {}
 """By id. The Router's own list will not do: it moves an edited deployment to the end, and so does the database."""
-_routes: LRUCache[tuple[object, ...], tuple[Json, Route]] = LRUCache(10_000)
+_routes: FIFOCache[tuple[object, ...], tuple[Json, Route]] = FIFOCache(10_000)
 
 
 def copy_catalogue() -> None:
