@@ -1,6 +1,7 @@
 """The report: what the relay did in a span of time, who used the accounts, and what that cost."""
 
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 
 from litellm_context_relay.admin.lookup import Combos, find_combo
 from litellm_context_relay.admin.views import SenderView, Time, View
@@ -75,7 +76,7 @@ async def usage_report(services: Services, combos: Combos, combo: str | None, si
             continue
         if row.end_user is None:
             totals.update(counts)
-        if not (row.caller and (counts.get("requests") or counts.get("input_tokens"))):
+        if not (row.caller and _has_use(counts)):
             continue
         names[row.caller] = row if counts.get("requests") else names.get(row.caller, row)
         if row.end_user is None:
@@ -91,11 +92,15 @@ async def usage_report(services: Services, combos: Combos, combo: str | None, si
 
 def _caller(names: Row, end_user: str | None, by_account: dict[str | None, Counter[str]]) -> CallerUsage | None:
     """None for a caller whose requests were all for end users that have rows of their own."""
-    left = {account: +counts for account, counts in by_account.items() if +counts}
+    left = {account: +counts for account, counts in by_account.items() if _has_use(counts)}
     busiest_first = sorted(left, key=lambda account: -left[account]["requests"])
     accounts = [{"account": account, **_in_dollars(left[account])} for account in busiest_first]
     fields = {**names._asdict(), **_in_dollars(sum(left.values(), Counter[str]())), "end_user": end_user}
     return CallerUsage.model_validate({**fields, "accounts": accounts}) if accounts else None
+
+
+def _has_use(counts: Mapping[str, int]) -> bool:
+    return counts.get("requests", 0) > 0 or counts.get("input_tokens", 0) > 0
 
 
 def _in_dollars(counts: Counter[str]) -> dict[str, float]:

@@ -1,12 +1,13 @@
 """Which account serves: eligibility, priority, quota readings, and going back."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from litellm_context_relay.demo.simulator.control import key_for
 from tests.support.conversation import READ_TOOL
-from tests.support.rig import BOB, Account, combo, eventually, every_api, on, streamed, streamed_or_not, throttled
+from tests.support.rig import BOB, Account, combo, eventually, every_api, on, streamed, streamed_or_not
 
 PICTURE = [{"type": "image_url", "image_url": {"url": "data:image/png;base64,iVBORw0KGgo="}}]
 
@@ -159,10 +160,11 @@ def test_an_account_is_passed_over_only_for_what_it_is_known_to_lack(rig):
 def moved_and_a_is_back(rig):
     talk = rig.conversation()
     assert talk.say("Begin.").account == "a"
-    rig.set("a", error=throttled(1), times=1)
+    rig.set("a", used=1)
     assert talk.say().account == "b"
-    names = (f"new-{n}" for n in range(1000))
-    eventually(lambda: newcomer(rig, next(names)) == "a")
+    rig.set("a", used=0)
+    rig.admin("reset", {"account": rig.id("a")}).raise_for_status()
+    time.sleep(0.5)  # `return_after` is real time
     return talk
 
 

@@ -130,7 +130,8 @@ FORMATS = {
                         "cohere_chat/v1/command-r", "", "message"),
     "sagemaker chat": Format(AWS, sagemaker, [], openai_chunk("Hello."), [openai_chunk("", "stop")]),
     "sagemaker": Format(AWS, sagemaker, *TOKENS),
-    "predibase": Format(SSE, sse, *TOKENS, "predibase/llama-3", "/generate_stream", "inputs"),
+    # For most model names, LiteLLM would try to download a chat template.
+    "predibase": Format(SSE, sse, *TOKENS, "predibase/wizardlm/wizardcoder", "/generate_stream", "inputs"),
     "watsonx": Format(SSE, sse, [], {"results": [{"generated_text": "Hello.", "stop_reason": "not_finished"}]},
                       [{"results": [{"generated_text": "", "stop_reason": "eos_token"}]}]),
     "oci": Format(SSE, sse, [], {"index": 0, "message": {"role": "ASSISTANT", "content": [{"text": "Hello."}]}},

@@ -33,7 +33,7 @@ async def test_a_compaction_stays_although_the_history_would_fit_without_the_mar
     for _ in range(3):
         assert "compacted" in (await chat.say()).actions
     first, *later = [call.body["messages"] for call in pool.calls if call.account == "b"]
-    assert [messages[: len(first)] for messages in later] == [first, first]
+    assert [messages[: len(first) - 1] for messages in later] == [first[:-1]] * 2  # the last held its turn's passages
 
 
 async def test_a_request_without_an_output_limit_gets_one_when_litellms_default_is_refused(make_pool):
