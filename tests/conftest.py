@@ -3,7 +3,7 @@ import signal
 
 import pytest
 
-from tests.support.fleet import SHARED, setup_of, uses_rig
+from tests.support.fleet import setup_of, uses_rig
 
 # Importing LiteLLM must fetch nothing.
 os.environ.setdefault("LITELLM_LOCAL_MODEL_COST_MAP", "True")
@@ -21,7 +21,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Groups the tests for xdist, so that no proxy is started twice and a free worker can take any other file."""
-    groups = {SHARED: "shared"}
+    groups = {}
     for item in items:
         group = f"{item.path.parent.name}.{item.path.stem}"
         if uses_rig(item):

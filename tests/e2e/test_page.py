@@ -412,7 +412,7 @@ def test_a_session_keeps_its_move_past_side_calls_and_a_thousand_other_events(ri
         rig.redis.delete("context_relay:events")
 
 
-@proxy(SHARED)
+@proxy(SHARED[0])
 @at_both_widths
 @combo(a=Account(), b=Account(), keys=VIEWER_KEYS)
 def test_a_viewer_on_one_worker_sees_the_forecast_and_orders_of_another(rig, page):

@@ -84,7 +84,8 @@ class ProxySetup:
         return "{redis_port}" in repr((self.config, self.env, self.files))
 
 
-SHARED = ProxySetup(count=2)
+SHARED = ProxySetup(count=2), ProxySetup(count=2)
+"""The proxies of tests that need no config of their own. There are two sets, so that two workers can share the tests."""
 
 
 def uses_rig(item):
@@ -94,7 +95,7 @@ def uses_rig(item):
 def setup_of(item):
     """The ProxySetup that a test runs on."""
     mark = item.get_closest_marker("proxy")
-    return mark.args[0] if mark else SHARED
+    return mark.args[0] if mark else SHARED[item.path.name >= "test_pr"]
 
 
 def merge(base, extra):

@@ -1,6 +1,6 @@
 """End-to-end tests: real `litellm --config` processes, a real redis-server and the SDKs, before simulated accounts.
 
-Ask for the `rig` fixture. Two proxies on one Redis serve all tests, and each test has a combo of its own, which is
+Ask for the `rig` fixture. Two proxies on one Redis serve many tests, and each test has a combo of its own, which is
 accounts a, b and c unless the `combo` marker says otherwise:
 
     @every_api                       # or on("messages"); the test need not take `api` and `stream` as arguments
