@@ -4,8 +4,10 @@ import json
 
 import pytest
 
+from tests.support.conversation import PATHS
 from tests.support.deployment import ESTABLISHED, UNCACHED, payloads
-from tests.support.rig import APIS, Account, combo, every_api, on, proxy, streamed, streamed_or_not
+from tests.support.recalling import WINDOW, long_loop, recalling
+from tests.support.rig import ALICE, APIS, Account, combo, eventually, every_api, on, proxy, streamed, streamed_or_not
 
 BEGUN = "The pump failed on Tuesday, because its seal had dri"
 WHOLE = BEGUN + "ed out, and so the cellar was flooded in the night. "
@@ -72,6 +74,41 @@ def test_each_call_is_billed_once_and_the_spend_log_says_resumed(rig, upstream):
     assert all(row["response_cost"] > 0 and row["completion_tokens"] > 5 for row in rows)
     assert rows[0]["prompt_tokens"] == pytest.approx(rig.calls()[0].tokens, abs=20)
     assert "resumed" in rows[0]["metadata"]["spend_logs_metadata"]["context_relay"]["action"]
+
+
+@proxy(ESTABLISHED)
+@every_api
+@streamed
+def test_the_response_cache_never_holds_the_broken_part(rig):
+    break_and_go_on(rig)
+    question = f"What happened in {rig.name}?"
+    assert rig.conversation().say(question).text == WHOLE
+    payloads(rig, 2)
+    assert rig.conversation().say(question).text == WHOLE
+
+
+@proxy(ESTABLISHED)
+@every_api
+@streamed
+def test_both_calls_are_billed_and_closed_when_the_client_leaves_in_the_second(rig):
+    rig.script("a", {"text": WHOLE, "fault": "cut"})
+    rig.script("b", {"text": WHOLE * 2, "fault": "stall"})
+    body = rig.conversation(**UNCACHED).user(f"What happened in {rig.name}?").body()
+    with rig.http.stream("POST", rig.url() + PATHS[rig.api], json=body, headers={"x-api-key": ALICE}) as reply:
+        assert any("cellar" in line for line in reply.iter_lines())
+    assert {row["model_id"] for row in payloads(rig, 2)} == {rig.id("a"), rig.id("b")}
+    eventually(lambda: rig.last().ended)
+
+
+@every_api
+@streamed
+@combo(a=Account(window=WINDOW), b=Account(window=WINDOW))
+def test_the_round_after_a_recall_is_resumed_too(rig):
+    rig.script("a", recalling("Let me look. "), {"text": WHOLE, "fault": "cut"})
+    rig.script("b", {"text": WHOLE})
+    talk = long_loop(rig.conversation())
+    assert talk.send().text == "Let me look. " + WHOLE and rig.tried() == "a a b"
+    assert talk.say().finished and not rig.refusals()
 
 
 @proxy(ESTABLISHED)

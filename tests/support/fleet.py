@@ -85,7 +85,7 @@ class ProxySetup:
 
 
 SHARED = ProxySetup(count=2), ProxySetup(count=2)
-"""The proxies of tests that need no config of their own. There are two sets, so that two workers can share the tests."""
+"""The proxies of tests that need no config of their own. Two workers share those tests, with one set each."""
 
 
 def uses_rig(item):
