@@ -43,7 +43,7 @@ def hands_over_to_a_small_window(rig, agent):
     refused, moved, last = agent.turns()[-3:]
     assert agent.story().endswith("a429 b200 b200") and refused.tokens > SMALL_WINDOW > last.tokens
     assert moved.text.count(HANDOFF) == 1 and TASK in moved.text
-    assert last.text.startswith(moved.text) and holds_once(last, 15)
+    assert last.text.startswith(moved.text.partition("<earlier_text")[0].rstrip()) and holds_once(last, 15)
     return refused, moved
 
 

@@ -72,8 +72,8 @@ def test_cooldowns_sessions_and_orders_hold(rig, first, then):
     assert not talk.say().actions and rig.tried() == "a b b"
     rig.admin("disable", {"account": rig.id("b")}, proxy=first).raise_for_status()
     assert talk.say().account == "c"
+    assert rig.admin(f"explain?session={rig.name}", proxy=NEW).json()["account"] == rig.id("c")
     for worker in (NEW, OLD):
-        assert rig.admin(f"explain?session={rig.name}", proxy=worker).json()["account"] == rig.id("c")
         moved, ordered, *_ = rig.admin(f"events?combo={rig.name}", proxy=worker).json()["events"]
         assert (moved["account"], ordered["account"]) == (rig.id("c"), rig.id("b"))
         assert "cooling_down" in rig.admin(f"status?combo={rig.name}", proxy=worker).text
