@@ -21,7 +21,6 @@ _HANDOFF_THRESHOLD = 0.85
 _OVERLAP = 0.25
 """Seconds. A call that a worker has given up can look open here for a moment after the next has come."""
 _SUMMARY_SECONDS = 1
-_CHAINS_KEPT = 5000
 _FOREIGN_BLOB = re.compile("encrypted|signature", re.IGNORECASE)
 
 
@@ -61,7 +60,7 @@ def _turn_of(mark):
 
 class Witness(Provider):
     def __init__(self, findings):
-        super().__init__(load_tokens().count, _CHAINS_KEPT)
+        super().__init__(load_tokens().count)
         self._findings = findings
         self.conversations = []
         self.open_calls = []
