@@ -25,7 +25,7 @@ def cooldown_after(
         # Requests that were already in flight at the last failure share its strike.
         is_new = started >= before.at
         # Trying an account during a guessed cooldown is our own idea, so it does not lengthen that.
-        if is_new and before.guessed and started < before.until and failure.fault is not Fault.SERVER:
+        if is_new and before.guessed and started < before.until:
             running_until = before.until
         strikes, tries = before.strikes + (is_new and not running_until), before.tries + is_new
     # The operator's calendar is a better guess than our pauses, but the refusal may be about another limit.

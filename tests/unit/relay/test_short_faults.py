@@ -60,6 +60,16 @@ async def test_a_session_that_another_requests_rate_limit_moved_goes_home_too(ma
     assert "cache is still warm" in (await chat.say()).event.reason
 
 
+async def test_requests_that_meet_one_short_outage_do_not_make_it_a_long_one(make_pool):
+    pool = make_pool(a={}, b={})
+    for account in "ab":
+        pool[account].fail(Fault.SERVER, times=4)
+    for number in range(4):
+        assert (await pool.chat(session=f"s{number}").say()).error
+    await pool.pass_time(6)
+    assert (await pool.chat().say()).event.accounts[0].reason == "ready"
+
+
 async def test_after_three_failed_returns_it_stays(make_pool):
     pool = make_pool(a={}, b={})
     chat = await moved(pool, Fault.RATE_LIMIT)
