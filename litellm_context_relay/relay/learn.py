@@ -92,7 +92,8 @@ def can_wait(snapshot: Snapshot, outcome: Outcome) -> bool:
         return False
     route, thread, served = hit.attempt.route, history.session.thread, hit.served
     before, settings = snapshot.pool.state(route), snapshot.settings
-    if served.failure or served.reply.rate_limits or before.cooldown or before.limits or route.declared:
+    was_cooling = before.cooldown and before.cooldown.fault
+    if served.failure or served.reply.rate_limits or was_cooling or before.limits or route.declared:
         return False
     windows = [window for each in (served.quota, before.reading) if each for window in each.windows]
     is_low = any(window.used >= min(settings.handoff_threshold, settings.rotate_threshold) for window in windows)

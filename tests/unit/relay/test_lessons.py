@@ -7,7 +7,7 @@ import pytest
 
 from litellm_context_relay.config import AccountSettings, DeclaredQuota
 from litellm_context_relay.core.records import Fault
-from litellm_context_relay.relay import failover
+from litellm_context_relay.relay import failover, turn
 from litellm_context_relay.store import sealing
 from tests.support.store import call, scan_all
 
@@ -152,3 +152,15 @@ async def test_work_that_is_under_way_stores_nothing_after_a_forget(make_pool, u
     await turn
     await pool.idle()
     assert "gone" not in await everything(pool) and not await scan_all(pool.workers[0].redis, "*gone*")
+
+
+@pytest.mark.parametrize(("used", "waits"), [(0.3, True), (0.9, False)])
+async def test_an_ordinary_turn_is_learned_from_only_after_its_last_byte(make_pool, monkeypatch, used, waits):
+    pool, steps, learn, close = make_pool(a={}), [], turn.learn, turn.Turn.close
+    chat = pool.chat().grow(1)
+    await chat.say()
+    pool["a"].used = used
+    monkeypatch.setattr(turn, "learn", lambda *facts: steps.append("learn") or learn(*facts))
+    monkeypatch.setattr(turn.Turn, "close", lambda self: steps.append("last byte") or close(self))
+    await chat.say()
+    assert steps == (["last byte", "learn"] if waits else ["learn", "last byte"])
