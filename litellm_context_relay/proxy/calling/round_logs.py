@@ -59,7 +59,7 @@ class RoundLogs:
         )
         for name in _CALLERS_CALLBACKS:
             setattr(self._newest, name, copy.copy(getattr(first, name)))
-        if self._is_guarded:  # guardrails mask or block the joined reply, and the logs hold the rounds' own
+        if self.is_guarded:  # guardrails mask or block the joined reply, and the logs hold the rounds' own
             first.standard_callback_dynamic_params["turn_off_message_logging"] = True
         self._newest.standard_callback_dynamic_params.update(first.standard_callback_dynamic_params)
         self.fields = fields | {_LOGGER: self._newest}
@@ -89,7 +89,7 @@ class RoundLogs:
     async def end_reply(self) -> None:
         """The reply is whole. Some guardrails see a chat stream only now, in the first call's log."""
         first = self._first
-        if self._broken_first and self._is_guarded:
+        if self._broken_first and self.is_guarded:
             first._deferred_stream_complete_args, self._broken_first = (self._broken_first, False), None
         await self.bill_broken_first()
         kept = getattr(first, "_deferred_stream_complete_args", None)
@@ -112,11 +112,11 @@ class RoundLogs:
         return joined
 
     def note_shown(self, chunk: object) -> None:
-        if self._call.api == "chat" and self._is_guarded:
+        if self._call.api == "chat" and self.is_guarded:
             self._shown.append(chunk)
 
     @property
-    def _is_guarded(self) -> bool:
+    def is_guarded(self) -> bool:
         return any(getattr(self._first, name, None) for name in ("defer_async_logging", "_on_deferred_stream_complete"))
 
 

@@ -20,6 +20,7 @@ from litellm_context_relay.proxy.calling.round_logs import RoundLogs
 from litellm_context_relay.proxy.routers.calls import ComboCall
 from litellm_context_relay.relay.ports import AttemptFailed, Joining, Refusal, Served
 from litellm_context_relay.wire.joining import Joiner, Round, Seam, joiner_for
+from litellm_context_relay.wire.joining.passed import PassedChunks
 
 _CHUNKS_IN_A_ROW = 8
 """Chunks that have already arrived are passed on without any wait, so other requests get a turn after so many."""
@@ -54,20 +55,38 @@ class JoinedStream:
         self._served, self._joining, self._api, self._call, self._logs = first, joining, api, call, logs
         self._first = self._source = streams.replace_source(first.response, self)
         self._joiner = joiner_for(api, joining.notice) if joining.notice or joining.hides_calls else None
-        self._passed: list[object] = []
-        """What the client has got while there was no joiner. After a break, one catches up from it."""
+        self._passed = PassedChunks(first.reply)
         self._seam: Seam | None = None
         self._error: list[object] = []
         """The event or the exception with which the reply broke. The client gets it if nothing goes on from there."""
         self._unread = False
         """The current stream has not been read to its end, where LiteLLM bills it."""
         self._has_typed_events, self._given = False, 0
-        self._chunks = self._join()
+        self._ahead: list[object] = []
+        """The chunk or exception at which the first stream stopped being passed straight on."""
+        self._chunks: AsyncIterator[object] | None = None
+        self._is_straight: bool | None = None
 
     def __aiter__(self) -> "JoinedStream":
         return self
 
     async def __anext__(self) -> object:
+        if self._is_straight is None:  # the proxy arms its guardrails only after we have returned the stream
+            self._is_straight = not (self._joiner or self._logs.is_guarded)
+        if self._is_straight:  # nearly every chunk of every stream takes this way, so it does the least
+            try:
+                chunk = await self._source.__anext__()
+                if not self._served.failure:
+                    self._passed.add(chunk)
+                    return chunk
+                self._ahead.append(chunk)
+            except StopAsyncIteration:
+                if not self._served.failure:
+                    raise
+            except Exception as error:
+                self._ahead.append(error)
+            self._is_straight = False
+        self._chunks = self._chunks or self._join()
         chunk = await anext(self._chunks)
         self._given += 1
         if self._joiner and self._given % _CHUNKS_IN_A_ROW == 0:
@@ -124,7 +143,7 @@ class JoinedStream:
         served, seam, error = self._served, self._seam, list[object]()
         self._unread = True
         try:
-            async for chunk in self._source:
+            async for chunk in self._rest_of_call():
                 if served.failure and served.failure.fault is not Fault.REQUEST:
                     self._caught_up_joiner()
                     *shown, last = self._fed(chunk) or [chunk]
@@ -142,17 +161,26 @@ class JoinedStream:
         if seam is None or seam.has_joined:
             self._error = error
 
+    async def _rest_of_call(self) -> AsyncIterator[object]:
+        if self._ahead:
+            if isinstance(first := self._ahead.pop(), Exception):
+                raise first
+            yield first
+        async for chunk in self._source:
+            yield chunk
+
     def _caught_up_joiner(self) -> Joiner:
         if self._joiner is None:
-            self._joiner, passed, self._passed = joiner_for(self._api), self._passed, []
+            self._joiner = joiner_for(self._api)
             self._joiner.reply_id = self._served.reply.id  # the proxy has since encrypted the one in the chunks
-            for chunk in passed:
+            for chunk, later_text in self._passed.take():
                 self._fed(chunk)
+                self._joiner.add_text(later_text)
         return self._joiner
 
     def _fed(self, chunk: Any) -> list[object]:
         if self._joiner is None:
-            self._passed.append(chunk)
+            self._passed.add(chunk)
             return [chunk]
         self._has_typed_events = self._api == "responses" and not isinstance(chunk, dict)
         try:

@@ -74,6 +74,9 @@ class Joiner(ABC):
     def can_resume(self) -> bool:
         """The streamed round holds nothing but text and reasoning, and has not begun its ending."""
 
+    def add_text(self, pieces: list[str]) -> None:  # noqa: B027
+        """Takes text that the client got in deltas like the last one. Only an API that repeats it later needs that."""
+
     def resume(self, seam: Seam) -> list[object]:
         """The next stream goes on with this round, from the seam. Gives the events that close what cannot go on."""
         self._seam, self._is_first_call = seam, False

@@ -77,6 +77,11 @@ class ResponsesJoiner(Joiner):
     def ending(self) -> list[object]:
         return [self._numbered(changed(self._ending, response=self.whole()))]
 
+    def add_text(self, pieces: list[str]) -> None:
+        if self._round.message:
+            self._round.message.pieces += pieces
+        self._next_number = self._next_number and self._next_number + len(pieces)
+
     def _close_cut(self) -> list[object]:
         """Only a message with text in it stays open."""
         cut, events = self._round, []
