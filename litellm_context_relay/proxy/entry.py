@@ -34,9 +34,10 @@ _LEFT_TO_STOCK = object()
 async def handle(services: Callable[[], Services], router_call: RouterCall) -> Any:
     """Serves one call to the Router. After an error in our own code, LiteLLM routes it as it would without us."""
     if running := attempt.current():
-        if running.deployment is not None or not running.alone:  # a summary call, or observe mode
+        is_next_order = running.watcher and running.watcher.model == router_call.kwargs.get("model")
+        if is_next_order or running.deployment is not None:  # the latter is a summary call
             return await router_call.send(router_call.kwargs)
-        with attempt.within(None):  # a hook's own call in the middle of ours
+        with attempt.within(None):  # a hook's own call in the middle of ours, or a fallback that LiteLLM has chosen
             return await handle(services, router_call)
     failure = None
     # After a fault, the second run reads nothing of the request. It only keeps LiteLLM off barred accounts and counts.

@@ -1,10 +1,11 @@
-"""The accounts that no request may reach, whichever strategy routes it: those disabled, and those in a reserve."""
+"""The accounts that no request may reach, whichever strategy routes it: disabled, or at an operator's limit."""
 
 from collections.abc import Sequence
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.health import health
 from litellm_context_relay.accounts.pool import Pool, Ranking
+from litellm_context_relay.accounts.state import Candidate
 from litellm_context_relay.relay.ports import Sender
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.store.budget import time_budget
@@ -20,8 +21,9 @@ async def barred_accounts(services: Services, combo: str, routes: Sequence[Route
 
 
 def barred_in(pool: Pool, sender: Sender, now: float) -> frozenset[str]:
-    return frozenset(
-        each.account.id
-        for each in map(pool.candidate, pool.ranking.routes)
-        if each.disabled or each.account.problem or health(each.account, each.state, now, sender.ids).reserved_until
-    )
+    def is_barred(each: Candidate) -> bool:
+        is_spent = any(window.used >= 1 and (window.resets_at or 0) > now for window in each.state.counted)
+        is_reserved = health(each.account, each.state, now, sender.ids).reserved_until
+        return bool(each.disabled or each.account.problem or is_spent or is_reserved)
+
+    return frozenset(account for account in pool.ranking.routes if is_barred(pool.candidate(account)))

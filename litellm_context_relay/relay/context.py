@@ -7,6 +7,7 @@ from functools import partial
 from random import random
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.declared import Use
 from litellm_context_relay.accounts.pool import Pool
 from litellm_context_relay.compaction import is_client_compaction
 from litellm_context_relay.config import ComboSettings
@@ -43,6 +44,15 @@ class TurnContext(Snapshot):
         """Sends within the request's time budget, and says whether Redis took all of it."""
         with self.budget:
             return await _try_to_send(self.services, batch)
+
+    async def claim(self, route: Route, use: Use, usable: float) -> bool:
+        """Whether the share `usable` of the account's declared quota lets a call in. It is then counted."""
+        if not route.declared:
+            return True
+        batch = Batch()
+        granted = self.services.tracker.claim(batch, route, use, usable)
+        await _try_to_send(self.services, batch)
+        return granted()
 
     async def pool_after_reading(self, routes: Sequence[Route]) -> Pool:
         with self.budget:
@@ -138,6 +148,7 @@ def _with_history(
         since=thread.since,
         at_user_turn=not conv.in_tool_loop,
         avoid=thread.avoid,
+        broke_twice=thread.broke_twice,
         way_back=open_way_back(thread, settings, services.clock()),
         chain_owner=bound.owner if conv.previous_id or bound.pinned else None,
         pinned=bound.pinned,

@@ -93,7 +93,8 @@ class Failover:
         except CannotFit:
             self._state = after_no_fit(self._state, pick.id, pick.room)
             return False
-        if not await self._claim_quota(attempt, pick):
+        if not await self._context.claim(attempt.route, attempt.claimed, pick.health.usable):
+            self._pool = self._context.services.tracker.pool(self._pool.ranking)
             return False
         overhead = self.outcome.overhead or perf_counter() - self._began
         self.outcome = replace(self.outcome, decision=decision, trying=attempt, overhead=overhead)
@@ -156,16 +157,6 @@ class Failover:
             won = bool(claim.value) if await context.send(batch) else job == "try"
             self._state = replace(self._state, claims={**claims, (job, pick.id): won})
         return self._state.claims[job, pick.id]
-
-    async def _claim_quota(self, attempt: Attempt, pick: Verdict) -> bool:
-        """Whether the account's declared quota, if it has one, lets this call in. It is then counted."""
-        if not attempt.route.declared:
-            return True
-        tracker, batch = self._context.services.tracker, Batch()
-        granted = tracker.claim(batch, attempt.route, attempt.claimed, pick.health.usable)
-        await self._context.send(batch)
-        is_granted, self._pool = granted(), tracker.pool(self._pool.ranking)
-        return is_granted
 
     async def _prepare(self, decision: Decision, pick: Verdict) -> Attempt:
         """Raises CannotFit or ClientGone."""

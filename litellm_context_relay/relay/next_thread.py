@@ -74,6 +74,7 @@ def _place(thread: Thread, hit: Hit) -> Json:
     attempt, failure, demand = hit.attempt, hit.served.failure, hit.attempt.state.demand
     avoid = attempt.account if failure and failure.fault is not Fault.REQUEST else None
     changes: Json = {"avoid": avoid, "reductions": thread.reductions | dict(demand.reductions)}
+    changes["broke_twice"] = avoid is not None and avoid == demand.avoid
     if thread.ceilings != demand.ceilings:
         changes |= {"ceilings": dict(demand.ceilings), "ceilings_at": attempt.started}
     if attempt.account != thread.account and not demand.is_detour:

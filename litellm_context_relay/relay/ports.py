@@ -170,6 +170,15 @@ Changes = Callable[[], Awaitable[Json]]
 """Gives the fields in which the request to a fallback differs from the client's."""
 
 
+class StockWatcher(Protocol):
+    """Has a say in the attempts that LiteLLM chooses itself. An error in it is reported, and ends no request."""
+
+    async def admits(self, route: Route) -> bool:
+        """Asked before each attempt. After a no, LiteLLM picks another account."""
+
+    async def note_failure(self, route: Route, started: float, error: AttemptFailed) -> None: ...
+
+
 class Upstream(Protocol):
     """LiteLLM, as one request sees it."""
 
@@ -185,16 +194,8 @@ class Upstream(Protocol):
     async def join(self, first: Served, joining: Joining) -> object:
         """One response, without the recall tool, of `first` and of each call that goes on from it."""
 
-    async def as_stock(
-        self,
-        on_failure: Callable[[Route, float, AttemptFailed], Awaitable[None]],
-        barred: frozenset[str],
-        errors: Sequence[ErrorRule],
-    ) -> Served:
-        """The request as LiteLLM routes it, but to none of `barred`. Raises AttemptFailed with the final error.
-
-        An error in `on_failure` is reported, and does not end the request.
-        """
+    async def as_stock(self, watcher: StockWatcher, barred: frozenset[str], errors: Sequence[ErrorRule]) -> Served:
+        """The request as LiteLLM routes it, but to none of `barred`. Raises AttemptFailed with the final error."""
 
     async def fall_back(self, cause: AttemptFailed | Refusal, changes: Changes) -> Served | None:
         """The operator's fallbacks for that error; None if there are none, or they fail too."""

@@ -38,7 +38,8 @@ def after_break(context: TurnContext, outcome: Outcome, hit: Hit) -> Outcome | N
         demand = replace(demand, strayed=demand.strayed | {account.id})
     else:
         given = context.services.tokens.count(text[len(seam.old) :] if seam else text)
-        demand = replace(demand, avoid=account.id, model=account.model_name, tokens=(demand.tokens or 0) + given)
+        demand = replace(demand, model=account.model_name, tokens=(demand.tokens or 0) + given)
+        demand = replace(demand, avoid=account.id, broke_twice=demand.avoid == account.id)
     state = replace(state, demand=demand, seam=Seam(text))
     earlier = (*outcome.earlier, _as_given(context, hit, "", ()))
     return replace(outcome, state=state, hit=None, earlier=earlier, resumes=outcome.resumes + 1)

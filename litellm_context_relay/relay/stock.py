@@ -1,8 +1,9 @@
-"""A request that LiteLLM routes itself, in observe mode or by another strategy. The relay only learns from it."""
+"""A request that LiteLLM routes itself, in observe mode or by another strategy."""
 
 from dataclasses import replace
 
 from litellm_context_relay.accounts.account import Route
+from litellm_context_relay.accounts.declared import NO_USE, Use
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.relay.barred import barred_in
 from litellm_context_relay.relay.context import TurnContext
@@ -24,6 +25,7 @@ class StockRouting:
         self._context = context
         self._decision = decide(context.pool, context.demand, context.settings, context.services.clock())
         self.outcome = Outcome(FailoverState(context.demand), self._decision)
+        self._claimed: dict[str, Use] = {}
 
     async def run(self) -> Outcome:
         context, request = self._context, self._context.request
@@ -35,14 +37,22 @@ class StockRouting:
             served = await context.upstream.fall_back(cause, _unchanged)
             return replace(self.outcome, fallback=served, error=None if served else cause)
         try:
-            served = await context.upstream.as_stock(self._note_failure, barred, context.settings.errors)
+            served = await context.upstream.as_stock(self, barred, context.settings.errors)
         except AttemptFailed as error:
             return replace(self.outcome, error=error)
         if served.route is None:
             return replace(self.outcome, fallback=served)
         return replace(self.outcome, hit=Hit(self._attempt(served.route, served.started), served))
 
-    async def _note_failure(self, route: Route, started: float, error: AttemptFailed) -> None:
+    async def admits(self, route: Route) -> bool:
+        """Claims the call from the account's declared quota, so that a burst of them cannot pass its stop."""
+        context, account = self._context, route.account.id
+        if context.observing:
+            return True
+        use = self._claimed[account] = Use.estimate(route, context.demand.tokens or 0)
+        return await context.claim(route, use, self._decision.verdicts.of(account).health.usable)
+
+    async def note_failure(self, route: Route, started: float, error: AttemptFailed) -> None:
         context, miss = self._context, Miss(self._attempt(route, started), error)
         self.outcome = replace(self.outcome, misses=(*self.outcome.misses, miss))
         await settle(
@@ -54,7 +64,8 @@ class StockRouting:
         if history:
             size = SentSize(self._context.demand.tokens or 0, history.size.counted)
             sent = Rewritten(history.conv, size, history.conv, history.bound)
-        return Attempt(route, self._decision, self.outcome.state, sent, started)
+        claimed = self._claimed.pop(route.account.id, NO_USE)
+        return Attempt(route, self._decision, self.outcome.state, sent, started, claimed)
 
 
 async def _unchanged() -> Json:

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 from litellm_context_relay.accounts.account import Route
@@ -10,7 +9,7 @@ from litellm_context_relay.accounts.declared import NO_USE, Use
 from litellm_context_relay.accounts.health import Health, health
 from litellm_context_relay.accounts.pool import Ranking
 from litellm_context_relay.config.values import NANO
-from litellm_context_relay.core.errors import StoreError, SummaryFailed
+from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.events.event import CallUsage, Event
 from litellm_context_relay.relay.context import TurnContext
@@ -114,18 +113,14 @@ class AccountModel:
         return result.answer
 
     async def _claim(self, prompt: Prompt) -> Use:
-        services, route, batch = self.context.services, self.route, Batch()
-        use = Use.estimate(route, services.tokens.count(prompt.text) if route.declared else 0)
-        if route.declared:
-            if is_granted := self.affords(use.requests, use.tokens):
-                self._spend(use)
-                granted = services.tracker.claim(batch, route, use, self._health().usable)
-                with side_by_side(self._under_way), suppress(StoreError):
-                    await services.redis.send(batch)
-                is_granted = granted()
-            if not is_granted:
-                raise SummaryFailed(f"{route.account.id} has no quota to spare", Failure(Fault.SPENT))
-        return use
+        route = self.route
+        use = Use.estimate(route, self.context.services.tokens.count(prompt.text) if route.declared else 0)
+        if self.affords(use.requests, use.tokens):
+            self._spend(use)
+            with side_by_side(self._under_way):
+                if await self.context.claim(route, use, self._health().usable):
+                    return use
+        raise SummaryFailed(f"{route.account.id} has no quota to spare", Failure(Fault.SPENT))
 
     def _usage(self, prompt: Prompt, result: Summarised) -> CallUsage:
         account, count = self.route.account, self.context.services.tokens.count

@@ -148,8 +148,9 @@ def _least_change(contenders: list[Verdict], verdicts: Verdicts) -> list[Verdict
     ready = [verdict for verdict in contenders if verdict.block is None]
     changed = [verdict for verdict in contenders if verdict.block in (Block.SIZE, Block.MEDIA)]
     uncompacted = [verdict for verdict in changed if not verdict.must_compact]
-    # The retry after a broken stream goes elsewhere, unless it would be compacted there.
-    if ready and not (uncompacted and [verdict.tier for verdict in ready] == [Tier.BROKE]):
+    # The retry after a broken stream goes elsewhere. Only a second break is worth a compaction.
+    elsewhere = changed if verdicts.demand.broke_twice else uncompacted
+    if ready and not (elsewhere and [verdict.tier for verdict in ready] == [Tier.BROKE]):
         return ready
     as_it_is = [verdict for verdict in uncompacted if verdict.block is Block.SIZE]
     hinted = {account for account, each in verdicts.demand.reductions.items() if each == Reduction(hints=each.hints)}

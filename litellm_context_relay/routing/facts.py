@@ -58,6 +58,8 @@ class Demand:
     at_user_turn: bool = True
     avoid: str | None = None
     """The account on which the session's last stream broke."""
+    broke_twice: bool = False
+    """The one before broke there too."""
     way_back: str | None = None
     """The account that the session left for a short fault, and whose prompt cache is still warm."""
     model: str | None = None

@@ -108,7 +108,7 @@ class SessionFinder:
                     thread = unconfirmed
                 if thread and trail.leads_here(key, thread):
                     # A stranger may have opened with the same words. Only the retry of a broken stream needs to know.
-                    return thread if conv.has_history else self._new(identity, conv, avoid=thread.avoid), ()
+                    return thread if conv.has_history else self._new(identity, conv, after=thread), ()
             return None, ()
 
         return found
@@ -137,9 +137,10 @@ class SessionFinder:
         saved = self._saved.get(key)
         return list(saved.threads) if saved else []
 
-    def _new(self, identity: Identity, conv: Conversation, avoid: str | None = None) -> Thread:
+    def _new(self, identity: Identity, conv: Conversation, after: Thread | None = None) -> Thread:
         thread_id = _thread_id(conv) if identity.has_id else "main"
-        return Thread(id=thread_id, session=identity.session or f"~{token_hex(8)}", at=self._clock(), avoid=avoid)
+        new = Thread(id=thread_id, session=identity.session or f"~{token_hex(8)}", at=self._clock())
+        return new.model_copy(update={"avoid": after.avoid, "broke_twice": after.broke_twice}) if after else new
 
 
 def _thread_id(conv: Conversation) -> str:

@@ -102,6 +102,7 @@ class Thread(BaseModel, frozen=True):
     since: float = 0
     avoid: str | None = None
     """The account on which its last stream broke."""
+    broke_twice: bool = False
     way_back: WayBack | None = None
     told: Told | None = None
     is_cached: bool = False

@@ -1,5 +1,7 @@
 """Where LiteLLM picks the account itself, the operator's orders, reserves and declared quotas still hold."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from tests.support.conversation import anthropic_client
@@ -15,6 +17,10 @@ STRATEGIES = [
     "cost-based-routing",
 ]
 a_before_b = combo(a=Account(params={"order": 1}), b=Account(params={"order": 2}))
+
+
+def limited_to(requests, **settings):
+    return {"context_relay": {"quota": {"requests": requests, "window": "1h"}, **settings}}
 
 
 def disable(rig, account):
@@ -39,10 +45,50 @@ def test_litellms_retries_and_order_fallbacks_reach_none_either(rig):
     assert set(rig.tried().split()) == {"a"}
 
 
-@combo(a=Account(params={"weight": 1}, info={"context_relay": {"quota": {"requests": 10, "window": "1h"}}}))
+@combo(a=Account(params={"weight": 1}, info=limited_to(10)))
 def test_another_strategys_use_counts_against_a_declared_quota(rig):
     rig.conversation(routing_strategy="least-busy").say()
     eventually(lambda: combo_status(rig)["accounts"][0]["used"] == 0.1)
+
+
+@combo(
+    a=Account(params={"order": 1}, info=limited_to(5, reserve="20%")),
+    b=Account(params={"order": 2}, info=limited_to(3)),
+    c=Account(params={"order": 3}),
+)
+def test_a_burst_under_another_strategy_stops_at_each_declared_limit(rig):
+    rig.set("a", "b", delay=1)
+    talks = [rig.conversation(proxy=n, session=f"s{n}", routing_strategy="simple-shuffle") for n in range(12)]
+    with ThreadPoolExecutor(len(talks)) as pool:
+        assert "".join(sorted(reply.account for reply in pool.map(lambda talk: talk.say(), talks))) == "aaaabbbccccc"
+    assert len(rig.calls()) == 12
+    eventually(lambda: [account["used"] for account in combo_status(rig)["accounts"][:2]] == [0.8, 1])
+
+
+NEXT_COMBO = [
+    {
+        "model_name": "{combo}-next",
+        "litellm_params": {
+            "model": "openai/gpt-4.1",
+            "api_base": "{simulator}/v1",
+            "api_key": "sk-sim-{combo}." + name,
+            "order": order,
+        },
+        "model_info": {"id": "{combo}." + name},
+    }
+    for order, name in enumerate("xy", 1)
+]
+
+
+@combo(a=Account(state={"used": 1}), config={"model_list": NEXT_COMBO})
+@pytest.mark.parametrize("routed_by", ["another strategy", "observe mode"])
+def test_a_fallback_that_litellm_takes_to_another_combo_obeys_its_orders(rig, routed_by):
+    fields = {"routing_strategy": "simple-shuffle"} if routed_by == "another strategy" else {}
+    if not fields:
+        rig.admin("mode", {"combo": rig.name, "mode": "observe"}).raise_for_status()
+    disable(rig, "x")
+    reply = rig.conversation(fallbacks=[f"{rig.name}-next"], num_retries=0, **fields).say()
+    assert reply.account == "y" and rig.tried() == "a y"
 
 
 @on("messages")

@@ -6,7 +6,7 @@ It is kept in the running `Step`, where our patches on the Router and on the HTT
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import state
@@ -15,13 +15,22 @@ from litellm_context_relay.proxy.calling.provider_reply import ProviderReply
 Stock = Callable[..., Awaitable[Any]]
 """The function of LiteLLM's that a patch replaces."""
 
-AttemptWatcher = Callable[[object, float, Exception | None], Awaitable[None]]
-"""Hears of each attempt that LiteLLM makes: the deployment's id, when it began, and its error if it failed."""
-
 PAST_EVERY_ORDER = 10**9
 """As `_target_order`, it keeps LiteLLM from trying the group's other `order` levels after us."""
 _PIN_MARK = "context_relay_attempt"
 _PROVIDER_PREFIX = "llm_provider-"
+
+
+class AttemptWatcher(Protocol):
+    """Hears of each attempt that LiteLLM makes for a call that it routes itself."""
+
+    model: str
+    """The model group that the call is for."""
+
+    async def admits(self, account: str) -> bool:
+        """Asked once LiteLLM has picked. After a no the account is barred, and LiteLLM must pick again."""
+
+    async def note(self, account: str, started: float, error: Exception | None) -> None: ...
 
 
 @dataclass(slots=True)
@@ -76,6 +85,12 @@ def is_alone() -> bool:
     """Whether LiteLLM's own retries and fallbacks must stay off for the call under way."""
     attempt = current()
     return attempt is not None and attempt.alone
+
+
+async def is_admitted(account: str) -> bool:
+    """Whether LiteLLM may call the account that it has picked."""
+    attempt = current()
+    return attempt is None or attempt.watcher is None or await attempt.watcher.admits(account)
 
 
 def take_pin() -> Json | None:

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,20 +13,17 @@ from litellm.utils import ProviderConfigManager, calculate_retry_after
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.usage_poll import Fetch
 from litellm_context_relay.config import ErrorRule
-from litellm_context_relay.core.internal_errors import report_internal_error
-from litellm_context_relay.core.records import Failure, Fault, Json
+from litellm_context_relay.core.records import Fault, Json
 from litellm_context_relay.providers import usage_poll
 from litellm_context_relay.proxy import state
-from litellm_context_relay.proxy.calling import attempt, chatgpt, rounds
-from litellm_context_relay.proxy.calling.account_call import AccountCall, read_reply
-from litellm_context_relay.proxy.calling.attempt import AttemptState
+from litellm_context_relay.proxy.calling import chatgpt, rounds
+from litellm_context_relay.proxy.calling.account_call import AccountCall
 from litellm_context_relay.proxy.calling.failures import (
-    FailureReader,
     as_litellm_error,
-    is_our_mistake,
     response_headers,
 )
 from litellm_context_relay.proxy.calling.round_logs import RoundLogs
+from litellm_context_relay.proxy.calling.stock_call import StockCall
 from litellm_context_relay.proxy.calling.summary_call import SummaryCalls, guardrails_of
 from litellm_context_relay.proxy.http.exchange import HttpExchange
 from litellm_context_relay.proxy.routers.calls import ComboCall
@@ -38,6 +35,7 @@ from litellm_context_relay.relay.ports import (
     Joining,
     Refusal,
     Served,
+    StockWatcher,
     Summarised,
     TooLong,
 )
@@ -98,42 +96,9 @@ class RouterUpstream:
     async def join(self, first: Served, joining: Joining) -> object:
         return await rounds.join(first, joining, self._call, self._logs)
 
-    async def as_stock(
-        self,
-        on_failure: Callable[[Route, float, AttemptFailed], Awaitable[None]],
-        barred: frozenset[str],
-        errors: Sequence[ErrorRule],
-    ) -> Served:
-        def failures(route: Route) -> FailureReader:
-            return FailureReader(route, self._deployment(route), self._kwargs, errors)
-
+    async def as_stock(self, watcher: StockWatcher, barred: frozenset[str], errors: Sequence[ErrorRule]) -> Served:
         state.request().barred |= barred
-        last: list[tuple[Route | None, float]] = []
-
-        async def watch(account: object, started: float, error: Exception | None) -> None:
-            route = self._offered[account][0] if isinstance(account, str) and account in self._offered else None
-            if error is None:
-                last.append((route, started))
-                return
-            watching.headers = None
-            try:
-                if route:
-                    await on_failure(route, started, failures(route).of_error(error))
-            except Exception as ours:  # LiteLLM would take it for the account's error
-                report_internal_error("noting a failed attempt", ours, self._call.combo)
-
-        watching = AttemptState(None, watch)
-        try:
-            with attempt.within(watching):
-                response = await self._call.router_call.send_watched(watch)
-        except Exception as error:
-            if is_our_mistake(error):
-                raise
-            raise AttemptFailed(error, Failure(Fault.REQUEST)) from None
-        route, started = last[-1] if last else (None, 0.0)
-        served = read_reply(self._call, failures(route), watching, response)[0] if route else Served(response, None)
-        served.started = started
-        return served
+        return await StockCall(self._call, self._offered, watcher, errors).run()
 
     async def fall_back(self, cause: AttemptFailed | Refusal, changes: Changes) -> Served | None:
         return await self._fall_back(cause, {name: self._setting(name) for name in _FALLBACK_LISTS}, changes)

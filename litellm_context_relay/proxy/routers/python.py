@@ -85,10 +85,10 @@ class _PythonCall(RouterCall):
             try:
                 response = await stock_call(*args, **kwargs)
             except Exception as error:
-                await watcher(getattr(error, "failed_deployment_id", None), started, error)
+                await watcher.note(getattr(error, "failed_deployment_id", ""), started, error)
                 raise
             info = metadata.get("model_info") or {}
-            await watcher(info.get("original_model_id") or info.get("id"), started, None)
+            await watcher.note(info.get("original_model_id") or info.get("id", ""), started, None)
             return response
 
         return await self.send(self.kwargs | {"original_function": watched})
@@ -152,8 +152,11 @@ def leave_out_barred(stock: Callable[..., list[Json]], core: Any, /, *args: Any,
 
 
 async def pick_pinned(stock: Stock, core: Any, /, *args: Any, **kwargs: Any) -> Any:
-    """Answers the Router's pick with the deployment of our attempt."""
-    return attempt.take_pin() or await stock(core, *args, **kwargs)
+    """Answers the Router's pick with the deployment of our attempt. A pick of its own must be admitted."""
+    deployment = attempt.take_pin() or await stock(core, *args, **kwargs)
+    while not await attempt.is_admitted(deployment["model_info"]["id"]):
+        deployment = await stock(core, *args, **kwargs)
+    return deployment
 
 
 async def skip_fallbacks(stock: Stock, core: Any, /, *args: Any, **kwargs: Any) -> Any:

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from litellm_context_relay.core.records import Fault
+from tests.support.fake_streams import Say, StreamedTalk
 from tests.support.redis_servers import RedisServer
 
 pytestmark = pytest.mark.anyio
@@ -79,3 +80,22 @@ async def test_what_a_full_redis_refused_holds_on_its_worker_until_a_later_turn_
         assert (await chat.send(worker=1)).account == "c"
         await pool.pass_time(120)
         assert (await chat.send(worker=0)).account == "c"
+
+
+@with_and_without_an_id
+async def test_only_a_second_break_in_a_row_is_worth_a_compaction(make_pool, session):
+    pool = make_pool(a={}, b={"window": 4000})
+    chat = pool.chat(session=session)
+    chat.grow(10)
+    pool["a"].breaks = 9
+    await chat.say(delivered=False)
+    await chat.send(delivered=False)
+    assert "compacted" in (await chat.send()).event.actions and pool.tried() == "a a b"
+
+
+async def test_an_answer_that_breaks_twice_is_finished_from_a_compacted_history(make_pool):
+    pool, whole = make_pool(a={}, b={"window": 4000}), "The pump failed, because its seal had dried out in the summer."
+    talk = StreamedTalk(pool, "chat", Say(whole, breaks_after=5), Say(whole, breaks_after=8), Say(whole))
+    talk.items = pool.chat().grow(10).messages
+    heard = await talk.say()
+    assert (heard.text, heard.failed, pool.tried()) == (whole, False, "a a b")

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from types import MappingProxyType
 from typing import Any
 
@@ -15,6 +16,7 @@ from litellm_context_relay.proxy.calling.attempt import Stock
 from litellm_context_relay.proxy.routers import accounts, strategy
 from litellm_context_relay.proxy.routers.base import Router, RouterCall
 from litellm_context_relay.proxy.routers.rust.filters import allowed
+from litellm_context_relay.proxy.routers.rust.pinning import PickAgain
 
 
 class RustRouter(Router):
@@ -79,7 +81,9 @@ class _RustCall(RouterCall):
         return await allowed(core, self._plan, self.kwargs)
 
     async def send(self, kwargs: Json) -> Any:
-        return await self._drive(kwargs)
+        while True:
+            with suppress(PickAgain):
+                return await self._drive(kwargs)
 
     async def fall_back(self, error: Exception, lists: Json) -> Any:
         """Enters the fallbacks as a broken stream would, since that is the core's one way to start from an error."""

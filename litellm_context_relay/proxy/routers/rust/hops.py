@@ -48,7 +48,7 @@ def ask_before_each_pick(stock: Callable[..., Json], core: Any, plan: Any, reque
 def _leads_to_combo(router: Router, driver: Any, step: Json) -> bool:
     """Whether this step enters another group that is a combo, and not just the next `order` of its own."""
     model, request = step["model"], driver._request
-    if not step["fallback_depth"] or model == request.get("model") or attempt.current():
+    if not step["fallback_depth"] or model == request.get("model") or attempt.is_alone():
         return False
     routed = calls.is_routed(driver._plan.handler, request)
     return routed and strategy.relayed_combo(router, model, request) is not None and bool(router.members(model))

@@ -11,6 +11,10 @@ from litellm_context_relay.proxy.calling import attempt
 from litellm_context_relay.proxy.calling.attempt import Stock
 
 
+class PickAgain(Exception):
+    """The core has picked an account that was not admitted. It cannot pick twice, so its call starts anew."""
+
+
 async def pick_pinned(stock: Stock, driver: Any, step: Json) -> Any:
     """Answers the core's pick with the deployment of our attempt, so that it runs no filters."""
     if deployment := attempt.take_pin():
@@ -23,13 +27,15 @@ async def watch_attempt(stock: Stock, driver: Any, step: Json) -> Any:
     running = attempt.current()
     if running is None:
         return await stock(driver, step)
+    if not await attempt.is_admitted(account := step.get("deployment_id") or ""):
+        raise PickAgain
     started, earlier = time.time(), _logged_headers(driver)
     outcome = await stock(driver, step)
     if (headers := _logged_headers(driver)) is not earlier:
         running.headers = running.headers or headers
     error = None if outcome["ok"] else driver.last_error
     if running.watcher:
-        await running.watcher(step.get("deployment_id"), started, error)
+        await running.watcher.note(account, started, error)
     elif error:
         raise error  # the core never hears of it
     return outcome
