@@ -12,7 +12,6 @@ from litellm_context_relay.relay.snapshot import Snapshot
 from litellm_context_relay.relay.usage import calls_of
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.verdicts import Tier, Verdict
-from litellm_context_relay.sessions.identity import end_user_names
 
 AFTER_A_FAULT = "routed by LiteLLM after a fault in the relay"
 
@@ -54,6 +53,9 @@ def event(snapshot: Snapshot, outcome: Outcome, lessons: Lessons, now: float, *,
         "handoff": snapshot.observing and lessons.handoff_is_due,
     }
     calls = calls_of(snapshot, outcome)
+    # Later rounds and attempts reuse the compaction that an earlier one has made.
+    attempts = [each.attempt for each in (*outcome.misses, *outcome.earlier, hit) if each]
+    compactions = [attempt.sent.compaction for attempt in attempts if attempt.sent and attempt.sent.compaction]
     return Event(
         **line._asdict(),
         at=now,
@@ -68,12 +70,7 @@ def event(snapshot: Snapshot, outcome: Outcome, lessons: Lessons, now: float, *,
         sub_agent=bool(history and history.session.identity.agent),
         side_call=bool(history and history.session.is_side_call(history.conv)),
         call_id=request.sender.call_id,
-        caller=request.caller,
-        key_alias=request.sender.key_alias,
-        user=request.sender.user,
-        team=request.sender.team,
-        team_alias=request.sender.team_alias,
-        end_user=next(iter(end_user_names(request.body, request.sender.end_user)), None),
+        **snapshot.sent_by,
         model=verdict.candidate.account.model if verdict else None,
         window=verdict.room.window if verdict and verdict.room else None,
         used=quota.used if quota else None,
@@ -84,7 +81,7 @@ def event(snapshot: Snapshot, outcome: Outcome, lessons: Lessons, now: float, *,
         calls=calls,
         overhead=outcome.overhead if hit and not outcome.waited else None,
         compaction=compaction.details if compaction else None,
-        rung=compaction.rung if compaction and compaction.fresh else None,
+        rung=next((each.rung for each in reversed(compactions) if each.fresh), None),
         recalls=outcome.recalls,
         after_fault=request.degraded,
         observed=snapshot.observing,
@@ -120,8 +117,9 @@ def _account(outcome: Outcome) -> str | None:
         return outcome.hit.attempt.account if outcome.hit else None
     if isinstance(outcome.error, AttemptFailed) and outcome.state.error_from:
         return outcome.state.error_from
-    last = outcome.misses[-1].attempt if outcome.error and outcome.misses else None if outcome.error else outcome.trying
-    return last.account if last else None
+    if outcome.error:
+        return outcome.misses[-1].attempt.account if outcome.misses else None
+    return outcome.trying.account if outcome.trying else None
 
 
 def _moved_from(snapshot: Snapshot, outcome: Outcome, attempt: Attempt) -> str | None:

@@ -168,7 +168,7 @@ class Failover:
             sent = for_account(context, context.history, pick, self._state)
         elif decision.compact:  # a history past our limits
             raise CannotFit(self._state.demand.tokens or 0)
-        if self.outcome.overhead is not None:
+        if self.outcome.overhead is not None or decision.compact:  # an earlier attempt or a summary took time
             await self._check_client()
         claimed = Use.estimate(self._pool.route(pick.id), sent.size.tokens if sent else 0)
         return Attempt(self._pool.route(pick.id), decision, self._state, sent, context.services.clock(), claimed)

@@ -14,7 +14,7 @@ from litellm_context_relay.accounts.state import NOTHING, AccountState, Limits, 
 from litellm_context_relay.core.records import Fault, Quota
 from litellm_context_relay.handoff.writer import due_handoff, is_in_handoff_band
 from litellm_context_relay.providers import latest_quota
-from litellm_context_relay.relay.next_thread import cut_at, is_plain, is_routine, next_thread
+from litellm_context_relay.relay.next_thread import cut_at, next_thread
 from litellm_context_relay.relay.outcome import Hit, Miss, Outcome
 from litellm_context_relay.relay.snapshot import Snapshot
 from litellm_context_relay.relay.usage import usage_of
@@ -78,27 +78,39 @@ def learn(snapshot: Snapshot, outcome: Outcome, state_of: Callable[[Route], Acco
     )
     if is_due:
         thread = thread.model_copy(update={"due": due_handoff(session, history.conv, route.account.id, now)})
-    if is_urgent(snapshot, before, lesson, account_health) or not is_routine(snapshot, history, outcome, hit, thread):
+    if not can_wait(snapshot, outcome, now):
         when = When.BEFORE_THE_LAST_BYTE
+    elif learning.is_news(before, lesson.new) or thread.indexed_at != session.thread.indexed_at:
+        when = When.AT_ONCE
     else:
-        when = When.AT_ONCE if learning.is_news(before, lesson.new) else When.WITH_OTHERS
+        when = When.WITH_OTHERS
     return Lessons(accounts, when, thread, account_health, is_due)
 
 
-def can_wait(snapshot: Snapshot, outcome: Outcome) -> bool:
-    """Whether the turn was so ordinary that even learning from it can wait until its last byte has been sent."""
+def can_wait(snapshot: Snapshot, outcome: Outcome, now: float) -> bool:
+    """Whether the next request would be served in the same way even if it came before this turn is stored.
+
+    Even learning from such a turn can wait until its last byte has been sent.
+    """
     hit, history = outcome.hit, snapshot.history
-    if not (hit and history and is_plain(snapshot, history, outcome, hit)):
+    if not (hit and history and hit.attempt.sent) or outcome.misses or outcome.earlier or snapshot.is_routed_by_litellm:
         return False
-    route, thread, served = hit.attempt.route, history.session.thread, hit.served
-    before, settings = snapshot.pool.state(route), snapshot.settings
-    was_cooling = before.cooldown and before.cooldown.fault
-    if served.failure or served.reply.rate_limits or was_cooling or before.limits or route.declared:
-        return False
-    windows = [window for each in (served.quota, before.reading) if each for window in each.windows]
+    thread = history.session.thread
+    stays = thread.sent_history and thread.account == hit.attempt.account and outcome.told in (None, thread.told)
+    is_rewritten = hit.attempt.sent.variant or thread.due or thread.compacted_on or cut_at(history, hit)
+    may_be_pointed_to = hit.served.reply.blobs or history.conv.may_chain
+    return stays and not (thread.avoid or is_rewritten or may_be_pointed_to or _bears_on_routing(snapshot, hit, now))
+
+
+def _bears_on_routing(snapshot: Snapshot, hit: Hit, now: float) -> bool:
+    """Whether the account has broken or is back, its quota is low or limited by the operator, or its limits are new."""
+    route, settings = hit.attempt.route, snapshot.settings
+    before = snapshot.pool.state(route)
+    if hit.served.failure or (before.cooldown and before.cooldown.fault) or _limits_shown(snapshot, hit, before):
+        return True
+    windows = [window for each in (quota_of(hit, now), before.reading) if each for window in each.windows]
     is_low = any(window.used >= min(settings.handoff_threshold, settings.rotate_threshold) for window in windows)
-    is_unchanged = thread.account == route.account.id and not (thread.avoid or thread.compacted_on or outcome.told)
-    return is_unchanged and not (is_low or route.account.settings.reserve or cut_at(history, hit))
+    return bool(is_low or route.declared or route.account.settings.reserve)
 
 
 def learn_from_hit(snapshot: Snapshot, hit: Hit, before: AccountState, now: float) -> AccountLesson:
@@ -131,15 +143,6 @@ def learn_from_miss(snapshot: Snapshot, miss: Miss, before: AccountState, now: f
         new = replace(new, limits=after_hint(learning.limits(before, attempt.started), hint))
     taken = Use.taken_by(usage_of(attempt)) if miss.error.accepted else NO_USE
     return Lessons((AccountLesson(attempt.route, new, taken - attempt.claimed),))
-
-
-def is_urgent(snapshot: Snapshot, before: AccountState, lesson: AccountLesson, after: Health) -> bool:
-    """Whether the next request must know: the account is back, its quota is low or counted, or its limits are new."""
-    is_low = after.fill >= min(snapshot.settings.handoff_threshold, snapshot.settings.rotate_threshold)
-    was_cooling = before.cooldown and before.cooldown.fault
-    return bool(
-        is_low or after.last_resort or after.outage or was_cooling or lesson.route.declared or lesson.new.limits
-    )
 
 
 def quota_of(hit: Hit, now: float) -> Quota | None:

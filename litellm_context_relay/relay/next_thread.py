@@ -14,10 +14,6 @@ _TICK = 0.001
 """The least step of a thread's `since`. Redis keeps the version of a thread whose `since` is later."""
 
 _MOST_OUTGROWN = 20
-_CHANGES_EVERY_TURN = frozenset(
-    {"at", "turns", "marks", "asked", "anchor", "most_reported", "system", "lead_size", "too_large_for"}
-)
-"""The next turn is served in the same way if it finds the last but one value of these."""
 
 
 def next_thread(snapshot: Snapshot, history: History, outcome: Outcome, hit: Hit, now: float) -> Thread:
@@ -40,21 +36,6 @@ def next_thread(snapshot: Snapshot, history: History, outcome: Outcome, hit: Hit
     if outcome.recalled is not None:
         changes["recalled"] = outcome.recalled
     return session.thread.model_copy(update=changes)
-
-
-def is_plain(snapshot: Snapshot, history: History, outcome: Outcome, hit: Hit) -> bool:
-    """Whether one call has answered a later turn as it was sent, and left nothing that the next turn may point to."""
-    sent, thread = hit.attempt.sent, history.session.thread
-    if sent is None or outcome.misses or outcome.earlier or snapshot.is_routed_by_litellm:
-        return False
-    return thread.sent_history and not (sent.variant or hit.served.reply.blobs or history.conv.may_chain or thread.due)
-
-
-def is_routine(snapshot: Snapshot, history: History, outcome: Outcome, hit: Hit, thread: Thread) -> bool:
-    """Whether the session's next turn would be served in the same way even if it came before this one is stored."""
-    before = vars(history.session.thread)
-    is_same = all(name in _CHANGES_EVERY_TURN or value == before[name] for name, value in vars(thread).items())
-    return is_same and is_plain(snapshot, history, outcome, hit)
 
 
 def cut_at(history: History, hit: Hit) -> int | None:

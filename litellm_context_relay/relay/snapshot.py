@@ -7,11 +7,12 @@ from litellm_context_relay.accounts.pool import Pool
 from litellm_context_relay.adapting import essential_needs, reduce
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.digest import digest
-from litellm_context_relay.core.records import ANONYMOUS, Failure
+from litellm_context_relay.core.records import ANONYMOUS, Failure, Json
 from litellm_context_relay.relay.ports import Request
 from litellm_context_relay.replay import BoundState
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.sessions.estimate import Estimate
+from litellm_context_relay.sessions.identity import end_user_names
 from litellm_context_relay.sessions.session import Session
 from litellm_context_relay.store.sealing import can_seal
 from litellm_context_relay.wire import Conversation
@@ -64,6 +65,19 @@ class Snapshot:
         session, conv = self.history.session, self.history.conv
         own = session.identity.end_user if session.identity.has_id else conv.prefix(conv.lead + 1)
         return digest(f"{session.scope.caller} {session.scope.session} {own}")[:12]
+
+    @property
+    def sent_by(self) -> Json:
+        """The fields of an event that say whose request this is."""
+        sender = self.request.sender
+        return {
+            "caller": self.request.caller,
+            "key_alias": sender.key_alias,
+            "user": sender.user,
+            "team": sender.team,
+            "team_alias": sender.team_alias,
+            "end_user": next(iter(end_user_names(self.request.body, sender.end_user)), None),
+        }
 
     def provider_words(self, failure: Failure) -> str:
         """The provider's message, where it may be stored. It can quote the conversation."""

@@ -16,7 +16,6 @@ from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.ports import AttemptFailed, Summarised
 from litellm_context_relay.routing.decide import decide
 from litellm_context_relay.routing.facts import Demand
-from litellm_context_relay.sessions.identity import end_user_names
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import side_by_side
 from litellm_context_relay.summary import Answer, Prompt, Summariser, Summary
@@ -143,21 +142,8 @@ class AccountModel:
             services.summary_budget.note_summary(route.name, result.tokens, self._health())
         else:
             services.summary_budget.note_turn(route.name, result.tokens)
-        request, sender = context.request, context.request.sender
-        event = Event(
-            at=services.clock(),
-            kind="summary_call",
-            combo=request.combo,
-            account=route.account.id,
-            caller=request.caller,
-            key_alias=sender.key_alias,
-            user=sender.user,
-            team=sender.team,
-            team_alias=sender.team_alias,
-            end_user=next(iter(end_user_names(request.body, sender.end_user)), None),
-            calls=(call,),
-        )
-        services.reporter.report(batch, event)
+        where = {"combo": context.request.combo, "account": route.account.id, **context.sent_by}
+        services.reporter.report(batch, Event(at=services.clock(), kind="summary_call", calls=(call,), **where))
 
 
 class RequestSummariser(Summariser):

@@ -169,10 +169,8 @@ class Turn:
 
     async def _after_answer(self, finished: Round) -> Served | None:
         """The next round's reply if the model asked for a recall. None ends the turn."""
-        hit, following = (
-            self._outcome.hit,
-            rounds.after_answer(self._context, self._outcome, finished, self._rewriter()),
-        )
+        hit = self._outcome.hit
+        following = rounds.after_answer(self._context, self._outcome, finished, self._rewriter())
         if hit is None or following.hit:
             self._outcome = following
             await self._end()
@@ -236,7 +234,7 @@ class Turn:
             return
         with self._keeping_the_reply("storing a turn"):
             outcome, now = self._outcome, services.clock()
-            if not is_closed and can_wait(context, outcome):
+            if not is_closed and can_wait(context, outcome, now):
                 return
             if self._built_rewriter and (recall := self._built_rewriter.shortener.recall):
                 outcome = replace(outcome, recalled=recall.to_store(queries=context.history_ttl > 0))

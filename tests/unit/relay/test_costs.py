@@ -8,6 +8,8 @@ import pytest
 from litellm_context_relay.accounts.prices import read_prices
 from litellm_context_relay.config import read_account_settings
 from litellm_context_relay.core.records import Fault
+from litellm_context_relay.relay.ports import ClientGone
+from tests.support.fake_upstream import FakeUpstream
 
 pytestmark = pytest.mark.anyio
 
@@ -88,3 +90,20 @@ async def test_a_broken_answer_counts_what_was_sent_and_one_from_litellms_cache_
     assert 1900 < broken.input_tokens < 2100 and broken.nanodollars == broken.input_tokens * 10**6
     chat.cached = True
     assert (await chat.say()).event.calls == ()
+
+
+async def test_a_new_compaction_is_counted_though_a_later_attempt_serves_it(make_pool):
+    pool = make_pool(a={"window": 8000}, b={"window": 8000})
+    chat = pool.chat().grow(20)
+    pool["a"].fail(Fault.SPENT)
+    first, second = await chat.say(), await chat.say()
+    assert pool.tried() == "a b b" and (first.event.rung, second.event.rung) == ("summary", None)
+
+
+async def test_no_account_is_asked_for_a_client_that_left_during_its_compaction(make_pool, monkeypatch):
+    async def has_left(upstream):
+        return bool(upstream.pool.summaries)
+
+    monkeypatch.setattr(FakeUpstream, "client_gone", has_left)
+    pool = make_pool(a={"window": 8000})
+    assert isinstance((await pool.chat().grow(20).say()).error, ClientGone) and not pool.calls
