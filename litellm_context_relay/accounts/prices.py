@@ -11,6 +11,8 @@ from litellm_context_relay.wire.values import objects
 _INPUT, _OUTPUT = "input_cost_per_token", "output_cost_per_token"
 _CACHE_READ, _CACHE_WRITE = "cache_read_input_token_cost", "cache_creation_input_token_cost"
 _LONG_PROMPT = re.compile(r"_above_(\d+)(k?)_tokens")
+_ENDPOINT = re.compile(r"^(responses|converse|invoke)/")
+"""Says which of a provider's APIs LiteLLM is to call, as in `bedrock/converse/MODEL`. It is no part of the name."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +38,14 @@ class Prices:
         usual = price(_INPUT)
         cost = max(read - cached - stored, 0) * usual + written * price(_OUTPUT)
         return cost + cached * price(_CACHE_READ, usual) + stored * price(_CACHE_WRITE, usual)
+
+
+def catalogue_entry(catalogue: Mapping[str, Json], deployment: Json, provider: str) -> Json | None:
+    """A deployment's entry in LiteLLM's model map, which has its prices and its window."""
+    params, info = deployment["litellm_params"], deployment.get("model_info") or {}
+    model = str(info.get("base_model") or params.get("base_model") or params["model"])
+    bare = _ENDPOINT.sub("", model.removeprefix(f"{provider}/"))
+    return catalogue.get(f"{provider}/{bare}") or catalogue.get(bare)
 
 
 def read_prices(declared: Json, catalogue: Json) -> Prices:

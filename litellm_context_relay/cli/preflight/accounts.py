@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from litellm_context_relay.accounts.account import Account, read_account
+from litellm_context_relay.accounts.prices import catalogue_entry
 from litellm_context_relay.cli.preflight.config_file import FROM_ENVIRONMENT, part
 from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.cli.preflight.installed import InstalledLiteLLM
@@ -71,11 +72,9 @@ def review_accounts(
     """The accounts of `entries`, which are all in combos. `caches`: LiteLLM marks prompts for Claude's cache."""
     accounts = []
     for entry in entries:
-        params, info = part(entry.resolved, "litellm_params"), part(entry.resolved, "model_info")
+        params = part(entry.resolved, "litellm_params")
         provider = litellm.provider_of(params)
-        catalogue = litellm.catalogue_entry(
-            str(info.get("base_model") or params.get("base_model") or params["model"]), provider
-        )
+        catalogue = catalogue_entry(litellm.catalogue, entry.resolved, provider)
         try:
             account = read_account(entry.resolved, entry.position, provider, catalogue)
             _review_placement(entry, account, findings)

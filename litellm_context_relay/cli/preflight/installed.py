@@ -55,11 +55,8 @@ class InstalledLiteLLM:
             )
 
     @cached_property
-    def _models(self) -> dict[str, Json]:
-        models: dict[str, Json] = json.loads(
-            (self._folder / "model_prices_and_context_window_backup.json").read_bytes()
-        )
-        return models
+    def catalogue(self) -> dict[str, Json]:
+        return dict(json.loads((self._folder / "model_prices_and_context_window_backup.json").read_bytes()))
 
     @cached_property
     def providers(self) -> frozenset[str]:
@@ -81,13 +78,8 @@ class InstalledLiteLLM:
         prefix = model.partition("/")[0]
         if named := params.get("custom_llm_provider") or (prefix in self.providers and prefix):
             return str(named)
-        family = str(self._models.get(model, {}).get("litellm_provider", ""))
+        family = str(self.catalogue.get(model, {}).get("litellm_provider", ""))
         return max((provider for provider in self.providers if family.startswith(provider)), key=len, default="")
-
-    def catalogue_entry(self, model: str, provider: str) -> Json | None:
-        bare = re.sub(r"^(responses|converse|invoke)/", "", model.removeprefix(f"{provider}/"))
-        entry = self._models.get(f"{provider}/{bare}") or self._models.get(bare)
-        return entry if entry and str(entry.get("litellm_provider")).startswith(provider) else None
 
     def environment(self) -> dict[str, str]:
         """Ours, over the `.env` file that LiteLLM loads: the first one above its own folder."""

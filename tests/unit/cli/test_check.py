@@ -181,6 +181,19 @@ def test_a_litellm_release_that_the_proxy_would_refuse_is_an_error(run, tmp_path
     assert result.returncode == 1 and f"cannot run on LiteLLM {version}" in result.stdout and cause in result.stdout
 
 
+@pytest.mark.parametrize("endpoint", ["", "converse/", "invoke/"])
+def test_a_bedrock_model_has_its_price_whichever_endpoint_is_named(run, endpoint):
+    config = edited("openai/local", f"bedrock/{endpoint}anthropic.claude-sonnet-4-5-20250929-v1:0")
+    result = run(config.replace("{id: work,", "{id: work, context_relay: {quota: {dollars: 5, window: 1d}},"))
+    assert result.exit_code == 0 and "declared: $5 per 1d" in result.output, result.output
+
+
+def test_a_model_has_its_window_but_not_its_price_at_another_provider_as_in_the_proxy(run):
+    config = edited("gemini/gemini-2.5-pro", "hosted_vllm/gpt-4o")
+    assert "128,000 (catalogue)" in run(config).output
+    assert "no price for hosted_vllm/gpt-4o" in run(config.replace("tokens: 2M", "dollars: 5")).output
+
+
 def test_no_account_is_called_while_the_config_has_an_error(run):
     result = run(CLEAN + "    handof_threshold: 0.8\n", "--live")
     assert result.exit_code == 1 and "no account was tried" in result.output and "Sending" not in result.output
