@@ -24,7 +24,7 @@ def test_the_reports_figures_stay_in_view_beside_a_long_name(rig, page, width):
     eventually(lambda: rig.admin(f"report?combo={rig.name}").json()["requests"])
     sign_in(page)
     report = region(page, "Report")
-    row = report.get_by_role("row").filter(has_text=f"{LONG_NAME}, for {end_user}")
+    row = report.get_by_role("row").filter(has_text=f"{end_user} via {LONG_NAME}")
     expect(row.get_by_role("cell").last).to_have_text("$0.00042")
 
     expect(report.get_by_text(re.compile(r"^From .*20\d\d.* to .*\d:\d\d"))).to_be_visible()

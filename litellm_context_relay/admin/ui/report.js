@@ -28,9 +28,8 @@ function reportCard(report) {
     "Cost of summaries": dollars(report.summary_cost),
   };
   const cells = (tag, texts) => el("tr", {}, texts.map((text) => el(tag, {}, el("bdi", {}, text))));
-  const who = (caller) => sender({ ...caller, end_user: null }) + (caller.end_user ? `, for ${caller.end_user}` : "");
   const rows = report.callers.slice(0, MOST_CALLERS).flatMap((caller) => caller.accounts.map((used, at) => cells("td",
-    [at ? "" : who(caller), named(used.account ?? "none"), number(used.requests), brief(used.input_tokens + used.output_tokens), dollars(used.cost)])));
+    [at ? "" : sender(caller), named(used.account ?? "none"), number(used.requests), brief(used.input_tokens + used.output_tokens), dollars(used.cost)])));
   return [
     el("dl.figures", {}, Object.entries(figures).map(([name, value]) => el("div", {}, el("dt.soft.small", {}, name), el("dd", {}, value)))),
     el("p.row.soft.small", {}, `From ${moment(report.since)} to ${moment(report.now)}. Cold input was read afresh because of a move or a new compaction.`),
