@@ -13,7 +13,7 @@ from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.demo.simulator.errors import ProviderError, throttled
 from litellm_context_relay.demo.simulator.model import ModelOutput
 from litellm_context_relay.demo.simulator.provider import Provider
-from litellm_context_relay.demo.simulator.settings import ToolCall
+from litellm_context_relay.demo.simulator.settings import ScriptedCall
 
 MARK = re.compile(r"TALK-(\d+)x\d+")
 """A conversation's number and a turn's. The simulated summary model copies such words."""
@@ -146,7 +146,7 @@ class Witness(Provider):
         elif RECALL_TOOL in prompt.tool_names and prompt.may_call_tools and _turn_of(latest) % 2:
             for mark in earlier:
                 if detail_of(mark) not in prompt.text:
-                    call = ToolCall(name=RECALL_TOOL, arguments={"query": f"{_subject_of(mark)} {tag}"})
+                    call = ScriptedCall(name=RECALL_TOOL, arguments={"query": f"{_subject_of(mark)} {tag}"})
                     return ModelOutput(account.name, "", [call])
         return None
 

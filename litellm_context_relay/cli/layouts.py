@@ -3,7 +3,7 @@
 import math
 import re
 
-from litellm_context_relay.cli.terminal import Block, Cell, Table, ago, until, when
+from litellm_context_relay.cli.terminal import Cell, Piece, Table, ago, until, when
 from litellm_context_relay.core.records import Json
 
 _STATE_STYLES = {
@@ -27,21 +27,21 @@ _BLANK = Cell("")
 _USAGE = ("requests", "input_tokens", "output_tokens")
 
 
-def status(report: Json) -> list[Block]:
-    blocks: list[Block] = []
+def status(report: Json) -> list[Piece]:
+    pieces: list[Piece] = []
     for combo in report["combos"]:
         rows = [row for account in combo["accounts"] for row in _account(account, report["now"])]
         heads = ("ACCOUNT", "STATE", "QUOTA", "USED", "RESET", "MODEL", "WINDOW", "NOTES")
-        blocks += [_headline(combo), *_outlook(combo, report["now"]), Table(heads, rows, ("MODEL", "WINDOW")), _BLANK]
-    if not blocks:
-        blocks = [Cell("No combos. Set routing_strategy: context-relay in the proxy's router_settings."), _BLANK]
+        pieces += [_headline(combo), *_outlook(combo, report["now"]), Table(heads, rows, ("MODEL", "WINDOW")), _BLANK]
+    if not pieces:
+        pieces = [Cell("No combos. Set routing_strategy: context-relay in the proxy's router_settings."), _BLANK]
     store = report["store"]
     state = f" refuses writes: {store['problem']}" if store["problem"] else ", up"
     state = state if store["healthy"] else f": {store['problem']}. Shown as last known."
-    return [*blocks, Cell(f"Store: {store['description']}{state}", "dim" if state == ", up" else "bold red")]
+    return [*pieces, Cell(f"Store: {store['description']}{state}", "dim" if state == ", up" else "bold red")]
 
 
-def explain(decision: Json) -> list[Block]:
+def explain(decision: Json) -> list[Piece]:
     now = decision["now"]
     lines = [
         Cell(f"Session {decision['session']} of {decision['combo']}: {_outcome(decision, now)}", "bold"),
@@ -58,7 +58,7 @@ def explain(decision: Json) -> list[Block]:
     return [*lines, _BLANK, Table(("ACCOUNT", "VERDICT", "BACK", "REASON THEN"), rows)]
 
 
-def events(page: Json) -> list[Block]:
+def events(page: Json) -> list[Piece]:
     rows = [row for event in page["events"] for row in _event(event, page["now"])]
     table = Table(("WHEN", "COMBO", "SESSION", "WHO", "ACCOUNT", "WHAT"), rows, wide_only=("COMBO", "WHO"))
     since = page["complete_since"]
@@ -66,12 +66,12 @@ def events(page: Json) -> list[Block]:
     return [table if rows else Cell("No such events."), *(_more(page) or gone)]
 
 
-def handoffs(page: Json) -> list[Block]:
-    blocks: list[Block] = []
+def handoffs(page: Json) -> list[Piece]:
+    pieces: list[Piece] = []
     for handoff in page["handoffs"]:
         written, expires = ago(handoff["generatedAt"], page["now"]), until(handoff["expiresAt"], page["now"])
         origin = f"{handoff['sessionId']} of {handoff['comboName']}, from {_short(handoff['fromAccount'])}"
-        blocks += [
+        pieces += [
             _BLANK,
             Cell(f"Session {origin}", "bold"),
             Cell(f"Written {written} by {handoff['model']}; expires {expires}", "dim"),
@@ -79,10 +79,10 @@ def handoffs(page: Json) -> list[Block]:
             Cell(f"Progress: {handoff['taskProgress']}"),
             *(Cell(f"Decided: {decision}") for decision in handoff["keyDecisions"]),
         ]
-    return [*blocks[1:], *_more(page)] if blocks else [Cell("No live handoffs.")]
+    return [*pieces[1:], *_more(page)] if pieces else [Cell("No live handoffs.")]
 
 
-def sessions(page: Json) -> list[Block]:
+def sessions(page: Json) -> list[Piece]:
     if not page["sessions"]:
         return [Cell("No such sessions in the last day.")]
     rows = [
@@ -100,11 +100,11 @@ def sessions(page: Json) -> list[Block]:
     return [Table(("SESSION", "COMBO", "ACCOUNT", "WHO", "CALLER", "LAST REQUEST", "ORDER"), rows), *_more(page)]
 
 
-def report(counts: Json) -> list[Block]:
+def report(counts: Json) -> list[Piece]:
     since = ago(counts["since"], counts["now"])
     summaries = f"{_dollars(counts['summary_cost'])} for {counts['summary_calls']:,} summary calls"
     cache = f"{counts['cached_tokens']:,} were cached and {counts['cold_tokens']:,} were read afresh"
-    lines: list[Block] = [
+    lines: list[Piece] = [
         Cell(f"Since {since}: {counts['requests']:,} requests, {counts['errors']:,} failed", "bold"),
         Cell(f"Cost: {_dollars(counts['cost'])}, of which {summaries}"),
         Cell(f"Input tokens: {counts['input_tokens']:,}, of which {cache} after a move or a new compaction"),
@@ -237,5 +237,5 @@ def _short(text: str) -> str:
     return _MADE_UP_ID.sub(r"\1", text)
 
 
-def _more(page: Json) -> list[Block]:
+def _more(page: Json) -> list[Piece]:
     return [Cell("There may be more: raise --limit.", "dim")] if page["next"] else []

@@ -11,7 +11,7 @@ import click
 
 from litellm_context_relay.cli import layouts
 from litellm_context_relay.cli.client import Proxy, ProxyError, proxy_options
-from litellm_context_relay.cli.terminal import Block, Cell, on_terminal, render, show
+from litellm_context_relay.cli.terminal import Cell, Piece, on_terminal, render, show
 from litellm_context_relay.core.records import Json
 
 _WATCH_EVERY = 2
@@ -131,7 +131,7 @@ def report(proxy: Proxy, as_json: bool, combo: str | None, since: str | None) ->
 COMMANDS = (status, explain, events, handoffs, sessions, report)
 
 
-def print_answer(answer: Json, layout: Callable[[Json], list[Block]], as_json: bool) -> None:
+def print_answer(answer: Json, layout: Callable[[Json], list[Piece]], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(answer, indent=2))
     else:
@@ -150,7 +150,7 @@ def _polled(first: Json, fetch: Callable[[], Json]) -> Iterator[Json]:
 
 
 def _watch(answers: Iterator[Json], as_json: bool) -> None:
-    def layout(answer: Json) -> list[Block]:
+    def layout(answer: Json) -> list[Piece]:
         return [Cell(answer["error"], "bold red")] if "error" in answer else layouts.status(answer)
 
     if as_json:

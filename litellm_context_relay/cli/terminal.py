@@ -39,31 +39,31 @@ class Table:
     """The heads of the columns that a narrow terminal goes without."""
 
 
-Block = Cell | Table
+Piece = Cell | Table
 
 
 def on_terminal() -> bool:
     return sys.stdout.isatty()
 
 
-def show(blocks: Sequence[Block]) -> None:
+def show(pieces: Sequence[Piece]) -> None:
     if on_terminal():
         from rich.console import Console
 
         console = Console()
-        console.print(render(blocks, console.width))
+        console.print(render(pieces, console.width))
     else:
         encoding = sys.stdout.encoding or "utf-8"
-        click.echo(plain(blocks).encode(encoding, "replace").decode(encoding))
+        click.echo(plain(pieces).encode(encoding, "replace").decode(encoding))
 
 
-def plain(blocks: Sequence[Block]) -> str:
+def plain(pieces: Sequence[Piece]) -> str:
     lines = []
-    for block in blocks:
-        if isinstance(block, Cell):
-            lines.append(printable(block.text))
+    for piece in pieces:
+        if isinstance(piece, Cell):
+            lines.append(printable(piece.text))
             continue
-        lines += aligned([block.heads, *([printable(cell.text) for cell in row] for row in block.rows)])
+        lines += aligned([piece.heads, *([printable(cell.text) for cell in row] for row in piece.rows)])
     return "\n".join(lines)
 
 
@@ -72,8 +72,8 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def render(blocks: Sequence[Block], width: int) -> "RenderableType":
-    """The blocks as rich draws them. Everything goes in as Text, so that rich reads no markup in it."""
+def render(pieces: Sequence[Piece], width: int) -> "RenderableType":
+    """The pieces as rich draws them. Everything goes in as Text, so that rich reads no markup in it."""
     from rich.console import Group
     from rich.table import Column
     from rich.table import Table as RichTable
@@ -86,15 +86,15 @@ def render(blocks: Sequence[Block], width: int) -> "RenderableType":
         filled = min(round(cell.share * _BAR_WIDTH), _BAR_WIDTH)
         return Text.assemble(("━" * filled, cell.style), ("─" * (_BAR_WIDTH - filled), "dim"), " ", words)
 
-    def table(block: Table) -> RichTable:
-        shown = [at for at, head in enumerate(block.heads) if width >= _WIDE or head not in block.wide_only]
-        columns = [Column(block.heads[at], overflow="fold") for at in shown]
+    def table(piece: Table) -> RichTable:
+        shown = [at for at, head in enumerate(piece.heads) if width >= _WIDE or head not in piece.wide_only]
+        columns = [Column(piece.heads[at], overflow="fold") for at in shown]
         result = RichTable(*columns, box=None, pad_edge=False, header_style="dim")
-        for row in block.rows:
+        for row in piece.rows:
             result.add_row(*(text(row[at]) for at in shown))
         return result
 
-    return Group(*(text(block) if isinstance(block, Cell) else table(block) for block in blocks))
+    return Group(*(text(piece) if isinstance(piece, Cell) else table(piece) for piece in pieces))
 
 
 def printable(text: str) -> str:

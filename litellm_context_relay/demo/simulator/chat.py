@@ -7,7 +7,7 @@ from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo.simulator import families, ownership
 from litellm_context_relay.demo.simulator.errors import ProviderError
 from litellm_context_relay.demo.simulator.model import ModelInput, ModelOutput, StreamEvents
-from litellm_context_relay.demo.simulator.settings import ToolCall
+from litellm_context_relay.demo.simulator.settings import ScriptedCall
 
 MAX_CALL_ID = 40
 
@@ -80,7 +80,7 @@ def whole(body: Json, answer: ModelOutput) -> Json:
     }
 
 
-def _tool_call(body: Json, call: ToolCall, account: str) -> Json:
+def _tool_call(body: Json, call: ScriptedCall, account: str) -> Json:
     new_id = ownership.new_turn()[:9] if families.is_of(families.MISTRAL, body) else f"call_{ownership.new_turn()}"
     function = {"name": call.name, "arguments": json.dumps(call.as_object)}
     written: Json = {"id": call.id or new_id, "type": "function", "function": function}

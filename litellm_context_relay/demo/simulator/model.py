@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.demo.simulator.settings import CallFault, ToolCall
+from litellm_context_relay.demo.simulator.settings import CallFault, ScriptedCall
 
 IMAGES = frozenset({"image", "image_url", "input_image"})
 FILES = frozenset({"input_audio", "input_file", "file", "document"})
@@ -65,7 +65,7 @@ class ModelOutput:
 
     account: str
     text: str
-    tool_calls: list[ToolCall] = field(default_factory=list)
+    tool_calls: list[ScriptedCall] = field(default_factory=list)
     cut_off: bool = False
     web_search: str = ""
     finish_reason: str | None = None

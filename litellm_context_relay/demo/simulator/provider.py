@@ -20,7 +20,7 @@ from litellm_context_relay.demo.simulator import (
 from litellm_context_relay.demo.simulator.accounts import SimulatedAccount
 from litellm_context_relay.demo.simulator.errors import ProviderError
 from litellm_context_relay.demo.simulator.model import ModelInput, ModelOutput, StreamEvents
-from litellm_context_relay.demo.simulator.settings import CallFault, SimulatorSettings, ToolCall
+from litellm_context_relay.demo.simulator.settings import CallFault, ScriptedCall, SimulatorSettings
 
 MEDIA_TOKENS = 800
 TOKENS_PER_TEXT = 3
@@ -205,7 +205,7 @@ class Provider:
         if fault == "cut_off":
             return ModelOutput(account.name, text[: len(text) * 2 // 3], cut_off=True)
         if prompt.tools:
-            return ModelOutput(account.name, "", [ToolCall(name=summaries.SCHEMA_TOOL, arguments=summary)])
+            return ModelOutput(account.name, "", [ScriptedCall(name=summaries.SCHEMA_TOOL, arguments=summary)])
         return ModelOutput(account.name, text)
 
     def _write(self, call: Call, prompt: ModelInput, answer: ModelOutput) -> tuple[Json, StreamEvents | None]:

@@ -6,13 +6,13 @@ from datetime import UTC, datetime
 from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.demo.simulator.accounts import SimulatedAccount
 from litellm_context_relay.demo.simulator.errors import ProviderError
-from litellm_context_relay.demo.simulator.settings import Dialect
+from litellm_context_relay.demo.simulator.settings import QuotaDialect
 
 WEEK = 7 * 86400
 NOMINAL_LIMIT = 1_000_000
 
 
-def dialect_of(account: SimulatedAccount, api: Api) -> Dialect:
+def dialect_of(account: SimulatedAccount, api: Api) -> QuotaDialect:
     return account.settings.dialect or ("subscription" if api == "messages" else "codex")
 
 

@@ -6,7 +6,7 @@ import time
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.demo.simulator import ownership, web_search
 from litellm_context_relay.demo.simulator.model import ModelInput, ModelOutput, StreamEvents
-from litellm_context_relay.demo.simulator.settings import ToolCall
+from litellm_context_relay.demo.simulator.settings import ScriptedCall
 
 
 def whole(body: Json, prompt: ModelInput, answer: ModelOutput) -> Json:
@@ -60,7 +60,7 @@ def _output(body: Json, prompt: ModelInput, answer: ModelOutput, turn: str) -> l
     return output
 
 
-def _call_item(call: ToolCall) -> Json:
+def _call_item(call: ScriptedCall) -> Json:
     item: Json = {"call_id": call.id or f"call_{ownership.new_turn()}", "name": call.name, "status": "completed"}
     if call.namespace:
         item["namespace"] = call.namespace

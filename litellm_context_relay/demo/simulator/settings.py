@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from litellm_context_relay.core.records import Json
 
-Dialect = Literal["codex", "subscription", "anthropic", "openai", "daily", "silent"]
+QuotaDialect = Literal["codex", "subscription", "anthropic", "openai", "daily", "silent"]
 CallFault = Literal[
     "hang", "empty", "early", "quit_early", "silent", "pings", "cut", "late", "quit", "stall", "no_answer"
 ]
@@ -36,8 +36,8 @@ class CannedReply(StrictModel):
     headers: dict[str, str] = {}
 
 
-class ToolCall(StrictModel):
-    """A call of one of the client's tools."""
+class ScriptedCall(StrictModel):
+    """A call that the model is to make of one of the client's tools."""
 
     name: str
     arguments: Json | str = {}
@@ -51,11 +51,14 @@ class ToolCall(StrictModel):
         return {"content": self.arguments} if isinstance(self.arguments, str) else self.arguments
 
 
+ToolCall = ScriptedCall  # until tests/support/fake_streams.py uses the new name
+
+
 class ScriptedReply(StrictModel):
     """A reply that the model is to give. A request takes the first one in the queue that it matches."""
 
     text: str = ""
-    tool_calls: list[ToolCall] = []
+    tool_calls: list[ScriptedCall] = []
     when: str = ""
     """Matches only a request that holds this text."""
     unless: str = ""
@@ -78,7 +81,7 @@ class ScriptedReply(StrictModel):
 class SimulatorSettings(StrictModel):
     """How one simulated account behaves."""
 
-    dialect: Dialect | None = None
+    dialect: QuotaDialect | None = None
     """Whose quota headers and errors to send. Unset: `subscription` on /v1/messages, else `codex`.
 
     `anthropic` and `openai` are API keys with per-minute headers, `daily` sends `x-ratelimit-*-tokens-day`.
