@@ -17,14 +17,11 @@ def check_route(settings: SimulatorSettings, api: Api, size: int) -> None:
 
 
 def check_abilities(settings: SimulatorSettings, body: Json, prompt: ModelInput) -> None:
-    for kind, count, most in (
-        ("image", prompt.images, settings.max_images),
-        ("file", prompt.files, settings.max_files),
-    ):
-        if count and most == 0:
-            raise ProviderError(400, f"This model does not support {kind} input.")
-        if most is not None and count > most:
-            raise ProviderError(400, f"The request contains {count} {kind}s, exceeding the maximum of {most}.")
+    images, most = prompt.images, settings.max_images
+    if images and most == 0:
+        raise ProviderError(400, "This model does not support image input.")
+    if most is not None and images > most:
+        raise ProviderError(400, f"The request contains {images} images, exceeding the maximum of {most}.")
     wish = next((name for name in ("reasoning_effort", "reasoning", "thinking") if body.get(name)), None)
     if wish and not settings.takes_reasoning and body[wish] != {"type": "disabled"}:
         message = f"Unsupported parameter: '{wish}' is not supported with this model."

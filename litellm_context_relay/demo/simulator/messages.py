@@ -35,7 +35,7 @@ def read(body: Json, account: SimulatedAccount) -> ModelInput:
     for position, (_, blocks) in enumerate(turns):
         start = len(prompt.turns)
         for index, block in enumerate(blocks):
-            _read_block(block, f"messages.{position}.content.{index}", account, prompt)
+            _read_block(block, f"messages.{position}.content.{index}", account.name, prompt)
         prompt.digest = ownership.digest("\n".join([prompt.digest, *prompt.turns[start:]]))
     if thinks and account.settings.thinking_leads_tools:
         _check_thinking_leads(turns)
@@ -79,13 +79,13 @@ def _check_cache_marks(body: Json, turns: list[tuple[str, list[Json]]]) -> None:
         )
 
 
-def _read_block(block: Json, where: str, account: SimulatedAccount, prompt: ModelInput) -> None:
+def _read_block(block: Json, where: str, account: str, prompt: ModelInput) -> None:
     if block["type"] in THINKING:
-        signed_over = ownership.unseal(account.name, block.get("signature") or block.get("data"))
+        signed_over = ownership.unseal(account, block.get("signature") or block.get("data"))
         invalid = f"{where}: Invalid `signature` in `thinking` block"
         if signed_over is None:
             raise ProviderError(400, invalid)
-        if account.settings.binds_thinking and signed_over != prompt.digest:
+        if signed_over != prompt.digest:
             raise ProviderError(400, f"{invalid}. The block is bound to a different conversation.")
     elif block["type"] == "tool_use":
         if not CALL_ID.fullmatch(block["id"]):
@@ -94,7 +94,7 @@ def _read_block(block: Json, where: str, account: SimulatedAccount, prompt: Mode
     elif block["type"] == "text" and not block["text"]:
         raise ProviderError(400, f"{where}: text content blocks must be non-empty")
     else:
-        prompt.add([block, web_search.read_block(block, where, account.name)])
+        prompt.add([block, web_search.read_block(block, where, account)])
 
 
 def _check_thinking_leads(turns: list[tuple[str, list[Json]]]) -> None:

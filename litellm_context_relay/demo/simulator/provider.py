@@ -2,9 +2,11 @@
 
 import asyncio
 import json
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+
+from cachetools import FIFOCache
 
 from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.demo.simulator import (
@@ -81,8 +83,7 @@ class Provider:
         self.accounts: dict[str, SimulatedAccount] = {}
         self.log: deque[Call] = deque(maxlen=MOST_KEPT)
         self.count = count
-        self._arrived = 0
-        self._chains: OrderedDict[tuple[str, str], list[Json]] = OrderedDict()
+        self._chains: FIFOCache[tuple[str, str], list[Json]] = FIFOCache(MOST_KEPT)
 
     def account(self, name: str) -> SimulatedAccount:
         if name not in self.accounts:
@@ -91,8 +92,7 @@ class Provider:
         return self.accounts[name]
 
     def note(self, call: Call) -> None:
-        self._arrived += 1
-        call.number = self._arrived
+        call.number = self.log[-1].number + 1 if self.log else 1
         self.log.append(call)
 
     def admit(self, call: Call) -> CallFault | None:
@@ -222,6 +222,4 @@ class Provider:
             return reply | {"object": "response.compaction", "output": typed + reply["output"]}, None
         if reply["store"] and self.account(call.account).settings.stores_responses:
             self._chains[call.account, reply["id"]] = ([] if prompt.compacts else prompt.history) + reply["output"]
-            if len(self._chains) > MOST_KEPT:
-                self._chains.popitem(last=False)
         return reply, responses_reply.stream(reply, answer) if streams else None

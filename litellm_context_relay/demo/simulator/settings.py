@@ -109,7 +109,6 @@ class SimulatorSettings(StrictModel):
     stores_responses: bool = True
     """False: no `previous_response_id` is ever found."""
     max_images: int | None = None
-    max_files: int | None = None
     max_bytes: int | None = None
     takes_reasoning: bool = True
     affordable_output: int | None = None
@@ -131,8 +130,6 @@ class SimulatorSettings(StrictModel):
     """How this account's tokenizer compares with o200k_base."""
     overflow_in_stream: bool = False
     """A Responses stream reports an overflow after its 200, as the ChatGPT back end always does."""
-    binds_thinking: bool = True
-    """Signed thinking is valid only after the very text that it was made for."""
     thinking_leads_tools: bool = False
     """With thinking on, the assistant turn of an open tool loop must start with a thinking block."""
 
