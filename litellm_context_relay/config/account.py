@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from datetime import UTC
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, BeforeValidator, Field
+import pydantic
+from pydantic import BaseModel, BeforeValidator, Field, InstanceOf
 
 from litellm_context_relay.config import values
 from litellm_context_relay.config.names import build, named
 from litellm_context_relay.config.resets import Resets, read_resets, read_timezone
-from litellm_context_relay.config.settings import WHERE, ComboSettings, Duration, GlobalSettings, Switch
+from litellm_context_relay.config.settings import GLOBAL, WHERE, ComboSettings, Duration, Switch
 from litellm_context_relay.core.durations import describe
 from litellm_context_relay.core.errors import ConfigError
 
@@ -39,22 +40,23 @@ class DeclaredQuota:
         return f"{amount} {period}" + (f" (pool {self.pool})" if self.pool else "")
 
 
-@dataclass(frozen=True, slots=True)
+@pydantic.dataclasses.dataclass(frozen=True)
 class Reserve:
     """The last share of an account's quota, which only the callers in `exempt` may use."""
 
-    share: float
-    exempt: frozenset[str] = frozenset()
+    share: Annotated[float, BeforeValidator(values.share(0, 0.99))]
+    exempt: Annotated[frozenset[str], BeforeValidator(values.names), Field(alias="for")] = frozenset()
     """Ids of teams, users and keys, and aliases of teams, in the letter case that they were given in."""
 
 
-@dataclass(frozen=True, slots=True)
-class AccountSettings:
-    """The settings of one account, checked and in their final form."""
+class AccountSettings(BaseModel, frozen=True):
+    """The settings of one account."""
 
-    quota: tuple[DeclaredQuota, ...] = ()
-    paid_overage: bool = True
-    token_dir: str | None = None
+    quota: tuple[InstanceOf[DeclaredQuota], ...] = ()
+    pool: Name = None
+    """The pool of each quota that names none."""
+    paid_overage: Switch = True
+    token_dir: Name = None
     reserve: Reserve | None = None
 
 
@@ -70,37 +72,21 @@ class QuotaEntry(BaseModel):
     pool: Name = None
 
 
-class ReserveEntry(BaseModel):
-    """`reserve`, as typed."""
-
-    share: Annotated[float, BeforeValidator(values.share(0, 0.99))]
-    exempt: Annotated[frozenset[str], BeforeValidator(values.names), Field(alias="for")] = frozenset()
-
-
-class AccountEntry(BaseModel):
-    """`model_info.context_relay`, as typed."""
-
-    quota: object = None
-    pool: Name = None
-    paid_overage: Switch = True
-    reserve: object = None
-    token_dir: Name = None
-
-
-_NOT_PER_ACCOUNT = dict.fromkeys([*ComboSettings.model_fields, *GlobalSettings.model_fields], f"under {WHERE}")
+_NOT_PER_ACCOUNT = dict.fromkeys([*ComboSettings.model_fields, *GLOBAL], f"under {WHERE}")
 _IN_A_QUOTA = dict.fromkeys(QuotaEntry.model_fields, "inside quota")
 _IN_A_RESERVE = dict.fromkeys(("share", "for"), "inside reserve")
 
 
 def read_account_settings(raw: object, where: str = "model_info.context_relay") -> AccountSettings:
-    typed = named(raw, AccountEntry.model_fields, where, _NOT_PER_ACCOUNT | _IN_A_QUOTA | _IN_A_RESERVE)
-    entry = build(AccountEntry, typed, where)
-    quota = tuple(one for item in values.listed(entry.quota) for one in _read_quota(item, entry.pool, f"{where}.quota"))
-    if entry.pool and not quota:
+    typed = named(raw, AccountSettings.model_fields, where, _NOT_PER_ACCOUNT | _IN_A_QUOTA | _IN_A_RESERVE)
+    entries, reserve = values.listed(typed.pop("quota", None)), typed.pop("reserve", None)
+    settings = build(AccountSettings, typed, where)
+    quota = tuple(one for entry in entries for one in _read_quota(entry, settings.pool, f"{where}.quota"))
+    if settings.pool and not quota:
         raise ConfigError(f"{where}: pool needs a quota; give every account of the pool the same one")
     if len({(one.unit, one.window, one.pool) for one in quota}) < len(quota):
         raise ConfigError(f"{where}.quota has two limits for the same unit and window; keep one")
-    return AccountSettings(quota, entry.paid_overage, entry.token_dir, _read_reserve(entry.reserve, f"{where}.reserve"))
+    return settings.model_copy(update={"quota": quota, "reserve": _read_reserve(reserve, f"{where}.reserve")})
 
 
 def _read_reserve(raw: object, where: str) -> Reserve | None:
@@ -109,8 +95,8 @@ def _read_reserve(raw: object, where: str) -> Reserve | None:
     typed = named(raw, _IN_A_RESERVE, where) if isinstance(raw, Mapping) else {"share": raw}
     if "share" not in typed:
         raise ConfigError(f"{where} needs a share, as in {{share: 20%, for: [oncall]}}")
-    entry = build(ReserveEntry, typed, where)
-    return Reserve(entry.share, entry.exempt) if entry.share else None
+    reserve = build(Reserve, typed, where)
+    return reserve if reserve.share else None
 
 
 def _read_quota(raw: object, pool: str | None, where: str) -> list[DeclaredQuota]:

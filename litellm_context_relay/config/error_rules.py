@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
 
 from litellm_context_relay.config import values
 from litellm_context_relay.config.names import build, named
@@ -15,16 +15,12 @@ def _plain(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
-def _read_match(value: object) -> str:
-    return _plain(values.phrase(value))
-
-
 class ErrorRule(BaseModel):
     """An error that holds the text `match`, and has the HTTP `status` if one is given, is taken for `means`."""
 
     model_config = ConfigDict(frozen=True)
 
-    match: Annotated[str, BeforeValidator(_read_match)]
+    match: Annotated[str, BeforeValidator(values.phrase), AfterValidator(_plain)]
     """Case-folded, with single spaces."""
     status: Annotated[int | None, BeforeValidator(values.http_status)] = None
     means: Annotated[Meaning, BeforeValidator(values.choice(*get_args(Meaning)))]

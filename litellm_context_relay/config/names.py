@@ -5,11 +5,11 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from litellm_context_relay.core.errors import ConfigError
 
-Model = TypeVar("Model", bound=BaseModel)
+Model = TypeVar("Model")
 
 SECTION = "context_relay"
 # Any value may have come from os.environ/, so only what cannot be a key or a URL is quoted.
@@ -90,7 +90,7 @@ def _unknown(key: object, valid: Collection[str]) -> str:
 def build(model: type[Model], values: Mapping[str, object], where: str) -> Model:
     """Validate `values`, naming every one that is wrong."""
     try:
-        return model.model_validate(values)
+        return TypeAdapter(model).validate_python(values)
     except ValidationError as error:
         problems = [
             ".".join([where, *map(str, problem["loc"])]) + ": " + problem["msg"].removeprefix("Value error, ")

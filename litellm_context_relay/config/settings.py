@@ -1,10 +1,9 @@
 """`callback_settings.context_relay`: the global settings and each combo's overrides."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from litellm_context_relay.config import values
 from litellm_context_relay.config.error_rules import ErrorRule, read_error_rules
@@ -66,39 +65,31 @@ class ComboSettings(BaseModel):
         return self
 
 
-class GlobalSettings(BaseModel):
-    """The settings that cannot differ between combos."""
+class Settings(BaseModel, frozen=True):
+    """All that is under `callback_settings.context_relay`."""
 
-    redis_url: Annotated[str | None, BeforeValidator(values.redis_url)] = None
+    redis_url: Annotated[str | None, BeforeValidator(values.redis_url), Field(repr=False)] = None
     key_prefix: Annotated[str, BeforeValidator(values.key_prefix)] = "context_relay"
     freeze_heap: Switch = True
-
-
-@dataclass(frozen=True, slots=True)
-class Settings:
-    """All that is under `callback_settings.context_relay`, checked and in its final form."""
-
-    redis_url: str | None = field(repr=False)
-    key_prefix: str
-    defaults: ComboSettings
-    combos: Mapping[str, ComboSettings]
+    defaults: ComboSettings = ComboSettings()
+    combos: Mapping[str, ComboSettings] = {}
     """The combos that have overrides, with the global values merged in."""
-    freeze_heap: bool = True
 
     def for_combo(self, name: str) -> ComboSettings:
         return self.combos.get(name, self.defaults)
 
 
+GLOBAL = ("redis_url", "key_prefix", "freeze_heap")
+"""The settings that cannot differ between combos."""
 _PER_ACCOUNT = dict.fromkeys(
     ("quota", "pool", "paid_overage", "reserve", "token_dir"), "in an account's model_info.context_relay"
 )
-_GLOBAL_ONLY = dict.fromkeys((*GlobalSettings.model_fields, "combos"), f"directly under {WHERE}: it is global only")
+_GLOBAL_ONLY = dict.fromkeys((*GLOBAL, "combos"), f"directly under {WHERE}: it is global only")
 
 
 def read_settings(raw: object, providers: Collection[str] | None = None) -> Settings:
     """Read what is under `context_relay`. With `providers`, LiteLLM's provider names, any other name is refused."""
     top = named(raw, [*ComboSettings.model_fields, *_GLOBAL_ONLY], WHERE, _PER_ACCOUNT)
-    shared = build(GlobalSettings, top, WHERE)
     defaults = _combo(top, WHERE, providers)
     overrides = top.get("combos") or {}
     if not isinstance(overrides, Mapping):
@@ -108,7 +99,7 @@ def read_settings(raw: object, providers: Collection[str] | None = None) -> Sett
         where = f"{WHERE}.combos.{name}"
         changed = named(own, ComboSettings.model_fields, where, _GLOBAL_ONLY | _PER_ACCOUNT)
         combos[str(name)] = _combo(top | changed, where, providers)
-    return Settings(shared.redis_url, shared.key_prefix, defaults, combos, shared.freeze_heap)
+    return build(Settings, top | {"defaults": defaults, "combos": combos}, WHERE)
 
 
 def _combo(typed: Mapping[str, object], where: str, providers: Collection[str] | None) -> ComboSettings:

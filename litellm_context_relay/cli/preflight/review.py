@@ -34,7 +34,7 @@ class Review:
     typed: Json = field(default_factory=dict, repr=False)
     """The config with its included files, and with its `os.environ/` names not filled in."""
     environment: Mapping[str, str] = field(default_factory=dict, repr=False)
-    settings: Settings = field(default_factory=lambda: read_settings(None))
+    settings: Settings = field(default_factory=Settings)
 
     @property
     def accounts(self) -> dict[str, Account]:

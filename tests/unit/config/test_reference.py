@@ -8,15 +8,15 @@ import yaml
 from click.testing import CliRunner
 
 from litellm_context_relay.cli import main
-from litellm_context_relay.config import ComboSettings, read_account_settings, read_settings
-from litellm_context_relay.config.account import AccountEntry
-from litellm_context_relay.config.settings import GlobalSettings
+from litellm_context_relay.config import AccountSettings, ComboSettings, Settings, read_account_settings, read_settings
+from litellm_context_relay.config.settings import GLOBAL
 
 DOCS = Path(__file__).parents[3] / "docs"
 PAGE = (DOCS / "configuration.md").read_text()
 TABLES = "".join(re.findall(r"^\| Setting \| Default .*?\n\n", PAGE, re.MULTILINE | re.DOTALL))
 ROWS = re.findall(r"^\| `(\w+)` \| (.+?) \|", TABLES, re.MULTILINE)
-MODELS = {name: model for model in (ComboSettings, GlobalSettings, AccountEntry) for name in model.model_fields}
+MODELS = {name: model for model in (ComboSettings, AccountSettings) for name in model.model_fields}
+MODELS |= dict.fromkeys(GLOBAL, Settings)
 
 
 def blocks(page, language):
