@@ -3,12 +3,10 @@
 import functools
 import json
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from http.client import HTTPException
-from typing import Any, Self
-from urllib.error import HTTPError
+from typing import Any
 from urllib.parse import urlencode, urlsplit
-from urllib.request import HTTPRedirectHandler, Request, build_opener
+from urllib.request import HTTPErrorProcessor, Request, build_opener
 
 import click
 
@@ -28,25 +26,23 @@ class ProxyError(click.ClickException):
         super().__init__(printable(message))
 
 
-class _NoRedirects(HTTPRedirectHandler):
-    def redirect_request(self, *args: object, **kwargs: object) -> None:
-        """Follows no redirect, since that would hand the key to whichever host it names."""
+class _AnyStatus(HTTPErrorProcessor):
+    """Gives every answer back as it is. Following a redirect would hand the key to whichever host it names."""
+
+    def http_response(self, request: Request, response: Any) -> Any:
+        return response
+
+    https_response = http_response
 
 
-@dataclass(frozen=True, slots=True)
 class Proxy:
     """The relay's routes on one proxy, called with one key."""
 
-    url: str
-    key: str = field(repr=False)
-    timeout: float
-
-    @classmethod
-    def at(cls, url: str, key: str, timeout: float = 15) -> Self:
+    def __init__(self, url: str, key: str, timeout: float = 15) -> None:
         """From an address and a key as people type them. Raises ProxyError if either is unusable."""
-        if not (key.strip().isascii() and key.strip().isprintable()):
+        self.url, self.key, self.timeout = base_url(url), key.strip(), timeout
+        if not (self.key.isascii() and self.key.isprintable()):
             raise ProxyError(f"The key holds characters that no key has. Check {_SET_KEY}.")
-        return cls(base_url(url), key.strip(), timeout)
 
     def get(self, route: str, **query: object) -> Json:
         given = urlencode({name: value for name, value in query.items() if value is not None}, errors="replace")
@@ -70,16 +66,14 @@ class Proxy:
         headers = {"content-type": "application/json"} | ({"authorization": f"Bearer {self.key}"} if self.key else {})
         request = Request(f"{self.url}/context-relay/{path}", body, headers)
         try:
-            try:
-                with build_opener(_NoRedirects).open(request, timeout=self.timeout) as reply:
-                    answer = _parsed(reply.read())
-            except HTTPError as refusal:
-                with refusal:
-                    raise ProxyError(self._explain(refusal.code, _parsed(refusal.read()))) from None
+            with build_opener(_AnyStatus).open(request, timeout=self.timeout) as reply:
+                answer = _parsed(reply.read())
         except (OSError, HTTPException, UnicodeError) as error:
             cause = getattr(error, "reason", error)
             why = getattr(cause, "strerror", None) or cause
             raise ProxyError(f"Cannot reach {self.url}: {why}. Is the proxy running? Check {_SET_URL}.") from None
+        if reply.status >= 300:
+            raise ProxyError(self._explain(reply.status, answer))
         if not answer.keys() & {"now", "message"}:
             raise ProxyError(f"What answers at {self.url} is not a LiteLLM proxy with the relay. Check {_SET_URL}.")
         return answer
@@ -114,7 +108,7 @@ def proxy_options(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
     @functools.wraps(command)
     def with_proxy(url: str, key: str, **arguments: Any) -> None:
-        command(proxy=Proxy.at(url, key), **arguments)
+        command(proxy=Proxy(url, key), **arguments)
 
     return with_proxy
 

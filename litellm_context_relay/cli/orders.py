@@ -61,7 +61,7 @@ def forget(proxy: Proxy, as_json: bool, **order: str | None) -> None:
 
     Without --combo and --caller, this covers every caller and combo that used the id.
     """
-    _confirm(proxy.post("forget", **{name: value for name, value in order.items() if value is not None}), as_json)
+    _confirm(proxy.post("forget", **order), as_json)
 
 
 COMMANDS = (use, reset, disable, enable, mode, forget)

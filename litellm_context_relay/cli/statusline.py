@@ -32,7 +32,7 @@ def statusline(session: str | None, url: str | None, key: str | None, as_json: b
     """
     url = url or os.environ.get(URL_VARIABLE) or os.environ.get(_CLIENT_URL) or DEFAULT_URL
     try:
-        proxy = Proxy.at(url, key or _key_for(url), _TIMEOUT)
+        proxy = Proxy(url, key or _key_for(url), _TIMEOUT)
         own = proxy.get("me", **({"session": session} if session else _query_on_stdin()))
     except ProxyError:
         if verbose:
