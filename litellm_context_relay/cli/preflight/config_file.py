@@ -66,6 +66,11 @@ def resolve(section: Json, environment: Mapping[str, str], depth: int = 0) -> Js
     return {name: resolved(value) for name, value in section.items()}
 
 
+def shown_variable(name: str) -> str:
+    """A variable's name for a message. It is hidden if it looks like a key, which people paste after `os.environ/`."""
+    return name if name.isidentifier() and (name.isupper() or len(name) < 20) else "its variable"
+
+
 def part(parent: object, name: str) -> Json:
     """The mapping under `name`, or an empty one."""
     return mapping(mapping(parent).get(name))

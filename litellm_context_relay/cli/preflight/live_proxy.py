@@ -22,6 +22,7 @@ _CALL_SETTINGS = ("drop_params", "modify_params", "ssl_", "force_ipv4", "use_cha
 _PRODUCTION_VARIABLES = (
     *("DATABASE_", "DIRECT_URL", "IAM_TOKEN_DB_AUTH", "STORE_MODEL_IN_DB", "REDIS_", "PROMETHEUS_", "SLACK_"),
     *("CONFIG_FILE_PATH", "WORKER_CONFIG", "LITELLM_CONFIG_", "LITELLM_WORKER_", "NUM_WORKERS", "SERVER_ROOT_PATH"),
+    "LITELLM_MASTER_KEY",
 )
 """Beginnings of the variables that would tie this proxy to the operator's real one."""
 
@@ -45,30 +46,28 @@ def live_proxy(review: Review, combos: Mapping[str, str]) -> Iterator[httpx.Clie
 
 
 def _without_production(variables: Mapping[str, str]) -> dict[str, str]:
-    kept = {name: value for name, value in variables.items() if name != "LITELLM_MASTER_KEY"}
-    return {name: value for name, value in kept.items() if not str(name).startswith(_PRODUCTION_VARIABLES)}
+    return {name: value for name, value in variables.items() if not str(name).startswith(_PRODUCTION_VARIABLES)}
 
 
 def _config(review: Review, combos: Mapping[str, str]) -> Json:
     typed = review.typed
-    calls = {
-        name: value for name, value in part(typed, "litellm_settings").items() if str(name).startswith(_CALL_SETTINGS)
-    }
-    secret_manager = {
-        name: value
-        for name, value in part(typed, "general_settings").items()
-        if str(name).startswith("key_management_")
-    }
     rules = {name: {"errors": _error_rules(review, account)} for name, account in combos.items()}
     return {
         "model_list": [_deployment(review, name, account) for name, account in combos.items()],
         "credential_list": typed.get("credential_list") or [],
         "environment_variables": _without_production(part(typed, "environment_variables")),
         "router_settings": {"routing_strategy": STRATEGY, "num_retries": 0, "timeout": REPLY_TIMEOUT},
-        "litellm_settings": {**calls, "callbacks": [CALLBACK]},
+        "litellm_settings": {
+            **_starting_with(_CALL_SETTINGS, part(typed, "litellm_settings")),
+            "callbacks": [CALLBACK],
+        },
         "callback_settings": {SECTION: {"max_wait": 0, "handoff_providers": [], "combos": rules}},
-        "general_settings": secret_manager,
+        "general_settings": _starting_with(("key_management_",), part(typed, "general_settings")),  # a secret manager
     }
+
+
+def _starting_with(beginnings: tuple[str, ...], section: Json) -> Json:
+    return {name: value for name, value in section.items() if str(name).startswith(beginnings)}
 
 
 def _error_rules(review: Review, account_id: str) -> list[Json]:

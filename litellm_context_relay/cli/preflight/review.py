@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from litellm_context_relay.accounts.account import Account
-from litellm_context_relay.cli.preflight.accounts import read_entries, review_accounts, shown_variable
-from litellm_context_relay.cli.preflight.config_file import FROM_ENVIRONMENT, part, read_config, resolve
+from litellm_context_relay.cli.preflight.accounts import read_accounts, read_entries
+from litellm_context_relay.cli.preflight.config_file import FROM_ENVIRONMENT, part, read_config, resolve, shown_variable
 from litellm_context_relay.cli.preflight.findings import Findings
+from litellm_context_relay.cli.preflight.gaps import model_gaps, provider_gaps, sign_in_gaps
 from litellm_context_relay.cli.preflight.groups import STRATEGY, find_combos
 from litellm_context_relay.cli.preflight.installed import InstalledLiteLLM
-from litellm_context_relay.cli.preflight.provider_gaps import caches_by_default
 from litellm_context_relay.config import Settings, find_section, nearest, read_settings
 from litellm_context_relay.config.names import fold, shown
 from litellm_context_relay.core.errors import ConfigError
@@ -60,16 +60,22 @@ def _review(typed: Json, review: Review) -> None:
     # LiteLLM exports these only after it has filled in the os.environ/ values.
     exported = {str(name): str(value) for name, value in part(config, "environment_variables").items() if value}
     _review_sections(config, findings)
-    entries = read_entries(typed, config, findings)
-    models = list(dict.fromkeys(entry.group for entry in entries))
+    entries = read_entries(config, findings)
+    models = list(dict.fromkeys(entry["model_name"] for entry in entries.values()))
     combos = find_combos(config, models, litellm.strategies, findings)
-    for entry in entries:
-        if entry.resolved["litellm_params"]["model"].startswith("auto_router/"):  # it only picks another group
-            combos.pop(entry.group, None)
-    relayed = [entry for entry in entries if entry.group in combos]
-    caches = caches_by_default(part(config, "litellm_settings"), environment)
-    accounts = review_accounts(relayed, litellm, environment | exported, findings, caches=caches)
-    accounts.sort(key=lambda account: (account.order, account.position))
+    for entry in entries.values():
+        if entry["litellm_params"]["model"].startswith("auto_router/"):  # it only picks another group
+            combos.pop(entry["model_name"], None)
+    relayed = {position: entry for position, entry in entries.items() if entry["model_name"] in combos}
+    accounts = read_accounts(relayed, litellm, findings)
+    for account in accounts:
+        entry, typed_entry = entries[account.position], typed["model_list"][account.position]
+        for gap in (
+            *model_gaps(account, entry, litellm.providers),
+            *sign_in_gaps(account, typed_entry, environment | exported),
+            *provider_gaps(account, entry, config, environment),
+        ):
+            findings.warn(f"account {account.id}: {gap}")
     review.combos = {name: [one for one in accounts if one.group in members] for name, members in combos.items()}
     _review_required_lines(config, bool(models), bool(combos), findings)
     custom = objects(part(config, "litellm_settings").get("custom_provider_map"))
