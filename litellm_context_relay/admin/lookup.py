@@ -22,25 +22,28 @@ class NotFound(InvalidRequest):
     """The request names a combo, account or session that does not exist."""
 
 
-def find_combo(combos: Combos, name: str) -> Sequence[Route]:
-    if name not in combos:
-        raise NotFound(f"There is no combo {quoted(name)}. {hint(name, combos, 'This proxy has no combos.')}")
-    return combos[name]
+def find_combos(combos: Combos, only: str | None) -> Combos:
+    """All combos, or `only` the one named. Raises NotFound if there is no such combo."""
+    if only is not None and only not in combos:
+        raise NotFound(f"There is no combo {quoted(only)}. {hint(only, combos, 'This proxy has no combos.')}")
+    return combos if only is None else {only: combos[only]}
+
+
+def routes_by_id(combos: Combos) -> dict[str, Route]:
+    """Each account once, though it may be in several combos."""
+    return {route.account.id: route for routes in combos.values() for route in routes}
 
 
 def find_account(combos: Combos, account: str, combo: str | None = None) -> Route:
     """By its id. One whose id LiteLLM made up is also found by its label, or by the start of the id that this shows."""
-    groups = combos.values() if combo is None else [find_combo(combos, combo)]
-    routes = {route.account.id: route for group in groups for route in group}
-    if account not in routes:
-        labelled = [
-            r for r in routes.values() if r.account.label == account or r.account.label.endswith(f"({account})")
-        ]
-        if len(labelled) == 1:
-            return labelled[0]
-        lack = "There is no" if combo is None else f"Combo {quoted(combo)} has no"
-        raise NotFound(f"{lack} account {quoted(account)}. {hint(account, routes, 'There are no accounts.')}")
-    return routes[account]
+    routes = routes_by_id(find_combos(combos, combo))
+    if account in routes:
+        return routes[account]
+    labelled = [r for r in routes.values() if r.account.label == account or r.account.label.endswith(f"({account})")]
+    if len(labelled) == 1:
+        return labelled[0]
+    lack = "There is no" if combo is None else f"Combo {quoted(combo)} has no"
+    raise NotFound(f"{lack} account {quoted(account)}. {hint(account, routes, 'There are no accounts.')}")
 
 
 def hint(name: str, valid: Iterable[str], otherwise: str) -> str:

@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from litellm_context_relay.accounts.orders import Mode
 from litellm_context_relay.admin.listings import Listings
-from litellm_context_relay.admin.lookup import Combos, InvalidRequest, find_account, find_combo
+from litellm_context_relay.admin.lookup import Combos, InvalidRequest, find_account, find_combos
 from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.status import status
 from litellm_context_relay.admin.views import AccountView, ComboView, Done, Forgotten
@@ -71,7 +71,7 @@ class OrderService:
         if account is not None:
             account = find_account(self._combos, account, combo).account.id
         elif order.session is None and combo not in (await self._standing.read()).use:  # it can outlive its combo
-            find_combo(self._combos, combo)
+            find_combos(self._combos, combo)
         session = None if order.session is None else _steerable(order.session)
         batch = Batch()
         self._services.orders.use(batch, combo, account, session)
@@ -125,8 +125,8 @@ class OrderService:
     async def mode(self, order: ModeOrder) -> Done:
         """Switch every worker between relaying and only observing."""
         modes, batch = (await self._standing.read()).modes, Batch()
-        if order.combo is not None and (order.mode or order.combo not in modes):
-            find_combo(self._combos, order.combo)
+        if order.mode or order.combo not in modes:  # an order can outlive its combo
+            find_combos(self._combos, order.combo)
         self._services.orders.set_mode(batch, order.combo, order.mode)
         if order.combo is None:
             for combo in filter(None, modes):

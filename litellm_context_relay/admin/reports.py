@@ -1,7 +1,7 @@
 """What has happened: one session's last decision, events, readings and live handoffs. All raise StoreError."""
 
 from litellm_context_relay.admin.listings import Listings
-from litellm_context_relay.admin.lookup import Combos, find_account, find_combo
+from litellm_context_relay.admin.lookup import Combos, find_account, find_combos
 from litellm_context_relay.admin.views import EventPage, Explanation, HandoffPage, HistoryView, PointView, to_datetime
 from litellm_context_relay.events.listing import EventFilter, EventListing
 from litellm_context_relay.planning.history import KEPT_FOR, HistoryStore, Point, window_label, with_current
@@ -33,8 +33,7 @@ class Reports:
         return Explanation.model_validate(dict(last) | extra | {"related": related})
 
     async def events(self, wanted: EventFilter, limit: int, cursor: str | None = None) -> EventPage:
-        if wanted.combo is not None:
-            find_combo(self._combos, wanted.combo)
+        find_combos(self._combos, wanted.combo)
         name = wanted.session and stored_name(wanted.session)
         listing = EventListing(self._services.redis, self._services.events)
         events, following = await listing.page(wanted.model_copy(update={"session": name}), limit, cursor)
@@ -57,8 +56,7 @@ class Reports:
     async def handoffs(
         self, limit: int, cursor: str | None = None, combo: str | None = None, session: str | None = None
     ) -> HandoffPage:
-        if combo is not None:
-            find_combo(self._combos, combo)
+        find_combos(self._combos, combo)
         if session is None:
             found, following = await self._listings.handoffs(limit, cursor, combo)
         else:

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Sequence
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.admin.listings import Listings
-from litellm_context_relay.admin.lookup import Combos, NotFound, find_combo
+from litellm_context_relay.admin.lookup import Combos, NotFound, find_combos, routes_by_id
 from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.views import OwnSession, SessionPage, SessionView, WaitingFor, to_datetime
 from litellm_context_relay.events.event import Event
@@ -28,10 +28,9 @@ class Sessions:
 
     async def page(self, limit: int, cursor: str | None, combo: str | None, search: str | None) -> SessionPage:
         """Newest first, then those of which only an order is left. `search` is part of any name in a row."""
-        if combo is not None:
-            find_combo(self._combos, combo)
+        find_combos(self._combos, combo)
         start, found = int(cursor or 0), list[SessionEntry]()
-        labels = {route.account.id: route.account.label for routes in self._combos.values() for route in routes}
+        labels = {account: route.account.label for account, route in routes_by_id(self._combos).items()}
         async for entry in self._listed_or_steered():
             if combo in (None, entry.combo) and _matches(entry, labels.get(entry.account or ""), search or ""):
                 found.append(entry)
@@ -72,10 +71,8 @@ class Sessions:
         return [event for event in found if event.combo in self._combos]
 
     async def _quota(self, route: Route) -> dict[str, float | None]:
-        services, batch = self._services, Batch()
-        take = services.tracker.read(batch, [route])
-        await services.redis.send(batch)
-        take()
+        services = self._services
+        await services.refresh_accounts([route])
         windows = quota_windows(services.tracker.state(route), services.clock())
         fullest = max(windows, key=lambda window: window.used, default=None)
         return {"used": fullest.used if fullest else None, "resets_at": fullest.resets_at if fullest else None}

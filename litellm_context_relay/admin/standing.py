@@ -1,7 +1,7 @@
 """The orders that are in force, and the removal of those whose account or combo is gone."""
 
 from litellm_context_relay.accounts.orders import SESSION_ORDER_LIFE, Orders
-from litellm_context_relay.admin.lookup import Combos
+from litellm_context_relay.admin.lookup import Combos, routes_by_id
 from litellm_context_relay.admin.views import OrderList, StandingOrder, to_datetime
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.events.listing import read_one
@@ -77,7 +77,7 @@ class StandingOrders:
             store.disable(batch, order.account, False)
 
     def _general(self, orders: Orders) -> list[StandingOrder]:
-        accounts = {route.account.id for routes in self._combos.values() for route in routes}
+        accounts = routes_by_id(self._combos)
         return [
             *(StandingOrder(order="disable", account=a, orphaned=a not in accounts) for a in sorted(orders.disabled)),
             *(self._use(combo, account) for combo, account in sorted(orders.use.items())),

@@ -7,7 +7,7 @@ from datetime import datetime
 from litellm_context_relay.accounts import health
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.pool import Ranking
-from litellm_context_relay.admin.lookup import Combos, find_combo
+from litellm_context_relay.admin.lookup import Combos, find_combos, routes_by_id
 from litellm_context_relay.admin.views import (
     AccountView,
     ComboView,
@@ -46,11 +46,9 @@ class _Survey:
 
 async def status(services: Services, combos: Combos, only: str | None = None) -> StatusView:
     """The store and the combos, or `only` one of them. With Redis down, accounts are as this worker last knew them."""
-    pools = _pools(combos)
-    if only is not None:
-        combos = {only: find_combo(combos, only)}
+    pools, combos = _pools(combos), find_combos(combos, only)
     combos = {name: [await services.with_budget(route) for route in group] for name, group in combos.items()}
-    routes = {route.account.id: route for group in combos.values() for route in group}
+    routes = routes_by_id(combos)
     batch, redis = Batch(), services.redis
     batch.add("EXISTS", services.events.key)  # with no accounts to read, this still finds out whether Redis is up
     take = services.tracker.read(batch, list(routes.values())) if routes else lambda: None
@@ -77,8 +75,10 @@ def is_usable(account: AccountView, now: datetime) -> bool:
 
 
 def _pools(combos: Combos) -> dict[str, set[str]]:
-    routes = (route for group in combos.values() for route in group)
-    return {route.account.id: pools for route in routes if (pools := {q.pool for q in route.declared if q.pool})}
+    routes = routes_by_id(combos)
+    return {
+        account: pools for account, route in routes.items() if (pools := {q.pool for q in route.declared if q.pool})
+    }
 
 
 async def _forecasts(services: Services, routes: list[Route]) -> dict[str, dict[QuotaWindow, Forecast]]:

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 
-from litellm_context_relay.admin.lookup import Combos, find_combo
+from litellm_context_relay.admin.lookup import Combos, find_combos
 from litellm_context_relay.admin.views import SenderView, Time, View
 from litellm_context_relay.config.values import NANO
 from litellm_context_relay.events.tally import HOUR, KEPT_FOR, Row
@@ -62,8 +62,7 @@ class UsageReport(UsageView):
 
 async def usage_report(services: Services, combos: Combos, combo: str | None, since: float | None) -> UsageReport:
     """Counts whole hours, by default those of the last day. Raises StoreError."""
-    if combo is not None:
-        find_combo(combos, combo)
+    find_combos(combos, combo)
     tally, now = services.reporter.tally, services.clock()
     start = max(now - _DEFAULT_SPAN if since is None else since, now - KEPT_FOR)
     await tally.flush(services.redis)

@@ -11,7 +11,7 @@ from cachetools import LRUCache
 
 from litellm_context_relay.admin.alerts import Alert, alerts_for
 from litellm_context_relay.admin.gauges import load_gauges
-from litellm_context_relay.admin.lookup import Combos
+from litellm_context_relay.admin.lookup import Combos, routes_by_id
 from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.status import status
 from litellm_context_relay.core.errors import StoreError
@@ -118,7 +118,7 @@ class Watcher:
                 await self._send_alert(alert)
 
     def _store_readings(self, batch: Batch, combos: Combos) -> None:
-        for route in (route for routes in combos.values() for route in routes):
+        for route in routes_by_id(combos).values():
             state, last = self._services.tracker.state(route), self._stored.get(route.account.id)
             point = current_point(state, self._services.clock())
             # A declared quota's count is read anew each time, and is news only when it has changed.
