@@ -23,7 +23,7 @@ from openai.types.responses import ResponseStreamEvent
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.demo.simulator import chat, messages, responses_reply
 from litellm_context_relay.demo.simulator.model import ModelInput, ModelOutput
-from litellm_context_relay.demo.simulator.settings import ToolCall
+from litellm_context_relay.demo.simulator.settings import ScriptedCall
 from litellm_context_relay.proxy.calling import rounds
 from litellm_context_relay.proxy.calling.round_logs import RoundLogs
 from litellm_context_relay.proxy.calling.streams import WatchedStream
@@ -57,7 +57,8 @@ class Say:
     """On Messages, the connection is lost in the middle of the next event's bytes."""
 
     def events(self, api, account):
-        answer = ModelOutput(account, self.text, [ToolCall(name="run")] * self.calls, input_tokens=50, output_tokens=9)
+        calls = [ScriptedCall(name="run")] * self.calls
+        answer = ModelOutput(account, self.text, calls, input_tokens=50, output_tokens=9)
         answer.pieces = lambda: [self.text[at : at + self.step] for at in range(0, len(self.text), self.step)]
         body = {"model": "m", "include": ["reasoning.encrypted_content"], "stream_options": {"include_usage": True}}
         prompt = ModelInput(thinks=self.thinks)

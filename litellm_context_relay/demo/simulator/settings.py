@@ -51,9 +51,6 @@ class ScriptedCall(StrictModel):
         return {"content": self.arguments} if isinstance(self.arguments, str) else self.arguments
 
 
-ToolCall = ScriptedCall  # until tests/support/fake_streams.py uses the new name
-
-
 class ScriptedReply(StrictModel):
     """A reply that the model is to give. A request takes the first one in the queue that it matches."""
 

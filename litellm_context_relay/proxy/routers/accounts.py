@@ -21,6 +21,7 @@ from litellm_context_relay.accounts.account import (
     has_unset_key,
     read_account,
 )
+from litellm_context_relay.accounts.prices import catalogue_entry
 from litellm_context_relay.config.names import fold
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import ConfigError
@@ -119,9 +120,7 @@ def account_of(deployment: Json) -> Account:
     """The account that a deployment describes. Raises ConfigError for a mistyped setting."""
     params, info = deployment["litellm_params"], deployment["model_info"]
     provider = _provider(params)
-    model = str(info.get("base_model") or params.get("base_model") or params["model"])
-    bare = model.removeprefix(f"{provider}/").removeprefix("responses/")
-    entry = _catalogue.get(f"{provider}/{bare}") or _catalogue.get(bare)
+    entry = catalogue_entry(_catalogue, deployment, provider)
     key_unset = info["id"] in _unset_keys and not params.get("api_key")
     return read_account(
         deployment, _positions.setdefault(info["id"], len(_positions)), provider, entry, key_unset=key_unset
