@@ -5,11 +5,12 @@ from collections.abc import Set
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
-from litellm_context_relay.adapting.splicing import MediaBlock, media_blocks, text_for, with_notes
+from litellm_context_relay.adapting.splicing import MediaBlock, media_blocks, with_notes
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.core.text import utf8
 from litellm_context_relay.wire import Conversation, without_thinking
 from litellm_context_relay.wire.apis import FORMATS
+from litellm_context_relay.wire.content import text_for
 from litellm_context_relay.wire.values import as_text, mapping, sequence, string, without
 
 NOTES = {
@@ -94,7 +95,7 @@ def essential_needs(conv: Conversation) -> frozenset[str]:
 
 def media_count(conv: Conversation, kind: str = "") -> int:
     """How many `images`, `files` or `audio` a request has; without a kind, all of them."""
-    return sum(media.startswith(kind) for item in conv.items for media in item.media)
+    return sum(kind in ("", each.kind) for item in conv.items for each in item.attachments)
 
 
 def body_bytes(conv: Conversation) -> int:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Set
 
-from litellm_context_relay.adapting.splicing import text_for, with_changed_items
+from litellm_context_relay.adapting.splicing import with_changed_items
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire import Conversation, assistant_item
-from litellm_context_relay.wire.content import with_more_text
+from litellm_context_relay.wire.content import text_for, with_more_text
 from litellm_context_relay.wire.opaque import search_blob
 from litellm_context_relay.wire.values import as_text, mapping, objects, sequence, string, without
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.apis import FORMATS
-from litellm_context_relay.wire.content import MEDIA_KINDS
+from litellm_context_relay.wire.content import MEDIA_KINDS, text_for
 from litellm_context_relay.wire.values import mapping, sequence, string
 
 _Path = tuple[tuple[str, int], ...]
@@ -38,7 +38,7 @@ def media_blocks(conv: Conversation) -> list[MediaBlock]:
             index, path, kind, block, from_tool=len(path) > 1 or item.raw.get("role") not in ("user", "assistant")
         )
         for index, item in enumerate(conv.items)
-        if item.media
+        if item.attachments
         for path, kind, block in _media_in(item.raw, ())
     ]
 
@@ -61,12 +61,6 @@ def with_notes(conv: Conversation, notes: list[tuple[MediaBlock, str]]) -> list[
         text_type = FORMATS[conv.api].text_type(conv.items[media.item].role)
         raws[media.item] = _replaced(raws[media.item], media.path, text_for(media.block, text, text_type))
     return raws
-
-
-def text_for(block: Json, text: str, text_type: str = "text") -> Json:
-    """A text block to take the place of `block`, with its cache mark."""
-    cache_mark = {"cache_control": block["cache_control"]} if "cache_control" in block else {}
-    return {"type": text_type, "text": text} | cache_mark
 
 
 def _replaced(holder: Json, path: _Path, new: Json) -> Json:

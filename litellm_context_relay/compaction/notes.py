@@ -87,8 +87,8 @@ def size_of_all(texts: Sequence[str], tokens: TokenCounter) -> int:
 
 def attachments_section(dropped: Mapping[str, Item]) -> str:
     """The pictures, recordings and files of dropped items, which are given by their refs."""
-    kinds = Counter(media.partition(":")[0] for item in dropped.values() for media in item.media)
-    refs = [ref for ref, item in dropped.items() if item.media]
+    kinds = Counter(each.kind for item in dropped.values() for each in item.attachments)
+    refs = [ref for ref, item in dropped.items() if item.attachments]
     counts = ", ".join(f"{kind}: {count}" for kind, count in kinds.items())
     text = f"{counts}; the last in {' '.join(refs[-_MOST_REFS:])}" if refs else ""
     return _section("removed_attachments", text, "you can no longer see these")

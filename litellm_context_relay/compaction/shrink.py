@@ -96,7 +96,7 @@ def _form(
 ) -> Form:
     """The item with these changes, where they make it smaller. The result of a tool search is never changed."""
     item, unchanged = conv.items[index], whole(conv, index, tokens)
-    drop_media = drop_media and bool(item.media) and index != conv.last_typed
+    drop_media = drop_media and bool(item.attachments) and index != conv.last_typed
     if tools_loaded_by(item.raw):
         results = tuple(None if _loads_tools(old.text) else new for old, new in zip(item.results, results, strict=True))
     if not (text or any(results) or drop_media):

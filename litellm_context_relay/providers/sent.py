@@ -2,11 +2,12 @@
 
 import re
 import string
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from litellm_context_relay.config import ErrorRule
+from litellm_context_relay.wire.values import strings_in
 
 LONGEST_MESSAGE = 300
 """Of an error as operators see it, in characters."""
@@ -46,7 +47,7 @@ class Sent:
     @cached_property
     def _texts(self) -> list[str]:
         texts, room = [], _MOST_PROMPT
-        for text in _strings([self.body.get(name) for name in _PROMPT_FIELDS]):
+        for text in strings_in([self.body.get(name) for name in _PROMPT_FIELDS], _UNSPOKEN_FIELDS):
             texts.append(" ".join(text[:room].lower().split()))
             room -= len(text)
             if room <= 0:
@@ -106,16 +107,3 @@ def describe_error(text: str, sent: Sent = UNKNOWN) -> str:
     printable = "".join(char if char.isprintable() else " " for char in text[: 10 * LONGEST_MESSAGE])
     line = sent.without_private_text(" ".join(printable.split()))
     return line if len(line) <= LONGEST_MESSAGE else line[: LONGEST_MESSAGE - 3] + "..."
-
-
-def _strings(root: object) -> Iterator[str]:
-    """The strings in a JSON value, last first."""
-    pending = [root]
-    while pending:
-        value = pending.pop()
-        if isinstance(value, str):
-            yield value
-        elif isinstance(value, list):
-            pending += value
-        elif isinstance(value, dict):
-            pending += [each for name, each in value.items() if name not in _UNSPOKEN_FIELDS]

@@ -51,7 +51,9 @@ def digests_in_reply(reply: Reply) -> Iterator[str]:
 def files_in_items(items: Iterable[Item]) -> dict[Blob, str]:
     """The stored things that the items refer to and that cannot move, each with a description for messages."""
     return {
-        blob: _UNMOVABLE_ITEMS.get(str(item.raw.get("type")), "an uploaded file" if item.media else "a stored item")
+        blob: _UNMOVABLE_ITEMS.get(
+            str(item.raw.get("type")), "an uploaded file" if item.attachments else "a stored item"
+        )
         for item in items
         for blob in item.blobs
         if blob.kind == "file" and item_type(item.raw) != "item_reference"

@@ -164,4 +164,4 @@ class ChainRecorder:
 
 def _is_blank(item: Item) -> bool:
     """LiteLLM's bridge puts an empty message beside tool calls, which providers refuse as input."""
-    return item.raw.get("type") == "message" and not (item.text or item.extra or item.media)
+    return item.raw.get("type") == "message" and not (item.text or item.extra or item.attachments)

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire import Item, ToolCall
+from litellm_context_relay.wire.values import from_text, strings_in
 
 FILE_NAME = re.compile(
     r"[\w.-]*[\w-]\.(?:[cm]?[jt]sx?|jsonl?|mdx?|py[ix]?|go|rs|toml|ya?ml|[ch](?:pp)?|cc|cs|java|kts?|swift|rb|php"
@@ -27,24 +28,13 @@ _LONGEST_LABEL = 80
 
 def arguments_of(call: ToolCall) -> Json:
     """A call's arguments. The input of a free-form tool is given as `input`."""
-    try:
-        parsed = json.loads(call.arguments)
-    except (ValueError, RecursionError):
-        parsed = None
+    parsed = from_text(call.arguments)
     return parsed if isinstance(parsed, dict) else {"input": call.arguments}
 
 
 def strings_of(arguments: Json) -> list[str]:
     """Every string among a call's arguments, in order."""
-    found: list[str] = []
-    pending: list[object] = [arguments]
-    while pending:
-        value = pending.pop()
-        if isinstance(value, str):
-            found.append(value)
-        elif isinstance(value, dict | list):
-            pending.extend(reversed(value.values() if isinstance(value, dict) else value))
-    return found
+    return list(strings_in(arguments))[::-1]
 
 
 def texts_of(arguments: Json) -> list[str]:

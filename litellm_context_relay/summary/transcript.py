@@ -27,7 +27,7 @@ def user_words(items: Sequence[Item], instructions: Instructions, index: int) ->
     """What the user said in one item: through a tool, and by typing, with a mark for what they attached."""
     through_tools = (instructions.get((index, number)) for number in range(len(items[index].results)))
     item = items[index]
-    mark = MEDIA_MARK if item.role == "user" and (item.media or item.extra) else ""
+    mark = MEDIA_MARK if item.role == "user" and (item.attachments or item.extra) else ""
     typed = f"{typed_text(item)} {mark}".strip() if is_typed(items, index) else ""
     return [words for words in (*through_tools, typed) if words]
 

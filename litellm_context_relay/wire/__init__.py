@@ -13,19 +13,14 @@ from litellm_context_relay.wire.edits import (
 )
 from litellm_context_relay.wire.history import is_typed, typed_text
 from litellm_context_relay.wire.reader import ReplyReader
-from litellm_context_relay.wire.values import MAX_CHARACTERS, MAX_ITEMS, MAX_NESTING
-from litellm_context_relay.wire.view import Blob, Item, Reply, Role, ToolCall, ToolResult
+from litellm_context_relay.wire.view import Blob, Item, Reply, ToolCall, ToolResult
 
 __all__ = [
-    "MAX_CHARACTERS",
-    "MAX_ITEMS",
-    "MAX_NESTING",
     "Blob",
     "Conversation",
     "Item",
     "Reply",
     "ReplyReader",
-    "Role",
     "ToolCall",
     "ToolResult",
     "add_system_text",

@@ -43,13 +43,12 @@ _GEMINI_FILES = "https://generativelanguage.googleapis.com/"
 class ItemBuilder:
     """Collects the tool calls, results, media and blobs in one item's content, and builds the `Item`."""
 
-    __slots__ = ("attachments", "blobs", "calls", "extra", "marks_cache", "media", "results")
+    __slots__ = ("attachments", "blobs", "calls", "extra", "marks_cache", "results")
 
     def __init__(self) -> None:
         self.calls: list[ToolCall] = []
         self.results: list[ToolResult] = []
         self.extra: list[str] = []
-        self.media: list[str] = []
         self.attachments: list[Attachment] = []
         self.blobs: list[Blob] = []
         self.marks_cache = False
@@ -62,7 +61,6 @@ class ItemBuilder:
             tuple(self.calls),
             tuple(self.results),
             "\n".join(self.extra),
-            tuple(self.media),
             tuple(self.blobs),
             self.marks_cache or "cache_control" in raw,
             tuple(self.attachments),
@@ -73,8 +71,7 @@ class ItemBuilder:
             self.blobs.append(blob)
 
     def add_media(self, kind: str, payload: str, detail: str = "") -> None:
-        self.media.append(f"{kind}:{digest_of(payload)}")
-        self.attachments.append(Attachment(kind, payload, detail))
+        self.attachments.append(Attachment(kind, payload, detail, digest_of(payload)))
 
     def add_extra(self, text: object) -> None:
         if text:
@@ -223,6 +220,12 @@ def without_media(content: object, text_type: str) -> object:
             block = block | {"content": without_media(block["content"], text_type)}
         blocks.append(block)
     return blocks
+
+
+def text_for(block: Json, text: str, text_type: str = "text") -> Json:
+    """A text block to take the place of `block`, with its cache mark."""
+    cache_mark = {"cache_control": block["cache_control"]} if "cache_control" in block else {}
+    return {"type": text_type, "text": text} | cache_mark
 
 
 def with_more_text(content: object, text: str, text_type: str) -> object:

@@ -69,8 +69,11 @@ def _canonical_text(item: Item) -> str:
         text += f"call {len(call.name)} {len(call.arguments)} {call.name}{call.arguments}"
     for result in item.results:
         text += f"{'failed' if result.failed else 'result'} {len(result.text)} {result.text}"
-    if item.media or item.blobs:
-        text += "".join([*item.media, *(blob.digest for blob in item.blobs if blob.kind in ("compaction", "file"))])
+    for attachment in item.attachments:
+        text += f"{attachment.kind}:{attachment.digest}"
+    for blob in item.blobs:
+        if blob.kind in ("compaction", "file"):
+            text += blob.digest
     return f"{text};"
 
 
@@ -152,7 +155,7 @@ class Conversation:
     @cached_property
     def needs(self) -> frozenset[str]:
         """The abilities that an account must have: images, audio, files, tools, schema or reasoning."""
-        needs = {media.partition(":")[0] for item in self.items for media in item.media}
+        needs = {attachment.kind for item in self.items for attachment in item.attachments}
         leading = (item.raw.get("type") for item in self.items[: self.lead])
         if parameters.tools_of(self.body) or "additional_tools" in leading:
             needs.add("tools")
@@ -178,10 +181,8 @@ class Conversation:
 
     @property
     def output_limit(self) -> int | None:
-        return (
-            max((whole_number(self.body.get(field)) or 0 for field in FORMATS[self.api].output_fields), default=0)
-            or None
-        )
+        limits = (whole_number(self.body.get(field)) for field in FORMATS[self.api].output_fields)
+        return max(filter(None, limits), default=None)
 
     def texts(self, start: int = 0, stop: int | None = None) -> Iterator[str]:
         """Every text that `size` counts for those items."""
@@ -229,10 +230,6 @@ class Conversation:
         return Conversation(self.api, self.body | {FORMATS[self.api].history_field: list(raws)}, items)
 
     def with_fields(self, **fields: object) -> "Conversation":
-        """Sets fields of the body; None removes one."""
+        """Sets fields of the body other than its history; None removes one."""
         body = {key: value for key, value in (self.body | fields).items() if value is not None or key not in fields}
-        return (
-            read(self.api, body)
-            if FORMATS[self.api].history_field in fields
-            else Conversation(self.api, body, self.items)
-        )
+        return Conversation(self.api, body, self.items)

@@ -8,7 +8,7 @@ from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.content import with_more_text
 from litellm_context_relay.wire.conversation import Conversation
 from litellm_context_relay.wire.messages import rewrite_message
-from litellm_context_relay.wire.responses import item_type, rewrite_input_item
+from litellm_context_relay.wire.responses import item_type, rewrite_output
 from litellm_context_relay.wire.values import mapping, objects, string, whole_number, without
 from litellm_context_relay.wire.view import Item
 
@@ -39,15 +39,19 @@ def rewrite_item(
     results: Mapping[str, str] = _NOTHING,
     drop_media: bool = False,
 ) -> Json:
-    """A copy of the item with those parts replaced. `results` go by call id."""
-    rewrite = rewrite_input_item if api == "responses" else rewrite_message
-    return rewrite(item, text, results, drop_media)
+    """The item with those parts replaced. `results` go by call id."""
+    if api == "responses" and item_type(item.raw) not in ("message", "agent_message"):
+        # Built-in tools have fixed shapes with no place for a note, so most of their items come back unchanged.
+        return rewrite_output(item.raw, results, drop_media) if item.results and "output" in item.raw else item.raw
+    # A message with calls or results is in chat's form, which LiteLLM's bridges accept on Responses too.
+    text_type = "text" if item.calls or item.results else FORMATS[api].text_type(item.role)
+    return rewrite_message(item.raw, text, results, drop_media, text_type)
 
 
 def add_system_text(conv: Conversation, text: str) -> Conversation:
     """Appends `text` inside the leading system text, or makes some where there is none."""
     field, raws = FORMATS[conv.api].system_field, [item.raw for item in conv.items]
-    text_type = "input_text" if conv.api == "responses" else "text"
+    text_type = FORMATS[conv.api].text_type("system")
     leading = (i for i in range(conv.lead) if conv.items[i].role == "system" and item_type(raws[i]) == "message")
     first = next(leading, None)
     # In a chain an input item would stay for good, while instructions last one turn.
@@ -68,7 +72,7 @@ def last_input(items: Sequence[Item]) -> int | None:
 def with_text_after(api: Api, raw: Json, text: str) -> Json:
     """A copy of an item that `last_input` gave, with `text` after all that it holds and after a user's cache mark."""
     field = _TEXT_FIELD[item_type(raw)]
-    content, text_type = raw.get(field), "input_text" if api == "responses" else "text"
+    content, text_type = raw.get(field), FORMATS[api].text_type("user")
     is_marked = "cache_control" in raw and raw.get("role") == "user"
     # Claude Code sends one message now as a block and later as a string, and both must give the same result.
     if isinstance(content, str) and content and (api == "messages" or is_marked):

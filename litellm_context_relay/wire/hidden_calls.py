@@ -10,7 +10,7 @@ from litellm_context_relay.wire.conversation import Conversation
 from litellm_context_relay.wire.joining import HIDDEN_TOOL
 from litellm_context_relay.wire.joining.responses import is_stored_reasoning, without_ids
 from litellm_context_relay.wire.opaque import THINKING_TYPES
-from litellm_context_relay.wire.values import mapping, objects, sequence, without
+from litellm_context_relay.wire.values import from_text, mapping, objects, sequence, string, without
 from litellm_context_relay.wire.view import Item, Role
 
 
@@ -37,18 +37,12 @@ def _with_readable_arguments(item: Json, arguments: dict[str, str]) -> Json:
     if calls := objects(item.get("tool_calls")):
         return item | {"tool_calls": [_with_readable_arguments(call, arguments) for call in calls]}
     mended = arguments.get(str(item.get("call_id") or item.get("id")))
-    if mended is None or _is_object(mapping(item.get("function") or item).get("arguments")):
+    written = string(mapping(item.get("function") or item).get("arguments"))
+    if mended is None or isinstance(from_text(written), dict):
         return item
     return item | (
         {"function": item["function"] | {"arguments": mended}} if "function" in item else {"arguments": mended}
     )
-
-
-def _is_object(arguments: object) -> bool:
-    try:
-        return isinstance(arguments, str) and isinstance(json.loads(arguments), dict)
-    except (ValueError, RecursionError):
-        return False
 
 
 def with_earlier_calls(api: Api, items: Sequence[Item], answers: Sequence[Answered]) -> list[Json]:

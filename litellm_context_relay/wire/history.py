@@ -57,9 +57,9 @@ def _last_tag(text: str, start: int, end: int) -> str:
 def is_typed(items: Sequence[Item], index: int) -> bool:
     """Whether an item holds something that the user typed or attached."""
     item, text = items[index], typed_text(items[index])
-    if item.media and index and items[index - 1].role == "tool" and _TOOL_CAPTION.fullmatch(text):
+    if item.attachments and index and items[index - 1].role == "tool" and _TOOL_CAPTION.fullmatch(text):
         return False
-    return bool(text) or (item.role == "user" and bool(item.media or item.blobs or item.extra))
+    return bool(text) or (item.role == "user" and bool(item.attachments or item.blobs or item.extra))
 
 
 def ends_in_results(items: list[Item]) -> bool:
@@ -83,11 +83,8 @@ def find_cuts(items: list[Item], lead: int) -> list[int]:
             asked_at[call.id] = index  # some servers reuse ids, so a result belongs to the newest such call
     cuts, open_until = [], -1
     for index, item in enumerate(items):
-        if index > max(lead, open_until) and item.role != "tool" and not _continues(items[index - 1], item):
+        continues = item.role == "tool" or item.role == items[index - 1].role == "assistant"
+        if index > max(lead, open_until) and not continues:
             cuts.append(index)
         open_until = max(open_until, answered_at[index])
     return cuts
-
-
-def _continues(before: Item, item: Item) -> bool:
-    return before.role == item.role == "assistant"

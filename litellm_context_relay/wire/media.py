@@ -38,6 +38,8 @@ class Attachment:
     payload: str = field(repr=False)
     """Base64, a data URL, an address or a file id."""
     detail: str = ""
+    digest: str = ""
+    """Of the payload."""
     _tokens: int = field(default=0, compare=False, repr=False)
 
     @property

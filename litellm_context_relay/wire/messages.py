@@ -17,6 +17,7 @@ ROLES: dict[str, Role] = {
     "tool": "tool",
     "function": "tool",
 }
+_PLAIN_CALL = {"id", "type", "function"}
 
 
 def read_message(raw: Json) -> Item:
@@ -45,18 +46,13 @@ def read_message(raw: Json) -> Item:
 
 def _plain_calls(raw: Json) -> tuple[ToolCall, ...]:
     """The tool calls of a message that holds only text and plain calls, else none. A fast path for the usual case."""
-    calls = []
-    if len(raw) == 3 and isinstance(raw.get("content", 0), str | None):
-        for call in objects(raw.get("tool_calls")):
-            function = call.get("function")
-            if len(call) != 3 or call.get("type") != "function" or not isinstance(function, dict):
-                return ()
-            calls.append(
-                ToolCall(string(call.get("id")), string(function.get("name")), as_text(function.get("arguments")))
-            )
-            if "id" not in call or SIGNATURE_IN_ID in calls[-1].id:
-                return ()
-    return tuple(calls)
+    if len(raw) != 3 or not isinstance(raw.get("content", 0), str | None):
+        return ()
+    calls = objects(raw.get("tool_calls"))
+    for call in calls:
+        if call.keys() != _PLAIN_CALL or SIGNATURE_IN_ID in string(call["id"]):
+            return ()
+    return tuple(map(read_call, calls))
 
 
 def _answered_call_id(raw: Json) -> str:
@@ -65,12 +61,7 @@ def _answered_call_id(raw: Json) -> str:
 
 
 def _read_chat_fields(raw: Json, builder: ItemBuilder) -> None:
-    for call in objects(raw.get("tool_calls")):
-        holder, field = _argument_place(call)
-        function = mapping(call.get(holder))
-        builder.calls.append(
-            ToolCall(string(call.get("id")), string(function.get("name")), as_text(function.get(field)))
-        )
+    builder.calls += map(read_call, objects(raw.get("tool_calls")))
     if legacy := mapping(raw.get("function_call")):
         name = string(legacy.get("name"))
         builder.calls.append(ToolCall(name, name, as_text(legacy.get("arguments"))))
@@ -84,22 +75,25 @@ def _read_chat_fields(raw: Json, builder: ItemBuilder) -> None:
     builder.blobs += dict.fromkeys(message_blobs(raw))
 
 
-def _argument_place(call: Json) -> tuple[str, str]:
-    return ("custom", "input") if call.get("type") == "custom" else ("function", "arguments")
+def read_call(call: Json) -> ToolCall:
+    """One of a chat message's `tool_calls`."""
+    holder, field = ("custom", "input") if call.get("type") == "custom" else ("function", "arguments")
+    function = mapping(call.get(holder))
+    return ToolCall(string(call.get("id")), string(function.get("name")), as_text(function.get(field)))
 
 
-def rewrite_message(item: Item, text: str | None, results: Mapping[str, str], drop_media: bool) -> Json:
-    raw = dict(item.raw)
-    if raw["role"] in ("tool", "function"):
+def rewrite_message(raw: Json, text: str | None, results: Mapping[str, str], drop_media: bool, text_type: str) -> Json:
+    raw = dict(raw)
+    if raw.get("role") in ("tool", "function"):
         if (result := results.get(_answered_call_id(raw))) is not None:
             raw["content"] = with_result(raw.get("content"), result, "text")
     else:
         if text is not None:
-            raw["content"] = with_text(raw.get("content"), text, "text")
+            raw["content"] = with_text(raw.get("content"), text, text_type)
         if isinstance(blocks := raw.get("content"), list) and results:
             raw["content"] = [_rewrite_block(block, results) if isinstance(block, dict) else block for block in blocks]
     if drop_media and "content" in raw:
-        raw["content"] = without_media(raw["content"], "text")
+        raw["content"] = without_media(raw["content"], text_type)
     return raw
 
 

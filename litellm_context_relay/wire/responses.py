@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.wire.apis import FORMATS
-from litellm_context_relay.wire.content import ItemBuilder, with_result, with_text, without_media
-from litellm_context_relay.wire.messages import ROLES, read_message, rewrite_message
+from litellm_context_relay.wire.content import ItemBuilder, with_result, without_media
+from litellm_context_relay.wire.messages import ROLES, read_message
 from litellm_context_relay.wire.opaque import COMPACTION_TYPES, SIGNATURE_IN_ID, call_blob, encrypted_blob, handle_blob
 from litellm_context_relay.wire.values import as_text, objects, string, without
 from litellm_context_relay.wire.view import Item, ToolCall, ToolResult
@@ -76,23 +75,11 @@ def _call_id(raw: Json) -> str:
     return ""
 
 
-def rewrite_input_item(item: Item, text: str | None, results: Mapping[str, str], drop_media: bool) -> Json:
-    """Built-in tools have fixed shapes with no place for a note, so most of their items come back unchanged."""
-    raw, kind = dict(item.raw), item_type(item.raw)
-    if kind == "message" and (item.calls or item.results):  # chat's form, which LiteLLM's bridges accept
-        return rewrite_message(item, text, results, drop_media)
-    if kind in ("message", "agent_message"):
-        text_type = FORMATS["responses"].text_type(item.role)
-        if text is not None:
-            raw["content"] = with_text(raw.get("content"), text, text_type)
-        if drop_media and "content" in raw:
-            raw["content"] = without_media(raw["content"], text_type)
-    elif item.results and "output" in raw:
-        if (new := results.get(_call_id(raw))) is not None:
-            raw["output"] = _new_output(kind, raw["output"], new)
-        if drop_media:
-            raw["output"] = without_media(raw["output"], "input_text")
-    return raw
+def rewrite_output(raw: Json, results: Mapping[str, str], drop_media: bool) -> Json:
+    output = raw["output"]
+    if (new := results.get(_call_id(raw))) is not None:
+        output = _new_output(item_type(raw), output, new)
+    return raw | {"output": without_media(output, "input_text") if drop_media else output}
 
 
 def _new_output(kind: str, output: object, text: str) -> object:

@@ -5,7 +5,7 @@ import json
 import orjson
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.wire.values import string
+from litellm_context_relay.wire.values import from_text, string
 
 _LAST_EVENTS = ("response.completed", "response.incomplete", "message_stop")
 
@@ -41,11 +41,8 @@ def parse_json(data: bytes) -> object:
     """The value in `data`, or None if it is not JSON."""
     try:
         return orjson.loads(data)
-    except orjson.JSONDecodeError:  # it also refuses lone surrogates, which real text can hold
-        try:
-            return json.loads(data)
-        except (ValueError, RecursionError):
-            return None
+    except orjson.JSONDecodeError:  # it is faster, but stricter: a delta may end in half an emoji
+        return from_text(data)
 
 
 def is_error(event: Json) -> bool:

@@ -1,6 +1,7 @@
 """Loosely typed JSON from clients and providers: its limits, its text form and its digests."""
 
 import json
+from collections.abc import Container, Iterator
 from typing import Any
 
 import orjson
@@ -48,6 +49,27 @@ def _check_nesting(value: object) -> None:
 
 def too_deep() -> UnreadableRequest:
     return UnreadableRequest(f"the request is nested more than {MAX_NESTING} levels deep")
+
+
+def from_text(text: str | bytes) -> object:
+    """The value in `text`, or None if it is not JSON."""
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        return None
+
+
+def strings_in(value: object, skipped: Container[str] = ()) -> Iterator[str]:
+    """The strings at any depth, last first, but for those under the `skipped` keys."""
+    pending = [value]
+    while pending:
+        value = pending.pop()
+        if isinstance(value, str):
+            yield value
+        elif isinstance(value, list):
+            pending += value
+        elif isinstance(value, dict):
+            pending += [each for name, each in value.items() if name not in skipped]
 
 
 def string(value: object) -> str:

@@ -52,12 +52,10 @@ class Item:
     results: tuple[ToolResult, ...] = ()
     extra: str = ""
     """Other text that the model reads: thinking, and unknown blocks as JSON."""
-    media: tuple[str, ...] = ()
-    """Each image, sound or file, as `images:DIGEST`, `audio:DIGEST` or `files:DIGEST`."""
     blobs: tuple[Blob, ...] = ()
     marks_cache: bool = False
     attachments: tuple[Attachment, ...] = ()
-    """The same images, sounds and files as `media`, for the estimate of their tokens."""
+    """Its pictures, sounds and files."""
     digest: str = field(default="", compare=False, repr=False)
     """Empty until `Conversation.digest` fills it in."""
 

@@ -6,9 +6,9 @@ from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.joining.chat_message import StreamedMessage, as_history, name_of
 from litellm_context_relay.wire.joining.joiner import HIDDEN_TOOL, Joiner, Round, changed, with_sums
 from litellm_context_relay.wire.joining.seam import Seam
+from litellm_context_relay.wire.messages import read_call
 from litellm_context_relay.wire.reader import peek, plain
-from litellm_context_relay.wire.values import as_text, mapping, objects, sequence, string
-from litellm_context_relay.wire.view import ToolCall
+from litellm_context_relay.wire.values import mapping, objects, sequence, string
 
 _SUMMED = (
     "completion_tokens",
@@ -41,7 +41,6 @@ class _StreamedRound:
 class ChatJoiner(Joiner):
     def __init__(self, notice: str = "") -> None:
         super().__init__(notice)
-        self._responses: list[object] = []
         self._round = _StreamedRound()
         self._ended: list[_StreamedRound] = []
         self._identity: Json = {}
@@ -94,16 +93,8 @@ class ChatJoiner(Joiner):
         return [chunk if self._is_first_call else changed(chunk, usage=None)]
 
     @property
-    def has_final_event(self) -> bool:
-        """Never: usage follows the finish, and clients read on to the end of the stream."""
-        return False
-
-    @property
     def can_resume(self) -> bool:
         return self._round.is_plain and self._round.finish is None
-
-    def _close_cut(self) -> list[object]:
-        return []
 
     def _finished_round(self) -> Round | None:
         if self._round.finish is None:
@@ -220,13 +211,6 @@ def _finish_reason(reason: object, shows_calls: bool) -> object:
 
 
 def _round_of(message: Json, reason: object) -> Round:
-    calls = objects(message.get("tool_calls"))
-    hidden = [call for call in calls if name_of(call) == HIDDEN_TOOL and reason not in _CUT_SHORT]
-    return Round(
-        items=[as_history(message)],
-        hidden_calls=[
-            ToolCall(string(call.get("id")), HIDDEN_TOOL, as_text(mapping(call.get("function")).get("arguments")))
-            for call in hidden
-        ],
-        awaits_client=any(name_of(call) != HIDDEN_TOOL for call in calls),
-    )
+    calls = [read_call(call) for call in objects(message.get("tool_calls"))]
+    hidden = [call for call in calls if call.name == HIDDEN_TOOL]
+    return Round([as_history(message)], [] if reason in _CUT_SHORT else hidden, awaits_client=len(hidden) < len(calls))

@@ -42,6 +42,7 @@ class Joiner(ABC):
         self._seam: Seam | None = None
         """Set while the round goes on from a broken stream."""
         self._is_first_call = True
+        self._responses: list[object] = []
 
     @property
     def _is_before_seam(self) -> bool:
@@ -65,9 +66,12 @@ class Joiner(ABC):
         """Takes the next piece of a round's stream, and gives what the client gets now. A round's ending is held."""
 
     @property
-    @abstractmethod
     def has_final_event(self) -> bool:
-        """The round's last event has come and it made no hidden call, so nothing more is to be waited for."""
+        """The round's last event has come and it made no hidden call, so nothing more is to be waited for.
+
+        Chat has none: usage follows the finish, and clients read on to the end of the stream.
+        """
+        return False
 
     @property
     @abstractmethod
@@ -82,8 +86,8 @@ class Joiner(ABC):
         self._seam, self._is_first_call = seam, False
         return self._close_cut()
 
-    @abstractmethod
-    def _close_cut(self) -> list[object]: ...
+    def _close_cut(self) -> list[object]:
+        return []
 
     def end_round(self) -> Round | None:
         """Closes the streamed round. None if it failed or never came to its ending, and it then stays open."""

@@ -1,6 +1,5 @@
 """Joins rounds on Anthropic's Messages API, whose streams are server-sent events in bytes."""
 
-import json
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +9,7 @@ from litellm_context_relay.wire.joining.joiner import CUT_SIGNATURE, HIDDEN_TOOL
 from litellm_context_relay.wire.opaque import THINKING_TYPES
 from litellm_context_relay.wire.reader import peek, plain
 from litellm_context_relay.wire.sse import EventParser, frame
-from litellm_context_relay.wire.values import as_text, mapping, objects, sequence, string
+from litellm_context_relay.wire.values import as_text, from_text, mapping, objects, sequence, string
 from litellm_context_relay.wire.view import ToolCall
 
 _INPUT_COUNTS = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
@@ -50,10 +49,8 @@ class _Block:
     def finished(self) -> Json:
         block = self.opening | {name: string(self.opening.get(name)) + "".join(p) for name, p in self.pieces.items()}
         if (arguments := block.pop("partial_json", None)) is not None:
-            try:
-                block["input"] = mapping(json.loads(arguments))
-            except (ValueError, RecursionError):
-                block["input"] = {"arguments": arguments}
+            parsed = from_text(arguments)
+            block["input"] = {"arguments": arguments} if parsed is None else mapping(parsed)
         return block
 
 
@@ -72,7 +69,6 @@ class _StreamedRound:
 class MessagesJoiner(Joiner):
     def __init__(self, notice: str = "") -> None:
         super().__init__(notice)
-        self._responses: list[object] = []
         self._round = _StreamedRound()
         self._ended: list[_StreamedRound] = []
         self._opening_usages: list[Json] = []

@@ -41,7 +41,6 @@ class _StreamedRound:
 class ResponsesJoiner(Joiner):
     def __init__(self, notice: str = "") -> None:
         super().__init__(notice)
-        self._responses: list[object] = []
         self._output: list[object] = []
         self._round = _StreamedRound()
         self._ending: object = None

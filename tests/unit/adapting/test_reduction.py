@@ -59,14 +59,14 @@ def test_what_the_user_attached_last_never_goes(api):
 def test_an_attachment_may_go_once_the_user_has_moved_on(api):
     old, answer = user(picture(api, 1)), {"role": "assistant", "content": "A cat."}
     conv = read(api, request(api, [old, answer, user(picture(api, 2)), user(text_part(api, "And this?"))]))
-    assert [len(item.media) for item in reduce(conv, Reduction(images=0)).items[-4:]] == [0, 0, 1, 0]
+    assert [len(item.attachments) for item in reduce(conv, Reduction(images=0)).items[-4:]] == [0, 0, 1, 0]
 
 
 def test_an_attachment_beside_a_tool_result_stays_while_the_results_own_goes():
     call, results = step("messages", None, {"call_1": [picture("messages", 1)]})
     results["content"].append(picture("messages", 2))
     conv = read("messages", request("messages", [user(text_part("messages", "Look.")), call, results]))
-    assert reduce(conv, Reduction(images=0)).items[-1].media == conv.items[-1].media[1:]
+    assert reduce(conv, Reduction(images=0)).items[-1].attachments == conv.items[-1].attachments[1:]
 
 
 def test_files_go_apart_from_pictures_and_leave_their_cache_mark():

@@ -5,7 +5,8 @@ import pytest
 
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.wire import MAX_CHARACTERS, MAX_ITEMS, ToolCall, ToolResult, read, user_item
+from litellm_context_relay.wire import ToolCall, ToolResult, read, user_item
+from litellm_context_relay.wire.values import MAX_CHARACTERS, MAX_ITEMS
 from tests.support.histories import APIS, history, problems, raw_items
 
 each_api = pytest.mark.parametrize("api", APIS)

@@ -65,7 +65,12 @@ def test_rewritten_items_read_back_as_written_and_stay_valid(api):
         new = conv.with_items([rewrite_item(api, i, text="new" if i.text else None, **changes) for i in conv.items])
         assert not problems(api, new.body) and body == before
         for old, item in zip(conv.items, new.items, strict=True):
-            assert (item.role, item.blobs, item.media, "new" in item.text) == (old.role, old.blobs, (), bool(old.text))
+            assert (item.role, item.blobs, item.attachments, "new" in item.text) == (
+                old.role,
+                old.blobs,
+                (),
+                bool(old.text),
+            )
             assert [result.text for result in item.results] == ["masked"] * len(old.results)
             assert item.calls == old.calls
 
