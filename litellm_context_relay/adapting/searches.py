@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Set
 
-from litellm_context_relay.adapting.splicing import with_changed_items
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire import Conversation, assistant_item
 from litellm_context_relay.wire.content import text_for, with_more_text
@@ -19,7 +18,7 @@ def with_search_calls_as_text(conv: Conversation) -> Conversation:
         assistant_item(conv.api, _heading(item.raw.get("action"))) if _is_partial_search(item.raw) else item.raw
         for item in conv.items
     ]
-    return with_changed_items(conv, raws)
+    return conv.with_items(raws)
 
 
 def _is_partial_search(raw: Json) -> bool:
@@ -73,7 +72,7 @@ def without_unanswered_searches(conv: Conversation, *, to_claude: bool) -> Conve
         results = {string(block.get("tool_use_id")): block for block in _chat_results(item.raw)}
         refused = [call.id for call in item.calls if call.id in calls and not (to_claude and call.id in results)]
         raws.append(_chat_searches_as_text(item.raw, {call_id: results.get(call_id, {}) for call_id in refused}))
-    return with_changed_items(conv, raws)
+    return conv.with_items(raws)
 
 
 def _chat_results(message: Json) -> list[Json]:

@@ -1,6 +1,5 @@
 """Small edits that the mends and reductions share. None changes the client's own objects."""
 
-import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -23,12 +22,6 @@ class MediaBlock:
     kind: str
     block: Json
     from_tool: bool
-
-
-def with_changed_items(conv: Conversation, raws: list[Json]) -> Conversation:
-    """`conv` with these items, or `conv` itself if they are the very ones that it has."""
-    same = len(raws) == len(conv.items) and all(map(operator.is_, raws, (item.raw for item in conv.items)))
-    return conv if same else conv.with_items(raws)
 
 
 def media_blocks(conv: Conversation) -> list[MediaBlock]:
@@ -56,7 +49,7 @@ def _media_in(holder: Json, path: _Path) -> Iterator[tuple[_Path, str, Json]]:
 
 def with_notes(conv: Conversation, notes: list[tuple[MediaBlock, str]]) -> list[Json]:
     """The history's raw items, with a text in place of each of these blocks."""
-    raws = [item.raw for item in conv.items]
+    raws = conv.raws
     for media, text in notes:
         text_type = FORMATS[conv.api].text_type(conv.items[media.item].role)
         raws[media.item] = _replaced(raws[media.item], media.path, text_for(media.block, text, text_type))

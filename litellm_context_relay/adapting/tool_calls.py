@@ -1,6 +1,5 @@
 """Gives another model's tool calls what this one expects to have written with them: reasoning, or a signature."""
 
-from litellm_context_relay.adapting.splicing import with_changed_items
 from litellm_context_relay.adapting.turns import GO_ON
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire import Conversation, Item, user_item
@@ -18,12 +17,12 @@ def with_reasoning(conv: Conversation) -> Conversation:
     thinking = conv.body.get("thinking") or mapping(conv.body.get("extra_body")).get("thinking")
     if mapping(thinking).get("type") == "disabled":
         return conv
-    return with_changed_items(conv, FORMATS[conv.api].with_reasoning(conv.items, NO_REASONING))
+    return conv.with_items(FORMATS[conv.api].with_reasoning(conv.items, NO_REASONING))
 
 
 def with_signatures(conv: Conversation) -> Conversation:
     """Signs the first call of each chat message with the placeholder, unless Gemini has signed it."""
-    return with_changed_items(conv, [_signed(item) if item.calls else item.raw for item in conv.items])
+    return conv.with_items([_signed(item) if item.calls else item.raw for item in conv.items])
 
 
 def _signed(item: Item) -> Json:
@@ -40,4 +39,4 @@ def with_closed_tool_loop(conv: Conversation) -> Conversation:
     last = next((item for item in reversed(conv.items) if item.role != "system"), None)
     if last is None or last.role != "tool" or last.text:
         return conv
-    return conv.with_items([*(item.raw for item in conv.items), user_item(conv.api, GO_ON)])
+    return conv.with_items([*conv.raws, user_item(conv.api, GO_ON)])

@@ -59,7 +59,7 @@ def with_alternating_turns(conv: Conversation) -> Conversation:
             raws += [] if assistants_turn else [user_item(conv.api, GO_ON)]
             assistants_turn = speaker == "call"
         raws.append(raw)
-    return conv if len(raws) == len(conv.items) else conv.with_items(raws)
+    return conv.with_items(raws)
 
 
 def _with_pictures_after_results(conv: Conversation) -> Conversation:

@@ -3,16 +3,19 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from cachetools import TLRUCache
 
 from litellm_context_relay.compaction import Recipe, turn_starts
-from litellm_context_relay.compaction.store import Address, CompactionStore
 from litellm_context_relay.core.errors import StoreError
-from litellm_context_relay.core.records import Scope
+from litellm_context_relay.core.records import Api, Scope
 from litellm_context_relay.core.threads import in_thread
+from litellm_context_relay.sessions.stored_text import StoredText
+from litellm_context_relay.store.batch import Batch
+from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.codec import decode, encode
+from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.values import digest_of
 
@@ -24,6 +27,20 @@ _UNSTORED_SECONDS = 3600.0  # the life in this process of a recipe that may not 
 _CANDIDATES = 1000  # turns back
 # Release 0.1 wrote no root and prefix, and reads them as part of the edition.
 _POINTER = re.compile(r"(?P<window>\d{1,12}):(?P<covers>\d{1,9}):\w{12}(?:_(?P<root>\w{32})_(?P<prefix>\w{32}))?")
+
+
+@dataclass(frozen=True, slots=True)
+class Address:
+    """Where a recipe is stored. It names no session, so a client that sends no id finds its compaction too."""
+
+    combo: str
+    caller: str
+    api: Api
+    root: str
+    """The hash of the history's first item. It puts one history's compactions in one cluster slot."""
+    window: int
+    prefix: str
+    """The hash of the items that the recipe was made from."""
 
 
 @dataclass(slots=True)
@@ -70,19 +87,21 @@ def _kept_until(_: Address, cached: CachedRecipe, now: float) -> float:
 class CompactionCache:
     """Finds and stores recipes, and never raises StoreError."""
 
-    def __init__(self, store: CompactionStore, clock: Callable[[], float]) -> None:
-        self._store, self._clock = store, clock
+    def __init__(self, redis: RedisClient, keys: Keys, stored_text: StoredText, clock: Callable[[], float]) -> None:
+        self._redis, self._keys, self._stored_text, self._clock = redis, keys, stored_text, clock
         self._recipes = TLRUCache(_CAPACITY, _kept_until, clock, lambda cached: min(len(cached.encoded), _CAPACITY))
 
-    async def pointed_at(
-        self, scope: Scope, conv: Conversation, pointer: str | None, ttl: float
-    ) -> CachedRecipe | None:
+    def key(self, address: Address) -> str:
+        parts = address.combo, address.caller, address.api, str(address.window), address.prefix
+        return self._keys.key("compaction", *parts, tag=address.root[:12])
+
+    async def pointed_at(self, scope: Scope, conv: Conversation, pointer: str, ttl: float) -> CachedRecipe | None:
         """The session's last recipe. It may have been made from messages that `conv` no longer has."""
-        if not (match := _POINTER.fullmatch(pointer or "")):
+        if not (match := _POINTER.fullmatch(pointer)):
             return None
         address = address_of(scope, conv, int(match["window"]), int(match["covers"]))
         if match["root"]:
-            address = Address(scope.combo, scope.caller, conv.api, match["root"], address.window, match["prefix"])
+            address = replace(address, root=match["root"], prefix=match["prefix"])
         if (cached := self._recipes.get(address)) and cached.pointer == pointer:
             return cached
         return await self._first([address], ttl)
@@ -92,18 +111,22 @@ class CompactionCache:
         return await self._first(await in_thread(_candidates, scope, conv, window), ttl)
 
     async def _first(self, addresses: list[Address], ttl: float) -> CachedRecipe | None:
-        found, answered = None, False
+        """The recipe at the first of one history's addresses that has one, in one round trip."""
+        found = None
         if ttl:
+            batch = Batch()
+            found = batch.script(__package__, "first_found", [self.key(address) for address in addresses])
             with suppress(StoreError):
-                found, answered = await self._store.first(addresses), True
-        for address in addresses:
+                await self._redis.send(batch)
+        for number, address in enumerate(addresses, 1):
             cached = self._recipes.get(address)
-            if found and address == found[0]:
-                if cached and cached.encoded == found[1]:
+            if found and found.value and number == found.value[0]:
+                encoded = self._stored_text.opened(found.value[1])
+                if cached and cached.encoded == encoded:
                     return cached
-                if recipe := await in_thread(decode, Recipe, found[1]):
-                    return CachedRecipe(address, recipe, found[1], self._clock() + ttl, shared=True)
-            elif cached and not (answered and cached.shared):
+                if recipe := await in_thread(decode, Recipe, encoded):
+                    return CachedRecipe(address, recipe, encoded, self._clock() + ttl, shared=True)
+            elif cached and not (found and found.answered and cached.shared):
                 return cached
         return None
 
@@ -120,9 +143,11 @@ class CompactionCache:
             cached.expires_at = now + (ttl or _UNSTORED_SECONDS)
             cached.sessions.add(scope.session)
             if ttl:
-                cached.shared = False
+                cached.shared, batch = False, Batch()
+                is_within_limit = self._stored_text.put(batch, scope, self.key(cached.address), cached.encoded, ttl)
                 with suppress(StoreError):
-                    cached.shared = await self._store.save(scope, cached.address, cached.encoded, ttl)
+                    await self._redis.send(batch)
+                    cached.shared = is_within_limit
         self._recipes[cached.address] = cached
 
     def forget(self, session: str) -> None:

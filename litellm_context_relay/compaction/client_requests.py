@@ -62,7 +62,7 @@ class SplitMessage:
         section = notes.summary_section(summary, self.summary_tokens, tokens)
         mark = f"[{len(self.middle)} characters cut{'. A summary of them follows.' if section else ''}]"
         text = "\n".join(filter(None, (self.opening, mark, section, self.ending)))
-        raws = [item.raw for item in self.conv.items]
+        raws = self.conv.raws
         raws[self.index] = rewrite_item(self.conv.api, self.conv.items[self.index], text=text)
         return self.conv.with_items(raws)
 

@@ -84,7 +84,9 @@ class Ladder:
         """Before rung 1: shorter tool descriptions may be enough."""
         if not self._tool_characters or self._conv.total(self._tokens) > self._target:
             return None
-        return self._recipe("mask", self.earlier, self._read_to, self._conv.lead)
+        everything = self._required.copy()
+        everything.start, everything.kept = self._conv.lead, {}
+        return self._recipe("mask", self.earlier, self._read_to, everything, "")
 
     @property
     def is_summary_due(self) -> bool:
@@ -164,8 +166,7 @@ class Ladder:
                 chosen.extend_masked(self._conv.lead, most - chosen.size)
             if chosen.start < start:  # the notes need not repeat what is now shown
                 sections = self._past(rung, summary, read_to, chosen, free + chosen.size - self._required.size)[0]
-            text = self._notes(chosen, sections, index_budget)
-            recipe = self._recipe(rung, summary, read_to, chosen.start, chosen, text)
+            recipe = self._recipe(rung, summary, read_to, chosen, self._notes(chosen, sections, index_budget))
             size = recipe.apply(self._conv).total(self._tokens)
             if size <= self._target or (free <= 0 and size <= self._limit):
                 return recipe.model_copy(update={"reserve": int(max(0, min(passages, self._target - size)) * _RESERVE)})
@@ -205,24 +206,15 @@ class Ladder:
         sections.append(notes.index_section(self._index.within(index_budget, [*sections, *whole])))
         return notes.wrap(sections) if any(sections) or chosen.start > conv.lead else ""
 
-    def _recipe(
-        self,
-        rung: Rung,
-        summary: Summary | None,
-        read_to: int,
-        start: int,
-        chosen: Selection | None = None,
-        text: str = "",
-    ) -> Recipe:
-        """With nothing `chosen`, every item from `start` on stays as it is."""
+    def _recipe(self, rung: Rung, summary: Summary | None, read_to: int, chosen: Selection, text: str) -> Recipe:
         lead = self._conv.lead
         return Recipe(
             window=self._window,
             rung=rung,
             covers=self._covered - lead,
-            start=start - lead,
-            pinned=tuple(at - lead for at in chosen.pinned()) if chosen else (),
-            rewrites=tuple(form.rewrite for form in chosen.kept.values() if form.rewrite) if chosen else (),
+            start=chosen.start - lead,
+            pinned=tuple(at - lead for at in chosen.pinned()),
+            rewrites=tuple(form.rewrite for form in chosen.kept.values() if form.rewrite),
             notes=text,
             summary=summary,
             summarised=read_to - lead,
@@ -234,7 +226,7 @@ class Ladder:
         """Only what must stay, for when not even the notes have room."""
         conv, self._covered = self._conv, len(self._conv.items)
         text = "" if conv.last_typed is not None else "Carry on."
-        recipe = self._recipe("continuation", summary, read_to, len(conv.items), Selection(conv, self._tokens), text)
+        recipe = self._recipe("continuation", summary, read_to, Selection(conv, self._tokens), text)
         if (size := recipe.apply(conv).total(self._tokens)) > self._limit:
             raise CannotFit(size)
         return recipe

@@ -109,14 +109,8 @@ def _choose(texts: Sequence[str], budget: int, tokens: TokenCounter) -> dict[str
     """Texts in order of preference, each with what is kept of it. Long ones are clipped before any is left out."""
     budget -= _SECTION_TOKENS
     gap = tokens.count(_BETWEEN)
-    cap = (
-        max(
-            level([tokens.count(text) + gap for text in texts], budget),
-            min(budget // 6, _LEAST_CLIP),
-            2 * _SECTION_TOKENS,
-        )
-        - gap
-    )
+    fair_share = level([tokens.count(text) + gap for text in texts], budget)
+    cap = max(fair_share, min(budget // 6, _LEAST_CLIP), 2 * _SECTION_TOKENS) - gap
     kept: dict[str, str] = {}
     for text in filter(None, texts):
         if (cost := min(tokens.count(text), cap) + gap) <= budget:

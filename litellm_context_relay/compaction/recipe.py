@@ -3,12 +3,12 @@
 Positions count from the end of the leading items, which clients change between turns.
 """
 
-import hashlib
 import json
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, NonNegativeInt
+from pydantic import BaseModel, NonNegativeInt
 
+from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.events.event import CompactionDetails
 from litellm_context_relay.sessions.covered import Covered
@@ -21,10 +21,8 @@ Rung = Literal["mask", "summary", "continuation"]
 _ACKNOWLEDGEMENT = "Noted."
 
 
-class Rewrite(BaseModel):
+class Rewrite(BaseModel, frozen=True):
     """New text for parts of one item. Results go by position, because a digest ignores their ids."""
-
-    model_config = ConfigDict(frozen=True)
 
     at: NonNegativeInt
     digest: str
@@ -43,10 +41,8 @@ class Rewrite(BaseModel):
         return rewrite_item(conv.api, item, text=self.text, results=results, drop_media=self.drop_media)
 
 
-class Recipe(BaseModel):
+class Recipe(BaseModel, frozen=True):
     """How to shorten any history that starts with the same items. `apply` gives the same bytes every time."""
-
-    model_config = ConfigDict(frozen=True)
 
     window: int
     rung: Rung
@@ -80,7 +76,7 @@ class Recipe(BaseModel):
     def apply(self, conv: Conversation) -> Conversation:
         history = conv.items[conv.lead :]
         rewritten = {rewrite.at: rewrite.raw(conv) for rewrite in self.rewrites if rewrite.matches(conv)}
-        raws = [item.raw for item in conv.items[: conv.lead]]
+        raws = conv.raws[: conv.lead]
         raws += [user_item(conv.api, self.notes)] if self.notes else []
         after_notes = bool(self.notes)
         for at in (*self.pinned, *range(self.start, len(history))):
@@ -102,8 +98,7 @@ class Recipe(BaseModel):
         """A digest of the changes that `apply` makes to `conv`."""
         rewrites = [(r.at, r.text, r.results, r.drop_media) for r in self.rewrites if r.matches(conv)]
         tools = [self.tool_characters] if self.tool_characters else []
-        changes = json.dumps([self.start, self.pinned, self.notes, rewrites, *tools])
-        return hashlib.sha256(changes.encode()).hexdigest()[:16]
+        return digest(json.dumps([self.start, self.pinned, self.notes, rewrites, *tools]), 16)
 
     def details(self, conv: Conversation) -> CompactionDetails:
         """How many of the items of `conv` it drops, masks or clips, and keeps as they are."""

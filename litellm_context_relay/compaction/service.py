@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from litellm_context_relay.compaction import Ladder, Recipe, floor, turn_starts
-from litellm_context_relay.compaction.cache import CachedRecipe, CompactionCache, address_of
+from litellm_context_relay.compaction.cache import Address, CachedRecipe, CompactionCache, address_of
 from litellm_context_relay.compaction.client_requests import split_message
 from litellm_context_relay.compaction.required import required_size
-from litellm_context_relay.compaction.store import Address, CompactionStore
 from litellm_context_relay.core.errors import CannotFit, StoreError, SummaryFailed
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Scope
@@ -59,20 +59,35 @@ class Compacted:
         return self.rung == "continuation"
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class _Request:
+    """The arguments of `Compactions.fit`."""
+
     scope: Scope
     conv: Conversation
     window: int
     limit: int
     summariser: Summariser
+    pointer: str | None
     ttl: float
-    before: int
-    whole_window: bool
-    ahead: bool
-    reserved: int
-    passages: int
-    continues: Callable[[Covered], bool] | None
+    """0 keeps the result off Redis."""
+    stay: bool = False
+    """Use the compaction that `pointer` names even if all of `conv` fits."""
+    whole_window: bool = False
+    """For a client's own compaction request: see `is_client_compaction`."""
+    ahead: bool = False
+    """For a move that is yet to come. Raise CannotFit rather than settle for less for lack of time."""
+    reserved: int = 0
+    passages: int = 0
+    """A compaction leaves `reserved` tokens free, and as much of `passages` as the parts that matter more allow."""
+    continues: Callable[[Covered], bool] | None = None
+    """Whether `conv` continues some messages. It then gets their summary, even if it lacks some."""
+    before: int = field(default=0, init=False)
+    """The size of `conv` as it came, once that is measured."""
+
+    @property
+    def room(self) -> int:
+        return self.limit - self.reserved
 
 
 def _summary_for(request: _Request, cached: CachedRecipe | None) -> tuple[Summary | None, int]:
@@ -100,63 +115,27 @@ class Compactions:
         stored_text: StoredText,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self._store = CompactionStore(redis, keys, stored_text)
-        self._cache = CompactionCache(self._store, clock)
+        self._cache = CompactionCache(redis, keys, stored_text, clock)
         self._locks, self._tokens = locks, tokens
         self._making: dict[tuple[Address, int], asyncio.Task[Compacted]] = {}
 
-    async def fit(
-        self,
-        scope: Scope,
-        conv: Conversation,
-        *,
-        window: int,
-        limit: int,
-        summariser: Summariser,
-        pointer: str | None,
-        ttl: float,
-        stay: bool = False,
-        whole_window: bool = False,
-        ahead: bool = False,
-        reserved: int = 0,
-        passages: int = 0,
-        continues: Callable[[Covered], bool] | None = None,
-    ) -> Compacted:
-        """`conv` in at most `limit` tokens. Raises CannotFit before any model is called.
-
-        `ttl` 0 keeps the result off Redis. `stay` uses the compaction that `pointer` names even if all of `conv` fits.
-        `whole_window` is for a client's own compaction request: see `is_client_compaction`.
-        `ahead` is for a move that is yet to come. It raises CannotFit rather than settle for less for lack of time.
-        A compaction leaves `reserved` tokens free, and as much of `passages` as the parts that matter more allow.
-        `continues` says whether `conv` continues some messages. It then gets their summary, even if it lacks some.
-        """
-        before = await in_thread(self._measure, conv, limit, reserved, whole_window)
-        if before <= limit and (whole_window or not stay):
-            return Compacted(conv, before, before, pointer or "" if whole_window else "")
-        request = _Request(
-            scope,
-            conv,
-            window,
-            limit - reserved,
-            summariser,
-            ttl,
-            before,
-            whole_window,
-            ahead,
-            reserved,
-            passages,
-            continues,
-        )
-        pointed = await self._cache.pointed_at(scope, conv, pointer, ttl)
-        if whole_window:
-            return replace(await self._for_client(request, pointed), pointer=pointer or "", fresh=True)
-        if compacted := await self._reuse(request, pointed, any_window=before <= limit):
+    async def fit(self, scope: Scope, conv: Conversation, **options: Any) -> Compacted:
+        """`conv` in at most `limit` tokens; `_Request` has the options. Raises CannotFit before any model is called."""
+        request = _Request(scope, conv, **options)
+        before = request.before = await in_thread(self._measure, request)
+        fits, pointer = before <= request.limit, request.pointer or ""
+        if fits and (request.whole_window or not request.stay):
+            return Compacted(conv, before, before, pointer if request.whole_window else "")
+        pointed = await self._cache.pointed_at(scope, conv, pointer, request.ttl)
+        if request.whole_window:
+            return replace(await self._for_client(request, pointed), pointer=pointer, fresh=True)
+        if compacted := await self._reuse(request, pointed, any_window=fits):
             return compacted
-        if before <= limit:
+        if fits:
             return Compacted(conv, before, before)
         # Two requests need the same compaction when they differ in their newest turn at most.
         covers = max(await in_thread(turn_starts, conv), default=len(conv.items)) - conv.lead
-        address = address_of(scope, conv, window, covers)
+        address = address_of(scope, conv, request.window, covers)
         while running := self._under_way(request):
             await asyncio.wait(running)
         task = self._making[address, covers] = asyncio.create_task(self._find_or_make(request, address, pointed))
@@ -186,10 +165,11 @@ class Compactions:
         if not task.cancelled() and (error := task.exception()) and not isinstance(error, CannotFit):
             report_internal_error("compacting a history", error, address.combo)
 
-    def _measure(self, conv: Conversation, limit: int, reserved: int, whole_window: bool) -> int:
-        if (size := conv.total(self._tokens)) > limit:
-            may_be_refused = not whole_window and required_size(conv, self._tokens) > limit - reserved
-            if may_be_refused and (least := floor(conv, self._tokens)) > limit - reserved:
+    def _measure(self, request: _Request) -> int:
+        conv = request.conv
+        if (size := conv.total(self._tokens)) > request.limit:
+            may_be_refused = not request.whole_window and required_size(conv, self._tokens) > request.room
+            if may_be_refused and (least := floor(conv, self._tokens)) > request.room:
                 raise CannotFit(least)
             conv.prefix(len(conv.items))  # hashed here, off the event loop
         return size
@@ -213,7 +193,7 @@ class Compactions:
         result = recipe.apply(conv)
         # What is reserved is mostly text that was recalled before, so it counts as passages.
         free = max(recipe.reserve - request.reserved, 0) if request.passages else 0
-        if (after := result.total(self._tokens)) > request.limit - free:
+        if (after := result.total(self._tokens)) > request.room - free:
             return None
         return Compacted(
             result,
@@ -246,38 +226,30 @@ class Compactions:
 
     async def _wait_for_lock(self, held: AsyncExitStack, address: Address, seconds: float) -> None:
         """Returns with the lock in `held`, or without it once time is up or Redis is down: then we make our own."""
-        give_up, failures = time.monotonic() + seconds, 0
+        key, give_up, failures = self._cache.key(address), time.monotonic() + seconds, 0
         try:
-            if await self._claim(held, address):
-                return
+            won = await held.enter_async_context(self._locks.hold(key, _LOCK_SECONDS))
         except StoreError:
             return
-        while time.monotonic() < give_up and failures < _FAILED_POLLS:
+        while not won and time.monotonic() < give_up and failures < _FAILED_POLLS:
             await asyncio.sleep(_POLL_SECONDS)
             try:
                 with time_budget(_POLL_SECONDS):  # its own, or a long wait would leave the request none for Redis
-                    if await self._claim(held, address):
-                        return
+                    won = await held.enter_async_context(self._locks.hold(key, _LOCK_SECONDS))
                 failures = 0
             except StoreError:
                 failures += 1
 
-    async def _claim(self, held: AsyncExitStack, address: Address) -> bool:
-        async with AsyncExitStack() as attempt:
-            if won := await attempt.enter_async_context(self._locks.hold(self._store.key(address), _LOCK_SECONDS)):
-                held.push_async_exit(attempt.pop_all())
-        return won
-
     async def _for_client(self, request: _Request, pointed: CachedRecipe | None) -> Compacted:
         """Nothing is stored, since the client will not send this history again."""
-        if split := await in_thread(split_message, request.conv, self._tokens, request.limit):
+        if split := await in_thread(split_message, request.conv, self._tokens, request.room):
             summary = await self._summary(request, split.unread, None)
             conv = await in_thread(split.joined, summary, self._tokens)
-            if (after := await in_thread(conv.total, self._tokens)) <= request.limit:
+            if (after := await in_thread(conv.total, self._tokens)) <= request.room:
                 rung, variant = "summary" if summary else "continuation", conv.digest(split.index)
                 details = CompactionDetails(method=rung, masked=1, kept=len(conv.items) - conv.lead - 1)
                 return Compacted(conv, request.before, after, variant=variant, rung=rung, details=details)
-            request = replace(request, conv=conv)
+            request.conv = conv
         if compacted := await in_thread(self._applied, request, await self._run_ladder(request, pointed), ""):
             return compacted
         raise CannotFit(request.before)
@@ -292,7 +264,7 @@ class Compactions:
             request.conv,
             self._tokens,
             window=request.window,
-            limit=request.limit,
+            limit=request.room,
             earlier=summary,
             summarised=summarised,
             passages=request.passages,

@@ -1,6 +1,7 @@
 """Which handoff text, if any, an attempt carries."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from cachetools import LRUCache
@@ -83,11 +84,10 @@ class HandoffDelivery:
         self, session: Session, conv: Conversation, previous: str, account: str, settings: ComboSettings
     ) -> Delivery:
         """The text for that account. `conv` and `previous` are as for `Session.continues`."""
-        try:
+        live = NO_DELIVERY
+        with suppress(StoreError):
             live = await self._live(session, conv, previous, account, settings)
-            return Delivery(live.handoff or await self._kept_text(session, conv, previous, account), live.is_gone)
-        except StoreError:
-            return Delivery(await self._kept_text(session, conv, previous, account, ask_redis=False))
+        return Delivery(live.handoff or await self._kept_text(session, conv, previous, account), live.is_gone)
 
     def keep(self, batch: Batch, scope: Scope, kept: KeptHandoff, text: str) -> None:
         self._kept[scope, kept.digest] = text
@@ -112,9 +112,7 @@ class HandoffDelivery:
         keep = settings.handoff_delivery == "keep" or (settings.handoff_delivery == "auto" and harm)
         return Delivery(HandoffText(_render(handoff), keep, handoff.messages, name))
 
-    async def _kept_text(
-        self, session: Session, conv: Conversation, previous: str, account: str, *, ask_redis: bool = True
-    ) -> HandoffText | None:
+    async def _kept_text(self, session: Session, conv: Conversation, previous: str, account: str) -> HandoffText | None:
         kept, anchor = session.thread.kept, session.thread.anchor
         if kept is None or session.thread.account != account or kept.until <= self._clock():
             return None
@@ -124,8 +122,8 @@ class HandoffDelivery:
         if covered is None:
             return None
         text = self._kept.get((session.scope, kept.digest))
-        if text is None and ask_redis:
-            text = await self._store.read_kept(session.scope, kept.digest)
+        with suppress(StoreError):
+            text = text or await self._store.read_kept(session.scope, kept.digest)
         return HandoffText(text, True, covered) if text else None
 
 

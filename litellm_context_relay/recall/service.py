@@ -230,7 +230,7 @@ class Recall:
     def _with_recalled(self, base: Conversation, recalled: list[Recalled]) -> list[Json]:
         """A compaction keeps the newest items one for one, so a place is counted from the end."""
         replies = [len(base.items) - (self._count - each.count) for each in recalled]
-        raws = [item.raw for item in base.items]
+        raws = base.raws
         for each, reply in zip(recalled, replies, strict=True):
             if each.passages and (at := last_input(base.items[:reply])) is not None:
                 raws[at] = with_text_after(base.api, raws[at], self._text_of(each))

@@ -8,7 +8,7 @@ from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.joining import HIDDEN_TOOL
 from litellm_context_relay.wire.parameters import output_format
 from litellm_context_relay.wire.tools import is_function, offered_tools, tool_definitions, with_function
-from litellm_context_relay.wire.values import as_text, mapping, sequence
+from litellm_context_relay.wire.values import as_text, mapping, sendable, sequence
 
 MAX_QUERY = 300
 MAX_REF = 140
@@ -73,7 +73,7 @@ def read_arguments(arguments: str) -> tuple[str, str]:
 def _one_line(value: object) -> str:
     parts = [each for part in (sequence(value) or [value]) for each in (sequence(part) or [part]) if each != []]
     words = " ".join(part if isinstance(part, str) else json.dumps(part) for part in parts if part is not None).split()
-    return " ".join(words).encode(errors="replace").decode()  # it is stored, and a lone surrogate cannot be
+    return sendable(" ".join(words))
 
 
 def arguments_of(query: str, ref: str) -> str:

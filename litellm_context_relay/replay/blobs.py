@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
 from litellm_context_relay.core.idle_cache import IdleCache
 from litellm_context_relay.core.records import Scope
@@ -17,10 +17,8 @@ OWNERS_PER_SESSION = 200_000
 """A session id that is used for ever would otherwise grow for ever."""
 
 
-class Owner(BaseModel):
+class Owner(BaseModel, frozen=True):
     """The account that made a blob, an item id or a file."""
-
-    model_config = ConfigDict(frozen=True)
 
     account: str
     """Empty for something that no account is given again."""

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Mapping, Set
 
 from litellm_context_relay.accounts.account import Account
-from litellm_context_relay.adapting.splicing import with_changed_items
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.providers.dialects import LONGEST_PLAIN_CALL_ID, Quirk, call_id_test, quirks_of
 from litellm_context_relay.replay.blobs import NOBODY, Owner
@@ -48,7 +47,7 @@ def with_accepted_call_ids(
             if not accepted(call.id) or (unique and seen[call.id] > 1):
                 names[call.id] = _new_id(call.id, seen[call.id], account)
         raws.append(_renamed(item.raw, names) if names and (item.calls or item.results) else item.raw)
-    return with_changed_items(conv, raws)
+    return conv.with_items(raws)
 
 
 def _new_id(call_id: str, occurrence: int, account: Account) -> str:

@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.core.threads import in_thread
@@ -35,10 +35,8 @@ _SHARED_FROM_BYTES = 400
 _INLINE_BYTES = 200_000
 
 
-class ChainItem(BaseModel):
+class ChainItem(BaseModel, frozen=True):
     """One item of a history, with the id of the one before it."""
-
-    model_config = ConfigDict(frozen=True)
 
     parent: str = ""
     item: dict[str, Any]
@@ -67,10 +65,8 @@ class NewItem(NamedTuple):
     """A digest of the item without its past, if its client may send it again after a different one."""
 
 
-class ChainId(BaseModel):
+class ChainId(BaseModel, frozen=True):
     """Names one chain's hash."""
-
-    model_config = ConfigDict(frozen=True)
 
     session: str
     conversation: str

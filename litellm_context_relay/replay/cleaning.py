@@ -4,7 +4,6 @@ from collections.abc import Mapping, Set
 
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.adapting.searches import without_unanswered_searches
-from litellm_context_relay.adapting.splicing import with_changed_items
 from litellm_context_relay.providers.dialects import Quirk, quirks_of
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.call_ids import with_accepted_call_ids
@@ -21,7 +20,7 @@ def clean(
 ) -> tuple[Conversation, set[str]]:
     """The conversation without what `account` would refuse (`conv` itself if nothing), and the digests removed."""
     gone = _refused_digests(conv, owners, account.id, variant, thorough=thorough)
-    cleaned = with_changed_items(conv, strip(conv, gone)) if gone or thorough else conv
+    cleaned = conv.with_items(strip(conv, gone)) if gone or thorough else conv
     cleaned = without_unanswered_searches(cleaned, to_claude="claude" in account.model.lower())
     cleaned = with_accepted_call_ids(cleaned, account, owners, gone)
     if (gone or variant or thorough) and _misses_thinking(cleaned, account):

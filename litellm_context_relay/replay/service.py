@@ -67,7 +67,7 @@ class Replay:
         lookup = PendingReads(scope, conv, self._owners.read(batch, scope, digests, _tracked(files)), files)
         if not FORMATS[conv.api].stores_history:
             return lookup
-        if references := references_in(item.raw for item in conv.items):
+        if references := references_in(conv.raws):
             lookup.references = self._chains.read_item_pointers(batch, scope, references)
         if previous := conv.previous_id:
             lookup.previous = previous, self._chains.read_pointer(batch, scope, response_digest(previous))
@@ -130,7 +130,7 @@ class Replay:
 
     async def _with_referred_items(self, bound: BoundState, conv: Conversation) -> Conversation:
         """`conv` with each stored item in the place of its reference. Any other reference pins the request."""
-        if not (names := references_in(item.raw for item in conv.items)):
+        if not (names := references_in(conv.raws)):
             return conv
         batch = Batch()
         read = self._chains.read_item_pointers(batch, bound.scope, names)
@@ -143,7 +143,7 @@ class Replay:
             ref = bound.references.setdefault(name, HistoryRef("item_reference", name, account, None, False))
             if ref.account:
                 bound.owner, bound.pinned = ref.account, _not_stored(ref, ref.account)
-        raws = [item.raw for item in conv.items]
+        raws = conv.raws
         return conv.with_items(
             [found.item if (found := items.get(reference_digest(raw) or "")) else raw for raw in raws]
         )
@@ -252,7 +252,7 @@ def _find_owner(bound: BoundState, files: dict[Blob, str]) -> None:
 
 def _expand(bound: BoundState, histories: list[list[ChainItem]]) -> Conversation:
     """`histories` are the stored items of `bound.refs`. Their owners become known to `bound`."""
-    raws: list[Json] = [item.raw for item in bound.conv.items]
+    raws: list[Json] = bound.conv.raws
     if ref := bound.compaction:
         raws = merge(unfold(histories[-1]), list(filter(is_history, raws[: ref.index]))) + raws[ref.index + 1 :]
     if bound.previous:

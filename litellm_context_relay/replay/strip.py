@@ -29,7 +29,7 @@ def strip(conv: Conversation, gone: Set[str]) -> list[Json]:
     """The history's raw items without the blobs and ids whose digests are in `gone`."""
     if FORMATS[conv.api].splits_answers:
         return _strip_input(conv.items, gone)
-    messages = zip(conv.items, without_sealed_searches([item.raw for item in conv.items], gone), strict=True)
+    messages = zip(conv.items, without_sealed_searches(conv.raws, gone), strict=True)
     raws = (_strip_message(raw, gone) if _loses_blob(item, gone) else raw for item, raw in messages)
     return [raw for raw in raws if raw is not None]
 

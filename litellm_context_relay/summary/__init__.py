@@ -2,12 +2,11 @@
 
 from litellm_context_relay.summary.job import SummaryLimits
 from litellm_context_relay.summary.model import Answer, Prompt, SummaryModel
-from litellm_context_relay.summary.record import SCHEMA, Summary
+from litellm_context_relay.summary.record import Summary
 from litellm_context_relay.summary.render import render_handoff
 from litellm_context_relay.summary.summariser import DeadlinePassed, Summariser
 
 __all__ = [
-    "SCHEMA",
     "Answer",
     "DeadlinePassed",
     "Prompt",

@@ -1,7 +1,8 @@
 """The model calls for one summary: which model is in use, how much text it takes, and how fast it may be called."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from litellm_context_relay.core.errors import SummaryFailed
@@ -35,32 +36,23 @@ class SummaryLimits:
     """The wait after throttling that states no time."""
 
 
-@dataclass(slots=True)
 class ModelState:
     """One model, and what this job has learned about it."""
 
-    model: SummaryModel
-    room: int
-    """Tokens of conversation that one call may carry."""
-    max_output: int
-    parallel: int
-    """How many calls may run at once. Throttling lowers it."""
-    running: int = 0
-    answered: int = 0
-    bad_answers: int = 0
-    paused_until: float = 0.0
-    throttled_since: float | None = None
-    failure: SummaryFailed | None = None
-    """Why the model was given up."""
-
-
-def _initial_state(model: SummaryModel, limits: SummaryLimits) -> ModelState:
-    window = model.window or _ASSUMED_WINDOW
-    output = min(_OUTPUT, window // 4)
-    state = ModelState(model, min(_LARGEST_CHUNK, _room(window, output)), output, limits.parallel_calls)
-    if state.room < _SMALLEST_CHUNK:
-        state.failure = SummaryFailed("the model's window is too small to summarise in")
-    return state
+    def __init__(self, model: SummaryModel, limits: SummaryLimits) -> None:
+        self.model, window = model, model.window or _ASSUMED_WINDOW
+        self.max_output = min(_OUTPUT, window // 4)
+        self.room = min(_LARGEST_CHUNK, _room(window, self.max_output))
+        """Tokens of conversation that one call may carry."""
+        self.parallel = limits.parallel_calls
+        """How many calls may run at once. Throttling lowers it."""
+        self.running = self.answered = self.bad_answers = 0
+        self.paused_until = 0.0
+        self.throttled_since: float | None = None
+        self.failure: SummaryFailed | None = None
+        """Why the model was given up."""
+        if self.room < _SMALLEST_CHUNK:
+            self.failure = SummaryFailed("the model's window is too small to summarise in")
 
 
 def _room(window: int, output: int) -> int:
@@ -70,9 +62,9 @@ def _room(window: int, output: int) -> int:
 class SummaryJob:
     """Calls the first model that works. It slows down when throttled, and sends less after an overflow."""
 
-    def __init__(self, models: Sequence[SummaryModel], limits: SummaryLimits, clock: Callable[[], float]) -> None:
-        self._states = [_initial_state(model, limits) for model in models]
-        self._limits, self._clock = limits, clock
+    def __init__(self, models: Sequence[SummaryModel], limits: SummaryLimits) -> None:
+        self._states = [ModelState(model, limits) for model in models]
+        self._limits = limits
         self._freed = asyncio.Event()
         self.calls_left = limits.calls
 
@@ -87,7 +79,7 @@ class SummaryJob:
     async def ask(self, state: ModelState, entries: Sequence[str], room: int) -> Summary | None:
         """Summarise entries that were packed for `room`. None means: pack them again for the model now in use."""
         while state.failure is None and state.room >= room:
-            if (wait := state.paused_until - self._clock()) > 0:
+            if (wait := state.paused_until - time.time()) > 0:
                 await asyncio.sleep(wait)
             elif state.running >= state.parallel:
                 self._freed.clear()
@@ -141,7 +133,7 @@ class SummaryJob:
         return False
 
     def _slow_down(self, state: ModelState, retry_at: float | None) -> bool:
-        now = self._clock()
+        now = time.time()
         self.calls_left += 1
         if state.throttled_since is None:
             state.throttled_since = now

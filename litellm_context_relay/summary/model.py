@@ -19,7 +19,7 @@ class Prompt:
 
     @property
     def schema(self) -> Json:
-        """For models that take one: `SCHEMA`, tightened where `max_output` is small."""
+        """For models that take one. It is tighter where `max_output` is small."""
         return schema_within(self.max_output)
 
 
@@ -34,11 +34,8 @@ class Answer:
 class SummaryModel(Protocol):
     """A model that can write summaries. Its `window` is None where that is unknown."""
 
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def window(self) -> int | None: ...
+    name: str
+    window: int | None
 
     def affords(self, calls: int, tokens: int) -> bool:
         """Whether the summary may take that much of its quota."""

@@ -10,6 +10,7 @@ from pydantic.alias_generators import to_camel
 
 from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.wire.values import objects, sendable, sequence
 
 _CHARACTERS = {"summary": 4000, "task_progress": 1500}
 _ENTRIES = {"key_decisions": 12, "active_entities": 30}
@@ -53,7 +54,7 @@ def _words(value: object) -> str:
 
 
 def _bounded(value: object, limit: int) -> str:
-    text = _words(value).strip().encode(errors="replace").decode()  # a lone surrogate cannot be serialised
+    text = sendable(_words(value).strip())
     return text if len(text) <= limit else text[: limit - 1] + "…"
 
 
@@ -77,17 +78,13 @@ def schema_within(max_output: int) -> Json:
     return {"type": "object", "properties": fields, "required": list(fields), "additionalProperties": False}
 
 
-SCHEMA = schema_within(_FULL_ANSWER_TOKENS + _JSON_TOKENS)
-
-
 def parse_summary(text: str) -> Summary:
     """Read an answer that may be fenced, wrapped in prose or slightly broken. Raises SummaryFailed."""
     if not text.strip():
         raise SummaryFailed("the answer was empty")
     try:
         found = _decode(text)
-        objects = [each for each in (found if isinstance(found, list) else [found]) if isinstance(each, dict)]
-        summaries = [Summary.model_validate(each) for each in objects if "summary" in each]
+        summaries = [Summary.model_validate(each) for each in objects(sequence(found) or [found]) if "summary" in each]
     except (ValueError, RecursionError):
         summaries = []
     if not summaries:

@@ -1,8 +1,7 @@
 """Turns a history into one summary: a single call for a handoff, map and reduce for a compaction."""
 
 import asyncio
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.threads import in_thread
@@ -12,20 +11,15 @@ from litellm_context_relay.summary.job import SummaryJob, SummaryLimits
 from litellm_context_relay.summary.model import SummaryModel
 from litellm_context_relay.summary.prompts import notes_entry
 from litellm_context_relay.summary.record import Summary
-from litellm_context_relay.summary.transcript import (
-    OLD_TOOL_CHARACTERS,
-    TOOL_CHARACTERS,
-    entries_of,
-    entries_within,
-    pack,
-)
-from litellm_context_relay.wire import Conversation
-from litellm_context_relay.wire.view import Item
+from litellm_context_relay.summary.transcript import entries_of, entries_within, pack
+from litellm_context_relay.wire import Conversation, Item
 
 # The account that pays for a handoff is nearly spent, so it reads far less than one turn does.
 _HANDOFF_SHARE = 0.25
 _HANDOFF_LEAST, _HANDOFF_MOST = 3000, 12_000
 _HANDOFF_FILES = 20
+_ROUNDS = 2
+"""Tool traffic is clipped harder where a compaction would take more rounds of calls than this."""
 
 
 class DeadlinePassed(SummaryFailed):
@@ -36,14 +30,9 @@ class Summariser:
     """Asks `models` in order of preference. Both methods raise SummaryFailed."""
 
     def __init__(
-        self,
-        models: Sequence[SummaryModel],
-        tokens: TokenCounter,
-        *,
-        limits: SummaryLimits | None = None,
-        clock: Callable[[], float] = time.time,
+        self, models: Sequence[SummaryModel], tokens: TokenCounter, *, limits: SummaryLimits | None = None
     ) -> None:
-        self._models, self._tokens, self._clock = models, tokens, clock
+        self._models, self._tokens = models, tokens
         self.limits = limits or SummaryLimits()
 
     async def handoff(self, conv: Conversation) -> tuple[Summary, str]:
@@ -51,7 +40,7 @@ class Summariser:
         items = conv.items[conv.lead :]
         size = await in_thread(conv.size, self._tokens, conv.lead)
         budget = min(max(int(size * _HANDOFF_SHARE), _HANDOFF_LEAST), _HANDOFF_MOST)
-        job, summary = SummaryJob(self._models, self.limits, self._clock), None
+        job, summary = SummaryJob(self._models, self.limits), None
         while summary is None:
             state = job.current()
             room = min(state.room, budget)
@@ -63,20 +52,13 @@ class Summariser:
 
     async def condense(self, items: Sequence[Item], earlier: Summary | None = None) -> Summary:
         """A summary for which a model has read every word said in `items`, and the summary of what came before."""
-        job = SummaryJob(self._models, self.limits, self._clock)
+        job = SummaryJob(self._models, self.limits)
         try:
             async with asyncio.timeout(self.limits.deadline):
-                entries = await in_thread(self._entries, items, job.current().room)
+                entries = await in_thread(entries_of, items, _ROUNDS * self.limits.parallel_calls * job.current().room)
                 return await self._reduce(job, [notes_entry(earlier), *entries] if earlier else entries)
         except TimeoutError:
             raise DeadlinePassed(f"no summary within {self.limits.deadline:g} s") from None
-
-    def _entries(self, items: Sequence[Item], room: int) -> list[str]:
-        """Tool traffic is clipped harder where it would take more than two rounds of calls."""
-        entries = entries_of(items, TOOL_CHARACTERS)
-        if sum(map(len, entries)) / 4 > 2 * self.limits.parallel_calls * room:
-            return entries_of(items, OLD_TOOL_CHARACTERS)
-        return entries
 
     async def _reduce(self, job: SummaryJob, entries: Sequence[str], *, merging: bool = False) -> Summary:
         while True:

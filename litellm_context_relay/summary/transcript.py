@@ -54,13 +54,16 @@ def _work(items: Sequence[Item], instructions: Instructions, index: int, tool_ch
         yield entry("tool_call", f"{call.name} {shorten(call.arguments, tool_characters)}")
 
 
-def entries_of(items: Sequence[Item], tool_characters: int) -> list[str]:
-    """Every word of the user and the assistant, with tool traffic clipped."""
-    entries: list[str] = []
+def entries_of(items: Sequence[Item], budget: int) -> list[str]:
+    """Every word of the user and the assistant, with tool traffic clipped: harder, if that is over about `budget`."""
     instructions = instructions_in(items)
-    for at in range(len(items)):
-        entries += _work(items, instructions, at, tool_characters)
-        entries += (entry("user", words) for words in user_words(items, instructions, at))
+    for tool_characters in (TOOL_CHARACTERS, OLD_TOOL_CHARACTERS):
+        entries: list[str] = []
+        for at in range(len(items)):
+            entries += _work(items, instructions, at, tool_characters)
+            entries += (entry("user", words) for words in user_words(items, instructions, at))
+        if sum(map(len, entries)) / 4 <= budget:
+            break
     return entries
 
 

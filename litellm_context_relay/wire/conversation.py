@@ -1,6 +1,7 @@
 """One request, in any of the three APIs, as an immutable conversation."""
 
 import hashlib
+import operator
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -225,7 +226,15 @@ class Conversation:
         """The estimated tokens of the whole request."""
         return sum(map(tokens.count, self.fixed)) + self.size(tokens)
 
+    @property
+    def raws(self) -> list[Json]:
+        """A new list of the items as the request has them."""
+        return [item.raw for item in self.items]
+
     def with_items(self, raws: list[Json]) -> "Conversation":
+        """The request with these items, which is this very object if they are the ones that it has."""
+        if len(raws) == len(self.items) and all(map(operator.is_, raws, self.raws)):
+            return self
         items = _read_items(self.api, raws, {id(item.raw): item for item in self.items})
         return Conversation(self.api, self.body | {FORMATS[self.api].history_field: list(raws)}, items)
 

@@ -50,7 +50,7 @@ def rewrite_item(
 
 def add_system_text(conv: Conversation, text: str) -> Conversation:
     """Appends `text` inside the leading system text, or makes some where there is none."""
-    field, raws = FORMATS[conv.api].system_field, [item.raw for item in conv.items]
+    field, raws = FORMATS[conv.api].system_field, conv.raws
     text_type = FORMATS[conv.api].text_type("system")
     leading = (i for i in range(conv.lead) if conv.items[i].role == "system" and item_type(raws[i]) == "message")
     first = next(leading, None)

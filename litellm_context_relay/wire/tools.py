@@ -47,7 +47,7 @@ def with_function(conv: Conversation, name: str, description: str, schema: Json)
     }[conv.api]
     if (at := _tools_item(conv)) is None:
         return conv.with_fields(tools=[*sequence(conv.body.get("tools")), tool])
-    raws = [item.raw for item in conv.items]
+    raws = conv.raws
     raws[at] = raws[at] | {"tools": [*raws[at]["tools"], tool]}
     return conv.with_items(raws)
 
@@ -79,11 +79,8 @@ def with_short_descriptions(conv: Conversation, characters: int) -> Conversation
     def shortened(holder: Json) -> Json:
         return {field: _shortened(holder[field], characters, 0) for field in _TOOL_FIELDS if holder.get(field)}
 
-    if any(_offers_tools(item.raw) for item in conv.items[: conv.lead]):
-        lead = [item.raw for item in conv.items[: conv.lead]]
-        lead = [raw | shortened(raw) if _offers_tools(raw) else raw for raw in lead]
-        conv = conv.with_items([*lead, *(item.raw for item in conv.items[conv.lead :])])
-    return conv.with_fields(**shortened(conv.body))
+    raws = [raw | shortened(raw) if at < conv.lead and _offers_tools(raw) else raw for at, raw in enumerate(conv.raws)]
+    return conv.with_items(raws).with_fields(**shortened(conv.body))
 
 
 def _offers_tools(raw: Json) -> bool:

@@ -51,6 +51,11 @@ def too_deep() -> UnreadableRequest:
     return UnreadableRequest(f"the request is nested more than {MAX_NESTING} levels deep")
 
 
+def sendable(text: str) -> str:
+    """For a model's words that we add to requests. The providers' SDKs refuse to send half of a surrogate pair."""
+    return text.encode(errors="replace").decode()
+
+
 def from_text(text: str | bytes) -> object:
     """The value in `text`, or None if it is not JSON."""
     try:

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from litellm_context_relay.core.errors import SummaryFailed
-from litellm_context_relay.summary import SCHEMA, Prompt, Summary, render_handoff
+from litellm_context_relay.summary import Prompt, Summary, render_handoff
 from litellm_context_relay.summary.record import parse_summary
 
 GOOD = '{"summary": "Ported it.", "keyDecisions": ["keep the API"], "taskProgress": "half", "activeEntities": ["a.py"]}'
@@ -50,10 +50,11 @@ def test_fields_are_bounded_and_can_be_serialised():
 
 
 def test_the_schema_shrinks_with_the_output_limit():
-    assert Prompt("", "", 8192).schema == SCHEMA
+    full = Prompt("", "", 8192).schema
+    assert full == Prompt("", "", 100_000).schema
     small = Prompt("", "", 500).schema["properties"]
     assert small["summary"]["maxLength"] < 500
-    assert 0 < small["keyDecisions"]["maxItems"] < SCHEMA["properties"]["keyDecisions"]["maxItems"]
+    assert 0 < small["keyDecisions"]["maxItems"] < full["properties"]["keyDecisions"]["maxItems"]
 
 
 def test_no_field_can_close_the_handoff():
