@@ -9,6 +9,7 @@ from litellm_context_relay.compaction.refs import ref_of
 from litellm_context_relay.recall.words import LINE_NUMBER
 from litellm_context_relay.summary.arguments import arguments_of, describe_call, paths_of, strings_of, texts_of
 from litellm_context_relay.wire import Conversation, ToolCall
+from litellm_context_relay.wire.values import sendable
 
 _SHORT = 200
 """A call's one-line arguments up to this length are taken together."""
@@ -85,7 +86,7 @@ def _arguments(call: ToolCall) -> Iterator[Source]:
     # A program in Codex's code mode is mostly one quoted patch or command, which is wanted without its escapes.
     quoted = texts_of(arguments)
     is_program = quoted != strings_of(arguments) and sum(map(len, quoted)) > len(call.arguments) / 2
-    fields = [("input", text) for text in quoted] if is_program else _fields(call.arguments)
+    fields = [("input", sendable(text)) for text in quoted] if is_program else _fields(call.arguments)
     for name, text in fields:
         if not _is_short(text):
             is_outdated = name.startswith("old") or "*** Begin Patch" in text  # it holds the lines that it replaced
@@ -110,12 +111,12 @@ def _fields(text: str) -> list[tuple[str, str]]:
 def _leaves(name: str, value: object) -> Iterator[tuple[str, str]]:
     if isinstance(value, dict):
         for key, each in value.items():
-            yield from _leaves(" ".join(key[:_SHORT].split()), each)
+            yield from _leaves(sendable(" ".join(key[:_SHORT].split())), each)
     elif isinstance(value, list):
         for each in value:
             yield from _leaves(name, each)
     else:
-        yield name, value if isinstance(value, str) else json.dumps(value)
+        yield name, sendable(value) if isinstance(value, str) else json.dumps(value)
 
 
 def _unwrapped(result: str) -> str:

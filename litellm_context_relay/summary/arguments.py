@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire import Item, ToolCall
-from litellm_context_relay.wire.values import from_text, strings_in
+from litellm_context_relay.wire.values import from_text, sendable, strings_in
 
 FILE_NAME = re.compile(
     r"[\w.-]*[\w-]\.(?:[cm]?[jt]sx?|jsonl?|mdx?|py[ix]?|go|rs|toml|ya?ml|[ch](?:pp)?|cc|cs|java|kts?|swift|rb|php"
@@ -75,10 +75,9 @@ def describe_call(call: ToolCall) -> str:
     arguments, half = arguments_of(call), _LONGEST_LABEL // 2
     commands = [command for command in _commands_of(arguments) if len(command) <= _LONGEST_PATH and "\n" not in command]
     text = "; ".join(commands or paths_of(arguments) or strings_of(arguments)[:1])
-    words = text[: 2 * _LONGEST_PATH].strip()
-    return " ".join(
-        f"{call.name[:half]} {words if len(words) <= 2 * half else f'{words[:half]}…{words[-half:]}'}".split()
-    )
+    words = sendable(text[: 2 * _LONGEST_PATH].strip())
+    words = words if len(words) <= 2 * half else f"{words[:half]}…{words[-half:]}"
+    return " ".join(f"{call.name[:half]} {words}".split())
 
 
 def touched_files(items: Sequence[Item]) -> list[str]:

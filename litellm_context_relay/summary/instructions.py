@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from litellm_context_relay.summary.arguments import arguments_of, paths_of
 from litellm_context_relay.wire import Item, ToolCall, ToolResult, is_typed
+from litellm_context_relay.wire.values import sendable, string
 
 _TOOLS = re.compile(
     r"ask_?(?:user(?:_?question)?|followup_question|human)|question(?:naire)?|request_user_input"
@@ -43,8 +44,7 @@ def instructions_in(items: Sequence[Item]) -> Instructions:
 
 def _plan_in(call: ToolCall) -> str:
     """The plan that a call puts to the user, if any. The user's approval need not repeat it."""
-    plan = arguments_of(call).get("plan")
-    return plan.strip() if isinstance(plan, str) else ""
+    return sendable(string(arguments_of(call).get("plan")).strip())
 
 
 def _gives_reason(result: ToolResult) -> bool:

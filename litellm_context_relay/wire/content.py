@@ -215,7 +215,7 @@ def without_media(content: object, text_type: str) -> object:
     blocks = []
     for block in content:
         if _kind(block) in MEDIA_KINDS:
-            block = {"type": text_type, "text": MEDIA_MARK}
+            block = text_for(block, MEDIA_MARK, text_type)
         elif _kind(block) == "tool_result" and "content" in block:
             block = block | {"content": without_media(block["content"], text_type)}
         blocks.append(block)

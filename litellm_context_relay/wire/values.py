@@ -52,7 +52,10 @@ def too_deep() -> UnreadableRequest:
 
 
 def sendable(text: str) -> str:
-    """For a model's words that we add to requests. The providers' SDKs refuse to send half of a surrogate pair."""
+    """Without halves of surrogate pairs, which the providers' SDKs refuse to send.
+
+    It is for text that we have unescaped and add to a request. The client's own text is never changed.
+    """
     return text.encode(errors="replace").decode()
 
 

@@ -347,3 +347,13 @@ def test_the_newest_item_for_each_setting_stays():
     ]
     result = shortened(read("responses", {"input": [*turns[:2], *updates, *turns[2:-1]]})).body["input"]
     assert [item for item in result if item in updates][-2:] == updates[1:] and turns[3] not in result
+
+
+@pytest.mark.parametrize("api", ["chat", "responses"])
+@pytest.mark.parametrize(("name", "field"), [("run", "command"), ("ExitPlanMode", "plan")])
+def test_half_an_emoji_that_a_call_holds_escaped_does_not_keep_the_notes_from_being_sent(api, name, field):
+    call = calling(name, {field: "echo \ud83d"}, "ok")
+    conv = conversation(api, [Step("user", "Go."), *rounds(20), call, *rounds(1, prose=5000)], say="Next.")
+    assert json.dumps(conv.body, ensure_ascii=False).encode()
+    sent = json.dumps(ladder(conv).continued().apply(conv).body, ensure_ascii=False)
+    assert b"echo ?" in sent.encode()

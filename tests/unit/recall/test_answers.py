@@ -153,3 +153,14 @@ def test_every_answer_fits_its_budget_with_nothing_clipped_and_quotes_exactly(se
     found = ask(talk, rng.choice(("needle", "needle 連接 time value")), rng.choice(("", "m2")), budget)
     assert TOKENS.count(found) <= budget and "characters cut" not in found
     assert passages(found) and all(any(passage in text for text in results) for passage in passages(found))
+
+
+@pytest.mark.parametrize("escaped", [{"output": "needle \ud83d\nmore"}, ["needle\n\ude00"]])
+def test_unescaping_a_result_makes_no_text_that_cannot_be_sent(escaped):
+    found = ask(with_results(json.dumps(escaped)), "needle")
+    assert "?" in passages(found)[0] and found.encode()
+
+
+def test_unescaping_a_call_makes_no_text_that_cannot_be_sent():
+    found = ask(with_results().tool_call("call_0", "needle \ud83d").tool_result("call_0", "ok"), "needle")
+    assert "path: needle ?" in found and found.encode()

@@ -89,3 +89,10 @@ def test_cache_marks_are_removed_but_a_tools_input_is_not_touched():
     raw = {"role": "user", "content": [call | MARK, {"type": "tool_result", "content": [RULES], **MARK}], **MARK}
     bare = without_cache_marks(raw)
     assert bare["content"][0] == call and json.dumps(bare).count("cache_control") == 1
+
+
+def test_a_dropped_picture_leaves_its_cache_mark():
+    image = {"type": "image", "source": {"type": "url", "url": "u"}, **MARK}
+    raw = {"role": "user", "content": [{"type": "tool_result", "tool_use_id": "t", "content": [image]}]}
+    new = rewrite_item("messages", read("messages", {"messages": [raw]}).items[0], drop_media=True)
+    assert new["content"][0]["content"] == [{"type": "text", "text": "[attachment removed]", **MARK}]
