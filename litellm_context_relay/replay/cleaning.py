@@ -7,10 +7,9 @@ from litellm_context_relay.adapting.searches import without_unanswered_searches
 from litellm_context_relay.providers.dialects import Quirk, quirks_of
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.call_ids import with_accepted_call_ids
-from litellm_context_relay.replay.owned import call_id_digest, item_id_digest, owner_of
+from litellm_context_relay.replay.owned import call_id_digest, owner_of
 from litellm_context_relay.replay.strip import strip
 from litellm_context_relay.wire import Blob, Conversation, Item, without_thinking
-from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.parameters import asks_for_reasoning
 from litellm_context_relay.wire.values import mapping
 
@@ -33,8 +32,7 @@ def _refused_digests(
 ) -> set[str]:
     """The digests of the reasoning, thinking and ids that must go."""
     blobs = [blob for item in conv.items for blob in item.blobs if blob.kind in ("reasoning", "thinking")]
-    with_ids = conv.items if FORMATS[conv.api].stores_history else ()
-    ids = [digest for item in with_ids if (digest := item_id_digest(item.raw))]
+    ids = [item.id_digest for item in conv.items if item.id_digest]
     gone = _refused_blobs(blobs, owners, account, variant)
     gone.update(digest for digest in ids if digest in owners and owners[digest].account != account)
     if not thorough:

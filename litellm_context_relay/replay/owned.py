@@ -2,12 +2,10 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.providers.dialects import PLAIN_CALL_ID
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.wire import Blob, Conversation, Item, Reply
-from litellm_context_relay.wire.apis import FORMATS
-from litellm_context_relay.wire.opaque import open_item_id
+from litellm_context_relay.wire.opaque import item_id_digest
 from litellm_context_relay.wire.parameters import stored_things
 from litellm_context_relay.wire.responses import item_type
 from litellm_context_relay.wire.values import digest_of
@@ -20,26 +18,20 @@ def owner_of(blob: Blob, owners: Mapping[str, Owner]) -> Owner | None:
     return owners.get(blob.digest) or (Owner(account=blob.maker) if blob.maker else None)
 
 
-def item_id_digest(raw: Json) -> str | None:
-    """The digest of a Responses item's id: the same as that of a reference to the item."""
-    item_id = raw.get("id")
-    return digest_of(open_item_id(item_id)[1]) if item_id and isinstance(item_id, str) else None
-
-
 def call_id_digest(call_id: str) -> str | None:
     """The digest of an id that some provider would refuse. Its owner matters, since that account accepts it."""
     return None if PLAIN_CALL_ID.fullmatch(call_id) else digest_of(f"call {call_id}")
 
 
-def digests_in_items(api: Api, items: Iterable[Item]) -> Iterator[str]:
+def digests_in_items(items: Iterable[Item]) -> Iterator[str]:
     for item in items:
         for blob in item.blobs:
             yield blob.digest
         for call in item.calls:
             if digest := call_id_digest(call.id):
                 yield digest
-        if FORMATS[api].stores_history and (digest := item_id_digest(item.raw)):
-            yield digest
+        if item.id_digest:
+            yield item.id_digest
 
 
 def digests_in_reply(reply: Reply) -> Iterator[str]:

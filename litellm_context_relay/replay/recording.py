@@ -7,10 +7,10 @@ from litellm_context_relay.core.records import Scope
 from litellm_context_relay.replay.assembly import as_input, is_history
 from litellm_context_relay.replay.bound import BoundState, StoredPrefix
 from litellm_context_relay.replay.chains import ChainId, ChainPointer, ChainStore, NewItem
-from litellm_context_relay.replay.owned import files_in_items, item_id_digest
+from litellm_context_relay.replay.owned import files_in_items
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.wire import Conversation, Item, Reply, assistant_item
-from litellm_context_relay.wire.opaque import open_item_id, open_response_id
+from litellm_context_relay.wire.opaque import item_id_digest, open_item_id, open_response_id
 from litellm_context_relay.wire.values import digest_of, string
 
 OWNER_TTL = 24 * 3600.0
@@ -83,7 +83,7 @@ class ChainRecorder:
     def record(self, batch: Batch, chains: ChainStore, history_ttl: float, now: float, *, joined: bool) -> None:
         bound, reply = self._bound, self._reply
         names = [blob.digest for blob in reply.blobs if blob.kind == "compaction"]
-        chain = response_digest(reply.id) if reply.id and bound.conv.body.get("store") is not False else None
+        chain = response_digest(reply.id) if reply.id and bound.conv.may_chain else None
         ttl = max(history_ttl, OWNER_TTL)
         place = self._store(batch, chains, chain, history_ttl) if history_ttl > 0 and (chain or names) else None
         owned = ChainPointer(account=self._account, session=self._scope.session, until=now + history_ttl)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.replay.chains import ChainPointer
-from litellm_context_relay.replay.owned import item_id_digest
+from litellm_context_relay.wire.opaque import item_id_digest
 from litellm_context_relay.wire.responses import item_type
 
 

@@ -63,7 +63,7 @@ class Replay:
             # Every turn must find the same records, so the conversation's first message names them.
             scope = replace(scope, session=f"~{conv.prefix(conv.lead + 1)}")
         files = owned.files_of(conv)
-        digests = dict.fromkeys([*owned.digests_in_items(conv.api, conv.items), *(blob.digest for blob in files)])
+        digests = dict.fromkeys([*owned.digests_in_items(conv.items), *(blob.digest for blob in files)])
         lookup = PendingReads(scope, conv, self._owners.read(batch, scope, digests, _tracked(files)), files)
         if not FORMATS[conv.api].stores_history:
             return lookup
@@ -73,7 +73,7 @@ class Replay:
             lookup.previous = previous, self._chains.read_pointer(batch, scope, response_digest(previous))
         if compaction := owned.last_compaction(conv):
             lookup.compaction = *compaction, self._chains.read_pointer(batch, scope, compaction[1].digest)
-        elif not previous and conv.body.get("store") is not False and (resent := resent_prefix(conv, scope)):
+        elif not previous and conv.may_chain and (resent := resent_prefix(conv, scope)):
             lookup.resent = resent, self._chains.read_tip(batch, scope, resent.place, resent.fingerprint)
         return lookup
 
@@ -264,14 +264,14 @@ def _expand(bound: BoundState, histories: list[list[ChainItem]]) -> Conversation
 def _note_makers(bound: BoundState, items: list[ChainItem]) -> None:
     makers = {key: Owner(account=key[0], variant=key[1]) for key in {(each.account, each.variant) for each in items}}
     for stored, item in zip(items, as_input([stored.item for stored in items]).items, strict=True):
-        for digest in owned.digests_in_items("responses", [item]):
+        for digest in owned.digests_in_items([item]):
             bound.owners.setdefault(digest, makers[stored.account, stored.variant])
 
 
 def _new_owners(bound: BoundState, sent: Conversation, account: str, variant: str, reply: Reply) -> dict[str, Owner]:
     """The owners that a reply teaches: the account owns what it wrote, and what it accepted."""
     known, owner = bound.owners, Owner(account=account)
-    seen = [*owned.digests_in_items(sent.api, sent.items), *owned.digests_in_reply(reply)]
+    seen = [*owned.digests_in_items(sent.items), *owned.digests_in_reply(reply)]
     new = {digest: owner for digest in seen if digest not in known}
     before = ""
     for blob in [*(blob for item in sent.items for blob in item.blobs), *reply.blobs]:

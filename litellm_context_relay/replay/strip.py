@@ -1,28 +1,16 @@
 """Takes refused reasoning, thinking, searches and item ids out of a history. An unchanged item is not copied."""
 
-from collections.abc import Callable, Set
+from collections.abc import Set
 
 from litellm_context_relay.adapting.searches import without_sealed_searches
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.replay.owned import item_id_digest
 from litellm_context_relay.wire import Blob, Conversation, Item
 from litellm_context_relay.wire.apis import FORMATS
-from litellm_context_relay.wire.opaque import (
-    THINKING_TYPES,
-    call_blob,
-    detail_blob,
-    reasoning_item_blob,
-    signature_blob,
-    thinking_blob,
-)
+from litellm_context_relay.wire.opaque import BLOB_LISTS, THINKING_TYPES, call_blob, signature_blob, thinking_blob
+from litellm_context_relay.wire.responses import item_type
 from litellm_context_relay.wire.values import mapping, without
 
-_LISTS: dict[str, Callable[[Json], Blob | None]] = {
-    "thinking_blocks": thinking_blob,
-    "reasoning_items": reasoning_item_blob,
-    "reasoning_details": detail_blob,
-    "thought_signatures": lambda entry: signature_blob(entry.get("signature")),
-}
+_LISTS = BLOB_LISTS | {"thought_signatures": lambda entry: signature_blob(entry.get("signature"))}
 
 
 def strip(conv: Conversation, gone: Set[str]) -> list[Json]:
@@ -82,12 +70,12 @@ def _strip_input(items: list[Item], gone: Set[str]) -> list[Json]:
     for item in items:
         raw = item.raw
         if raw.get("type") == "reasoning":
-            orphaned = _loses_blob(item, gone) if item.blobs else item_id_digest(raw) in gone
+            orphaned = _loses_blob(item, gone) if item.blobs else item.id_digest in gone
             if not orphaned:
                 raws.append(raw)
             continue
         orphaned = orphaned and item.role == "assistant"
-        if "id" in raw and (orphaned or item_id_digest(raw) in gone) and not _needs_id(item):
+        if "id" in raw and (orphaned or item.id_digest in gone) and not _needs_id(item):
             raw = without(raw, "id")
             while item.role == "assistant" and raws and raws[-1].get("type") == "reasoning" and "id" in raws[-1]:
                 partner = raws.pop()
@@ -99,5 +87,4 @@ def _strip_input(items: list[Item], gone: Set[str]) -> list[Json]:
 def _needs_id(item: Item) -> bool:
     """Whether an item is useless without its id: a reference, or a built-in tool's call that is paired by it."""
     pairs_by_id = item.raw["id"] in [call.id for call in item.calls] + [result.call_id for result in item.results]
-    is_reference = item.raw.get("type") in (None, "item_reference") and "role" not in item.raw
-    return is_reference or (pairs_by_id and "call_id" not in item.raw)
+    return item_type(item.raw) == "item_reference" or (pairs_by_id and "call_id" not in item.raw)

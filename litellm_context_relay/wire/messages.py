@@ -17,7 +17,6 @@ ROLES: dict[str, Role] = {
     "tool": "tool",
     "function": "tool",
 }
-_PLAIN_CALL = {"id", "type", "function"}
 
 
 def read_message(raw: Json) -> Item:
@@ -46,13 +45,18 @@ def read_message(raw: Json) -> Item:
 
 def _plain_calls(raw: Json) -> tuple[ToolCall, ...]:
     """The tool calls of a message that holds only text and plain calls, else none. A fast path for the usual case."""
-    if len(raw) != 3 or not isinstance(raw.get("content", 0), str | None):
-        return ()
-    calls = objects(raw.get("tool_calls"))
-    for call in calls:
-        if call.keys() != _PLAIN_CALL or SIGNATURE_IN_ID in string(call["id"]):
-            return ()
-    return tuple(map(read_call, calls))
+    calls = []
+    if len(raw) == 3 and isinstance(raw.get("content", 0), str | None):
+        for call in objects(raw.get("tool_calls")):
+            function = call.get("function")
+            if len(call) != 3 or call.get("type") != "function" or not isinstance(function, dict):
+                return ()
+            calls.append(
+                ToolCall(string(call.get("id")), string(function.get("name")), as_text(function.get("arguments")))
+            )
+            if "id" not in call or SIGNATURE_IN_ID in calls[-1].id:
+                return ()
+    return tuple(calls)
 
 
 def _answered_call_id(raw: Json) -> str:

@@ -4,7 +4,7 @@ LiteLLM wraps some of them in an encoding of its own, which names that account. 
 """
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.values import digest_of, mapping, objects, sequence, string
@@ -41,6 +41,12 @@ def open_item_id(item_id: str) -> tuple[str | None, str]:
         if found:
             return head.removeprefix("litellm:model_id:"), inner
     return None, item_id
+
+
+def item_id_digest(raw: Json) -> str | None:
+    """The digest of a Responses item's id: the same as that of a reference to the item."""
+    item_id = raw.get("id")
+    return digest_of(open_item_id(item_id)[1]) if item_id and isinstance(item_id, str) else None
 
 
 def _open_content(content: str) -> tuple[str | None, str]:
@@ -100,17 +106,21 @@ def search_blob(block: Json) -> Blob | None:
     return Blob("reasoning", digest_of(f"search {block.get('tool_use_id')}")) if sealed else None
 
 
+BLOB_LISTS: dict[str, Callable[[Json], Blob | None]] = {
+    "thinking_blocks": thinking_blob,
+    "reasoning_items": reasoning_item_blob,
+    "reasoning_details": detail_blob,
+}
+"""The lists in which a chat message or its `provider_specific_fields` carry blobs, and how to read an entry."""
+
+
 def message_blobs(message: Json) -> Iterator[Blob]:
     """The blobs that a chat message carries beside its content."""
     fields = mapping(message.get("provider_specific_fields"))
     found = [call_blob(call) for call in objects(message.get("tool_calls"))]
     for holder in (message, fields):
-        if blocks := holder.get("thinking_blocks"):
-            found += map(thinking_blob, objects(blocks))
-        if items := holder.get("reasoning_items"):
-            found += map(reasoning_item_blob, objects(items))
-        if details := holder.get("reasoning_details"):
-            found += map(detail_blob, objects(details))
+        for field in filter(holder.get, BLOB_LISTS):
+            found += map(BLOB_LISTS[field], objects(holder[field]))
     if fields:
         found += map(signature_blob, sequence(fields.get("thought_signatures")))
         found += map(search_blob, objects(fields.get("web_search_results")))

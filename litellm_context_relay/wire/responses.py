@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.wire import opaque
 from litellm_context_relay.wire.content import ItemBuilder, with_result, without_media
 from litellm_context_relay.wire.messages import ROLES, read_message
-from litellm_context_relay.wire.opaque import COMPACTION_TYPES, SIGNATURE_IN_ID, call_blob, encrypted_blob, handle_blob
 from litellm_context_relay.wire.values import as_text, objects, string, without
 from litellm_context_relay.wire.view import Item, ToolCall, ToolResult
 
@@ -24,18 +24,23 @@ def item_type(raw: Json) -> str:
 
 
 def read_input_item(raw: Json) -> Item:
-    kind = item_type(raw)
+    item = _read_item(raw, item_type(raw))
+    item.id_digest = opaque.item_id_digest(raw)
+    return item
+
+
+def _read_item(raw: Json, kind: str) -> Item:
     if kind == "message":
         return read_message(raw)
     if field := _ARGUMENT_FIELDS.get(kind):
         call = ToolCall(_call_id(raw), string(raw.get("name")), as_text(raw.get(field)))
-        blob = call_blob(raw) if SIGNATURE_IN_ID in call.id or "provider_specific_fields" in raw else None
+        blob = opaque.call_blob(raw) if opaque.SIGNATURE_IN_ID in call.id or "provider_specific_fields" in raw else None
         return Item(raw, "assistant", "", (call,), blobs=(blob,) if blob else ())
     if kind in _PLAIN_OUTPUTS and isinstance(output := raw.get("output"), str):
         return Item(raw, "tool", "", (), (ToolResult(_call_id(raw), output),))
-    if kind == "reasoning" or kind in COMPACTION_TYPES:
+    if kind == "reasoning" or kind in opaque.COMPACTION_TYPES:
         thoughts = [string(part.get("text")) for key in ("summary", "content") for part in objects(raw.get(key))]
-        blob = encrypted_blob(raw)
+        blob = opaque.encrypted_blob(raw)
         return Item(raw, "assistant", extra="\n".join(thoughts), blobs=(blob,) if blob else ())
     if not kind:
         raise UnreadableRequest("an input item has neither a type nor a role")
@@ -51,7 +56,7 @@ def _read_rare_item(raw: Json, kind: str) -> Item:
     if kind == SETTINGS_ITEM:
         return Item(raw, "system", extra=builder.read_unknown(raw))
     if kind == "item_reference":
-        builder.add_blob(handle_blob(raw.get("id")))
+        builder.add_blob(opaque.handle_blob(raw.get("id")))
         builder.add_extra(raw.get("id"))
     elif kind == "image_generation_call":
         builder.add_media("images", as_text(raw.get("result")))

@@ -56,6 +56,8 @@ class Item:
     marks_cache: bool = False
     attachments: tuple[Attachment, ...] = ()
     """Its pictures, sounds and files."""
+    id_digest: str | None = None
+    """Responses only: the digest of the id under which a provider may keep the item."""
     digest: str = field(default="", compare=False, repr=False)
     """Empty until `Conversation.digest` fills it in."""
 

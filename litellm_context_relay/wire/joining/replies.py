@@ -6,7 +6,7 @@ from dataclasses import replace
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.joining.joiner import CUT_SIGNATURE, HIDDEN_TOOL
 from litellm_context_relay.wire.joining.responses import is_hidden_call, without_ids
-from litellm_context_relay.wire.opaque import encrypted_blob, handle_blob
+from litellm_context_relay.wire.opaque import encrypted_blob, item_id_digest
 from litellm_context_relay.wire.values import digest_of
 from litellm_context_relay.wire.view import Reply
 
@@ -43,7 +43,7 @@ def spoiled_blobs(rounds: Sequence[Reply], *, resumed: bool = False) -> frozense
         spoiled |= {blob.digest for each in rounds for blob in each.blobs if blob.kind in ("thinking", "reasoning")}
         spoiled.add(digest_of(CUT_SIGNATURE))
     for output in (each.output for each in rounds if resumed or any(map(is_hidden_call, each.output))):
-        spoiled |= {blob.digest for item in output if (blob := handle_blob(item.get("id")))}
+        spoiled |= set(filter(None, map(item_id_digest, output)))
         if all(item.get("type") == "reasoning" or is_hidden_call(item) for item in output):
             spoiled |= {blob.digest for blob in map(encrypted_blob, output) if blob and blob.kind == "reasoning"}
     return frozenset(spoiled)

@@ -20,7 +20,7 @@ each_api = pytest.mark.parametrize("api", APIS)
 
 
 def owned(conv, account, items=None, **more):
-    return dict.fromkeys(digests_in_items(conv.api, items or conv.items), Owner(account=account, **more))
+    return dict.fromkeys(digests_in_items(items or conv.items), Owner(account=account, **more))
 
 
 def cleaned(conv, owners, account=OPENAI, variant="", thorough=False):
@@ -85,7 +85,7 @@ def test_after_a_refusal_unknown_state_goes_or_else_the_accounts_own(api):
     conv = read(api, history(api, 2, thinking=True))
     late = conv.items[conv.cuts()[3] :]
     assert blobs(cleaned(conv, owned(conv, "a", late), thorough=True)) == [b for item in late for b in item.blobs]
-    assert not list(digests_in_items(api, cleaned(conv, owned(conv, "a"), thorough=True).items))
+    assert not list(digests_in_items(cleaned(conv, owned(conv, "a"), thorough=True).items))
 
 
 def test_reasoning_and_its_partner_lose_their_ids_together():
