@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Protocol
 
 from litellm_context_relay.core.records import Api
+from litellm_context_relay.wire.apis import FORMATS
 
 LONGEST_PLAIN_CALL_ID = 40
 PLAIN_CALL_ID = re.compile(rf"[A-Za-z0-9_-]{{1,{LONGEST_PLAIN_CALL_ID}}}")
@@ -129,7 +130,7 @@ def call_id_test(account: Target, api: Api) -> Callable[[str], object]:
     """A function whose result is false for a tool-call id that the account is known to refuse."""
     quirks, patterns = _look_up(account.provider, account.model, _host_provider(account))
     # That a server lacks the Responses API may not be known yet, so only a Responses request counts on it.
-    in_chat = upstream_api(account, "responses" if api == "responses" else "chat") == "chat"
+    in_chat = upstream_api(account, "chat" if FORMATS[api].may_become_chat else api) == "chat"
     if in_chat and Quirk.SHORT_CALL_IDS_IN_CHAT in quirks:
         patterns += (rf".{{1,{LONGEST_PLAIN_CALL_ID}}}",)
     return re.compile("".join(rf"(?={pattern}\Z)" for pattern in patterns), re.DOTALL).match

@@ -6,7 +6,7 @@ from json_repair import repair_json
 
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.joining import HIDDEN_TOOL
-from litellm_context_relay.wire.parameters import output_format
+from litellm_context_relay.wire.parameters import asks_for_free_text
 from litellm_context_relay.wire.tools import is_function, offered_tools, tool_definitions, with_function
 from litellm_context_relay.wire.values import as_text, mapping, sendable, sequence
 
@@ -16,7 +16,7 @@ TOOL_TOKENS = 130
 """A bound on the size of its definition."""
 
 _MAX_ARGUMENTS = 4000
-_NOT_JOINED = ("functions", "audio", "background", "conversation")
+_NOT_JOINED = ("functions", "background", "conversation")
 """Fields of a request whose reply cannot be joined from several rounds."""
 _MOST_TOOLS = 128
 """OpenAI refuses a request with more."""
@@ -42,12 +42,12 @@ def may_offer(conv: Conversation, *, chain_is_stored: bool) -> bool:
     # LiteLLM drops Gemini's own search beside a function, so ours must not be the first.
     if not any(map(is_function, tools)) or len(tools) >= _MOST_TOOLS or HIDDEN_TOOL in tool_definitions(conv):
         return False
-    if output_format(body):  # what the model says before a call would be a second JSON value
+    if not asks_for_free_text(body):  # in a set form, what the model says before a call would be a second JSON value
         return False
     if choice not in (None, "auto") and mapping(choice).get("type") != "auto":
         return False
     continues_answer = bool(conv.items) and conv.items[-1].role == "assistant"
-    if continues_answer or body.get("n") not in (None, 1) or any(map(body.get, _NOT_JOINED)):
+    if continues_answer or any(map(body.get, _NOT_JOINED)):
         return False
     return chain_is_stored or not conv.may_chain
 

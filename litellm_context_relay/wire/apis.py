@@ -33,6 +33,10 @@ class ApiFormat(ABC):
     """Its items have ids, and a request may point to history that the provider holds."""
     splits_answers = False
     """An answer's reasoning, text and calls are separate items, not parts of one message."""
+    may_become_chat = False
+    """Where LiteLLM would translate its request into Responses, a setting can make that a chat completion instead."""
+    bridge_moves_system_messages = False
+    """LiteLLM's bridge to chat makes user messages of its later system messages, for any provider but OpenAI."""
 
     def text_type(self, role: Role) -> str:
         """The `type` of a text block in an item of that role."""
@@ -119,6 +123,8 @@ class _Messages(ApiFormat):
     output_fields = ("max_tokens",)
     reader = MessagesReader
     keep_alive = frame({"type": "ping"})
+    may_become_chat = True
+    bridge_moves_system_messages = True
 
     def with_reasoning(self, items: list[Item], text: str) -> list[Json]:
         def mended(message: Json) -> Json:
