@@ -1,18 +1,16 @@
 """An error in the plugin's own code fails no request, and the operator hears of it."""
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.deployment import ESTABLISHED, UNCACHED
-from tests.support.rig import ADMIN, Account, combo, eventually, proxy
+from tests.support.operating import samples
+from tests.support.rig import Account, combo, eventually, proxy
 
 pytestmark = proxy(ESTABLISHED)
 
 
 def degraded_requests(rig):
-    reply = rig.http.get(f"{rig.url()}/metrics/", headers={"authorization": f"Bearer {ADMIN}"})
-    samples = [s for family in text_string_to_metric_families(reply.raise_for_status().text) for s in family.samples]
-    return sum(sample.value for sample in samples if sample.name == "context_relay_degraded_requests_total")
+    return sum(sample.value for sample in samples(rig, "degraded_requests_total"))
 
 
 def internal_errors(rig):

@@ -2,18 +2,10 @@
 
 import time
 
-from prometheus_client.parser import text_string_to_metric_families
-
-from tests.support.operating import BEHIND_A_GATEWAY, ROOT
-from tests.support.rig import ADMIN, Account, combo, eventually, proxy
+from tests.support.operating import BEHIND_A_GATEWAY, samples
+from tests.support.rig import Account, combo, eventually, proxy
 
 pytestmark = proxy(BEHIND_A_GATEWAY)
-
-
-def samples(rig):
-    reply = rig.http.get(f"{rig.url()}{ROOT}/metrics/", headers={"authorization": f"Bearer {ADMIN}"})
-    families = text_string_to_metric_families(reply.raise_for_status().text)
-    return [sample for family in families for sample in family.samples if sample.name.startswith("context_relay_")]
 
 
 def total(found, name, **labels):

@@ -36,7 +36,6 @@ def case(name, api):
 def test_a_stream_is_whole_only_with_the_providers_own_ending(rig, provider, name):
     def ask(parts):
         provider.format, provider.reply, provider.received = FORMATS[name], FORMATS[name].stream(parts), []
-        rig.admin("reset", {"account": rig.id("a")}).raise_for_status()
         reply = rig.conversation(session=f"{parts} parts").say(f"Send {parts} parts.")
         assert [f"Send {parts} parts." in json.dumps(body) for body in provider.received] == [True], reply.reason
         return reply
@@ -49,4 +48,5 @@ def test_a_stream_is_whole_only_with_the_providers_own_ending(rig, provider, nam
     assert not any(choice.get("finish_reason") for event in cut.events for choice in event.get("choices", ()))
     assert not any(event.get("type") in ("response.completed", "message_stop") for event in cut.events)
 
+    rig.admin("reset", {"account": rig.id("a")}).raise_for_status()
     assert ask(1).account == "b" and rig.tried() == "b"

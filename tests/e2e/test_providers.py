@@ -5,6 +5,7 @@ import json
 import pytest
 
 from tests.support.conversation import READ_TOOL, picture, text_part
+from tests.support.operating import states
 from tests.support.rig import Account, combo, eventually, every_api, on, provider_error, streamed_or_not
 
 CHAT_ONLY = {"params": {"use_chat_completions_api": True}}
@@ -16,11 +17,6 @@ def answer_the_call(talk):
     last = talk.items[-1]
     call_id = last.get("call_id") or (last.get("tool_calls") or last["content"])[-1]["id"]
     return talk.tool_result(call_id, "def parse(): ...")
-
-
-def warned_of(rig):
-    combos = rig.admin("status").raise_for_status().json()["combos"]
-    return [account["id"] for each in combos for account in each["accounts"] if account["state"] == "warning"]
 
 
 @every_api
@@ -98,7 +94,7 @@ def test_an_error_that_repeats_the_prompt_benches_nobody_and_shows_it_to_nobody(
 def test_a_polled_quota_outlasts_per_minute_headers_and_starts_a_handoff(rig):
     talk = rig.conversation()
     assert talk.say().account == "a"
-    eventually(lambda: rig.id("a") in warned_of(rig))
+    eventually(lambda: states(rig)[0] == "warning")
     assert talk.say().account == "a" and eventually(rig.handoffs)
     litellms_own = "/v1/models/user"  # newer releases ask OpenRouter for its models
     assert [path for path in rig.control.accounts()[rig.id("a")]["polls"] if path != litellms_own] == ["/api/v1/key"]

@@ -5,13 +5,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+from prometheus_client.parser import text_string_to_metric_families
+
 from litellm_context_relay.admin.orders import OrderService
 from litellm_context_relay.admin.status import status
 from litellm_context_relay.admin.watcher import Watcher
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.store.batch import Batch
 from tests.support.fake_upstream import Pool
-from tests.support.fleet import ProxySetup
+from tests.support.fleet import ADMIN, ProxySetup
 
 ROOT = "/gateway"
 BEHIND_A_GATEWAY = ProxySetup(
@@ -69,6 +71,14 @@ def combo_status(rig, **options):
 
 def states(rig, **options):
     return [account["state"] for account in combo_status(rig, **options)["accounts"]]
+
+
+def samples(rig, name=""):
+    """The relay's samples on /metrics whose names start so. The parser takes seconds over a proxy's whole page."""
+    root = ROOT if rig.fleet.setup is BEHIND_A_GATEWAY else ""
+    page = rig.http.get(f"{rig.url()}{root}/metrics/", headers={"authorization": f"Bearer {ADMIN}"}).raise_for_status()
+    ours = "\n".join(line for line in page.text.splitlines() if line.startswith(f"context_relay_{name}"))
+    return [sample for family in text_string_to_metric_families(ours) for sample in family.samples]
 
 
 def stored_text(redis):
