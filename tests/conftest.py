@@ -1,9 +1,14 @@
+import gc
 import os
 import signal
 
 import pytest
 
+from tests.support.fixtures import api, fake, fleets, rig, simulator, stream
 from tests.support.fleet import setup_of, uses_rig
+
+# A conftest that imports a fixture gets a copy of its own, so with one in each folder the proxies would start twice.
+__all__ = ["api", "fake", "fleets", "rig", "simulator", "stream"]
 
 # Importing LiteLLM must fetch nothing.
 os.environ.setdefault("LITELLM_LOCAL_MODEL_COST_MAP", "True")
@@ -16,6 +21,17 @@ def pytest_configure(config):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     config.addinivalue_line("markers", "combo: the accounts and settings of the test's own combo (tests.support.rig)")
     config.addinivalue_line("markers", "proxy: a ProxySetup to use in place of the shared proxies (tests.support.rig)")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keeps the garbage collector off the objects that importing LiteLLM and the SDKs makes."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.hookimpl(tryfirst=True)

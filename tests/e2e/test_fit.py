@@ -14,6 +14,7 @@ from tests.support.rig import (
     every_api,
     on,
     provider_error,
+    spread,
     streamed,
     streamed_or_not,
 )
@@ -29,7 +30,7 @@ def long_talk(rig, rounds=12, **options):
     return talk
 
 
-@every_api
+@spread("responses-whole", modes=["whole"])
 @combo(a=Account(state={"used": 1}), b=SMALL, c=Account())
 def test_a_later_account_that_fits_beats_compacting_for_an_earlier_one(rig):
     reply = long_talk(rig).say()

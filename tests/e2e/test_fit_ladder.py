@@ -5,7 +5,7 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 
 from tests.support.conversation import SYSTEM, prose
-from tests.support.rig import BOB, HANDOFF, Account, combo, eventually, every_api, on, streamed, streamed_or_not
+from tests.support.rig import BOB, HANDOFF, Account, combo, eventually, every_api, on, spread, streamed
 
 WINDOW = 12_000
 RULE = "Leave the billing code alone. RULE-first"
@@ -35,8 +35,7 @@ def history(call):
     return call.body.get("messages") or call.body["input"]
 
 
-@every_api
-@streamed_or_not
+@spread("chat-streamed", "responses-whole", "messages-streamed")
 @big_then_small
 def test_a_long_conversation_goes_on_in_a_small_window_with_room_to_grow(rig):
     talk, markers = outgrown(rig, read=500)
@@ -48,7 +47,7 @@ def test_a_long_conversation_goes_on_in_a_small_window_with_room_to_grow(rig):
         assert reply.input_tokens == rig.last().tokens
 
 
-@every_api
+@spread("messages-whole", modes=["whole"])
 @big_then_small
 def test_old_tool_output_is_masked_without_a_model_and_the_newest_is_kept(rig):
     talk, markers = outgrown(rig, said=10, read=1500)
@@ -59,7 +58,7 @@ def test_old_tool_output_is_masked_without_a_model_and_the_newest_is_kept(rig):
     assert not unseen(rig, newest, *markers) and not rig.summaries() and not rig.refusals()
 
 
-@every_api
+@spread("responses-whole", modes=["whole"])
 @big_then_small
 def test_an_oversized_tool_result_is_clipped_in_the_middle(rig):
     rig.set("a", used=1)
@@ -78,7 +77,7 @@ def test_the_users_last_message_is_never_clipped(rig):
     assert talk.say(message).account == "b" and not unseen(rig, message)
 
 
-@every_api
+@spread("chat-whole", modes=["whole"])
 @big_then_small
 def test_a_compaction_is_made_once_and_every_proxy_sends_the_same_bytes(rig):
     talk, _ = outgrown(rig)
@@ -161,7 +160,7 @@ def test_a_history_many_times_the_summarisers_window_loses_no_chunk_even_when_th
     assert not unseen(rig, RULE, *markers) and not rig.refusals() and len(rig.summaries("b")) > 12
 
 
-@every_api
+@spread("messages-whole", modes=["whole"])
 @big_then_small
 def test_with_no_usable_summary_the_conversation_continues_from_what_code_can_keep(rig):
     talk, markers = outgrown(rig, read=200)

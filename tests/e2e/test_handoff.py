@@ -7,7 +7,7 @@ from datetime import datetime
 import pytest
 
 from tests.support.conversation import READ_TOOL, prose
-from tests.support.rig import HANDOFF, Account, combo, eventually, every_api, streamed
+from tests.support.rig import HANDOFF, Account, combo, eventually, spread
 
 NOTES = {"summary": "Renaming.", "keyDecisions": ["Keep it."], "taskProgress": "Half.", "activeEntities": ["x.py"]}
 
@@ -91,8 +91,7 @@ def test_fenced_json_is_read_and_its_fields_are_bounded(rig):
     assert handoff["summary"].startswith("Renaming.") and len(json.dumps(handoff)) < 8000
 
 
-@every_api
-@streamed
+@spread("responses-streamed", modes=["streamed"])
 def test_the_summary_model_reads_plain_text_with_the_users_words_and_the_files_touched(rig, api):
     talk = rig.conversation(tools=[READ_TOOL[api]], system="Answer in French.")
     talk.user(f"RULE-first {prose(8000)}").assistant("Understood.").work(3, said=50, read=30_000)

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.support.conversation import SYSTEM
-from tests.support.rig import BOB, HANDOFF, Account, combo, eventually, every_api
+from tests.support.rig import BOB, HANDOFF, Account, combo, eventually, every_api, spread
 
 PARTS = "transfer_reason session_summary task_progress key_decisions active_context messages_processed"
 CACHED_SYSTEM = [
@@ -160,7 +160,7 @@ def test_a_sub_agent_is_a_session_of_its_own(rig, parent, child):
     assert talk.say().account == "b" and HANDOFF in rig.last().system
 
 
-@every_api
+@spread("messages-whole", modes=["whole"])
 def test_without_an_id_a_handoff_goes_only_to_the_history_that_it_was_made_from(rig):
     talk, twin = (rig.conversation(n, session=None).user("Hello.").assistant("Hello to you.") for n in (0, 1))
     rig.set("a", used=0.9)

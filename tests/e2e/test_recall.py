@@ -24,6 +24,7 @@ from tests.support.rig import (
     every_api,
     on,
     provider_error,
+    spread,
     streamed,
     streamed_or_not,
 )
@@ -140,7 +141,7 @@ def test_a_stream_that_breaks_in_a_hidden_call_moves_on_unseen(rig, upstream, fa
     assert rig.tried() == "a b b" and saw_needle(rig) == [False, False, True]
 
 
-@every_api
+@spread("chat-whole", modes=["whole"])
 @small
 def test_a_chat_without_tools_gets_the_passage_that_its_question_is_about_on_any_proxy(rig):
     pasted = f"{rig.name}\n{prose(15_000)}\n{buried()}\n{prose(15_000, 1)}"
@@ -173,7 +174,7 @@ def test_passages_stay_where_litellm_puts_a_cache_mark_after_them(rig, params):
     assert NEEDLE in first.text and second.text.startswith(first.text)
 
 
-@every_api
+@spread("responses-whole", modes=["whole"])
 @small
 def test_what_was_recalled_stays_the_same_on_later_turns_and_any_proxy(rig):
     talk = loop(rig)
@@ -198,8 +199,7 @@ def test_only_the_query_is_stored_and_the_next_compaction_ends_it(rig):
     assert talk.say().account == "a" and TOOL not in json.dumps(history(rig.last()))
 
 
-@every_api
-@streamed_or_not
+@spread("chat-streamed", "responses-streamed", "messages-whole")
 @small
 def test_a_recall_beside_the_clients_own_call_is_answered_with_the_next_turn(rig):
     talk = loop(rig)
@@ -210,7 +210,7 @@ def test_a_recall_beside_the_clients_own_call_is_answered_with_the_next_turn(rig
     assert saw_needle(rig) == [False, True] and not rig.refusals()
 
 
-@every_api
+@spread("messages-whole", modes=["whole"])
 @small
 def test_after_three_rounds_the_model_has_only_the_clients_tools(rig):
     rig.script("a", recalling(times=9))
@@ -256,8 +256,7 @@ def test_a_response_chain_goes_on_after_a_recall(rig, calls):
     assert talk.say().account == "a" and NEEDLE in rig.last().text and not rig.refusals()
 
 
-@on("responses", "messages")
-@streamed_or_not
+@spread("responses-whole", "messages-streamed", apis=["responses", "messages"])
 @combo(a=SMALL, b=SMALL)
 def test_a_later_round_fails_over_without_the_first_accounts_reasoning(rig):
     talk = loop(rig, **THINKING[rig.api]).assistant("Ready.")
@@ -299,7 +298,7 @@ def test_tools_that_come_as_an_input_item_get_the_tool_there(rig):
     assert talk.send().account == "a" and saw_needle(rig) == [False, True] and not rig.last().body.get("tools")
 
 
-@streamed_or_not
+@spread("chat-streamed", apis=["chat"])
 @small
 def test_a_clients_own_tool_of_that_name_is_left_to_the_client(rig):
     own = {"type": "function", "function": {"name": TOOL, "parameters": {"type": "object"}}}

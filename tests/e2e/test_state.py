@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.support.conversation import picture, prose
-from tests.support.rig import BOB, Account, combo, eventually, on, streamed, streamed_or_not
+from tests.support.rig import BOB, Account, combo, eventually, on, spread, streamed, streamed_or_not
 
 REASONING = {"include": ["reasoning.encrypted_content"], "store": False}
 THINKING = {"thinking": {"type": "enabled", "budget_tokens": 1024}}
@@ -159,8 +159,7 @@ def test_a_blob_of_unknown_origin_is_removed_once_it_has_been_refused(rig):
     assert len(rig.refusals()) <= 1 and said(rig.last()) == ["FACT-kept"]
 
 
-@on("messages")
-@streamed_or_not
+@spread("messages-streamed", apis=["messages"])
 def test_thinking_of_the_old_account_is_removed_and_that_of_the_new_one_kept(rig):
     talk = rig.conversation(**THINKING)
     for spent in ("", "", "a", "", ""):

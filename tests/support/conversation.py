@@ -193,23 +193,28 @@ class Conversation:
     def send(self, *, leave_at_first_text=False):
         """Sends the history as it stands, and adds a finished reply to it. Errors are returned, not raised."""
         reply = Reply()
-        try:
-            raw = self._post()
-            reply.status, reply.headers = raw.status_code, dict(raw.headers)
-            if self.stream:
-                self._read_stream(raw.parse(), reply, leave_at_first_text)
-            else:
-                _read_whole(self.api, raw.parse().to_dict(warnings=False), reply)
-        except (openai.APIError, anthropic.APIError) as error:
-            response = None if reply.status else getattr(error, "response", None)
-            reply.finished, reply.error = False, str(error) if response is None else response.text
-            if response is not None:
-                reply.status, reply.headers = response.status_code, dict(response.headers)
+        self.ask(reply, leave_at_first_text)
         if reply.finished and self.chained:
             self.items, self.fields["previous_response_id"] = [], reply.id
         elif reply.finished:
             self.items += reply.output
         return reply
+
+    def ask(self, reply, leave_at_first_text):
+        """Makes the request, and fills `reply` in."""
+        try:
+            raw = self._post()
+            reply.status, reply.headers = raw.status_code, dict(raw.headers)
+            if self.stream:
+                with raw.parse() as stream:
+                    read_stream(self.api, _until_broken(stream, reply), reply, leave_at_first_text)
+            else:
+                read_whole(self.api, raw.parse().to_dict(warnings=False), reply)
+        except (openai.APIError, anthropic.APIError) as error:
+            response = None if reply.status else getattr(error, "response", None)
+            reply.finished, reply.error = False, str(error) if response is None else response.text
+            if response is not None:
+                reply.status, reply.headers = response.status_code, dict(response.headers)
 
     def _post(self):
         # The history goes in `extra_body`, which the SDKs send without their slow walk over every item.
@@ -222,29 +227,29 @@ class Conversation:
         messages = anthropic_client(self.url, self.key).messages
         return messages.with_raw_response.create(messages=[], max_tokens=1, **options)
 
-    def _read_stream(self, stream, reply, leave_at_first_text):
-        whole = {}
-        fold = {"chat": _fold_chat, "responses": _fold_responses, "messages": _fold_messages}[self.api]
-        with stream:
-            for event in _until_broken(stream, reply):
-                reply.events.append(event.to_dict(warnings=False))
-                fold(whole, reply.events[-1], reply)
-                if leave_at_first_text and reply.text:
-                    return
-        if reply.finished and not reply.error:
-            _read_whole(self.api, whole, reply)
-        else:
-            reply.finished = False
-
 
 def _until_broken(stream, reply):
     try:
-        yield from stream
+        for event in stream:
+            yield event.to_dict(warnings=False)
     except Exception as error:  # The SDKs let their HTTP library's own errors through.
         reply.error = repr(error)
 
 
-def _read_whole(api, whole, reply):
+def read_stream(api, events, reply, leave_at_first_text):
+    whole, fold = {}, {"chat": _fold_chat, "responses": _fold_responses, "messages": _fold_messages}[api]
+    for event in events:
+        reply.events.append(event)
+        fold(whole, event, reply)
+        if leave_at_first_text and reply.text:
+            return
+    if reply.finished and not reply.error:
+        read_whole(api, whole, reply)
+    else:
+        reply.finished = False
+
+
+def read_whole(api, whole, reply):
     reply.finished, reply.id, reply.usage = True, whole["id"], whole.get("usage") or {}
     if api == "chat":
         message = whole["choices"][0]["message"]

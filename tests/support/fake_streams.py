@@ -82,13 +82,18 @@ class Say:
         is_broken = len(sent) < len(events)
         sent += [ERROR_EVENTS[api]] * (is_broken and self.error_event)
         if api == "messages":
-            data = "".join(f"event: {e['type']}\ndata: {json.dumps(e, ensure_ascii=False)}\n\n" for e in sent).encode()
+            data = as_bytes(sent)
             data += 'event: content_block_delta\ndata: {"delta": {"text": "é'.encode()[:-1] * self.half_event
             sent = [data[at : at + 53] for at in range(0, len(data), 53)]
         for chunk in sent:
             yield chunk
         if is_broken and not self.error_event:
             raise ConnectionError("the connection was lost")
+
+
+def as_bytes(events):
+    """LiteLLM passes a Messages stream on unparsed."""
+    return "".join(f"event: {e['type']}\ndata: {json.dumps(e, ensure_ascii=False)}\n\n" for e in events).encode()
 
 
 class Wrapper:

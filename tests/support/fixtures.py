@@ -6,13 +6,8 @@ from contextlib import ExitStack, closing
 import pytest
 
 from litellm_context_relay.demo.simulator.control import Control, start_simulator
-from tests.support.fleet import Account, Combo, Fleet, setup_of, uses_rig
+from tests.support.fleet import Account, Combo, Fleet, parameters, setup_of, uses_rig
 from tests.support.redis_servers import require_redis
-from tests.support.rig import Rig
-
-
-def parameters(item):
-    return item.callspec.params if hasattr(item, "callspec") else {}
 
 
 def combo_of(item, name):
@@ -77,16 +72,36 @@ def stream():
 
 
 @pytest.fixture
-def rig(request, fleets, simulator, api, stream):
-    spec = fleets.combos[request.node]
-    fleet = fleets.ready(setup_of(request.node))
-    rig = Rig(spec, fleet, simulator, api, stream)
-    for name, account in spec.accounts.items():
-        rig.set(name, **{"window": account.window, **account.state})
+def fake():
+    """Whether this case runs on the fake upstream, which `rig.spread` decides."""
+    return False
+
+
+@pytest.fixture
+def rig(request, api, stream, fake):
+    # These load the SDKs and LiteLLM, which takes seconds that a run of other tests need not spend.
+    if fake:
+        from tests.support.fake_rig import FakeRig
+
+        spec = combo_of(request.node, "combo")
+        with closing(FakeRig(spec, api, stream)) as rig:
+            yield with_accounts_set(rig, spec)
+        return
+    from tests.support.rig import Rig
+
+    fleets = request.getfixturevalue("fleets")
+    spec, fleet = fleets.combos[request.node], fleets.ready(setup_of(request.node))
+    rig = Rig(spec, fleet, request.getfixturevalue("simulator"), api, stream)
     printed = [len(server.output()) for server in fleet.proxies]
     with rig.http:
-        yield rig
+        yield with_accounts_set(rig, spec)
     # Shown by pytest only when the test has failed.
     for server, start in zip(fleet.proxies, printed, strict=False):
         print(server.output()[start:][-4000:])
     fleets.done(request.node)
+
+
+def with_accounts_set(rig, spec):
+    for name, account in spec.accounts.items():
+        rig.set(name, **{"window": account.window, **account.state})
+    return rig

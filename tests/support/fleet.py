@@ -88,8 +88,13 @@ SHARED = ProxySetup(count=2), ProxySetup(count=2)
 """The proxies of tests that need no config of their own. Two workers share those tests, with one set each."""
 
 
+def parameters(item):
+    return item.callspec.params if hasattr(item, "callspec") else {}
+
+
 def uses_rig(item):
-    return "rig" in getattr(item, "fixturenames", ())
+    """Whether a test needs the rig's proxies."""
+    return "rig" in getattr(item, "fixturenames", ()) and not parameters(item).get("fake")
 
 
 def setup_of(item):

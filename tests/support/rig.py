@@ -55,6 +55,17 @@ streamed = pytest.mark.parametrize("stream", [True], ids=["streamed"])
 streamed_or_not = pytest.mark.parametrize("stream", [False, True], ids=["whole", "streamed"])
 
 
+def spread(*proxied, apis=APIS, modes=("whole", "streamed")):
+    """Every API in every mode on the fake upstream, and the cases named, such as "chat-whole", through the proxy too.
+
+    It is for the relay's own work. A test of what LiteLLM makes of an API or a stream needs the proxy in every case.
+    """
+    cases = {f"{api}-{mode}": (api, mode == "streamed") for api in apis for mode in modes}
+    on_the_fake = [pytest.param(*case, True, id=f"fake-{name}") for name, case in cases.items()]
+    on_the_proxy = [pytest.param(*cases[name], False, id=f"proxy-{name}") for name in proxied]
+    return pytest.mark.parametrize(("api", "stream", "fake"), on_the_fake + on_the_proxy)
+
+
 def eventually(look, seconds=20):
     """The first true value that `look` gives. Fails the test if none comes in time."""
     deadline = time.monotonic() + seconds
