@@ -4,11 +4,11 @@ import signal
 
 import pytest
 
-from tests.support.fixtures import api, fake, fleets, rig, simulator, stream
+from tests.support.fixtures import api, fake, fleets, issuer, rig, simulator, stream
 from tests.support.fleet import setup_of, uses_rig
 
 # A conftest that imports a fixture gets a copy of its own, so with one in each folder the proxies would start twice.
-__all__ = ["api", "fake", "fleets", "rig", "simulator", "stream"]
+__all__ = ["api", "fake", "fleets", "issuer", "rig", "simulator", "stream"]
 
 # Importing LiteLLM must fetch nothing.
 os.environ.setdefault("LITELLM_LOCAL_MODEL_COST_MAP", "True")

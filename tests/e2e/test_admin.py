@@ -5,12 +5,13 @@ from datetime import UTC, datetime, timedelta
 from urllib.parse import quote
 
 from tests.support.operating import BEHIND_A_GATEWAY, ROOT, VIEWER_KEYS, combo_status, states
-from tests.support.rig import ADMIN, ALICE, BOB, Account, combo, eventually, proxy
+from tests.support.rig import ADMIN, ALICE, BOB, Account, combo, eventually, proxy, two_proxies
 
 READS = ("status", "events", "handoffs", "explain?session=main", "sessions", "report", "orders", "history?account={a}")
 TOO_LARGE = "context too large for target model"
 
 
+@two_proxies
 @combo(a=Account(), b=Account(), c=Account(), d=Account(), e=Account(params={"api_key": "os.environ/NEVER_SET"}))
 def test_every_worker_reports_the_same_states(rig):
     rig.set("a", used=1, resets_in=7200)
@@ -44,6 +45,7 @@ def test_only_admins_read_and_only_full_admins_order(rig):
     assert states(rig)[0] == "warning" and combo_status(rig)["mode"] == "on" and rig.handoffs()
 
 
+@two_proxies
 @combo(a=Account(), b=Account(window=8000))
 def test_explain_and_status_name_an_account_that_is_too_small(rig):
     talk = rig.conversation(session=rig.name)
@@ -68,6 +70,7 @@ def test_explain_takes_an_odd_id_as_the_client_sent_it_and_shows_the_newest_call
     assert rig.admin(f"explain?session={decision['session']}").json()["at"] == decision["at"]
 
 
+@two_proxies
 def test_events_tell_the_story_newest_first_and_hold_no_conversation_text(rig):
     talk = rig.with_handoff()
     rig.set("a", used=1)

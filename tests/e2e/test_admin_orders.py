@@ -2,7 +2,9 @@
 
 from tests.support.deployment import kinds
 from tests.support.operating import BEHIND_A_GATEWAY, combo_status, states, stored_text
-from tests.support.rig import ALICE, BOB, HANDOFF, Account, combo, eventually, on, proxy
+from tests.support.rig import ALICE, BOB, HANDOFF, Account, combo, eventually, on, proxy, two_proxies
+
+pytestmark = two_proxies
 
 
 def order(rig, route, **body):

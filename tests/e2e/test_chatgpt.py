@@ -1,18 +1,17 @@
 """Several `chatgpt/` logins in two proxies that have no default login."""
 
-import json
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
 
-from litellm_context_relay.core.processes import free_port
-from tests.support.issuer import FakeIssuer, claims_of, login_record, write_login
+from tests.support.deployment import ESTABLISHED
+from tests.support.issuer import claims_of, write_login
+from tests.support.operating import combo_status
 from tests.support.rig import (
     ADMIN,
     APIS,
     Account,
-    ProxySetup,
     combo,
     eventually,
     every_api,
@@ -20,19 +19,13 @@ from tests.support.rig import (
     proxy,
     streamed,
     streamed_or_not,
+    two_proxies,
 )
+
+pytestmark = two_proxies
 
 MODEL = "chatgpt/gpt-5.4"
-ISSUER_PORT = free_port()
-ENV = {"CHATGPT_API_BASE": "{simulator}/backend-api/codex", "CHATGPT_AUTH_BASE": f"http://127.0.0.1:{ISSUER_PORT}"}
-OWN_LOGINS = ProxySetup(count=2, env=ENV)
-WITH_A_DEFAULT_LOGIN = ProxySetup(
-    env=ENV | {"CHATGPT_TOKEN_DIR": "{folder}/default"},
-    files={"default/auth.json": json.dumps(login_record("default", life=86400))},
-)
 EXPIRED = provider_error(401, "Your token has expired.", code="token_expired")
-
-own_logins = proxy(OWN_LOGINS)
 
 
 def login(name):
@@ -41,12 +34,6 @@ def login(name):
 
 two_logins = combo(a=login("a"), b=login("b"))
 PLAIN = Account(model=MODEL, group="plain", params={"api_key": None})  # newer releases would send a key
-
-
-@pytest.fixture(scope="module", autouse=True)
-def issuer():
-    with FakeIssuer(ISSUER_PORT) as server:
-        yield server
 
 
 def sign_in(rig, *names, **options):
@@ -59,11 +46,9 @@ def token_of(call):
 
 
 def status_of(rig, name, proxy=0):
-    combos = rig.admin("status", proxy=proxy).json()["combos"]
-    return next(account for one in combos for account in one["accounts"] if account["id"] == rig.id(name))
+    return next(account for account in combo_status(rig, proxy=proxy)["accounts"] if account["id"] == rig.id(name))
 
 
-@own_logins
 @two_logins
 @every_api
 @streamed_or_not
@@ -76,7 +61,6 @@ def test_a_spent_login_hands_over_to_the_next(rig):
     assert [token_of(call)["sub"] for call in rig.calls()] == [rig.id(name) for name in "aab"]
 
 
-@own_logins
 @combo(a=replace(login("a"), params={"weight": 1}), b=replace(login("b"), params={"weight": 1}))
 def test_tokens_never_mix_under_load(rig):
     sign_in(rig, "a", "b")
@@ -92,7 +76,6 @@ def test_tokens_never_mix_under_load(rig):
     assert all(token_of(call)["sub"] == call.headers["chatgpt-account-id"] for call in rig.log())
 
 
-@own_logins
 @two_logins
 @every_api
 @pytest.mark.parametrize("blocks", [False, True], ids=["string", "blocks"])
@@ -107,7 +90,6 @@ def test_system_text_arrives_but_never_as_a_system_item(rig, blocks):
     assert "RULE-one" in rig.last().text and all(item.get("role") != "system" for item in rig.last().body["input"])
 
 
-@own_logins
 @two_logins
 @every_api
 @streamed_or_not
@@ -120,7 +102,6 @@ def test_a_handoff_is_written_by_one_login_and_read_by_the_next(rig):
     eventually(lambda: not rig.handoffs())
 
 
-@own_logins
 @two_logins
 @every_api
 @streamed_or_not
@@ -130,7 +111,6 @@ def test_a_stream_that_fails_before_its_content_moves_on(rig):
     assert rig.conversation().say().account == "b" and rig.tried() == "a b"
 
 
-@own_logins
 @combo(a=login("a"), b=replace(login("b"), group="plain"))
 @streamed
 def test_parallel_tool_calls_reach_a_chat_client_as_they_do_without_the_relay(rig):
@@ -141,7 +121,6 @@ def test_parallel_tool_calls_reach_a_chat_client_as_they_do_without_the_relay(ri
     assert relayed == stock and [call["id"] for call in relayed[0]["tool_calls"]] == ["call_x", "call_y"]
 
 
-@own_logins
 @two_logins
 def test_an_expired_token_is_refreshed_once_while_both_proxies_go_on_serving(rig, issuer):
     sign_in(rig, "a", life=-5)
@@ -150,14 +129,13 @@ def test_an_expired_token_is_refreshed_once_while_both_proxies_go_on_serving(rig
         try:
             turns = [pool.submit(rig.conversation(n, session=f"s{n}").say) for n in range(8)]
             eventually(lambda: issuer.refreshes_of(rig.id("a")))
-            assert all(rig.admin("status", proxy=n).is_success for n in (0, 1))
+            assert all(rig.admin(f"status?combo={rig.name}", proxy=n).is_success for n in (0, 1))
         finally:
             issuer.open.set()
     assert {turn.result().account for turn in turns} == {"a"} and issuer.refreshes_of(rig.id("a")) == 1
     assert {token_of(call)["serial"] for call in rig.calls()} == {1}
 
 
-@own_logins
 @two_logins
 @every_api
 def test_a_401_gets_one_refresh(rig):
@@ -167,7 +145,6 @@ def test_a_401_gets_one_refresh(rig):
     assert [token_of(call)["serial"] for call in rig.calls()] == [0, 1]
 
 
-@own_logins
 @two_logins
 def test_a_second_401_kills_the_login_on_every_proxy(rig, issuer):
     sign_in(rig, "a", "b")
@@ -177,7 +154,6 @@ def test_a_second_401_kills_the_login_on_every_proxy(rig, issuer):
     assert status_of(rig, "a", proxy=1)["state"] == "missing_credentials"
 
 
-@own_logins
 @two_logins
 def test_a_dead_login_is_skipped_until_a_new_one_takes_its_place(rig, issuer):
     sign_in(rig, "b")
@@ -191,7 +167,6 @@ def test_a_dead_login_is_skipped_until_a_new_one_takes_its_place(rig, issuer):
     assert set(issuer.paths) == {"/oauth/token"} and f"{rig.id('a')}/0" not in rig.output()
 
 
-@own_logins
 @two_logins
 def test_trouble_at_the_issuer_moves_the_request_on_and_kills_nothing(rig, issuer):
     sign_in(rig, "a", life=-5)
@@ -201,7 +176,6 @@ def test_trouble_at_the_issuer_moves_the_request_on_and_kills_nothing(rig, issue
     assert status_of(rig, "a")["state"] != "missing_credentials"
 
 
-@own_logins
 @two_logins
 @every_api
 @streamed_or_not
@@ -214,7 +188,6 @@ def test_an_overflow_inside_the_stream_moves_the_request_and_cools_nothing(rig):
     assert rig.conversation(session="other").say("Another job.").account == "a"
 
 
-@own_logins
 @two_logins
 def test_usage_is_polled_when_replies_report_none(rig):
     sign_in(rig, "a")
@@ -223,7 +196,6 @@ def test_usage_is_polled_when_replies_report_none(rig):
     assert eventually(lambda: status_of(rig, "a")["used"]) == 0.4
 
 
-@own_logins
 @combo(a=login("a"), b=replace(login("b"), group="plain"), settings={"mode": "observe"})
 @every_api
 @streamed_or_not
@@ -233,7 +205,6 @@ def test_calls_that_the_relay_does_not_make_use_their_own_login(rig):
     assert [rig.conversation(model=model).say().account for model in models] == ["a", "b", "b"]
 
 
-@own_logins
 @two_logins
 def test_a_health_check_uses_each_accounts_own_login(rig):
     sign_in(rig, "a")
@@ -243,7 +214,6 @@ def test_a_health_check_uses_each_accounts_own_login(rig):
     assert [token_of(call)["sub"] for call in rig.log()] == [rig.id("a")]
 
 
-@own_logins
 @combo(a=login("a"), b=PLAIN)
 def test_with_no_login_at_all_a_plain_deployment_is_refused_as_stock_refuses_it(rig):
     sign_in(rig, "a")
@@ -251,7 +221,7 @@ def test_with_no_login_at_all_a_plain_deployment_is_refused_as_stock_refuses_it(
     assert rig.conversation(model=f"{rig.name}-plain").say().status in (400, 401) and rig.log() == []
 
 
-@proxy(WITH_A_DEFAULT_LOGIN)
+@proxy(ESTABLISHED)
 @combo(a=login("a"), b=Account(model=MODEL), c=PLAIN)
 @every_api
 def test_a_deployment_without_a_token_dir_uses_the_default_login(rig):

@@ -11,7 +11,9 @@ import pytest
 
 from litellm_context_relay.core.processes import free_port
 from tests.support.operating import BEHIND_A_GATEWAY, COMMAND, ROOT, bare_environment, combo_status, run_command, states
-from tests.support.rig import ADMIN, ALICE, BOB, Account, combo, proxy
+from tests.support.rig import ADMIN, ALICE, BOB, Account, combo, proxy, two_proxies
+
+pytestmark = two_proxies
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ from tests.support.rig import (
     provider_error,
     streamed,
     streamed_or_not,
+    two_proxies,
 )
 
 RATES = {"a": (3e-6, 3e-7, 15e-6), "b": (1e-6, 5e-7, 2e-6)}
@@ -144,6 +145,7 @@ def test_a_summary_is_counted_for_the_end_user_and_a_move_is_cold(rig):
     assert report["cold_tokens"] == rig.calls("b")[0].tokens
 
 
+@two_proxies
 @combo(a=priced("a", info={"context_relay": {"quota": {"dollars": "$1", "resets": 540}}}, state={"cached": 0.8}))
 def test_a_quota_in_dollars_counts_what_the_calls_cost_until_its_reset(rig):
     plain_turns(rig)

@@ -15,12 +15,14 @@ from tests.support.rig import (
     streamed,
     streamed_or_not,
     throttled,
+    two_proxies,
 )
 
 BAD_KEY = provider_error(401, "Incorrect API key provided.", code="invalid_api_key")
 BROKEN = provider_error(500, "Something went wrong.")
 
 
+@two_proxies
 @every_api
 @streamed_or_not
 @combo(**{name: Account(params={"order": order}) for order, name in enumerate("abcdef", 1)})
@@ -35,6 +37,7 @@ def test_one_request_goes_through_every_failing_account_once_and_all_workers_lea
     assert [len(rig.calls(name)) for name in "abcd"] == [1, 1, 2, 1], "a bare 403 proves nothing about its account"
 
 
+@two_proxies
 @pytest.mark.parametrize(
     ("api", "state", "wait"),
     [
@@ -56,6 +59,7 @@ def test_an_account_cools_until_its_stated_reset_or_else_five_minutes(rig, state
     assert rig.tried() == "a"
 
 
+@two_proxies
 @every_api
 @streamed_or_not
 def test_with_every_account_out_the_429_gives_each_reason_and_the_earliest_reset(rig, api):

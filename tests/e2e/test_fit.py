@@ -17,6 +17,7 @@ from tests.support.rig import (
     spread,
     streamed,
     streamed_or_not,
+    two_proxies,
 )
 
 SMALL = Account(window=8000)
@@ -74,6 +75,7 @@ def test_a_window_known_only_from_the_catalogue_is_tried_before_compacting(rig):
     assert reply.account == "a" and not reply.actions and rig.last().tokens > 12_000
 
 
+@two_proxies
 @pytest.mark.parametrize(("api", "stream"), [("chat", False), ("messages", True), ("responses", False)])
 @combo(a=Account(state={"window": 8000}), b=Account())
 def test_an_overflow_moves_on_teaches_a_stated_window_and_cools_nothing(rig, api):

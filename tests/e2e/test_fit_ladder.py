@@ -5,7 +5,7 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 
 from tests.support.conversation import SYSTEM, prose
-from tests.support.rig import BOB, HANDOFF, Account, combo, eventually, every_api, on, spread, streamed
+from tests.support.rig import BOB, HANDOFF, Account, combo, eventually, every_api, on, spread, streamed, two_proxies
 
 WINDOW = 12_000
 RULE = "Leave the billing code alone. RULE-first"
@@ -77,6 +77,7 @@ def test_the_users_last_message_is_never_clipped(rig):
     assert talk.say(message).account == "b" and not unseen(rig, message)
 
 
+@two_proxies
 @spread("chat-whole", modes=["whole"])
 @big_then_small
 def test_a_compaction_is_made_once_and_every_proxy_sends_the_same_bytes(rig):
@@ -103,6 +104,7 @@ def test_a_growing_history_extends_its_compaction_from_the_last_summary(rig):
     assert further and not any(prose(1000, seed=0)[:200] in call.text for call in further)
 
 
+@two_proxies
 @big_then_small
 def test_two_requests_that_need_the_same_compaction_make_one(rig):
     talk, _ = outgrown(rig)

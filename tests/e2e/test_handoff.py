@@ -7,7 +7,7 @@ from datetime import datetime
 import pytest
 
 from tests.support.conversation import READ_TOOL, prose
-from tests.support.rig import HANDOFF, Account, combo, eventually, spread
+from tests.support.rig import HANDOFF, Account, combo, eventually, spread, two_proxies
 
 NOTES = {"summary": "Renaming.", "keyDecisions": ["Keep it."], "taskProgress": "Half.", "activeEntities": ["x.py"]}
 
@@ -55,6 +55,7 @@ def test_a_combo_has_its_own_threshold_and_summary_model(rig):
     assert [call.account for call in rig.summaries()] == ["cheap"]
 
 
+@two_proxies
 def test_simultaneous_turns_on_two_proxies_write_one_summary(rig):
     rig.set("a", used=0.87, summary_fault="hang")
     with ThreadPoolExecutor(8) as pool:
@@ -65,6 +66,7 @@ def test_simultaneous_turns_on_two_proxies_write_one_summary(rig):
     assert len(rig.summaries()) == 1
 
 
+@two_proxies
 def test_neither_the_summary_call_nor_later_turns_start_another_summary(rig):
     talk = rig.with_handoff()
     for proxy in (1, 0, 1):

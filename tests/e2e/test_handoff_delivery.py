@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.support.conversation import SYSTEM
-from tests.support.rig import BOB, HANDOFF, Account, combo, eventually, every_api, spread
+from tests.support.rig import BOB, HANDOFF, Account, combo, eventually, every_api, spread, two_proxies
 
 PARTS = "transfer_reason session_summary task_progress key_decisions active_context messages_processed"
 CACHED_SYSTEM = [
@@ -28,6 +28,7 @@ def release(rig, account):
     eventually(lambda: rig.last().ended)
 
 
+@two_proxies
 @every_api
 @pytest.mark.parametrize(("upstream", "stream"), [("chat", True), ("messages", False), ("bridge", True)])
 def test_a_live_429_puts_the_handoff_once_into_the_same_requests_next_attempt(rig, upstream):
@@ -69,6 +70,7 @@ def test_markup_in_a_summary_stays_text(rig):
     assert [system.count(tag) for tag in ("</context_handoff>", "</active_context>", "<orders>", "<b>")] == [1, 1, 0, 0]
 
 
+@two_proxies
 @pytest.mark.parametrize(
     ("api", "options", "kept"),
     [
@@ -89,6 +91,7 @@ def test_a_handoff_stays_byte_for_byte_where_removing_it_would_do_harm(rig, opti
         assert first.body["system"][:2] == CACHED_SYSTEM
 
 
+@two_proxies
 def test_a_client_that_sends_only_its_newest_message_keeps_the_handoff(rig):
     rig.conversation().say("Read the loader.")
     moving(rig)
@@ -160,6 +163,7 @@ def test_a_sub_agent_is_a_session_of_its_own(rig, parent, child):
     assert talk.say().account == "b" and HANDOFF in rig.last().system
 
 
+@two_proxies
 @spread("messages-whole", modes=["whole"])
 def test_without_an_id_a_handoff_goes_only_to_the_history_that_it_was_made_from(rig):
     talk, twin = (rig.conversation(n, session=None).user("Hello.").assistant("Hello to you.") for n in (0, 1))

@@ -11,9 +11,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from litellm_context_relay.events.store import KEPT_EVENTS
-from tests.support.fleet import SHARED
 from tests.support.operating import BEHIND_A_GATEWAY, ROOT, VIEWER_KEYS, bare_environment, combo_status, states
-from tests.support.rig import ADMIN, ALICE, BOB, Account, combo, eventually, provider_error, proxy
+from tests.support.rig import ADMIN, ALICE, BOB, Account, combo, eventually, provider_error, proxy, two_proxies
 
 pytestmark = proxy(BEHIND_A_GATEWAY)
 expect.set_options(timeout=20_000)
@@ -412,7 +411,7 @@ def test_a_session_keeps_its_move_past_side_calls_and_a_thousand_other_events(ri
         rig.redis.delete("context_relay:events")
 
 
-@proxy(SHARED[0])
+@two_proxies
 @at_both_widths
 @combo(a=Account(), b=Account(), keys=VIEWER_KEYS)
 def test_a_viewer_on_one_worker_sees_the_forecast_and_orders_of_another(rig, page):

@@ -4,7 +4,9 @@ import json
 import subprocess
 
 from tests.support.operating import COMMAND, bare_environment, run_command
-from tests.support.rig import ADMIN, ALICE, BOB, Account, combo, eventually
+from tests.support.rig import ADMIN, ALICE, BOB, Account, combo, eventually, two_proxies
+
+pytestmark = two_proxies
 
 ANN = "sk-{combo}-ann"
 KEYS = {ANN: {"key_alias": "laptop", "user_id": "ann", "team_id": "t-{combo}", "team_alias": "Payments"}}

@@ -7,7 +7,7 @@ import pytest
 from tests.support.conversation import anthropic_client, openai_client
 from tests.support.deployment import ESTABLISHED, UNCACHED
 from tests.support.recalling import TOOL
-from tests.support.rig import ALICE, Account, combo, on, proxy, streamed_or_not
+from tests.support.rig import ALICE, Account, combo, on, proxy, streamed_or_not, two_proxies
 
 
 @on("messages")
@@ -60,6 +60,7 @@ def test_a_chain_holds_what_the_client_was_given(rig):
     assert rig.stream or (given == "It is MASKED-said." and "SAID-secret" not in rig.last().text)
 
 
+@two_proxies
 @on("responses")
 @streamed_or_not
 @combo(a=Account(window=8000))

@@ -27,6 +27,7 @@ from tests.support.rig import (
     spread,
     streamed,
     streamed_or_not,
+    two_proxies,
 )
 
 SMALL = Account(window=WINDOW)
@@ -141,6 +142,7 @@ def test_a_stream_that_breaks_in_a_hidden_call_moves_on_unseen(rig, upstream, fa
     assert rig.tried() == "a b b" and saw_needle(rig) == [False, False, True]
 
 
+@two_proxies
 @spread("chat-whole", modes=["whole"])
 @small
 def test_a_chat_without_tools_gets_the_passage_that_its_question_is_about_on_any_proxy(rig):
@@ -174,6 +176,7 @@ def test_passages_stay_where_litellm_puts_a_cache_mark_after_them(rig, params):
     assert NEEDLE in first.text and second.text.startswith(first.text)
 
 
+@two_proxies
 @spread("responses-whole", modes=["whole"])
 @small
 def test_what_was_recalled_stays_the_same_on_later_turns_and_any_proxy(rig):
@@ -242,6 +245,7 @@ def test_claudes_thinking_goes_back_to_it_behind_the_chat_api(rig):
     assert rig.last().body["thinking"] and history(rig.last())[-2]["content"][0]["signature"] and not rig.refusals()
 
 
+@two_proxies
 @on("responses")
 @streamed_or_not
 @pytest.mark.parametrize("calls", [[RECALL], [RECALL, OWN_CALL]], ids=["alone", "beside"])

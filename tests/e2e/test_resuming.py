@@ -7,7 +7,19 @@ import pytest
 from tests.support.conversation import PATHS
 from tests.support.deployment import ESTABLISHED, UNCACHED, payloads
 from tests.support.recalling import WINDOW, long_loop, recalling
-from tests.support.rig import ALICE, APIS, Account, combo, eventually, every_api, on, proxy, streamed, streamed_or_not
+from tests.support.rig import (
+    ALICE,
+    APIS,
+    Account,
+    combo,
+    eventually,
+    every_api,
+    on,
+    proxy,
+    streamed,
+    streamed_or_not,
+    two_proxies,
+)
 
 BEGUN = "The pump failed on Tuesday, because its seal had dri"
 WHOLE = BEGUN + "ed out, and so the cellar was flooded in the night. "
@@ -31,6 +43,7 @@ def test_a_broken_stream_goes_on_from_another_account_and_later_turns_are_accept
     assert not rig.refusals()
 
 
+@two_proxies
 @on("responses")
 @streamed
 def test_a_chain_goes_on_from_a_resumed_reply_on_another_proxy(rig):

@@ -7,7 +7,7 @@ import pytest
 
 from litellm_context_relay.demo.simulator.control import key_for
 from tests.support.conversation import READ_TOOL
-from tests.support.rig import BOB, Account, combo, eventually, every_api, on, streamed, streamed_or_not
+from tests.support.rig import BOB, Account, combo, eventually, every_api, on, streamed, streamed_or_not, two_proxies
 
 PICTURE = [{"type": "image_url", "image_url": {"url": "data:image/png;base64,iVBORw0KGgo="}}]
 
@@ -42,6 +42,7 @@ def test_priority_is_order_and_then_position(rig):
     assert served == ["b", "c", "a"]
 
 
+@two_proxies
 @combo(
     a=Account(params={"order": 1, "weight": 3}),
     b=Account(params={"order": 1, "weight": 2}),
@@ -57,6 +58,7 @@ def test_weighted_accounts_share_new_sessions_and_keep_them(rig):
         assert set(pool.map(two_turns, range(24))) == {("a", "a"), ("b", "b")}
 
 
+@two_proxies
 @every_api
 @streamed
 @pytest.mark.parametrize("upstream", ["chat", "messages", "bridge"])
@@ -118,6 +120,7 @@ def test_quota_is_read_from_a_request_that_is_not_logged(rig):
     assert [talk.say().account, talk.say().account] == ["a", "b"]
 
 
+@two_proxies
 @streamed
 def test_a_slow_reply_does_not_undo_what_a_later_request_learned(rig):
     rig.set("a", used=0.5, fault="stall", times=1)
@@ -136,6 +139,7 @@ POOLED = Account(
 )
 
 
+@two_proxies
 @combo(a=POOLED, b=POOLED, c=Account(), settings={"handoff_providers": []})
 def test_a_declared_quota_is_counted_across_proxies_and_shared_by_its_pool(rig):
     assert [newcomer(rig, f"job-{n}", proxy=n) for n in range(5)] == ["a", "a", "a", "a", "c"]
@@ -176,6 +180,7 @@ def test_a_moved_session_goes_back_at_a_user_turn_and_not_inside_a_tool_loop(rig
     assert back.account == "a" and "switched" in back.actions
 
 
+@two_proxies
 @combo(settings={"recheck_after": "1s"})
 def test_a_cooling_account_is_tried_again_and_a_success_ends_its_cooldown(rig):
     rig.set("a", used=1)

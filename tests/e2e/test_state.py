@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.support.conversation import picture, prose
-from tests.support.rig import BOB, Account, combo, eventually, on, spread, streamed, streamed_or_not
+from tests.support.rig import BOB, Account, combo, eventually, on, spread, streamed, streamed_or_not, two_proxies
 
 REASONING = {"include": ["reasoning.encrypted_content"], "store": False}
 THINKING = {"thinking": {"type": "enabled", "budget_tokens": 1024}}
@@ -21,6 +21,7 @@ def count(call, field):
     return json.dumps(call.body).count(f'"{field}":')
 
 
+@two_proxies
 @on("responses")
 @streamed_or_not
 def test_a_response_chain_is_replayed_on_each_move_and_left_alone_between(rig):
@@ -35,6 +36,7 @@ def test_a_response_chain_is_replayed_on_each_move_and_left_alone_between(rig):
     assert said(rig.last()) == [f"FACT-{turn}" for turn in range(5)] and rig.last().text.count("Answered by") == 4
 
 
+@two_proxies
 @on("responses")
 def test_twenty_chains_survive_a_rotation_under_load_with_nothing_lost_or_doubled(rig):
     talks = [rig.conversation(chained=True, session=None, stream=n % 2 == 0) for n in range(20)]
@@ -138,6 +140,7 @@ def test_a_callers_oldest_pictures_go_at_the_history_limit_and_another_callers_s
     assert oldest.say().status == 429
 
 
+@two_proxies
 @on("responses")
 @streamed_or_not
 def test_reasoning_of_the_old_account_is_removed_and_that_of_the_new_one_kept(rig):
@@ -188,6 +191,7 @@ def test_thinking_signed_over_a_handoff_goes_when_the_handoff_does(rig):
     assert [count(call, "signature") for call in rig.calls("b")] == [0, 0, 1]
 
 
+@two_proxies
 @pytest.mark.parametrize(
     ("api", "call_id"),
     [("chat", "call_" + "x" * 90), ("responses", "call_" + "x" * 90), ("messages", "functions.read_file:0")],
@@ -214,6 +218,7 @@ def compacted_by_the_provider(rig):
     return talk, markers
 
 
+@two_proxies
 @on("responses")
 @streamed_or_not
 def test_an_encrypted_compaction_item_is_replaced_by_the_history_that_it_stands_for(rig):

@@ -10,7 +10,7 @@ import pytest
 from tests.support.deployment import ESTABLISHED, UNCACHED, contents, kinds, stored
 from tests.support.fleet import Combo, Fleet
 from tests.support.redis_servers import HOST, cluster, sentinel_group
-from tests.support.rig import Account, ProxySetup, Rig, combo, eventually, on, proxy, streamed
+from tests.support.rig import Account, ProxySetup, Rig, combo, eventually, on, proxy, streamed, two_proxies
 
 PASSWORD = "hunter2-hunter2"
 ACCOUNTS = {"a": Account(), "b": Account(window=4000)}
@@ -156,6 +156,7 @@ def spoil(client, key, change):
     client.expire(key, 600)
 
 
+@two_proxies
 @on("responses")
 @pytest.mark.parametrize(
     "change",

@@ -1,9 +1,10 @@
-"""A proxy that had a life before the plugin: guardrails, a cache, tags, regions, budgets, a logger and a Redis."""
+"""A proxy that had a life before the plugin: guardrails, a cache, tags, budgets, a logger, a login and a Redis."""
 
 import json
 from pathlib import Path
 
 from tests.support.fleet import ProxySetup
+from tests.support.issuer import login_record
 from tests.support.rig import eventually
 
 
@@ -14,7 +15,11 @@ def guardrail(name, kind, mode):
 
 AFFINITIES = ["session_affinity", "responses_api_deployment_check", "encrypted_content_affinity", "prompt_caching"]
 ESTABLISHED = ProxySetup(
-    files={"operator_code.py": Path(__file__).with_name("operator_code.py").read_text()},
+    files={
+        "operator_code.py": Path(__file__).with_name("operator_code.py").read_text(),
+        "default/auth.json": json.dumps(login_record("default", life=86400)),
+    },
+    env={"CHATGPT_TOKEN_DIR": "{folder}/default"},
     config={
         "guardrails": [
             guardrail("secret", "Mask", "pre_call"),

@@ -6,7 +6,8 @@ from contextlib import ExitStack, closing
 import pytest
 
 from litellm_context_relay.demo.simulator.control import Control, start_simulator
-from tests.support.fleet import Account, Combo, Fleet, parameters, setup_of, uses_rig
+from tests.support.fleet import ISSUER_PORT, Account, Combo, Fleet, parameters, setup_of, uses_rig
+from tests.support.issuer import FakeIssuer
 from tests.support.redis_servers import require_redis
 
 
@@ -56,7 +57,14 @@ def simulator(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def fleets(request, simulator, tmp_path_factory):
+def issuer():
+    """The shared proxies' sign-in service. It is up before they start, so it sees all that they ask."""
+    with FakeIssuer(ISSUER_PORT) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def fleets(request, simulator, issuer, tmp_path_factory):
     with ExitStack() as stack:
         yield Fleets(request.session.items, simulator.url, tmp_path_factory, stack)
 

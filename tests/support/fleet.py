@@ -3,17 +3,17 @@
 import json
 import shutil
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from litellm_context_relay.core.processes import start_proxy
+from litellm_context_relay.core.processes import free_port, start_proxy
 from litellm_context_relay.demo.simulator.control import key_for
 from tests.support.redis_servers import RedisServer
 
 ADMIN, ALICE, BOB, CAROL = "sk-test-admin", "sk-test-alice", "sk-test-bob", "sk-test-carol"
 KEYS = {ADMIN: {"user_role": "proxy_admin"}, ALICE: {}, BOB: {}, CAROL: {}}
-ENV = {
-    "PYTHONPATH": str(Path(__file__).with_name("proxy_site")),
+FEWER_COLLECTIONS = {"PYTHONPATH": str(Path(__file__).with_name("proxy_site"))}
+ENV = FEWER_COLLECTIONS | {
     "CHATGPT_API_BASE": "{simulator}/backend-api/codex",
     "CHATGPT_AUTH_BASE": "{simulator}",
 }
@@ -84,8 +84,11 @@ class ProxySetup:
         return "{redis_port}" in repr((self.config, self.env, self.files))
 
 
-SHARED = ProxySetup(count=2), ProxySetup(count=2)
-"""The proxies of tests that need no config of their own. Two workers share those tests, with one set each."""
+ISSUER_PORT = free_port()
+SHARED = ProxySetup(env={"CHATGPT_AUTH_BASE": f"http://127.0.0.1:{ISSUER_PORT}"})
+"""The proxy of tests that need no config of their own."""
+SHARED_PAIR = replace(SHARED, count=2)
+"""The same for tests that need two proxies. A proxy spends time on every combo that it has, even one at rest."""
 
 
 def parameters(item):
@@ -100,7 +103,7 @@ def uses_rig(item):
 def setup_of(item):
     """The ProxySetup that a test runs on."""
     mark = item.get_closest_marker("proxy")
-    return mark.args[0] if mark else SHARED[item.path.name >= "test_pr"]
+    return mark.args[0] if mark else SHARED
 
 
 def merge(base, extra):

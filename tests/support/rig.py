@@ -1,6 +1,6 @@
 """End-to-end tests: real `litellm --config` processes, a real redis-server and the SDKs, before simulated accounts.
 
-Ask for the `rig` fixture. Two proxies on one Redis serve many tests, and each test has a combo of its own, which is
+Ask for the `rig` fixture. One proxy serves many tests, and each test has a combo of its own, which is
 accounts a, b and c unless the `combo` marker says otherwise:
 
     @every_api                       # or on("messages"); the test need not take `api` and `stream` as arguments
@@ -18,9 +18,10 @@ LiteLLM's UserAPIKeyAuth}). In all of them `{combo}` stands for the combo's name
 An account's id, and its name at the simulator, is `rig.id("a")`.
 `Account(group="spare")` goes into the model group `{combo}-spare`, which is routed as stock.
 
-For a config that would disturb other tests, put `proxy(ProxySetup(config=..., files=..., env=...))` on a test, or in a
-module's `pytestmark`. Each ProxySetup object costs about ten seconds, once, so share it. A test outside tests/e2e needs
-the fixtures of `tests.support.fixtures` in its conftest.
+A test marked `two_proxies` also has `rig.conversation(1)`, on a second proxy with the same Redis. For a config that
+would disturb other tests, put `proxy(ProxySetup(config=..., files=..., env=...))` on a test, or in a module's
+`pytestmark`. Each proxy takes over ten seconds to start, so share the ProxySetup object. `spread` runs a test's cases
+with no proxy, but for those that it names.
 
 Without redis-server there is one proxy, on the embedded store, and a test that touches `rig.redis` is skipped; with
 CI=true that is a failure. Wait with `eventually`, and hold a call open with the simulator's `hang` faults.
@@ -34,7 +35,7 @@ import httpx
 import pytest
 
 from tests.support.conversation import Conversation
-from tests.support.fleet import ADMIN, ALICE, BOB, CAROL, Account, ProxySetup
+from tests.support.fleet import ADMIN, ALICE, BOB, CAROL, SHARED, SHARED_PAIR, Account, ProxySetup
 from tests.support.redis_servers import require_redis
 
 __all__ = ["ADMIN", "ALICE", "BOB", "CAROL", "Account", "ProxySetup"]
@@ -44,6 +45,7 @@ HANDOFF = "<context_handoff>"
 
 combo = pytest.mark.combo
 proxy = pytest.mark.proxy
+two_proxies = proxy(SHARED_PAIR)
 
 
 def on(*apis):
@@ -93,6 +95,7 @@ class Rig:
         self.http = httpx.Client(trust_env=False, timeout=90, verify=False)
 
     def url(self, proxy=0):
+        assert proxy == 0 or self.fleet.setup is not SHARED, "a test that needs a second proxy is marked two_proxies"
         return self.fleet.proxies[proxy % len(self.fleet.proxies)].url
 
     def conversation(self, proxy=0, **options):
