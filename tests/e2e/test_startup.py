@@ -10,12 +10,13 @@ import yaml
 from litellm_context_relay.core.processes import OFFLINE, Server, free_port
 from litellm_context_relay.demo.simulator.control import key_for
 from tests.support.conversation import Conversation
-from tests.support.fleet import merge
+from tests.support.fleet import FEWER_COLLECTIONS, merge
 from tests.support.operating import bare_environment
 from tests.support.rig import HANDOFF, eventually
 
 ROOT = Path(__file__).parents[2]
 PASSWORD = "hunter2-hunter2"
+ENV = OFFLINE | FEWER_COLLECTIONS
 NOBODY = f"127.0.0.1:{free_port()}"
 
 
@@ -80,7 +81,7 @@ def shipped(simulator, tmp_path_factory):
     }
     command = [Path(sys.executable).with_name("litellm"), "--config", ROOT / "proxy_config.yaml"]
     command += ["--host", "127.0.0.1", "--port", str(port)]
-    with Server("proxy", command, port, tmp_path_factory.mktemp("shipped"), OFFLINE | env) as server:
+    with Server("proxy", command, port, tmp_path_factory.mktemp("shipped"), ENV | env) as server:
         yield server, env["LITELLM_MASTER_KEY"]
 
 
@@ -93,7 +94,7 @@ def starts(shipped, tmp_path_factory):
     for name, code in FIRST.items():
         (folder / f"{name}.py").write_text(code)
     command = [sys.executable, "-P", ROOT / "tests/support/failing_starts.py", *folder.glob("*.yaml")]
-    subprocess.run(command, cwd=folder, env=bare_environment(folder, **OFFLINE), check=True, timeout=200)
+    subprocess.run(command, cwd=folder, env=bare_environment(folder, **ENV), check=True, timeout=200)
     return {
         name: (int((folder / f"{name}.status").read_text()), (folder / f"{name}.log").read_text())
         for name in REFUSED | WARNED

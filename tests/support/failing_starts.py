@@ -1,9 +1,10 @@
 """Starts a proxy worker on each config that is named, and leaves its output beside the config.
 
-Loading LiteLLM takes most of a start, so it is done once, and each worker is a fork. A file `NAME.py` beside
-`NAME.yaml` is run first, in the worker.
+Loading LiteLLM, the tokenizer and our own modules takes most of a start, so it is done once, and each worker is a
+fork. A file `NAME.py` beside `NAME.yaml` is run first, in the worker.
 """
 
+import gc
 import multiprocessing
 import os
 import runpy
@@ -12,6 +13,9 @@ from pathlib import Path
 
 import uvicorn
 from litellm.proxy import proxy_server
+
+import litellm_context_relay.admin.watcher  # noqa: F401 (with most of the plugin, but not its adapter)
+from litellm_context_relay.core.tokens import load_tokens
 
 PATIENCE = 60
 
@@ -28,6 +32,8 @@ def work(config):
 
 
 if __name__ == "__main__":
+    load_tokens()
+    gc.freeze()  # or each fork would copy all the pages that its collector visits
     for config in map(Path, sys.argv[1:]):
         worker = multiprocessing.get_context("fork").Process(target=work, args=[config])
         worker.start()
