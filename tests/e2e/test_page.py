@@ -18,10 +18,13 @@ pytestmark = proxy(BEHIND_A_GATEWAY)
 expect.set_options(timeout=20_000)
 IN_A_POOL = Account(info={"context_relay": {"quota": {"requests": 10, "window": "1h", "pool": "{combo}"}}})
 at_both_widths = pytest.mark.parametrize("width", [1280, 360], ids=["desktop", "phone"])
+ONE_COMBO = "{ const send = fetch; fetch = (url, how) => send(url.replace(/^status[?]/, '$&combo=COMBO'), how); }"
+A_DAY_LATER = "() => { const now = Date.now; Date.now = () => now() + 25 * 3600 * 1000; }"
 
 
 @pytest.fixture(scope="module")
 def browser(tmp_path_factory):
+    """One window, in which each test gets a tab. Chromium takes a second to open a window."""
     program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if program is None:
         if os.environ.get("CI", "").lower() in ("true", "1"):
@@ -34,7 +37,9 @@ def browser(tmp_path_factory):
         sync_playwright() as playwright,
         playwright.chromium.launch(executable_path=program, args=flags, env=env) as it,
     ):
-        yield it
+        window = it.new_context()
+        window.new_page()  # which keeps it open
+        yield window
 
 
 @pytest.fixture
@@ -47,8 +52,11 @@ def page(browser, rig, width, request):
     """Fails the test on a script error, a breach of the page's policy, or a request to anywhere else."""
     root = ROOT if rig.fleet.setup is BEHIND_A_GATEWAY else ""
     base, faults, asked = f"{rig.url()}{root}/context-relay/", [], []
-    with browser.new_context(viewport={"width": width, "height": 800}) as context:
-        page = context.new_page()
+    with browser.new_page() as page:
+        page.set_viewport_size({"width": width, "height": 800})
+        # Searching a page with the combos of all tests takes seconds, so it asks for the status of this test's alone.
+        if not request.node.get_closest_marker("crowded"):
+            page.add_init_script(ONE_COMBO.replace("COMBO", rig.name))
         page.on("pageerror", lambda error: faults.append(str(error)))
         page.on("console", lambda line: "Failed to load resource" in line.text or faults.append(line.text))
         page.on("request", lambda request: asked.append(request.url))
@@ -137,6 +145,7 @@ def test_the_page_follows_a_move_as_it_happens(rig, page):
     expect(handoffs).not_to_contain_text(rig.name)
 
 
+@pytest.mark.crowded
 def test_orders_are_given_by_keyboard_and_the_focus_stays(rig, page):
     sign_in(page)
     b = rig.id("b")
@@ -224,6 +233,7 @@ def add_earlier_readings(rig, account, shares, reset_after=None):
 
 
 @at_both_widths
+@pytest.mark.crowded
 @combo(a=Account(info={"context_relay": {"reserve": "20%"}}), b=Account())
 def test_the_chart_the_report_and_the_sessions_show_who_uses_an_account_up(rig, page):
     rig.set("a", used=0.5, weekly_used=0.6, resets_in=7200)
@@ -470,7 +480,7 @@ def test_the_page_is_honest_about_a_proxy_that_does_not_answer(rig, page):
     page.route("**/status?*", lambda route: route.abort())
     region(page, "Live handoffs").scroll_into_view_if_needed()
     poll(page)
-    page.clock.set_system_time(time.time() + 25 * 3600)
+    page.evaluate(A_DAY_LATER)  # `page.clock` would hold for the tabs of later tests too
     aged = r"does not answer.* These figures are from 1d 1h ago \(\d+/\d+/\d+, \d"
     expect(page.get_by_role("alert")).to_contain_text(re.compile(aged))
     expect(page.locator("#board")).to_have_css("filter", "grayscale(1)")
