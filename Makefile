@@ -13,7 +13,8 @@ PREVIOUS_VENV ?= .tools/previous-$(PREVIOUS)/venv
 NEWEST := .venv-$(LITELLM)
 DB := .venv-db
 
-PYTEST := pytest --numprocesses 2 --dist loadgroup
+# Three workers keep two cores busy while tests wait. In the order of the folders, the long groups come first.
+PYTEST := pytest --numprocesses 3 --dist loadgroup --no-loadscope-reorder
 INSTALL := $(UV) pip install --quiet --compile-bytecode --editable . --group dev
 GET_UV := $(filter .tools/%,$(UV))
 # These two need a database and an earlier release, which the other checks do not.
@@ -33,6 +34,8 @@ serve: $(READY) ## Start the proxy on proxy_config.yaml, at 127.0.0.1:4000 or PO
 	@test -n "$$LITELLM_MASTER_KEY" || { echo "Set LITELLM_MASTER_KEY, and the keys named in proxy_config.yaml." >&2; exit 1; }
 	$(BIN)/litellm --config proxy_config.yaml --host 127.0.0.1 --port $(PORT)
 
+# Without its bytecode cache, each worker spends seconds on rewriting the tests' assertions.
+test: export PYTHONDONTWRITEBYTECODE :=
 test: $(READY) ## Run the tests; those that need redis-server are skipped without it
 	$(BIN)/$(PYTEST) $(ARGS)
 
