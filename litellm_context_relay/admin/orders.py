@@ -169,7 +169,8 @@ class OrderService:
 
     async def _places(self, account: str) -> list[tuple[ComboView, AccountView]]:
         """The account as it stands in each of its combos."""
-        combos = (await status(self._services, self._combos)).combos
+        names = [name for name, routes in self._combos.items() if any(r.account.id == account for r in routes)]
+        combos = [(await status(self._services, self._combos, name)).combos[0] for name in names]
         return [(combo, view) for combo in combos for view in combo.accounts if view.id == account]
 
     async def _store(self, batch: Batch, message: str, **about: str | None) -> Done:

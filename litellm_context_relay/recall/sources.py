@@ -6,10 +6,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from litellm_context_relay.compaction.refs import ref_of
+from litellm_context_relay.core.text import sendable
 from litellm_context_relay.recall.words import LINE_NUMBER
 from litellm_context_relay.summary.arguments import arguments_of, describe_call, paths_of, strings_of, texts_of
 from litellm_context_relay.wire import Conversation, ToolCall
-from litellm_context_relay.wire.values import sendable
 
 _SHORT = 200
 """A call's one-line arguments up to this length are taken together."""

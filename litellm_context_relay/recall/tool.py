@@ -4,11 +4,12 @@ import json
 
 from json_repair import repair_json
 
+from litellm_context_relay.core.text import sendable
 from litellm_context_relay.wire import Conversation
 from litellm_context_relay.wire.joining import HIDDEN_TOOL
 from litellm_context_relay.wire.parameters import asks_for_free_text
 from litellm_context_relay.wire.tools import is_function, offered_tools, tool_definitions, with_function
-from litellm_context_relay.wire.values import as_text, mapping, sendable, sequence
+from litellm_context_relay.wire.values import as_text, mapping, sequence
 
 MAX_QUERY = 300
 MAX_REF = 140

@@ -152,5 +152,5 @@ def _with_history(
         way_back=open_way_back(thread, settings, services.clock()),
         chain_owner=bound.owner if conv.previous_id or bound.pinned else None,
         pinned=bound.pinned,
-        readers=bound.readers([route.account for route in request.routes]) if bound.chained else None,
+        readers=bound.readers(route.account for route in request.routes),
     )

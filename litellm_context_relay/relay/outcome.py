@@ -10,7 +10,7 @@ from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.state import FailoverState
 from litellm_context_relay.sessions.thread import Recalled, Told
 from litellm_context_relay.wire import Reply
-from litellm_context_relay.wire.joining import joined_reply, spoiled_blobs
+from litellm_context_relay.wire.joining import joined_reply
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,11 +78,6 @@ class Outcome:
     @property
     def is_resumed(self) -> bool:
         return self.resumes > 0 and self.hit is not None and self.hit.served.failure is None
-
-    @property
-    def spoiled(self) -> frozenset[str]:
-        """The digests of the reasoning and ids in the reply that no account may get again."""
-        return spoiled_blobs(self.replies, resumed=self.resumes > 0)
 
     @property
     def replies(self) -> list[Reply]:

@@ -71,7 +71,7 @@ def prepare_for_switch(context: TurnContext, history: History, rewriter: Rewrite
 def _to_summarise(history: History, conv: Conversation, hit: Hit) -> Conversation:
     """The history and any handoff that it carried."""
     sent, answer = hit.attempt.sent, "".join(hit.served.reply.text)
-    raws = [item.raw for item in conv.items]
+    raws = conv.raws
     if sent and sent.handoff:
         raws.insert(conv.lead, user_item(conv.api, sent.handoff.text))
     # Other clients send the answer back themselves, unless their user has rejected it or a guardrail has masked it.

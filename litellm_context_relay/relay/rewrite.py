@@ -52,7 +52,7 @@ class Rewriter:
             if await self.replay():
                 tokens = max(demand.tokens or 0, self._counted - self.whole.media_tokens)
                 demand = with_needs(replace(demand, tokens=tokens), self.whole, session, context.pool)
-            demand = replace(demand, readers=bound.readers([route.account for route in context.request.routes]))
+            demand = replace(demand, readers=bound.readers(route.account for route in context.request.routes))
             if bound.pinned and bound.owner != pick.id:
                 return replace(demand, chain_owner=bound.owner, pinned=bound.pinned)
         if pick.id in self._deliveries or demand.is_detour or not context.takes_handoffs:
@@ -112,7 +112,7 @@ class Rewriter:
         """A part of the history is only pointed to, so a compaction would drop it unread."""
         if self._bound.replayed is None:
             return self._bound.chained
-        return bool(references_in(item.raw for item in self.whole.items))
+        return bool(references_in(self.whole.raws))
 
     def _needs_replay(self, decision: Decision, pick: Verdict, state: FailoverState) -> bool:
         if not self._bound.chained:

@@ -83,7 +83,7 @@ def for_account(
     conv = context.services.replay.clean(parts.bound, conv, account, variant, thorough=correction.strip_all_state)
     if state.seam and (words := state.seam.last_words):
         asking = [assistant_item(conv.api, state.seam.old), user_item(conv.api, _ASK_FOR_THE_REST + words)]
-        conv = conv.with_items([*(item.raw for item in conv.items), *asking])
+        conv = conv.with_items([*conv.raws, *asking])
         if conv.output_limit:  # it holds for the whole answer
             given = context.services.tokens.count(state.seam.old) - context.services.tokens.count(words)
             conv = lower_output_limit(conv, conv.output_limit - given)

@@ -76,7 +76,6 @@ def _note_reply(context: TurnContext, history: History, outcome: Outcome, thread
             sent.variant,
             outcome.reply,
             context.history_ttl,
-            spoiled=outcome.spoiled,
             joined=bool(outcome.replies) or sent.compaction is not None,
             guarded=context.request.guarded_reply,
         )

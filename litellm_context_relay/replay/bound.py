@@ -1,6 +1,6 @@
 """What one request carries that belongs to an account."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from litellm_context_relay.accounts.account import Account
@@ -9,6 +9,7 @@ from litellm_context_relay.providers.dialects import keeps_responses, reads_comp
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.chains import ChainId, ChainPointer
 from litellm_context_relay.wire import Conversation
+from litellm_context_relay.wire.apis import FORMATS
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,11 +76,6 @@ class BoundState:
         return bool(self.previous or self.compaction or self.references)
 
     @property
-    def session(self) -> str | None:
-        """The session of the turn that made the chain."""
-        return next((ref.pointer.session for ref in self.refs if ref.pointer), None)
-
-    @property
     def tokens(self) -> int | None:
         """The input and output tokens that were reported for the previous response."""
         return self.previous.pointer.tokens if self.previous and self.previous.pointer else None
@@ -93,10 +89,11 @@ class BoundState:
             return True
         return any(ref.pointer and ref.stored and (ref.pointer.joined or not keeps_responses(account)) for ref in by_id)
 
-    def readers(self, accounts: Sequence[Account]) -> frozenset[str] | None:
+    def readers(self, accounts: Iterable[Account]) -> frozenset[str] | None:
         """Where a part of the history has no known owner: the accounts that could be that owner."""
         unknown = [ref for ref in (*self.refs, *self.references.values()) if ref.account is None]
-        if not unknown:
+        conversation = FORMATS[self.conv.api].stores_history and self.conv.body.get("conversation")
+        if not (unknown or (conversation and self.owner is None)):
             return None
         encrypted = unknown == [self.compaction]  # a ChatGPT login reads those, though it stores nothing
         return frozenset(a.id for a in accounts if keeps_responses(a) or (encrypted and a.provider == "chatgpt"))

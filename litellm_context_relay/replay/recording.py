@@ -150,7 +150,10 @@ class ChainRecorder:
                 self._tips |= {blob.digest: self._tip for blob in item.blobs}
                 compacts = False
             elif not (repeats or _is_blank(item)):
-                self._append(output, index, account=self._account, variant=self._variant)
+                # A spoiled item is stored too, since the client may refer to it, but as nobody's.
+                names = [blob.digest for blob in item.blobs] or [item.id_digest or ""]
+                maker = self._account if self._reply.spoiled.isdisjoint(names) else ""
+                self._append(output, index, account=maker, variant=self._variant)
                 self._outputs.append(self._items[-1])
 
     def _append(self, conv: Conversation, index: int, *, account: str = "", variant: str = "", echo: str = "") -> None:
@@ -158,7 +161,7 @@ class ChainRecorder:
         fields = {"parent": self._tip, "item": raw, "account": account, "variant": variant, "echo": echo}
         self._tip = item_id(self._tip + echo, conv, index)
         # A reply's item is stored in full, so that a reference finds it with one read.
-        content = item_id("", conv, index) if self._bound.stored_prefix and not account else ""
+        content = item_id("", conv, index) if self._bound.stored_prefix and conv is self._bound.conv else ""
         self._items.append(NewItem(self._tip, fields, content))
 
 

@@ -184,19 +184,18 @@ class Replay:
         reply: Reply,
         history_ttl: float,
         *,
-        spoiled: frozenset[str] = frozenset(),
         joined: bool = False,
         guarded: bool = False,
     ) -> None:
         """Adds the writes for a reply. Of a broken stream only the owners are kept, as clients resend its items.
 
-        `spoiled` are the digests of blobs that no account may get again. `joined`: see `ChainPointer`.
+        `joined`: see `ChainPointer`.
         `guarded`: a guardrail may yet change the reply, so its text waits for a call of `record`.
         """
         if not (reply.started or reply.finished):
             return
         ttl = max(history_ttl, OWNER_TTL)
-        removed = bound.removed.get(account.id, set()) | spoiled
+        removed = bound.removed.get(account.id, set()) | reply.spoiled
         new = bound.unsaved | _new_owners(bound, sent, account.id, variant, reply) | dict.fromkeys(removed, NOBODY)
         self._owners.disown(batch, bound.scope, removed & bound.owners.keys())
         if new or bound.owners:

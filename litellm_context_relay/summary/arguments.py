@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.core.text import sendable
 from litellm_context_relay.wire import Item, ToolCall
-from litellm_context_relay.wire.values import from_text, sendable, strings_in
+from litellm_context_relay.wire.values import from_text, strings_in
 
 FILE_NAME = re.compile(
     r"[\w.-]*[\w-]\.(?:[cm]?[jt]sx?|jsonl?|mdx?|py[ix]?|go|rs|toml|ya?ml|[ch](?:pp)?|cc|cs|java|kts?|swift|rb|php"

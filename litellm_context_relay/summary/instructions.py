@@ -7,9 +7,10 @@ import posixpath
 import re
 from collections.abc import Sequence
 
+from litellm_context_relay.core.text import sendable
 from litellm_context_relay.summary.arguments import arguments_of, paths_of
 from litellm_context_relay.wire import Item, ToolCall, ToolResult, is_typed
-from litellm_context_relay.wire.values import sendable, string
+from litellm_context_relay.wire.values import string
 
 _TOOLS = re.compile(
     r"ask_?(?:user(?:_?question)?|followup_question|human)|question(?:naire)?|request_user_input"

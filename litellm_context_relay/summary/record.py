@@ -10,7 +10,8 @@ from pydantic.alias_generators import to_camel
 
 from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.wire.values import objects, sendable, sequence
+from litellm_context_relay.core.text import sendable
+from litellm_context_relay.wire.values import objects, sequence
 
 _CHARACTERS = {"summary": 4000, "task_progress": 1500}
 _ENTRIES = {"key_decisions": 12, "active_entities": 30}

@@ -8,10 +8,11 @@ from itertools import takewhile
 from litellm_context_relay.core.records import Api, Json
 from litellm_context_relay.wire.conversation import Conversation
 from litellm_context_relay.wire.joining import HIDDEN_TOOL
-from litellm_context_relay.wire.joining.responses import is_stored_reasoning, without_ids
 from litellm_context_relay.wire.opaque import THINKING_TYPES
 from litellm_context_relay.wire.values import from_text, mapping, objects, sequence, string, without
 from litellm_context_relay.wire.view import Item, Role
+
+_NEED_NO_ID = ("message", "reasoning", "function_call", "custom_tool_call")
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,8 +28,8 @@ def round_items(conv: Conversation, said: list[Json], answers: Sequence[Answered
     """A round of this turn: all that the model said in it, then the results of its calls."""
     arguments = {each.call_id: each.arguments for each in answers}
     said = [_with_readable_arguments(item, arguments) for item in said]
-    if conv.body.get("store") is False and any(map(is_stored_reasoning, said)):
-        said = without_ids(said)
+    if conv.body.get("store") is False and any(map(_is_stored_reasoning, said)):
+        said = _without_ids(said)
     return [*said, *_results(conv.api, answers)]
 
 
@@ -117,3 +118,14 @@ def _results(api: Api, answers: Sequence[Answered]) -> list[Json]:
         return [{"role": "tool", "tool_call_id": each.call_id, "content": each.text} for each in answers]
     blocks = [{"type": "tool_result", "tool_use_id": each.call_id, "content": each.text} for each in answers]
     return [{"role": "user", "content": blocks}]
+
+
+def _is_stored_reasoning(item: Json) -> bool:
+    """Reasoning that is nothing but the id under which the provider keeps it."""
+    return item.get("type") == "reasoning" and not (item.get("encrypted_content") or item.get("content"))
+
+
+def _without_ids(items: list[Json]) -> list[Json]:
+    """Output items in a form that a provider takes as input without looking any of them up."""
+    kept = (item for item in items if not _is_stored_reasoning(item))
+    return [without(item, "id") if item.get("type") in _NEED_NO_ID else item for item in kept]

@@ -51,14 +51,6 @@ def too_deep() -> UnreadableRequest:
     return UnreadableRequest(f"the request is nested more than {MAX_NESTING} levels deep")
 
 
-def sendable(text: str) -> str:
-    """Without halves of surrogate pairs, which the providers' SDKs refuse to send.
-
-    It is for text that we have unescaped and add to a request. The client's own text is never changed.
-    """
-    return text.encode(errors="replace").decode()
-
-
 def from_text(text: str | bytes) -> object:
     """The value in `text`, or None if it is not JSON."""
     try:

@@ -96,3 +96,5 @@ class Reply:
     """Its reasoning and its calls' arguments, in pieces, for a count of them where no usage is reported."""
     rate_limits: Json | None = None
     """The last `codex.rate_limits` event."""
+    spoiled: frozenset[str] = frozenset()
+    """In a reply that was joined from several rounds: the digests of blobs and ids that no account may get again."""

@@ -40,6 +40,12 @@ def test_item_references_reach_another_provider_as_text(rig):
 
 
 @on("responses")
+@combo(a=Account(state={"used": 1}), b=Account(model="messages"))
+def test_a_stored_conversation_never_goes_to_an_account_that_could_not_hold_it(rig):
+    assert rig.conversation(conversation="conv_1").say("What did we decide?").status == 429 and rig.tried() == "a"
+
+
+@on("responses")
 @combo(a=Account(), spare=Account(model="messages", group="spare"))
 def test_a_fallback_group_gets_the_history_behind_a_response_id(rig):
     talk = rig.conversation(chained=True, fallbacks=[f"{rig.name}-spare"])

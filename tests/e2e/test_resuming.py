@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.support.conversation import PATHS
+from tests.support.conversation import PATHS, READ_TOOL
 from tests.support.deployment import ESTABLISHED, UNCACHED, payloads
 from tests.support.recalling import WINDOW, long_loop, recalling
 from tests.support.rig import (
@@ -52,6 +52,28 @@ def test_a_chain_goes_on_from_a_resumed_reply_on_another_proxy(rig):
     assert talk.say("What happened?").text == WHOLE
     talk.url = rig.url(1)
     assert talk.say().finished and rig.last().text.count(BEGUN) == rig.last().text.count(WHOLE) == 1
+
+
+@on("responses")
+@streamed
+@pytest.mark.parametrize("joined_by", ["resuming", "a recall"])
+@combo(a=Account(window=WINDOW), b=Account(window=WINDOW))
+def test_a_client_may_refer_to_the_items_of_a_joined_reply(rig, joined_by):
+    reasoning = {"reasoning": {"effort": "low"}, "include": ["reasoning.encrypted_content"]}
+    if joined_by == "resuming":
+        talk = rig.conversation(**reasoning).user("What happened?")
+        rig.script("a", {"text": WHOLE, "fault": "cut"})
+        rig.script("b", {"text": WHOLE})
+    else:
+        talk = long_loop(rig.conversation(tools=[READ_TOOL["responses"]], **reasoning))
+        rig.script("a", recalling(WHOLE))
+    output = talk.send().output
+    assert len(rig.calls()) == 2 and "reasoning" in [item["type"] for item in output]
+    talk.items[-len(output) :] = [{"type": "item_reference", "id": item["id"]} for item in output]
+    for _ in "ab":
+        reply = talk.say()
+        assert reply.finished and rig.last().text.count(WHOLE) == 1 and not rig.refusals()
+        rig.admin("disable", {"account": rig.id(reply.account)}).raise_for_status()
 
 
 @on("responses", "messages")

@@ -112,7 +112,7 @@ async def test_a_chain_moves_again_and_again_with_each_turn_stored_once(workers)
 async def test_a_chain_says_where_it_is_whatever_session_asks(workers):
     first = await workers.turn("a", [answer("A")], input="Q")
     bound = await workers.bind(Scope("caller", "other", "guess"), input="More", previous_response_id=first)
-    assert (bound.chained, bound.owner, bound.pinned, bound.session, bound.tokens) == (True, "a", None, "session", 105)
+    assert (bound.chained, bound.owner, bound.pinned, bound.tokens) == (True, "a", None, 105)
     assert not bound.needs_history(account("a")) and bound.needs_history(account("a", "anthropic"))
 
 
@@ -126,9 +126,7 @@ async def test_branches_share_their_past_and_see_nothing_of_each_other(workers):
 async def test_another_callers_id_is_pinned_and_not_replayed(workers):
     first = await workers.turn("a", [answer("A")], input="Q")
     bound = await workers.bind(Scope("stranger", "coder", "session"), input="Tell me", previous_response_id=first)
-    assert (
-        bound.owner == "a" and bound.pinned and bound.session is None and await workers.worker().history(bound) is None
-    )
+    assert bound.owner == "a" and bound.pinned and await workers.worker().history(bound) is None
 
 
 @pytest.mark.parametrize("choice", [{"ttl": 0}, {"store": False}, {"conversation": "conv_1"}])
@@ -412,8 +410,8 @@ async def test_the_blobs_of_a_hidden_round_are_owned_at_once_and_stored_unless_s
     items = [user("Q"), blobs[0], answer("A"), blobs[1], answer("B"), user("R")]
     second = bound.conv.with_items(items)
     assert [len(replay.clean(bound, second, account(name), "").items) for name in "ab"] == [6, 4]
-    spoiled = frozenset({hidden.reply.blobs[1].digest})
-    replay.remember(writes, bound, SCOPE, second, account("a"), "", last.reply, 60, spoiled=spoiled)
+    last.reply.spoiled = frozenset({hidden.reply.blobs[1].digest})
+    replay.remember(writes, bound, SCOPE, second, account("a"), "", last.reply, 60)
     await workers.redis.send(writes)
     for name, left in {"a": ["kept"], "b": []}.items():
         await workers.turn(name, [answer("ok")], input=items, store=False)

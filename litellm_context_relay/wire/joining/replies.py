@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.joining.joiner import CUT_SIGNATURE, HIDDEN_TOOL
-from litellm_context_relay.wire.joining.responses import is_hidden_call, without_ids
+from litellm_context_relay.wire.joining.responses import is_hidden_call
 from litellm_context_relay.wire.opaque import encrypted_blob, item_id_digest
 from litellm_context_relay.wire.values import digest_of
 from litellm_context_relay.wire.view import Reply
@@ -18,20 +17,20 @@ def is_in_hidden_call(reply: Reply) -> bool:
 
 
 def joined_reply(rounds: Sequence[Reply], *, resumed: bool = False) -> Reply:
-    """The rounds as the client saw them, but for what could not be sent to a provider again."""
-    spoiled = spoiled_blobs(rounds, resumed=resumed)
+    """The rounds as the client saw them."""
     return replace(
         rounds[-1],
         id=rounds[0].id,
         output_tokens=sum(each.output_tokens or 0 for each in rounds) or None,
         blobs=[blob for each in rounds for blob in each.blobs],
         call_ids=[call_id for each in rounds for call_id in each.call_ids],
-        output=[item for each in rounds for item in _replayable(each.output, spoiled, resumed)],
+        output=[item for each in rounds for item in each.output if not is_hidden_call(item)],
         text=[piece for each in rounds for piece in each.text],
+        spoiled=_spoiled(rounds, resumed),
     )
 
 
-def spoiled_blobs(rounds: Sequence[Reply], *, resumed: bool = False) -> frozenset[str]:
+def _spoiled(rounds: Sequence[Reply], resumed: bool) -> frozenset[str]:
     """The digests of the reasoning and item ids that the client gets, but that later turns must go without.
 
     Thinking after the first round is signed over hidden rounds, which are not sent again word for word. By the ids
@@ -47,9 +46,3 @@ def spoiled_blobs(rounds: Sequence[Reply], *, resumed: bool = False) -> frozense
         if all(item.get("type") == "reasoning" or is_hidden_call(item) for item in output):
             spoiled |= {blob.digest for blob in map(encrypted_blob, output) if blob and blob.kind == "reasoning"}
     return frozenset(spoiled)
-
-
-def _replayable(output: list[Json], spoiled: frozenset[str], resumed: bool) -> list[Json]:
-    kept = [item for item in output if not ((blob := encrypted_blob(item)) and blob.digest in spoiled)]
-    shown = [item for item in kept if not is_hidden_call(item)]
-    return without_ids(shown) if resumed or len(shown) < len(kept) else shown

@@ -17,7 +17,6 @@ _TEXT_DELTA = "response.output_text.delta"
 _OPENINGS = ("response.created", "response.queued", "response.in_progress")
 _ENDINGS = ("response.completed", "response.incomplete")
 _SUMMED = ("output_tokens", "cost", "output_tokens_details.reasoning_tokens", "output_tokens_details.text_tokens")
-_NEED_NO_ID = ("message", "reasoning", "function_call", "custom_tool_call")
 _CHAT_NAMES = {"prompt": "input", "completion": "output"}
 
 
@@ -220,17 +219,6 @@ class ResponsesJoiner(Joiner):
 
 def is_hidden_call(item: object) -> bool:
     return bool(peek(item, "name") == HIDDEN_TOOL and peek(item, "type") == "function_call")
-
-
-def is_stored_reasoning(item: Json) -> bool:
-    """Reasoning that is nothing but the id under which the provider keeps it."""
-    return item.get("type") == "reasoning" and not (item.get("encrypted_content") or item.get("content"))
-
-
-def without_ids(items: list[Json]) -> list[Json]:
-    """Output items in a form that a provider takes as input without looking any of them up."""
-    kept = (item for item in items if not is_stored_reasoning(item))
-    return [without(item, "id") if item.get("type") in _NEED_NO_ID else item for item in kept]
 
 
 def _awaits_client(item: Json, output: list[Json]) -> bool:

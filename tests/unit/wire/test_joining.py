@@ -7,7 +7,7 @@ import pytest
 from anthropic.lib.streaming._beta_messages import accumulate_event
 
 from litellm_context_relay.wire import reply_reader
-from litellm_context_relay.wire.joining import HIDDEN_TOOL, joined_reply, joiner_for, spoiled_blobs
+from litellm_context_relay.wire.joining import HIDDEN_TOOL, joined_reply, joiner_for
 from litellm_context_relay.wire.opaque import encrypted_blob, handle_blob
 from litellm_context_relay.wire.sse import EventParser
 
@@ -246,14 +246,12 @@ def replies(*outputs):
 def test_reasoning_that_only_a_hidden_call_followed_is_not_sent_again():
     rounds = replies([REASONING, HIDDEN_ITEM], [MESSAGE])
     reply = joined_reply(rounds)
-    assert (reply.id, reply.input_tokens, reply.output_tokens, reply.output) == ("resp_0", 11, 6, [MESSAGE])
-    assert encrypted_blob(REASONING).digest in spoiled_blobs(rounds)
+    assert (reply.id, reply.input_tokens, reply.output_tokens, reply.output) == ("resp_0", 11, 6, [REASONING, MESSAGE])
+    assert encrypted_blob(REASONING).digest in reply.spoiled
 
 
 def test_reasoning_that_something_else_followed_only_loses_its_id():
     rounds = replies([REASONING, MESSAGE, HIDDEN_ITEM])
-    assert spoiled_blobs(rounds) == {handle_blob(each).digest for each in ("rs_1", "msg_1", "fc_1")}
-    assert [(item["type"], "id" in item) for item in joined_reply(rounds).output] == [
-        ("reasoning", False),
-        ("message", False),
-    ]
+    reply = joined_reply(rounds)
+    assert reply.spoiled == {handle_blob(each).digest for each in ("rs_1", "msg_1", "fc_1")}
+    assert reply.output == [REASONING, MESSAGE]
