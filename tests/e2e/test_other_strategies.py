@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.conversation import anthropic_client
 from tests.support.operating import combo_status
-from tests.support.rig import ALICE, Account, combo, eventually, every_api, on, streamed_or_not
+from tests.support.rig import ALICE, Account, combo, eventually, every_api, on, streamed_or_not, two_proxies
 
 STRATEGIES = [
     "simple-shuffle",
@@ -56,6 +56,7 @@ def test_another_strategys_use_counts_against_a_declared_quota(rig):
     b=Account(params={"order": 2}, info=limited_to(3)),
     c=Account(params={"order": 3}),
 )
+@two_proxies
 def test_a_burst_under_another_strategy_stops_at_each_declared_limit(rig):
     rig.set("a", "b", delay=1)
     talks = [rig.conversation(proxy=n, session=f"s{n}", routing_strategy="simple-shuffle") for n in range(12)]
