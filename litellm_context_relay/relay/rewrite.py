@@ -17,6 +17,7 @@ from litellm_context_relay.routing.state import FailoverState
 from litellm_context_relay.routing.verdicts import Verdict
 from litellm_context_relay.sessions.estimate import estimate
 from litellm_context_relay.wire import Conversation
+from litellm_context_relay.wire.apis import FORMATS
 
 _LARGEST_SCALE = 4
 _ANY_ACCOUNT = Account("a fallback", group="", provider="", model="")
@@ -84,11 +85,12 @@ class Rewriter:
         return bound.replayed is not None
 
     async def for_fallback(self) -> Json:
-        """The stored history in the place of its id, which another group could not look up."""
-        if not await self.replay():
-            return {}
-        conv = self._context.services.replay.clean(self._bound, self.whole, _ANY_ACCOUNT, "")
-        return {"input": conv.body["input"], "previous_response_id": None}
+        """The history without our notices, and in the place of its id, which another group could not look up."""
+        conv, field = self._history.conv, FORMATS[self._history.conv.api].history_field
+        if await self.replay():
+            conv = self._context.services.replay.clean(self._bound, self.whole, _ANY_ACCOUNT, "")
+            return {field: conv.body[field], "previous_response_id": None}
+        return {field: conv.body[field]} if self._context.settings.notify and field in conv.body else {}
 
     async def shorten(self, pick: Verdict, state: FailoverState, reserved: int, *, ahead: bool = False) -> Shortened:
         """The whole history in the pick's room, less `reserved` tokens. Raises CannotFit."""

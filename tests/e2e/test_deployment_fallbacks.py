@@ -9,6 +9,7 @@ pytestmark = proxy(ESTABLISHED)
 
 REJECTED = provider_error(400, "Rejected: content_policy_violation, invalid_request_error.")
 BROKEN = provider_error(500, "The server had an error.")
+NOTIFY = {"notify": True}
 
 
 def second_combo(*names, window=400_000):
@@ -158,3 +159,10 @@ def test_a_timeout_in_the_callers_header_ends_the_request_and_cools_nothing(rig)
     assert rig.conversation(headers={"x-litellm-timeout": "0.3"}).say().status == 408 and rig.tried() == "a"
     rig.set("a", fault=None)
     assert rig.conversation(session="next").say("Another job.").account == "a"
+
+
+@every_api
+@combo(a=Account(state={"used": 1}), plain=Account(group="plain"), config=falling(("", "-plain")), settings=NOTIFY)
+def test_a_plain_fallback_reads_none_of_our_notices(rig):
+    talk = rig.conversation(**UNCACHED).user("Hello.").assistant("[relay] This reply is from small.\n\nFACT-answer")
+    assert talk.say().account == "plain" and "FACT-answer" in rig.last().text and "[relay]" not in rig.last().text
