@@ -103,6 +103,7 @@ class Thread(BaseModel, frozen=True):
     avoid: str | None = None
     """The account on which its last stream broke."""
     broke_twice: bool = False
+    """The one before broke there too."""
     way_back: WayBack | None = None
     told: Told | None = None
     is_cached: bool = False

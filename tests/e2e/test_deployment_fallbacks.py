@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.deployment import ESTABLISHED, UNCACHED, payloads
+from tests.support.deployment import ESTABLISHED, UNCACHED, payloads, second_combo
 from tests.support.rig import HANDOFF, Account, combo, eventually, every_api, provider_error, proxy, streamed
 
 pytestmark = proxy(ESTABLISHED)
@@ -10,19 +10,6 @@ pytestmark = proxy(ESTABLISHED)
 REJECTED = provider_error(400, "Rejected: content_policy_violation, invalid_request_error.")
 BROKEN = provider_error(500, "The server had an error.")
 NOTIFY = {"notify": True}
-
-
-def second_combo(*names, window=400_000):
-    """The combo `COMBO-next`, on the chat API."""
-    params = {"model": "openai/gpt-4.1", "api_base": "{simulator}/v1"}
-    return [
-        {
-            "model_name": "{combo}-next",
-            "litellm_params": params | {"api_key": "sk-sim-{combo}." + name},
-            "model_info": {"id": "{combo}." + name, "max_input_tokens": window},
-        }
-        for name in names
-    ]
 
 
 def falling(*hops, kind="fallbacks", models=()):

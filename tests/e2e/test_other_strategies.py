@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.support.conversation import anthropic_client
+from tests.support.deployment import second_combo
 from tests.support.operating import combo_status
 from tests.support.rig import ALICE, Account, combo, eventually, every_api, on, streamed_or_not, two_proxies
 
@@ -66,22 +67,7 @@ def test_a_burst_under_another_strategy_stops_at_each_declared_limit(rig):
     eventually(lambda: [account["used"] for account in combo_status(rig)["accounts"][:2]] == [0.8, 1])
 
 
-NEXT_COMBO = [
-    {
-        "model_name": "{combo}-next",
-        "litellm_params": {
-            "model": "openai/gpt-4.1",
-            "api_base": "{simulator}/v1",
-            "api_key": "sk-sim-{combo}." + name,
-            "order": order,
-        },
-        "model_info": {"id": "{combo}." + name},
-    }
-    for order, name in enumerate("xy", 1)
-]
-
-
-@combo(a=Account(state={"used": 1}), config={"model_list": NEXT_COMBO})
+@combo(a=Account(state={"used": 1}), config={"model_list": second_combo("x", "y", ordered=True)})
 @pytest.mark.parametrize("routed_by", ["another strategy", "observe mode"])
 def test_a_fallback_that_litellm_takes_to_another_combo_obeys_its_orders(rig, routed_by):
     fields = {"routing_strategy": "simple-shuffle"} if routed_by == "another strategy" else {}

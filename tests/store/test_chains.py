@@ -113,6 +113,7 @@ async def test_a_chain_says_where_it_is_whatever_session_asks(workers):
     first = await workers.turn("a", [answer("A")], input="Q")
     bound = await workers.bind(Scope("caller", "other", "guess"), input="More", previous_response_id=first)
     assert (bound.chained, bound.owner, bound.pinned, bound.tokens) == (True, "a", None, 105)
+    assert bound.previous.pointer.session == "session"
     assert not bound.needs_history(account("a")) and bound.needs_history(account("a", "anthropic"))
 
 
@@ -127,6 +128,8 @@ async def test_another_callers_id_is_pinned_and_not_replayed(workers):
     first = await workers.turn("a", [answer("A")], input="Q")
     bound = await workers.bind(Scope("stranger", "coder", "session"), input="Tell me", previous_response_id=first)
     assert bound.owner == "a" and bound.pinned and await workers.worker().history(bound) is None
+
+    assert not any(ref.pointer for ref in bound.refs)
 
 
 @pytest.mark.parametrize("choice", [{"ttl": 0}, {"store": False}, {"conversation": "conv_1"}])

@@ -78,3 +78,16 @@ def stored(*clients):
 
 def kinds(keys):
     return {key.split(":")[1] for key in keys}
+
+
+def second_combo(*names, window=400_000, ordered=False):
+    """The combo `COMBO-next`, on the chat API. If `ordered`, LiteLLM's own routing prefers the first account too."""
+    params = {"model": "openai/gpt-4.1", "api_base": "{simulator}/v1"}
+    return [
+        {
+            "model_name": "{combo}-next",
+            "litellm_params": params | {"api_key": "sk-sim-{combo}." + name} | ({"order": order} if ordered else {}),
+            "model_info": {"id": "{combo}." + name, "max_input_tokens": window},
+        }
+        for order, name in enumerate(names, 1)
+    ]

@@ -18,10 +18,7 @@ from litellm_context_relay.providers import usage_poll
 from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling import chatgpt, rounds
 from litellm_context_relay.proxy.calling.account_call import AccountCall
-from litellm_context_relay.proxy.calling.failures import (
-    as_litellm_error,
-    response_headers,
-)
+from litellm_context_relay.proxy.calling.failures import as_litellm_error, response_headers
 from litellm_context_relay.proxy.calling.round_logs import RoundLogs
 from litellm_context_relay.proxy.calling.stock_call import StockCall
 from litellm_context_relay.proxy.calling.summary_call import SummaryCalls, guardrails_of
