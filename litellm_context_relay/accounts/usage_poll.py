@@ -9,7 +9,6 @@ from litellm_context_relay.accounts.store import AccountStore
 from litellm_context_relay.accounts.tracker import AccountTracker
 from litellm_context_relay.core.background import Background
 from litellm_context_relay.core.records import Quota
-from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
 
 _FRESH_FOR = 60
@@ -44,17 +43,13 @@ class UsagePoll:
                 self._background.start(("poll", route.name), lambda: self._poll(route, fetch))
 
     async def _poll(self, route: Route, fetch: Fetch) -> None:
-        batch = Batch()
-        claim = self._store.claim(batch, "poll", route.name, _FRESH_FOR)
-        await self._redis.send(batch)
-        if not claim.value:
+        send, name = self._redis.send_one, route.name
+        if not (await send(self._store.claim, "poll", name, _FRESH_FOR)).value:
             return
-        batch = Batch()
         if quota := await fetch():
-            self._failures.pop(route.name, None)
+            self._failures.pop(name, None)
             # Dated by its end, or on a busy account it would always lose to some turn's per-minute headers.
-            self._tracker.observed(batch, route, self._clock(), quota)
+            await send(self._tracker.observed, route, self._clock(), quota)
         else:
-            failures = self._failures[route.name] = self._failures.get(route.name, 0) + 1
-            self._store.extend_claim(batch, "poll", route.name, min(_FRESH_FOR * 2**failures, _LONGEST_BACKOFF))
-        await self._redis.send(batch)
+            failures = self._failures[name] = self._failures.get(name, 0) + 1
+            await send(self._store.extend_claim, "poll", name, min(_FRESH_FOR * 2**failures, _LONGEST_BACKOFF))

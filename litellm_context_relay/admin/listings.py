@@ -7,7 +7,7 @@ from litellm_context_relay.admin.lookup import NotFound, hint, quoted
 from litellm_context_relay.admin.views import HandoffView
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.events.event import Event
-from litellm_context_relay.events.listing import EventFilter, EventListing, read_one
+from litellm_context_relay.events.listing import EventFilter, EventListing
 from litellm_context_relay.events.store import EventStore
 from litellm_context_relay.handoff.record import NOT_SHOWN
 from litellm_context_relay.sessions import index
@@ -57,7 +57,7 @@ class Listings:
 
     async def preferred(self, session: str) -> dict[str, str]:
         """By combo, the account that an operator prefers for a session."""
-        return dict(await read_one(self._redis, "HGETALL", self._orders.session_key(session)))
+        return dict(await self._redis.run("HGETALL", self._orders.session_key(session)))
 
     async def session_handoffs(self, session: str, limit: int, combo: str | None = None) -> list[HandoffView]:
         start = self._handoff_pattern(combo).removesuffix("*")

@@ -1,7 +1,6 @@
 """An operator's orders. Each is stored in Redis, where every worker reads it with its next request."""
 
 import math
-from contextlib import suppress
 from typing import Annotated
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
@@ -13,7 +12,6 @@ from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.status import status
 from litellm_context_relay.admin.views import AccountView, ComboView, Done, Forgotten
 from litellm_context_relay.core.durations import describe
-from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.events.listing import EventFilter
@@ -181,8 +179,7 @@ class OrderService:
         services.tracker.orders = orders()  # so that it holds on this worker even if Redis goes down now
         event = Event.model_validate({"at": services.clock(), "kind": "order", "reason": message, **about})
         services.reporter.report(report, event)
-        with suppress(StoreError):
-            await services.redis.send(report)
+        await services.redis.try_to_send(report)
         return Done(message=message)
 
 

@@ -8,7 +8,7 @@ from litellm_context_relay.admin.lookup import Combos, NotFound, find_combos, ro
 from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.views import OwnSession, SessionPage, SessionView, WaitingFor, to_datetime
 from litellm_context_relay.events.event import Event
-from litellm_context_relay.events.listing import EventFilter, read_one
+from litellm_context_relay.events.listing import EventFilter
 from litellm_context_relay.events.store import DECISION_LIFE, KEPT_SESSIONS, SessionEntry, latest_field
 from litellm_context_relay.planning.history import quota_windows
 from litellm_context_relay.relay.services import Services
@@ -94,7 +94,7 @@ class Sessions:
 
     async def _chunk(self, start: int) -> list[SessionEntry]:
         key, oldest = self._services.events.sessions_key, self._services.clock() - DECISION_LIFE
-        members = await read_one(self._services.redis, "ZREVRANGEBYSCORE", key, "+inf", oldest, "LIMIT", start, _CHUNK)
+        members = await self._services.redis.run("ZREVRANGEBYSCORE", key, "+inf", oldest, "LIMIT", start, _CHUNK)
         return list(filter(None, map(SessionEntry.parse, members)))
 
     async def _views(self, entries: Sequence[SessionEntry]) -> list[SessionView]:

@@ -4,7 +4,6 @@ from litellm_context_relay.accounts.orders import SESSION_ORDER_LIFE, Orders
 from litellm_context_relay.admin.lookup import Combos, routes_by_id
 from litellm_context_relay.admin.views import OrderList, StandingOrder, to_datetime
 from litellm_context_relay.events.event import Event
-from litellm_context_relay.events.listing import read_one
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.store.batch import Batch
 
@@ -30,10 +29,7 @@ class StandingOrders:
         batch.add("EXPIRE", self._steered, SESSION_ORDER_LIFE)
 
     async def read(self) -> Orders:
-        batch = Batch()
-        orders = self._services.orders.read(batch)
-        await self._services.redis.send(batch)
-        return orders()
+        return (await self._services.redis.send_one(self._services.orders.read))()
 
     async def listing(self) -> OrderList:
         found = self._general(await self.read()) + await self.for_sessions()
@@ -42,7 +38,7 @@ class StandingOrders:
     async def for_sessions(self) -> list[StandingOrder]:
         """The orders for single sessions, the newest first."""
         services, batch = self._services, Batch()
-        listed = await read_one(services.redis, "ZREVRANGE", self._steered, 0, _MOST_SESSIONS - 1)
+        listed = await services.redis.run("ZREVRANGE", self._steered, 0, _MOST_SESSIONS - 1)
         stored = {session: batch.add("HGETALL", services.orders.session_key(session)) for session in listed}
         await services.redis.send(batch)
         return [
@@ -55,7 +51,7 @@ class StandingOrders:
         """Withdraws the orders whose account or combo no worker has had for ORPHAN_LIFE."""
         services, batch, now = self._services, Batch(), self._services.clock()
         orphans = {_describe(order): order for order in self._general(await self.read()) if order.orphaned}
-        marks = await read_one(services.redis, "HGETALL", self._orphans)
+        marks = await services.redis.run("HGETALL", self._orphans)
         for name in marks.keys() - orphans.keys():
             batch.add("HDEL", self._orphans, name)
         for name, order in orphans.items():

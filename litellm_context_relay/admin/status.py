@@ -1,6 +1,5 @@
 """Every account's state and forecast, from the same records and rules that route a request."""
 
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from datetime import datetime
 
@@ -85,8 +84,7 @@ async def _forecasts(services: Services, routes: list[Route]) -> dict[str, dict[
     batch, store, now, state = Batch(), history.HistoryStore(services.keys), services.clock(), services.tracker.state
     known = [route.account.id for route in routes if history.quota_windows(state(route), now)]
     stored = {account: store.read(batch, account, now - LOOKS_BACK) for account in known}
-    with suppress(StoreError):
-        await services.redis.send(batch)
+    await services.redis.try_to_send(batch)
     forecasts = {}
     for route in routes:  # a turn may have brought a first reading meanwhile
         reserve, read = route.account.settings.reserve, stored.get(route.account.id, list)

@@ -15,7 +15,7 @@ from litellm_context_relay.admin.lookup import Combos, routes_by_id
 from litellm_context_relay.admin.standing import StandingOrders
 from litellm_context_relay.admin.status import status
 from litellm_context_relay.core.errors import StoreError
-from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.internal_errors import reporting_errors
 from litellm_context_relay.events import metrics
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.planning.history import HistoryStore, Point, current_point
@@ -91,10 +91,8 @@ class Watcher:
     async def _run(self) -> None:
         while True:
             await asyncio.sleep(_TICK)
-            try:
+            with reporting_errors("watching the accounts"):
                 await self.tick()
-            except Exception as error:
-                report_internal_error("watching the accounts", error)
 
     async def _look_at(self, combos: Combos) -> None:
         services, batch = self._services, Batch()
@@ -110,8 +108,9 @@ class Watcher:
         claims = [services.accounts.claim(batch, "alert", alert.name, ALERT_AGAIN_AFTER) for alert in alerts]
         for alert in alerts:
             services.accounts.extend_claim(batch, "alert", alert.name, ALERT_AGAIN_AFTER)
-        with suppress(StoreError):  # a claim that was won must be sent, even if another command was refused
-            await services.redis.send(batch)
+        await services.redis.try_to_send(
+            batch
+        )  # a claim that was won must be sent, even if another command was refused
         for alert, claim in zip(alerts, claims, strict=True):
             if claim.value:
                 log.warning("context-relay alert: %s", alert.message)

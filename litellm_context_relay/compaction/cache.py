@@ -2,13 +2,11 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from cachetools import TLRUCache
 
 from litellm_context_relay.compaction import Recipe, turn_starts
-from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.records import Api, Scope
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.sessions.stored_text import StoredText
@@ -116,8 +114,7 @@ class CompactionCache:
         if ttl:
             batch = Batch()
             found = batch.script(__package__, "first_found", [self.key(address) for address in addresses])
-            with suppress(StoreError):
-                await self._redis.send(batch)
+            await self._redis.try_to_send(batch)
         for number, address in enumerate(addresses, 1):
             cached = self._recipes.get(address)
             if found and found.value and number == found.value[0]:
@@ -145,9 +142,7 @@ class CompactionCache:
             if ttl:
                 cached.shared, batch = False, Batch()
                 is_within_limit = self._stored_text.put(batch, scope, self.key(cached.address), cached.encoded, ttl)
-                with suppress(StoreError):
-                    await self._redis.send(batch)
-                    cached.shared = is_within_limit
+                cached.shared = await self._redis.try_to_send(batch) and is_within_limit
         self._recipes[cached.address] = cached
 
     def forget(self, session: str) -> None:

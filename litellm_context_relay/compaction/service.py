@@ -20,7 +20,7 @@ from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.events.event import CompactionDetails
 from litellm_context_relay.sessions.covered import Covered
 from litellm_context_relay.sessions.stored_text import StoredText
-from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.store.locks import Locks
@@ -234,7 +234,7 @@ class Compactions:
         while not won and time.monotonic() < give_up and failures < _FAILED_POLLS:
             await asyncio.sleep(_POLL_SECONDS)
             try:
-                with time_budget(_POLL_SECONDS):  # its own, or a long wait would leave the request none for Redis
+                with TimeBudget(_POLL_SECONDS):  # its own, or a long wait would leave the request none for Redis
                     won = await held.enter_async_context(self._locks.hold(key, _LOCK_SECONDS))
                 failures = 0
             except StoreError:

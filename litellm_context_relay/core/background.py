@@ -2,10 +2,11 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Hashable
+from contextlib import suppress
 from contextvars import Context
 
 from litellm_context_relay.core.errors import StoreError
-from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.internal_errors import reporting_errors
 
 _MOST_TASKS = 2000
 
@@ -30,10 +31,8 @@ class Background:
 
     async def _run(self, name: Hashable, work: Callable[[], Awaitable[object]]) -> None:
         try:
-            await work()
-        except StoreError:
-            pass  # the client has logged it, and a later turn starts the work again
-        except Exception as error:
-            report_internal_error("working in the background", error)
+            # The client has logged a StoreError, and a later turn starts the work again.
+            with reporting_errors("working in the background"), suppress(StoreError):
+                await work()
         finally:
             del self._tasks[name]

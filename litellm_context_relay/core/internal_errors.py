@@ -2,7 +2,8 @@
 
 import logging
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 log = logging.getLogger(__name__)
@@ -29,3 +30,12 @@ def report_internal_error(doing: str, error: BaseException, combo: str | None = 
             listener(internal)
         except Exception as second:  # the caller is already recovering from the first
             log.error("context-relay: that could not be reported, because of a %s", type(second).__name__)
+
+
+@contextmanager
+def reporting_errors(doing: str, combo: str | None = None) -> Iterator[None]:
+    """Reports an error that is raised inside, and goes on after the block."""
+    try:
+        yield
+    except Exception as error:
+        report_internal_error(doing, error, combo)

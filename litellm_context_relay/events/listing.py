@@ -2,14 +2,12 @@
 
 import json
 from collections.abc import AsyncIterator
-from typing import Any
 
 from pydantic import BaseModel, Field
 
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.events.event import Event, Label
 from litellm_context_relay.events.store import KEPT_EVENTS, EventStore
-from litellm_context_relay.store.batch import Argument, Batch
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.codec import decode
 
@@ -80,7 +78,7 @@ class EventListing:
     async def complete_since(self) -> float | None:
         """The time of the oldest event, if older ones may have been pushed out."""
         # From nine tenths on, as `forget` takes entries out of a full list.
-        tail = await read_one(self._redis, "LRANGE", self._store.key, KEPT_EVENTS * 9 // 10, -1)
+        tail = await self._redis.run("LRANGE", self._store.key, KEPT_EVENTS * 9 // 10, -1)
         return next((event.at for raw in reversed(tail) if (event := decode(Event, raw))), None)
 
     async def sessions(self) -> set[str]:
@@ -103,7 +101,7 @@ class EventListing:
         seen: set[str] = set()  # a new event pushes the end of one chunk into the next
         start = 0
         while True:
-            chunk = await read_one(self._redis, "LRANGE", key, start, start + _CHUNK - 1)
+            chunk = await self._redis.run("LRANGE", key, start, start + _CHUNK - 1)
             for raw in chunk:
                 if raw not in seen and (event := wanted.match(raw)):
                     seen.add(raw)
@@ -111,14 +109,6 @@ class EventListing:
             if len(chunk) < _CHUNK:
                 return
             start += _CHUNK
-
-
-async def read_one(redis: RedisClient, command: str, *arguments: Argument) -> Any:
-    """The reply to a single command. Raises StoreError."""
-    batch = Batch()
-    reply = batch.add(command, *arguments)
-    await redis.send(batch)
-    return reply.value
 
 
 def encoded_field(name: str, value: str) -> str:

@@ -5,7 +5,6 @@ from collections.abc import Collection
 
 from pydantic import BaseModel
 
-from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.handoff.record import NOT_SHOWN, Backoff, Handoff
 from litellm_context_relay.sessions import index
@@ -25,16 +24,15 @@ class HandoffStore:
     def __init__(self, redis: RedisClient, keys: Keys) -> None:
         self._redis, self._keys = redis, keys
         self._undeleted: set[str] = set()
-        redis.on_recovery(self._delete_missed)
+        redis.on_recovery(lambda: self._delete(list(self._undeleted)))
 
     def key(self, scope: Scope, name: str) -> str:
         return self._keys.scoped("handoff", scope, name)
 
     async def read(self, scope: Scope, name: str) -> tuple[Handoff | None, Backoff | None]:
-        key, batch = self.key(scope, name), Batch()
-        slot = batch.add("MGET", key, self._keys.scoped("backoff", scope, name))
-        await self._redis.send(batch)
-        return None if key in self._undeleted else decode(Handoff, slot.value[0]), decode(Backoff, slot.value[1])
+        key = self.key(scope, name)
+        handoff, backoff = await self._redis.run("MGET", key, self._keys.scoped("backoff", scope, name))
+        return None if key in self._undeleted else decode(Handoff, handoff), decode(Backoff, backoff)
 
     def put(self, batch: Batch, scope: Scope, name: str, handoff: Handoff, life: float) -> None:
         self._undeleted.discard(self.key(scope, name))
@@ -52,10 +50,7 @@ class HandoffStore:
         await self._delete([key])
 
     async def read_kept(self, scope: Scope, digest: str) -> str | None:
-        batch = Batch()
-        slot = batch.add("GET", self._keys.scoped("kept", scope, digest))
-        await self._redis.send(batch)
-        kept = decode(KeptText, slot.value)
+        kept = decode(KeptText, await self._redis.run("GET", self._keys.scoped("kept", scope, digest)))
         return kept.text if kept else None
 
     def keep(self, batch: Batch, scope: Scope, digest: str, text: str, life: float) -> None:
@@ -71,11 +66,5 @@ class HandoffStore:
         batch = Batch()
         for key in keys:
             batch.add("DEL", key)
-        try:
-            await self._redis.send(batch)
-        except StoreError:
-            return
-        self._undeleted.difference_update(keys)
-
-    async def _delete_missed(self) -> None:
-        await self._delete(list(self._undeleted))
+        if await self._redis.try_to_send(batch):
+            self._undeleted.difference_update(keys)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from litellm_context_relay.config.values import switch
-from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.internal_errors import report_internal_error, reporting_errors
 from litellm_context_relay.core.records import ANONYMOUS, Json
 from litellm_context_relay.events.event import LONGEST_LABEL, Action, Headline
 from litellm_context_relay.proxy import state
@@ -24,7 +24,7 @@ from litellm_context_relay.relay.describe import AFTER_A_FAULT
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, Refusal, Request, Sender, ThreadNotFound
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.relay.turn import Turn
-from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.wire.values import mapping, string
 
 _LEFT_TO_STOCK = object()
@@ -66,11 +66,9 @@ async def handle(services: Callable[[], Services], router_call: RouterCall) -> A
 
 async def bar_accounts(services: Callable[[], Services], router: Router, model: Any, combo: str | None = None) -> None:
     """Keeps LiteLLM's own pick off barred accounts, where no turn runs. Nobody is let into a reserve."""
-    try:
+    with reporting_errors("keeping a request off barred accounts", combo):
         routes = routes_of(router, model, combo or model)
         state.request().barred.update(await barred_accounts(services(), combo or model, routes, Sender()))
-    except Exception as error:
-        report_internal_error("keeping a request off barred accounts", error, combo)
 
 
 async def _relay(call: ComboCall, services: Services) -> Any:
@@ -124,7 +122,7 @@ def _new_turn(call: ComboCall, deployments: list[Json], services: Services, http
         degraded=call.degraded,
         other_strategy=call.degraded or strategy.names_other_strategy(call.router_call.router, call.kwargs),
     )
-    return Turn(services, request, upstream, time_budget())
+    return Turn(services, request, upstream, TimeBudget())
 
 
 async def _run_for_client(turn: Turn, call: ComboCall, http: HttpExchange) -> Any:

@@ -8,12 +8,12 @@ from litellm_context_relay.accounts.pool import Pool, Ranking
 from litellm_context_relay.accounts.state import Candidate
 from litellm_context_relay.relay.ports import Sender
 from litellm_context_relay.relay.services import Services
-from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.budget import TimeBudget
 
 
 async def barred_accounts(services: Services, combo: str, routes: Sequence[Route], sender: Sender) -> frozenset[str]:
     """For a call that is no turn, such as `count_tokens`. In observe mode nothing is barred."""
-    with time_budget():
+    with TimeBudget():
         await services.refresh_accounts(routes)
     if services.tracker.orders.mode(combo, services.settings.for_combo(combo).mode) == "observe":
         return frozenset()

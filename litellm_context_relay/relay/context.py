@@ -11,7 +11,7 @@ from litellm_context_relay.accounts.declared import Use
 from litellm_context_relay.accounts.pool import Pool
 from litellm_context_relay.compaction import is_client_compaction
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.core.errors import StoreError, UnreadableRequest
+from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json, Scope
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.relay.ports import Request, Upstream
@@ -43,7 +43,7 @@ class TurnContext(Snapshot):
     async def send(self, batch: Batch) -> bool:
         """Sends within the request's time budget, and says whether Redis took all of it."""
         with self.budget:
-            return await _try_to_send(self.services, batch)
+            return await self.services.redis.try_to_send(batch)
 
     async def claim(self, route: Route, use: Use, usable: float) -> bool:
         """Whether the share `usable` of the account's declared quota lets a call in. It is then counted."""
@@ -51,7 +51,7 @@ class TurnContext(Snapshot):
             return True
         batch = Batch()
         granted = self.services.tracker.claim(batch, route, use, usable)
-        await _try_to_send(self.services, batch)
+        await self.services.redis.try_to_send(batch)
         return granted()
 
     async def pool_after_reading(self, routes: Sequence[Route]) -> Pool:
@@ -76,7 +76,7 @@ async def load(services: Services, request: Request, upstream: Upstream, budget:
         scope = Scope(request.caller, combo, identity.session, request.redacted, services.clock())
         find_session = services.sessions.lookup(batch, scope, identity, conv)
         lookup = services.replay.lookup(batch, scope, conv)
-    answered = await _try_to_send(services, batch)
+    answered = await services.redis.try_to_send(batch)
     if answered or all(command.answered for command in accounts_and_orders):
         take_accounts()
     pool, history = tracker.pool(ranking), None
@@ -93,14 +93,6 @@ async def load(services: Services, request: Request, upstream: Upstream, budget:
         demand = replace(demand, home_over_budget=bool(await services.over_budget_until(demand.home)))
     just_read = frozenset([route.account.id for route in routes])
     return TurnContext(request, settings, observing, pool, just_read, history, demand, services, upstream, budget)
-
-
-async def _try_to_send(services: Services, batch: Batch) -> bool:
-    try:
-        await services.redis.send(batch)
-    except StoreError:
-        return False
-    return True
 
 
 async def _read_request(request: Request, *, has_notices: bool) -> tuple[Conversation | None, int | None]:

@@ -30,7 +30,6 @@ from litellm_context_relay.sessions.finder import SessionFinder
 from litellm_context_relay.sessions.forgetting import Forgetting
 from litellm_context_relay.sessions.store import ThreadStore
 from litellm_context_relay.sessions.stored_text import StoredText
-from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.store.locks import Locks
@@ -70,11 +69,8 @@ class Services:
 
     async def refresh_accounts(self, routes: Sequence[Route]) -> None:
         """Reads the accounts' states and the orders again. Without Redis, this worker keeps what it last knew."""
-        batch = Batch()
-        take_accounts = self.tracker.read(batch, routes)
         with suppress(StoreError):
-            await self.redis.send(batch)
-            take_accounts()
+            (await self.redis.send_one(self.tracker.read, routes))()
 
     async def with_budget(self, route: Route) -> Route:
         until = await self.over_budget_until(route.account.id)

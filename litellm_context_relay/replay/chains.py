@@ -20,7 +20,7 @@ from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.sessions import index
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.batch import Batch, Command
-from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.codec import VERSION, decode, encode
 from litellm_context_relay.store.keys import Keys
@@ -145,7 +145,7 @@ class ChainStore:
         started = {"", tip}
         while following not in started:  # damaged data may hold a cycle
             started.add(following)
-            with time_budget():  # the time that a long chain takes is not a slow Redis
+            with TimeBudget():  # the time that a long chain takes is not a slow Redis
                 following = await self._read_page(key, following, fields)
         if sum(map(len, fields.values())) > _INLINE_BYTES:
             return await in_thread(_follow, fields, tip)
@@ -164,9 +164,9 @@ class ChainStore:
 
     async def _read_page(self, key: str, start: str, fields: dict[str, str]) -> str:
         """Adds a page to `fields`, and returns the id at which the next one starts."""
-        batch = Batch()
-        page = batch.script(__package__, "chain_read", [key], [start, PAGE_ITEMS, PAGE_BYTES])
-        await self._redis.send(batch)
+        page = await self._redis.send_one(
+            Batch.script, __package__, "chain_read", [key], [start, PAGE_ITEMS, PAGE_BYTES]
+        )
         fields.update(zip(page.value[1::2], page.value[2::2], strict=True))
         return str(page.value[0])
 

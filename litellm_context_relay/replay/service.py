@@ -121,9 +121,7 @@ class Replay:
 
     async def joined_output(self, scope: Scope, response_id: str) -> list[Json] | None:
         """The output that the client was given, where the provider's own copy differs. Raises StoreError."""
-        batch = Batch()
-        read = self._chains.read_pointer(batch, scope, response_digest(response_id))
-        await self._redis.send(batch)
+        read = await self._redis.send_one(self._chains.read_pointer, scope, response_digest(response_id))
         ref = self._history_ref("response", "", None, read)
         items = await self._load(scope, ref) if ref.pointer and ref.pointer.joined and ref.pointer.outputs else None
         return [stored.item for stored in items[-ref.pointer.outputs :]] if items and ref.pointer else None
@@ -132,9 +130,7 @@ class Replay:
         """`conv` with each stored item in the place of its reference. Any other reference pins the request."""
         if not (names := references_in(conv.raws)):
             return conv
-        batch = Batch()
-        read = self._chains.read_item_pointers(batch, bound.scope, names)
-        await self._redis.send(batch)
+        read = await self._redis.send_one(self._chains.read_item_pointers, bound.scope, names)
         pointers, now = {name: pointer for name, pointer in read().items() if pointer}, self._clock()
         items = await self._chains.load_items(bound.scope, {n: p for n, p in pointers.items() if is_stored(p, now)})
         _note_makers(bound, list(items.values()))

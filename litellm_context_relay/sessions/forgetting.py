@@ -7,7 +7,7 @@ from litellm_context_relay.accounts.store import TAG
 from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.numbers import finite_number
 from litellm_context_relay.core.records import Scope
-from litellm_context_relay.events.listing import encoded_field, read_one
+from litellm_context_relay.events.listing import encoded_field
 from litellm_context_relay.events.store import EventStore, SessionEntry
 from litellm_context_relay.sessions import index
 from litellm_context_relay.sessions.store import ThreadStore
@@ -39,16 +39,13 @@ class Forgetting:
 
         async def undo() -> None:
             # Most turns do not list their thread in the index again.
-            await read_one(self._redis, "DEL", ThreadStore(self._keys).session_key(scope, part))
+            await self._redis.run("DEL", ThreadStore(self._keys).session_key(scope, part))
             await self._delete(scope.session, (), scope)
 
-        batch.when_answered(lambda: self._redis.in_background(undo) if _is_after(mark, scope) else None)
+        batch.when_answered(lambda: self._redis.in_background(undo) if _is_after(mark.value, scope) else None)
 
     async def is_forgotten(self, scope: Scope) -> bool:
-        batch = Batch()
-        mark = batch.add("GET", self._mark_key(scope.session))
-        await self._redis.send(batch)
-        return _is_after(mark, scope)
+        return _is_after(await self._redis.run("GET", self._mark_key(scope.session)), scope)
 
     async def _delete(self, session: str, accounts: Iterable[str], only: Scope | None) -> int:
         deleted = await index.forget(self._redis, self._keys, session, only)
@@ -75,7 +72,7 @@ class Forgetting:
         """The session's order goes too, unless another caller uses the id in this combo: it is an order for all."""
         events = EventStore(self._keys)
         key = events.latest_key(scope.session)
-        stored = await read_one(self._redis, "HGETALL", key)
+        stored = await self._redis.run("HGETALL", key)
         in_combo = {field: raw for field, raw in stored.items() if encoded_field("combo", scope.combo) in raw}
         removals = [batch.add("HDEL", key, field) for field in in_combo if field.startswith(f"{scope.caller} ")]
         if len(removals) == len(in_combo):
@@ -88,9 +85,9 @@ class Forgetting:
         return self._keys.key("lock", "forgotten", digest(session))
 
 
-def _is_after(mark: Command, scope: Scope) -> bool:
+def _is_after(mark: str | None, scope: Scope) -> bool:
     """A mark is the time of the last `forget` of all, then `TIME:WHOSE` for each later one of a single scope."""
-    marks = (each.partition(":") for each in (mark.value or "").split())
+    marks = (each.partition(":") for each in (mark or "").split())
     return any((finite_number(at) or 0) > scope.began and whose in ("", _whose(scope)) for at, _, whose in marks)
 
 

@@ -28,14 +28,14 @@ def note(batch: Batch, keys: Keys, scope: Scope, key: str, ttl: float, counted_i
 
 async def members(redis: RedisClient, keys: Keys, session: str) -> list[str]:
     """The session's keys for every caller and combo, the last to expire first. Some may have been deleted."""
-    listed = await _read(redis, _index(keys, session), int(time.time() * 1000))
+    listed = await redis.run("ZREVRANGEBYSCORE", _index(keys, session), "+inf", int(time.time() * 1000))
     return [member for member in listed if " " not in member]
 
 
 async def forget(redis: RedisClient, keys: Keys, session: str, only: Scope | None = None) -> int:
     """Deletes every key listed under the session, or `only` one caller's in one combo. Returns how many existed."""
     index, deleted = _index(keys, session), 0
-    listed = await _read(redis, index, "-inf")  # all, so that no clock can hide a key
+    listed = await redis.run("ZREVRANGE", index, 0, -1)  # all, so that no clock can hide a key
     listed = _of_scope(keys, listed, only) if only else listed
     for start in range(0, len(listed), _PAGE):
         page, batch, counts = listed[start : start + _PAGE], Batch(), []
@@ -47,9 +47,7 @@ async def forget(redis: RedisClient, keys: Keys, session: str, only: Scope | Non
         await redis.send(batch)
         deleted += sum(count.value for count in counts)
         # Unlisted only once they are gone, so a `forget` that failed can be repeated.
-        batch = Batch()
-        batch.add("ZREM", index, *page)
-        await redis.send(batch)
+        await redis.run("ZREM", index, *page)
     return deleted
 
 
@@ -68,13 +66,6 @@ def _of_scope(keys: Keys, listed: list[str], scope: Scope) -> list[str]:
     is_last = all(combo in named for named in combos.values() if named)
     own = {key for key, named in combos.items() if combo in named or is_last}
     return [member for member in listed if member.rpartition(" ")[2] in own]
-
-
-async def _read(redis: RedisClient, index: str, expiring_from: int | str) -> list[str]:
-    batch = Batch()
-    listed = batch.add("ZREVRANGEBYSCORE", index, "+inf", expiring_from)
-    await redis.send(batch)
-    return list(listed.value)
 
 
 def _index(keys: Keys, session: str) -> str:

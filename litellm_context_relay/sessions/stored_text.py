@@ -92,9 +92,7 @@ class StoredText:
         return TextLedger(self._keys.key("text", *combo, tag=caller))
 
     async def _trim(self, ledger: TextLedger, newest: str, correction: int, ttl: float, limit: int) -> None:
-        batch = Batch()
-        oldest = ledger.count(batch, newest, correction, "add", ttl, limit)
-        await self._redis.send(batch)
+        oldest = await self._redis.send_one(ledger.count, newest, correction, "add", ttl, limit)
         while deleted := oldest.value:
             batch = Batch()
             for key in deleted:

@@ -20,11 +20,12 @@ _GRACE_TURNS = 5
 
 
 class TimeBudget:
-    """The time that one request may spend on Redis, over all of its sends. It can be entered many times."""
+    """The time that one request may spend on Redis. It bounds all sends inside its `with` blocks together."""
 
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, seconds: float = REQUEST_SECONDS) -> None:
         self.left = seconds
         self.degraded = False
+        """One of its sends has failed."""
 
     def __enter__(self) -> Self:
         _entry.set(_Entry(self, _entry.get()))
@@ -46,11 +47,6 @@ class _Entry:
 
 
 _entry: ContextVar[_Entry | None] = ContextVar("context_relay_time_budget", default=None)
-
-
-def time_budget(seconds: float = REQUEST_SECONDS) -> TimeBudget:
-    """`with time_budget() as budget:` bounds all sends inside; `budget.degraded` says that one of them failed."""
-    return TimeBudget(seconds)
 
 
 @contextmanager

@@ -3,9 +3,10 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from time import monotonic
-from typing import Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from redis.asyncio import RedisCluster
 
@@ -13,7 +14,7 @@ from litellm_context_relay.core.background import Background
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.store import refusals
 from litellm_context_relay.store.backends import Backend, Driver
-from litellm_context_relay.store.batch import Batch, Command
+from litellm_context_relay.store.batch import Argument, Batch, Command
 from litellm_context_relay.store.budget import REQUEST_SECONDS, Deadline, TimeBudget, current_budget
 from litellm_context_relay.store.pipelines import Pipelines
 
@@ -28,6 +29,7 @@ _PROBE_PAUSE = 0.25
 _WRITES = frozenset({"SET", "HSET", "INCRBY", "HINCRBY", "LPUSH", "RPUSH", "SADD", "ZADD", "XADD"})
 """Commands whose success proves that Redis takes writes. A script may have only read, and a full Redis allows DEL."""
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -79,6 +81,23 @@ class RedisClient:
         if batch.commands:
             large = batch.is_large()
             await self._within_budget(partial(self._send, batch, large), may_be_slow=large)
+
+    async def try_to_send(self, batch: Batch) -> bool:
+        """Whether Redis took all of the batch. A fault has been logged."""
+        with suppress(StoreError):
+            await self.send(batch)
+            return True
+        return False
+
+    async def send_one(self, add: Callable[Concatenate[Batch, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Sends a batch with only what `add(batch, ...)` puts into it, and gives the result of that call."""
+        result = add(batch := Batch(), *args, **kwargs)
+        await self.send(batch)
+        return result
+
+    async def run(self, name: str, *arguments: Argument) -> Any:
+        """The reply to a single command."""
+        return (await self.send_one(Batch.add, name, *arguments)).value
 
     async def scan(self, pattern: str, cursor: int = 0, count: int = 500) -> tuple[int, list[str]]:
         """One step of SCAN over every server: the next cursor (0 at the end) and some keys, maybe none."""

@@ -31,7 +31,7 @@ class Locks:
         self._keys = keys
         self._held: dict[_Claim, asyncio.Task[None]] = {}
         self._unreleased: dict[_Claim, float] = {}  # with the time at which each expires anyway
-        redis.on_recovery(self._release_missed)
+        redis.on_recovery(lambda: self._release(list(self._unreleased)))
 
     @asynccontextmanager
     async def hold(self, key: str, ttl: float = 30) -> AsyncIterator[bool]:
@@ -62,9 +62,9 @@ class Locks:
         await self._release([*held, *self._unreleased])
 
     async def _claim(self, lock: _Claim, ttl: float, script: str = "lock_take") -> bool:
-        batch = Batch()
-        won = batch.script(__package__, script, [lock.key], [lock.owner, math.ceil(ttl * 1000)])
-        await self._redis.send(batch)
+        won = await self._redis.send_one(
+            Batch.script, __package__, script, [lock.key], [lock.owner, math.ceil(ttl * 1000)]
+        )
         return bool(won.value)
 
     async def _renew(self, lock: _Claim, ttl: float) -> None:
@@ -78,14 +78,5 @@ class Locks:
         batch = Batch()
         for key, owner in locks:
             batch.script(__package__, "lock_release", [key], [owner])
-        try:
-            await self._redis.send(batch)
-        except StoreError:
-            now = monotonic()
-            self._unreleased = {lock: expiry for lock, expiry in self._unreleased.items() if expiry > now}
-        else:
-            for lock in locks:
-                self._unreleased.pop(lock, None)
-
-    async def _release_missed(self) -> None:
-        await self._release(list(self._unreleased))
+        released, now = set(locks if await self._redis.try_to_send(batch) else ()), monotonic()
+        self._unreleased = {lock: end for lock, end in self._unreleased.items() if end > now and lock not in released}

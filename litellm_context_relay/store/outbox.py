@@ -2,9 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import suppress
 
-from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
 
@@ -43,5 +41,4 @@ class Outbox:
         self._batch, self._writes, self._timer = Batch(), {}, None
         for write in writes.values():
             write(batch)
-        with suppress(StoreError):  # the client has logged it
-            await self._redis.send(batch)
+        await self._redis.try_to_send(batch)

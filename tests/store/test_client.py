@@ -8,7 +8,7 @@ import pytest
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.store.backends import Embedded
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.store.client import RedisClient
 from tests.support.store import call, eventually, scan_all
 
@@ -41,7 +41,7 @@ async def test_a_refused_command_or_a_damaged_value_spoils_no_other(redis):
     batch = Batch()
     batch.add("SET", "a", b"\xff")
     refused, damaged, missing = batch.add("HGETALL", "a"), batch.add("GET", "a"), batch.add("GET", "none")
-    with time_budget() as request, pytest.raises(StoreError, match="HGETALL: WRONGTYPE"):
+    with TimeBudget() as request, pytest.raises(StoreError, match="HGETALL: WRONGTYPE"):
         await redis.send(batch)
     assert (refused.answered, damaged.value, missing.answered) == (False, "\ufffd", True)
     assert request.degraded
@@ -93,7 +93,7 @@ def test_a_client_works_on_one_event_loop_after_another(redis):
 
 
 async def test_a_task_started_in_a_request_does_not_inherit_its_budget(redis):
-    with time_budget(0) as request:
+    with TimeBudget(0) as request:
         later = asyncio.create_task(call(redis, "PING"))
     assert await later == "PONG"
     assert not request.degraded
@@ -114,7 +114,7 @@ async def test_the_embedded_store_frees_expired_keys_that_nobody_reads():
 async def test_what_a_request_with_no_budget_skipped_can_be_made_up_once_a_send_succeeds(redis):
     await call(redis, "SET", "a", "stale")
     redis.on_recovery(lambda: call(redis, "DEL", "a"))
-    with time_budget(0), pytest.raises(StoreError):
+    with TimeBudget(0), pytest.raises(StoreError):
         await call(redis, "DEL", "a")
 
     async def gone():

@@ -7,7 +7,7 @@ import pytest
 
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.budget import REQUEST_SECONDS, time_budget
+from litellm_context_relay.store.budget import REQUEST_SECONDS, TimeBudget
 from litellm_context_relay.store.connect import connect
 from litellm_context_relay.store.locks import Locks
 from tests.support.redis_servers import HOST, RedisServer, free_port
@@ -60,12 +60,12 @@ async def test_a_frozen_redis_costs_one_wait_and_is_found_again(server, redis, c
     recovered = recovery_of(redis)
     await call(redis, "SET", "a", "right")
     with server.frozen():
-        with time_budget() as request, pytest.raises(StoreError, match=f"no reply in {REQUEST_SECONDS} s"):
+        with TimeBudget() as request, pytest.raises(StoreError, match=f"no reply in {REQUEST_SECONDS} s"):
             await call(redis, "ECHO", "wrong")
         assert request.degraded
         assert request.left <= 0
         assert not redis.healthy
-        with time_budget() as next_request:
+        with TimeBudget() as next_request:
             fails_without_waiting(redis)
         assert next_request.degraded
     await recovered.wait()
@@ -77,7 +77,7 @@ async def test_a_frozen_redis_costs_one_wait_and_is_found_again(server, redis, c
 
 
 async def test_the_sends_of_one_request_share_its_time_budget(redis):
-    with time_budget(0.3) as request, pytest.raises(StoreError):
+    with TimeBudget(0.3) as request, pytest.raises(StoreError):
         for _ in range(20):
             await call(redis, "BLPOP", "nothing", 0.1)  # a slow reply
     assert redis.healthy
@@ -88,7 +88,7 @@ async def test_the_sends_of_one_request_share_its_time_budget(redis):
 
 async def test_one_callers_large_write_that_times_out_is_no_outage(server, redis):
     await call(redis, "PING")
-    with server.frozen(), time_budget(0.45), pytest.raises(StoreError, match="no reply"):
+    with server.frozen(), TimeBudget(0.45), pytest.raises(StoreError, match="no reply"):
         await call(redis, "SET", "a", "x" * 2_000_000)
     assert redis.healthy
 
@@ -110,14 +110,14 @@ async def test_a_restart_or_a_flush_between_requests_degrades_none(server, redis
         await asyncio.sleep(0.01)  # the loop hears that the connection has closed
         batch = Batch()
         won = batch.script("litellm_context_relay.store", "lock_take", ["lock"], ["me", 9000])
-        with time_budget() as request:
+        with TimeBudget() as request:
             await redis.send(batch)
         assert (won.value, request.degraded) == (1, False)
 
 
 async def test_a_blocked_loop_is_not_a_dead_redis(redis):
     await call(redis, "PING")
-    with time_budget(0.005) as request:  # less than one tick, so only a reply that is in the socket can win
+    with TimeBudget(0.005) as request:  # less than one tick, so only a reply that is in the socket can win
         send = asyncio.create_task(call(redis, "PING"))
         await asyncio.sleep(0)
         await asyncio.sleep(0)
@@ -128,7 +128,7 @@ async def test_a_blocked_loop_is_not_a_dead_redis(redis):
 
 async def test_a_saturated_loop_degrades_none_of_many_requests(redis):
     async def request(i):
-        with time_budget():
+        with TimeBudget():
             return [await call(redis, "ECHO", i) for _ in range(2)]
 
     busy = asyncio.create_task(hog(0.02))
@@ -140,7 +140,7 @@ async def test_a_saturated_loop_degrades_none_of_many_requests(redis):
 async def test_a_saturated_loop_still_notices_a_frozen_redis(server, redis):
     await call(redis, "PING")
     busy = asyncio.create_task(hog(0.02))
-    with server.frozen(), time_budget(0.2), pytest.raises(StoreError, match="no reply"):
+    with server.frozen(), TimeBudget(0.2), pytest.raises(StoreError, match="no reply"):
         await call(redis, "PING")
     busy.cancel()
 

@@ -7,7 +7,7 @@ from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.sessions import index
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.store.connect import connect
 from litellm_context_relay.store.locks import Locks
 from tests.support.redis_servers import HOST, cluster, free_port
@@ -109,7 +109,7 @@ async def test_a_frozen_node_is_an_outage_until_it_answers(nodes, redis):
     batch = Batch()
     reads = [batch.add("INCRBY", f"k{i}", 0) for i in range(20)]
     with nodes[2].frozen():
-        with time_budget(0.45), pytest.raises(StoreError):
+        with TimeBudget(0.45), pytest.raises(StoreError):
             await redis.send(batch)
         await asyncio.sleep(0.1)
         assert not redis.healthy

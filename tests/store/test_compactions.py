@@ -14,7 +14,7 @@ from litellm_context_relay.core.records import Scope
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.sessions import index
 from litellm_context_relay.sessions.stored_text import StoredText
-from litellm_context_relay.store.budget import current_budget, time_budget
+from litellm_context_relay.store.budget import TimeBudget, current_budget
 from litellm_context_relay.store.locks import Locks
 from litellm_context_relay.summary import Answer, Summariser, SummaryLimits
 from litellm_context_relay.wire import read
@@ -339,7 +339,7 @@ async def test_waiting_for_another_worker_spends_none_of_the_requests_time_and_o
     model.gate, budgets = asyncio.Event(), other.watch_claims(failing={2})
     making = asyncio.create_task(one.fit(long()))
     await eventually(lambda: model.running)
-    with time_budget() as request:
+    with TimeBudget() as request:
         waiting = asyncio.create_task(other.fit(long()))
         await eventually(lambda: len(budgets) >= 3)
         model.gate.set()

@@ -4,7 +4,7 @@ import pytest
 from redis.credentials import UsernamePasswordCredentialProvider
 
 from litellm_context_relay.core.errors import ConfigError, StoreError
-from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.store.connect import connect
 from tests.support.redis_servers import HOST, RedisServer
 from tests.support.store import call
@@ -75,7 +75,7 @@ async def test_an_untrusted_certificate_is_refused(encrypted):
 @pytest.mark.parametrize("userinfo", ["", ":not-the-password@"])
 async def test_a_wrong_or_missing_password_is_named_but_not_shown(guarded, caplog, userinfo):
     redis = connect(f"redis://{userinfo}{HOST}:{guarded.port}")
-    with time_budget(), pytest.raises(StoreError, match=r"(?i)password|authentication") as caught:
+    with TimeBudget(), pytest.raises(StoreError, match=r"(?i)password|authentication") as caught:
         await call(redis, "GET", "k")
     assert not redis.healthy
     assert "not-the-password" not in f"{caught.value} {caplog.text} {redis.problem}"

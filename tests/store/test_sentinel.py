@@ -5,7 +5,7 @@ import pytest
 
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.store.connect import connect
 from tests.support.redis_servers import HOST, RedisServer, sentinel_group
 from tests.support.store import call, eventually
@@ -31,7 +31,7 @@ async def traffic(redis, name, outcomes):
         batch.script("litellm_context_relay.store", "lock_take", [f"lock:{name}"], [name, 9000])
         batch.add("SET", name, len(outcomes))
         echo = batch.add("ECHO", name)
-        with time_budget() as request, suppress(StoreError):
+        with TimeBudget() as request, suppress(StoreError):
             await redis.send(batch)
         outcomes.append("degraded" if request.degraded else echo.value == name)
         await asyncio.sleep(0.01)

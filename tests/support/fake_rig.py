@@ -18,7 +18,7 @@ from litellm_context_relay.proxy.calling.streams import WatchedStream
 from litellm_context_relay.relay.ports import AttemptFailed, Request, Served, Summarised
 from litellm_context_relay.relay.turn import Turn
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.summary import Answer
 from litellm_context_relay.wire import reply_reader
 from litellm_context_relay.wire.reader import plain
@@ -98,7 +98,7 @@ class DirectConversation(Conversation):
         pool, parser = self.rig.pool, EventParser()
         routes = [account.route for account in pool.accounts.values()]
         request = Request(self.model, self.key, routes, copied(self.body()), self.api, self.headers)
-        turn = Turn(pool.workers[self.url], request, SimulatedUpstream(pool, self), time_budget())
+        turn = Turn(pool.workers[self.url], request, SimulatedUpstream(pool, self), TimeBudget())
         given = await turn.run()
         reply.status, reply.headers = 200, lines.headers(turn.headline)
         if self.stream:

@@ -29,7 +29,7 @@ from litellm_context_relay.proxy.calling.round_logs import RoundLogs
 from litellm_context_relay.proxy.calling.streams import WatchedStream
 from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Request, Sender, Served
 from litellm_context_relay.relay.turn import Turn
-from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.wire.reader import plain
 from litellm_context_relay.wire.sse import EventParser, is_error
 from tests.support.fake_upstream import Call, FakeUpstream
@@ -160,7 +160,7 @@ class StreamedTalk:
         body = {"input" if self.api == "responses" else "messages": list(self.items), "stream": True, **self.fields}
         routes = [account.route for account in pool.accounts.values()]
         request = Request("combo", "alice", routes, body, self.api, self.headers, sender=Sender(call_id))
-        turn, parser = Turn(pool.workers[0], request, StreamingUpstream(pool, self), time_budget()), EventParser()
+        turn, parser = Turn(pool.workers[0], request, StreamingUpstream(pool, self), TimeBudget()), EventParser()
         try:
             async for chunk in await turn.run():
                 assert not isinstance(chunk, bytes) or chunk.endswith(b"\n\n")

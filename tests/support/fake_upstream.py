@@ -23,7 +23,7 @@ from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, Refusa
 from litellm_context_relay.relay.services import Services
 from litellm_context_relay.relay.turn import Turn
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.store.connect import connect
 from litellm_context_relay.summary import Answer
 from litellm_context_relay.wire import Reply, read
@@ -241,7 +241,7 @@ class Chat:
             pool.workers[self._turns % 2 if worker is None else worker],
             request,
             FakeUpstream(pool, self),
-            time_budget(),
+            TimeBudget(),
         )
         error = None
         try:

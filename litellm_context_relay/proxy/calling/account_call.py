@@ -7,7 +7,7 @@ import anyio
 import litellm
 
 from litellm_context_relay.accounts.account import Route
-from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.internal_errors import report_internal_error, reporting_errors
 from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.providers import classify_finish
 from litellm_context_relay.proxy.calling import attempt, chatgpt, streams
@@ -96,7 +96,7 @@ class AccountCall:
 
     def _on_reply(self, response: object = None) -> None:
         """The provider has sent its headers. For chat, LiteLLM's call returns only later, with the first chunk."""
-        try:
+        with reporting_errors("reading a reply's headers", self._call.combo):
             if self._http:
                 headers = attempt.provider_headers(self._attempt, response)
                 self._http.quota_headers = codex_quota_headers(headers)
@@ -104,8 +104,6 @@ class AccountCall:
                     self._http.start_waiting(self._give_up)
             if self._is_stream and self._can_move and self._deadline.when() is None:
                 self._set_deadline()
-        except Exception as error:
-            report_internal_error("reading a reply's headers", error, self._call.combo)
 
     def _set_deadline(self) -> None:
         """LiteLLM counts `stream_timeout` from one byte to the next, so pings would keep a dead stream open."""
@@ -173,21 +171,17 @@ def read_reply(
             return failures.of_error(cause, made.reply).failure
         return failures.of_reply(cause, made.reply).failure
 
-    try:
+    with reporting_errors("reading a reply's headers", call.combo):
         caching = getattr(failures.request.get("litellm_logging_obj"), "caching_details", None) or {}
         served.cached = bool(caching.get("cache_hit"))
         served.quota = quota_in(attempt.provider_headers(made, response), failures.route.account)
-    except Exception as error:
-        report_internal_error("reading a reply's headers", error, call.combo)
-    try:
+    with reporting_errors("reading a reply", call.combo):
         if call.api and streams.is_readable(response):
             return served, WatchedStream(served, call.api, classify, call.combo)
         if call.api and not hasattr(response, "__aiter__"):
             reader = reply_reader(call.api)
             reader.whole(response)
             served.reply = reader.reply
-    except Exception as error:
-        report_internal_error("reading a reply", error, call.combo)
     return served, None
 
 

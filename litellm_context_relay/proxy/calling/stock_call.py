@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.config import ErrorRule
-from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.internal_errors import reporting_errors
 from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling import attempt
@@ -49,11 +49,9 @@ class StockCall:
         # A barred account is picked only by a call that names it, and to pick again would never end.
         if account not in self._offered or account in barred:
             return True
-        try:
+        with reporting_errors("claiming a declared quota", self._call.combo):
             if not await self._watcher.admits(self._offered[account][0]):
                 barred.add(account)
-        except Exception as error:
-            report_internal_error("claiming a declared quota", error, self._call.combo)
         return account not in barred
 
     async def note(self, account: str, started: float, error: Exception | None) -> None:
@@ -61,12 +59,10 @@ class StockCall:
             self._served_by, self._started = account, started
             return
         self._attempt.headers = None
-        try:
+        with reporting_errors("noting a failed attempt", self._call.combo):
             if account in self._offered:
                 failures = self._failures(account)
                 await self._watcher.note_failure(failures.route, started, failures.of_error(error))
-        except Exception as ours:
-            report_internal_error("noting a failed attempt", ours, self._call.combo)
 
     def _failures(self, account: str) -> FailureReader:
         return FailureReader(*self._offered[account], self._call.kwargs, self._errors)

@@ -7,7 +7,7 @@ from typing import Any
 
 import anyio
 
-from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.internal_errors import report_internal_error, reporting_errors
 from litellm_context_relay.core.records import Api, Failure, Fault, Json
 from litellm_context_relay.relay.ports import Served
 from litellm_context_relay.wire import reply_reader
@@ -134,12 +134,10 @@ class WatchedStream:
         if self._ended or served.on_end is None:
             return
         self._ended = True
-        try:
+        with reporting_errors("ending a stream", self._combo):
             if cause := reply.error or raised:
                 served.failure = self._classify(cause)
             elif self._exhausted and not (reply.finished or self._served.is_unread):
                 served.failure = Failure(Fault.SERVER, message=_CUT_SHORT)
             with anyio.CancelScope(shield=True):
                 await served.on_end()
-        except Exception as error:
-            report_internal_error("ending a stream", error, self._combo)

@@ -1,14 +1,14 @@
 """The HTTP side of a request: our headers, error bodies and keep-alives, and the moment when a reply is delivered."""
 
 import re
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Mapping
 
 import anyio
 import litellm
 from litellm.integrations.custom_guardrail import CustomGuardrail
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.internal_errors import reporting_errors
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.events import lines
 from litellm_context_relay.events.event import Headline
@@ -89,10 +89,8 @@ class HttpExchange:
             await self._stop_keep_alive()
         is_start = message["type"] == "http.response.start"
         if self.turn or self.headline:
-            try:
+            with reporting_errors("sending a reply"):  # the reply goes out whatever we got wrong
                 message = await (self._start(message) if is_start else self._continue(message))
-            except Exception as error:  # the reply goes out whatever we got wrong
-                report_internal_error("sending a reply", error)
         if not (is_start and self._headers_sent):
             self._headers_sent = True
             await self._send(message)
@@ -101,14 +99,14 @@ class HttpExchange:
         """The reply has ended, or the client has left."""
         if not (self.turn or self._keep_alive):
             return
-        with anyio.CancelScope(shield=True):
+        with reporting_errors("closing a turn"), anyio.CancelScope(shield=True):
             await self._stop_keep_alive()
-        await self._deliver()
-        turn, self.turn = self.turn, None  # it refers back to us, and the cycle would keep the whole history alive
-        if note := state.request().spend_note:
-            note.end_turn()
-        if turn:
-            await _to_the_end(turn.close, "closing a turn")
+            await self._deliver()
+            turn, self.turn = self.turn, None  # it refers back to us, and the cycle would keep the history alive
+            if note := state.request().spend_note:
+                note.end_turn()
+            if turn:
+                await turn.close()
 
     async def _stop_keep_alive(self) -> None:
         keep_alive, self._keep_alive = self._keep_alive, None
@@ -199,7 +197,8 @@ class HttpExchange:
     async def _deliver(self) -> None:
         if self._complete and self.turn:
             self._parser, self._complete = None, False
-            await _to_the_end(self.turn.delivered, "noting that a reply was delivered")
+            with reporting_errors("noting that a reply was delivered"), anyio.CancelScope(shield=True):
+                await self.turn.delivered()
 
 
 def may_change_replies() -> bool:
@@ -239,12 +238,3 @@ def wrap_app(app: ASGIApp, refuses_websocket: Callable[[str | None], bool]) -> A
 
 def _encoded(headers: Mapping[str, str]) -> list[tuple[bytes, bytes]]:
     return [(name.encode(), value.encode("latin-1")) for name, value in headers.items()]
-
-
-async def _to_the_end(step: Callable[[], Awaitable[None]], doing: str) -> None:
-    """Runs a last step of a turn, even if the request is being cancelled."""
-    try:
-        with anyio.CancelScope(shield=True):
-            await step()
-    except Exception as error:
-        report_internal_error(doing, error)

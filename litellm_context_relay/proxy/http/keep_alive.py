@@ -2,8 +2,9 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
-from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.internal_errors import reporting_errors
 
 FIRST_AFTER = 15.0
 """Seconds from the first opened stream to the first keep-alive. Until then an error still has its own status."""
@@ -43,12 +44,8 @@ class KeepAlive:
         self._task = self._loop.create_task(self._run())
 
     async def _run(self) -> None:
-        try:
+        with reporting_errors("sending a keep-alive"), suppress(OSError):  # how some servers say that the client left
             while True:
                 async with self._sending:
                     await self._send()
                 await asyncio.sleep(THEN_EVERY)
-        except OSError:  # how some servers say that the client has left
-            pass
-        except Exception as error:
-            report_internal_error("sending a keep-alive", error)

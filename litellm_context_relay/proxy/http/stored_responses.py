@@ -6,7 +6,7 @@ from typing import Any
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.records import Json, Scope
 from litellm_context_relay.relay.services import Services
-from litellm_context_relay.store.budget import time_budget
+from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.wire.joining.joiner import HIDDEN_TOOL, changed
 from litellm_context_relay.wire.reader import peek
 from litellm_context_relay.wire.values import sequence
@@ -22,7 +22,7 @@ def asked_for(request: Json) -> str | None:
 async def as_given(services: Services, caller: str, response_id: str, response: Any) -> Any:
     """The provider's copy, with the output that the client was given."""
     output = None
-    with time_budget(), suppress(StoreError):
+    with TimeBudget(), suppress(StoreError):
         output = await services.replay.joined_output(Scope(caller, "", ""), response_id)
     if output is None:
         return response

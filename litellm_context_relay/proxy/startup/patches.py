@@ -7,7 +7,7 @@ Each wrapper's docstring says why it is needed. Where two rows wrap one function
 
 from functools import partial
 
-from litellm_context_relay.proxy import releases
+from litellm_context_relay.proxy import entry, releases
 from litellm_context_relay.proxy.calling import attempt, chatgpt
 from litellm_context_relay.proxy.http import routes
 from litellm_context_relay.proxy.routers import accounts, listing, strategy
@@ -121,7 +121,9 @@ def _python_router(worker: Worker) -> list[Used]:
         Wrapped(router, method("get_settings"), strategy.show_our_name),
         Wrapped(router, "_create_deployment", python.note_deployment),
         Wrapped(router, "_add_deployment", chatgpt.add_deployment),
-        Wrapped(router, "async_function_with_fallbacks", partial(python.intercept, worker.handle)),
+        Wrapped(
+            router, "async_function_with_fallbacks", partial(python.intercept, partial(entry.handle, worker.services))
+        ),
         Wrapped(router, "_filter_blocked_deployments", python.leave_out_barred),
         # While we list the accounts that the operator's rules allow
         Wrapped("litellm.utils", "get_order_filtered_deployments", python.keep_every_order),
@@ -158,7 +160,7 @@ def _rust_router(worker: Worker) -> list[Used]:
         Wrapped(core, "settings_dict", strategy.show_our_name),
         Wrapped(registry, "_validated_deployment", adapter.note_deployment),
         Wrapped(registry, "_register_deployment", chatgpt.add_deployment),
-        Wrapped(core, "_drive", partial(adapter.intercept, worker.handle)),
+        Wrapped(core, "_drive", partial(adapter.intercept, partial(entry.handle, worker.services))),
         Wrapped(core, "_answer_callback_filters", filters.leave_out_barred),
         Wrapped("litellm.router_rust.steps.precall:PreCallFacts", "_needs_count", filters.skip_size_check),
         # For a fallback that leads to a combo

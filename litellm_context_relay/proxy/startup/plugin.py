@@ -10,7 +10,7 @@ from litellm._logging import verbose_proxy_logger
 from litellm.integrations.custom_logger import CustomLogger
 
 from litellm_context_relay.config import find_section, read_settings
-from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.internal_errors import reporting_errors
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import entry, state
 from litellm_context_relay.proxy.http import routes, stored_responses
@@ -30,28 +30,22 @@ class ContextRelay(CustomLogger):  # type: ignore[misc]
         self._worker = worker
 
     async def async_post_call_failure_hook(self, request_data: Json, original_exception: Exception, **_: Any) -> None:
-        try:
+        with reporting_errors("noting a request that failed"):
             entry.note_early_error(self._worker.router(), request_data.get("model"))
             if note := state.request().spend_note:
                 note.add_to_failure(request_data)
-        except Exception as error:
-            report_internal_error("noting a request that failed", error)
 
     async def async_post_call_success_hook(self, data: Json, user_api_key_dict: Any, response: object) -> object:
-        try:
+        with reporting_errors("fetching a joined response"):
             if (response_id := stored_responses.asked_for(data)) and (caller := caller_of_key(user_api_key_dict, {})):
                 return await stored_responses.as_given(self._worker.services(), caller, response_id, response)
-        except Exception as error:
-            report_internal_error("fetching a joined response", error)
         return response
 
     async def async_logging_hook(self, kwargs: Json, result: object, call_type: str) -> tuple[Json, object]:
         """Runs before any logger hears of a success, in the context of the request."""
-        try:
+        with reporting_errors("writing to the spend log"):
             if note := state.request().spend_note:
                 note.add_to_success(kwargs)
-        except Exception as error:
-            report_internal_error("writing to the spend log", error)
         return kwargs, result
 
 

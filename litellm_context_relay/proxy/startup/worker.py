@@ -13,14 +13,14 @@ from litellm_context_relay.accounts.account import Route, group_of
 from litellm_context_relay.admin.alerts import Alert
 from litellm_context_relay.admin.watcher import Watcher
 from litellm_context_relay.config import Settings
-from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.internal_errors import reporting_errors
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.events import metrics
 from litellm_context_relay.proxy import entry
 from litellm_context_relay.proxy.calling import budgets
 from litellm_context_relay.proxy.http import exchange
 from litellm_context_relay.proxy.routers import accounts, installed_router, strategy
-from litellm_context_relay.proxy.routers.base import Router, RouterCall
+from litellm_context_relay.proxy.routers.base import Router
 from litellm_context_relay.proxy.startup import combo_log
 from litellm_context_relay.proxy.startup.redis_settings import proxy_redis
 from litellm_context_relay.relay.services import Services
@@ -75,28 +75,19 @@ class Worker:
     async def load_database(self, stock: Callable[..., Awaitable[Any]], /, *args: Any, **kwargs: Any) -> Any:
         """Logs the combos of a proxy that has a database, once the models and settings in it have been loaded."""
         result = await stock(*args, **kwargs)
-        try:
+        with reporting_errors("listing the combos"):
             router = self.router()
             awaits_models = router is not None and not router.deployments and strategy.is_set_for(router)
             combo_log.log_combos(self.combos(), self._settings.combos, awaits_models=awaits_models)
-        except Exception as error:
-            report_internal_error("listing the combos", error)
         return result
 
     async def count_tokens(self, stock: Callable[..., Awaitable[Any]], /, *args: Any, **kwargs: Any) -> Any:
         """Keeps a token count, for which LiteLLM picks an account itself, off barred accounts."""
-        combo = None
-        try:
+        with reporting_errors("choosing an account for a token count"):
             router, model = self.router(), (args[0] if args else kwargs["request"]).model
             if router and (combo := strategy.relayed_combo(router, model)):
                 await entry.bar_accounts(self.services, router, model, combo)
-        except Exception as error:
-            report_internal_error("choosing an account for a token count", error, combo)
         return await stock(*args, **kwargs)
-
-    async def handle(self, call: RouterCall) -> Any:
-        """Serves a call that has reached the Router."""
-        return await entry.handle(self.services, call)
 
     def wrap_app(self, routes: ASGIApp) -> ASGIApp:
         """The proxy's routes with our middleware round them, inside its own, so that CORS and gzip still apply."""
@@ -104,22 +95,18 @@ class Worker:
 
     async def shut_down(self, stock: Callable[..., Awaitable[None]], /, *args: Any, **kwargs: Any) -> None:
         """Closes our services with the proxy, which runs no shutdown handlers of the app."""
-        try:
+        with reporting_errors("shutting down"):  # the proxy has its own spend logs to flush
             if self._watcher:
                 await self._watcher.close()
             if self._services:
                 await self._services.close()
-        except Exception as error:  # the proxy has its own spend logs to flush
-            report_internal_error("shutting down", error)
         await stock(*args, **kwargs)
 
     def _refuses_websocket(self, model: str | None) -> bool:
-        try:
+        with reporting_errors("looking at a WebSocket"):
             router = self.router()
             return router is not None and entry.refuses_websocket(router, self.services(), model)
-        except Exception as error:
-            report_internal_error("looking at a WebSocket", error)
-            return False
+        return False
 
 
 def _combos_of(router: Router) -> dict[str, list[Route]]:
