@@ -78,7 +78,7 @@ async def turn(compactions, conv, window, pointer=None):
     """One request's compaction, the time that it took, and the time of the search."""
     (compacted, recall), compacting = await timed(shorten(compactions, conv, window, SilentModel(), pointer))
     extended, searching = await timed(recall.extend(compacted, window))
-    assert extended.tokens, "the search found nothing"
+    assert extended.added, "the search found nothing"
     return compacted, compacting, searching
 
 

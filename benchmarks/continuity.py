@@ -15,12 +15,13 @@ import json
 import re
 import statistics
 import sys
+import time
 from collections import Counter
-from functools import partial
 
 from benchmarks.recordings import read_steps
 from benchmarks.transcripts import body_of, items_of
-from litellm_context_relay.compaction.service import Compactions
+from litellm_context_relay.compaction.cache import CompactionCache
+from litellm_context_relay.compaction.service import Compactions, FitRequest
 from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.core.tokens import load_tokens
@@ -69,7 +70,8 @@ class SilentModel:
 def open_compactions():
     """On the embedded store."""
     redis, keys = connect(None, None), Keys("benchmark")
-    return Compactions(redis, keys, Locks(redis, keys), load_tokens(), StoredText(redis, keys, read_settings(None)))
+    cache = CompactionCache(redis, keys, StoredText(redis, keys, read_settings(None)), time.time)
+    return Compactions(cache, Locks(redis, keys), load_tokens())
 
 
 async def shorten(compactions, conv, window, model, pointer=None):
@@ -77,7 +79,7 @@ async def shorten(compactions, conv, window, model, pointer=None):
     tokens, scope = load_tokens(), Scope("caller", "combo", "session")
     options = {"window": window, "limit": window, "summariser": Summariser([model], tokens), "ttl": 3600}
     recall = Recall(conv, (), tokens, has_tool=False)
-    return await recall.compact(partial(compactions.fit, scope, conv, pointer=pointer, **options), window), recall
+    return await recall.compact(compactions.fit, FitRequest(scope, conv, pointer=pointer, **options)), recall
 
 
 class Text:

@@ -139,7 +139,7 @@ class OrderService:
     async def forget(self, order: ForgetOrder) -> Forgotten:
         """Delete all that is stored about a session: for every caller and combo, unless one is named."""
         session, deleted = stored_name(order.session), 0
-        self._services.compactions.forget(session)
+        self._services.compactions.cache.forget(session)
         for scope in await self._scopes(session, order.combo, order.caller):
             groups = [self._combos.get(scope.combo, ())] if scope else self._combos.values()
             accounts = {route.account.id for routes in groups for route in routes}

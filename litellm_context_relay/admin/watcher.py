@@ -5,7 +5,6 @@ import logging
 import math
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from contextvars import Context
 
 from cachetools import LRUCache
 
@@ -46,18 +45,7 @@ class Watcher:
         self._stored: LRUCache[str, Point] = LRUCache(10_000)
         self._active: set[str] = set()
         self._surveyed_at = -math.inf
-        self._task: asyncio.Task[None] | None = None
         services.reporter.listeners.append(self._hear)
-
-    def start(self) -> None:
-        self._task = asyncio.create_task(self._run(), context=Context())
-
-    async def close(self) -> None:
-        if self._task:
-            self._task.cancel()
-            await asyncio.gather(self._task, return_exceptions=True)
-        with suppress(StoreError):
-            await self._services.reporter.tally.flush(self._services.redis)
 
     async def tick(self) -> None:
         """One round of the loop. With nothing to do, it sends nothing."""
@@ -88,7 +76,7 @@ class Watcher:
         elif event.combo is not None:
             self._active.add(event.combo)
 
-    async def _run(self) -> None:
+    async def run(self) -> None:
         while True:
             await asyncio.sleep(_TICK)
             with reporting_errors("watching the accounts"):

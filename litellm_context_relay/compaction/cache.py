@@ -146,6 +146,7 @@ class CompactionCache:
         self._recipes[cached.address] = cached
 
     def forget(self, session: str) -> None:
+        """Drops this worker's copies. Other workers stop using theirs once the session and its keys are gone."""
         for address in list(self._recipes):
             if (cached := self._recipes.get(address)) and session in cached.sessions:
                 self._recipes.pop(address, None)

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from litellm_context_relay.compaction import Ladder, Recipe, floor, turn_starts
 from litellm_context_relay.compaction.cache import Address, CachedRecipe, CompactionCache, address_of
@@ -19,10 +18,7 @@ from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.events.event import CompactionDetails
 from litellm_context_relay.sessions.covered import Covered
-from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.budget import TimeBudget
-from litellm_context_relay.store.client import RedisClient
-from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.store.locks import Locks
 from litellm_context_relay.summary import DeadlinePassed, Summariser, Summary
 from litellm_context_relay.wire import Conversation, Item
@@ -45,7 +41,7 @@ class Compacted:
     pointer: str = ""
     """To be given to the next `fit` of this session."""
     variant: str = ""
-    """Changes exactly when our changes to the history do. Empty if there are none."""
+    """Changes exactly when our changes to the history do, since thinking is signed over it. Empty if there are none."""
     rung: str = "none"
     """`mask`, `summary`, `continuation`, or `none` for a request that fitted as it was."""
     fresh: bool = False
@@ -53,6 +49,9 @@ class Compacted:
     start: int = 0
     """From this index on, the items of the original are the last ones of `conversation`, one for one."""
     details: CompactionDetails = field(default_factory=lambda: CompactionDetails(method="none"))
+    added: int = 0
+    """The tokens that recall has added, which `after` leaves out."""
+    offers_recall: bool = False
 
     @property
     def continued(self) -> bool:
@@ -60,8 +59,8 @@ class Compacted:
 
 
 @dataclass(slots=True)
-class _Request:
-    """The arguments of `Compactions.fit`."""
+class FitRequest:
+    """A history to fit into `limit` tokens of a `window`, and how."""
 
     scope: Scope
     conv: Conversation
@@ -90,7 +89,7 @@ class _Request:
         return self.limit - self.reserved
 
 
-def _summary_for(request: _Request, cached: CachedRecipe | None) -> tuple[Summary | None, int]:
+def _summary_for(request: FitRequest, cached: CachedRecipe | None) -> tuple[Summary | None, int]:
     """An earlier recipe's summary if the request may have it, and how many of the request's items it has read."""
     if cached is None:
         return None, 0
@@ -106,27 +105,18 @@ def _summary_for(request: _Request, cached: CachedRecipe | None) -> tuple[Summar
 class Compactions:
     """Fits requests into windows. All workers together make each compaction once, and then reuse it."""
 
-    def __init__(
-        self,
-        redis: RedisClient,
-        keys: Keys,
-        locks: Locks,
-        tokens: TokenCounter,
-        stored_text: StoredText,
-        clock: Callable[[], float] = time.time,
-    ) -> None:
-        self._cache = CompactionCache(redis, keys, stored_text, clock)
-        self._locks, self._tokens = locks, tokens
+    def __init__(self, cache: CompactionCache, locks: Locks, tokens: TokenCounter) -> None:
+        self.cache, self._locks, self._tokens = cache, locks, tokens
         self._making: dict[tuple[Address, int], asyncio.Task[Compacted]] = {}
 
-    async def fit(self, scope: Scope, conv: Conversation, **options: Any) -> Compacted:
-        """`conv` in at most `limit` tokens; `_Request` has the options. Raises CannotFit before any model is called."""
-        request = _Request(scope, conv, **options)
+    async def fit(self, request: FitRequest) -> Compacted:
+        """Raises CannotFit before any model is called."""
+        scope, conv = request.scope, request.conv
         before = request.before = await in_thread(self._measure, request)
         fits, pointer = before <= request.limit, request.pointer or ""
         if fits and (request.whole_window or not request.stay):
             return Compacted(conv, before, before, pointer if request.whole_window else "")
-        pointed = await self._cache.pointed_at(scope, conv, pointer, request.ttl)
+        pointed = await self.cache.pointed_at(scope, conv, pointer, request.ttl)
         if request.whole_window:
             return replace(await self._for_client(request, pointed), pointer=pointer, fresh=True)
         if compacted := await self._reuse(request, pointed, any_window=fits):
@@ -142,17 +132,13 @@ class Compactions:
         task.add_done_callback(lambda _: self._finished(address, covers))
         return await asyncio.shield(task)  # a summary that is being paid for is stored even if the client leaves
 
-    def forget(self, session: str) -> None:
-        """Drops this worker's copies. Other workers stop using theirs once the session and its keys are gone."""
-        self._cache.forget(session)
-
     async def close(self) -> None:
         tasks = list(self._making.values())
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _under_way(self, request: _Request) -> list[asyncio.Task[Compacted]]:
+    def _under_way(self, request: FitRequest) -> list[asyncio.Task[Compacted]]:
         """This worker's unfinished compactions of the same history, such as a bridge that was begun a turn ago."""
         return [
             task
@@ -165,7 +151,7 @@ class Compactions:
         if not task.cancelled() and (error := task.exception()) and not isinstance(error, CannotFit):
             report_internal_error("compacting a history", error, address.combo)
 
-    def _measure(self, request: _Request) -> int:
+    def _measure(self, request: FitRequest) -> int:
         conv = request.conv
         if (size := conv.total(self._tokens)) > request.limit:
             may_be_refused = not request.whole_window and required_size(conv, self._tokens) > request.room
@@ -175,17 +161,17 @@ class Compactions:
         return size
 
     async def _reuse(
-        self, request: _Request, cached: CachedRecipe | None, *, any_window: bool = False
+        self, request: FitRequest, cached: CachedRecipe | None, *, any_window: bool = False
     ) -> Compacted | None:
         if cached is None or not cached.opens(request.conv):
             return None
         if not any_window and cached.recipe.window < request.window * _SIMILAR_WINDOW:
             return None
         if compacted := await in_thread(self._applied, request, cached.recipe, cached.pointer):
-            await self._cache.keep(request.scope, cached, request.ttl)
+            await self.cache.keep(request.scope, cached, request.ttl)
         return compacted
 
-    def _applied(self, request: _Request, recipe: Recipe, pointer: str) -> Compacted | None:
+    def _applied(self, request: FitRequest, recipe: Recipe, pointer: str) -> Compacted | None:
         """None if the recipe does not suit this history, or no longer makes it fit."""
         conv = request.conv
         if not recipe.suits(conv):
@@ -206,27 +192,27 @@ class Compactions:
             details=recipe.details(conv),
         )
 
-    async def _find_or_make(self, request: _Request, address: Address, pointed: CachedRecipe | None) -> Compacted:
+    async def _find_or_make(self, request: FitRequest, address: Address, pointed: CachedRecipe | None) -> Compacted:
         """Uses a stored result. Failing that, waits for any worker that is making one, and looks again."""
         scope, conv, ttl = request.scope, request.conv, request.ttl
-        stored = await self._cache.longest(scope, conv, request.window, ttl)
+        stored = await self.cache.longest(scope, conv, request.window, ttl)
         if compacted := await self._reuse(request, stored):
             return compacted
         async with AsyncExitStack() as held:
             if ttl:
                 await self._wait_for_lock(held, address, request.summariser.limits.deadline + _LOCK_SECONDS)
-                stored = await self._cache.longest(scope, conv, request.window, ttl)
+                stored = await self.cache.longest(scope, conv, request.window, ttl)
                 if compacted := await self._reuse(request, stored):
                     return compacted
             recipe = await self._run_ladder(request, stored, pointed)
-            cached = await self._cache.put(scope, conv, recipe, ttl)
+            cached = await self.cache.put(scope, conv, recipe, ttl)
         if compacted := await in_thread(self._applied, request, recipe, cached.pointer):
             return replace(compacted, fresh=True)
         raise CannotFit(request.before)
 
     async def _wait_for_lock(self, held: AsyncExitStack, address: Address, seconds: float) -> None:
         """Returns with the lock in `held`, or without it once time is up or Redis is down: then we make our own."""
-        key, give_up, failures = self._cache.key(address), time.monotonic() + seconds, 0
+        key, give_up, failures = self.cache.key(address), time.monotonic() + seconds, 0
         try:
             won = await held.enter_async_context(self._locks.hold(key, _LOCK_SECONDS))
         except StoreError:
@@ -240,7 +226,7 @@ class Compactions:
             except StoreError:
                 failures += 1
 
-    async def _for_client(self, request: _Request, pointed: CachedRecipe | None) -> Compacted:
+    async def _for_client(self, request: FitRequest, pointed: CachedRecipe | None) -> Compacted:
         """Nothing is stored, since the client will not send this history again."""
         if split := await in_thread(split_message, request.conv, self._tokens, request.room):
             summary = await self._summary(request, split.unread, None)
@@ -254,7 +240,7 @@ class Compactions:
             return compacted
         raise CannotFit(request.before)
 
-    async def _run_ladder(self, request: _Request, *earlier: CachedRecipe | None) -> Recipe:
+    async def _run_ladder(self, request: FitRequest, *earlier: CachedRecipe | None) -> Recipe:
         """The first rung that fits. It builds on whichever of `earlier` has summarised the most."""
         summary, summarised = max(
             (_summary_for(request, each) for each in earlier), key=lambda found: (found[1], bool(found[0]))
@@ -279,7 +265,7 @@ class Compactions:
             return await in_thread(ladder.summarised, summary)
         return await in_thread(lambda: (None if masks_first else ladder.masked()) or ladder.continued())
 
-    async def _summary(self, request: _Request, items: Sequence[Item], earlier: Summary | None) -> Summary | None:
+    async def _summary(self, request: FitRequest, items: Sequence[Item], earlier: Summary | None) -> Summary | None:
         try:
             return await request.summariser.condense(items, earlier)
         except SummaryFailed as error:

@@ -138,6 +138,10 @@ def switch(value: object) -> bool:
     return _word(value) in _YES
 
 
+def is_off(value: object) -> bool:
+    return _word(value) in _NO
+
+
 def choice(*options: str) -> Callable[[object], str]:
     def read(value: object) -> str:
         # YAML reads a bare `on` as true.

@@ -21,13 +21,11 @@ def log_line(event: Event) -> str:
     return line if line.isprintable() else ascii(line)[1:-1]
 
 
-def headers(headline: Headline) -> dict[str, str]:
-    values = {
-        "x-context-relay-account": headline.account,
-        "x-context-relay-action": headline.action,
-        "x-context-relay-reason": headline.reason or "first choice",
-    }
-    return {name: _one_line(value) for name, value in values.items() if value is not None}
+def headers(headline: Headline | None) -> dict[str, str]:
+    if headline is None:
+        return {}
+    values = {"account": headline.account, "action": headline.action, "reason": headline.reason or "first choice"}
+    return {f"x-context-relay-{name}": _one_line(value) for name, value in values.items() if value is not None}
 
 
 def _one_line(text: str) -> str:

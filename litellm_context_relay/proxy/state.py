@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from litellm_context_relay.providers.chatgpt import OAuthTokens
     from litellm_context_relay.proxy.calling.attempt import AttemptState
     from litellm_context_relay.proxy.http.exchange import HttpExchange
-    from litellm_context_relay.proxy.http.spend_log import SpendNote
     from litellm_context_relay.proxy.routers.rust.hops import Walks
 
 T = TypeVar("T")
@@ -26,7 +25,6 @@ T = TypeVar("T")
 class RequestState:
     http: HttpExchange | None = None
     """None unless the request is a POST."""
-    spend_note: SpendNote | None = None
     barred: set[str] = field(default_factory=set)
     """Accounts that are disabled or in their reserve. Where LiteLLM picks the account itself, it picks none of them."""
     sent_tokens: dict[str, OAuthTokens] = field(default_factory=dict)

@@ -2,13 +2,13 @@
 
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from threading import Lock
 
 from cachetools import TTLCache, cached
 
-from litellm_context_relay.compaction.service import Compacted
+from litellm_context_relay.compaction.service import Compacted, FitRequest
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.core.threads import in_thread
@@ -50,18 +50,6 @@ _TOO_MANY = f"Not searched: at most {MAX_CALLS} calls at once."
 _LAST = "\nThat was the last search for now. Go on with what you have."
 
 
-@dataclass(frozen=True, slots=True)
-class Extended:
-    """A compacted request with recall's part in it."""
-
-    conversation: Conversation
-    tokens: int = 0
-    """How many were added."""
-    offered: bool = False
-    variant: str = ""
-    """Names the form of what was added, since thinking is signed over the tools and the earlier text."""
-
-
 class Recall:
     """Each attempt calls `compact` and `extend`, each finished round `add`, and the turn's end `to_store`."""
 
@@ -80,19 +68,18 @@ class Recall:
         self.calls = 0
         """How often the model has called the tool in this turn."""
 
-    async def compact(self, fit: Callable[..., Awaitable[Compacted]], window: int) -> Compacted:
+    async def compact(self, fit: Callable[[FitRequest], Awaitable[Compacted]], request: FitRequest) -> Compacted:
         """Calls `Compactions.fit` with less and less room for recall, so that recall never causes a refusal."""
-        self._window = window
-        tool = TOOL_TOKENS * self._has_tool
-        recalled = await in_thread(self._size_of_recalled)
+        self._window, tool = request.window, TOOL_TOKENS * self._has_tool
+        recalled, request = await in_thread(self._size_of_recalled), replace(request, passages=self._most_passages)
         for reserved in dict.fromkeys([*(tool + recalled // divisor for divisor in _SHRINKING), tool]):
             with suppress(CannotFit):
-                return await fit(reserved=reserved, passages=self._most_passages)
-        return await fit(passages=self._most_passages)
+                return await fit(replace(request, reserved=reserved))
+        return await fit(request)
 
     async def extend(
         self, fitted: Compacted, limit: int, *, signs_thinking: bool = False, gets_cache_mark: bool = False
-    ) -> Extended:
+    ) -> Compacted:
         """Adds the tool, what is still in view, this turn's rounds and its passages: as much of that as fits `limit`.
 
         `signs_thinking` says that the reply's thinking will be signed over the passages, and `gets_cache_mark`
@@ -101,10 +88,10 @@ class Recall:
         cached_whole = gets_cache_mark or is_cached_to_its_end(self._history)
         return await in_thread(self._extend, fitted, limit - fitted.after, signs_thinking, cached_whole)
 
-    def leave_out(self, fitted: Compacted) -> Extended:
+    def leave_out(self, fitted: Compacted) -> Compacted:
         """The request goes without any of recall's additions."""
         self._in_view, self._own, self._offered = [], [], False
-        return Extended(fitted.conversation)
+        return fitted
 
     def add(self, finished: Round) -> bool:
         """Takes a finished round, and says whether the model is to be called again."""
@@ -152,7 +139,7 @@ class Recall:
         this_turn = self._history.with_items(self._rounds(1)).size(self._tokens) if self._asked else 0
         return sum(self._tokens.count(text) + _FRAMING_TOKENS for text in texts) + this_turn
 
-    def _extend(self, fitted: Compacted, room: int, signs_thinking: bool, cached_whole: bool) -> Extended:
+    def _extend(self, fitted: Compacted, room: int, signs_thinking: bool, cached_whole: bool) -> Compacted:
         base, offered = fitted.conversation, self._has_tool and len(self._asked) < MAX_ROUNDS
         usual = self._still_in_view(fitted)
 
@@ -183,7 +170,8 @@ class Recall:
         )
         conv, added = with_all([*earlier, own], shrunk_by)
         self._in_view, self._own, self._shrunk_by, self._offered = earlier, [own], shrunk_by, offered
-        return Extended(conv, added, offered, f"recall {offered} {edition}")
+        variant = f"{fitted.variant}recall {offered} {edition}"
+        return replace(fitted, conversation=conv, variant=variant, added=added, offers_recall=offered)
 
     def _passages(self, fitted: Compacted, earlier: list[Recalled], room: int, will_stay: bool) -> list[Passage]:
         """Every round gets the first one's passages, unless the tool's answers need their room."""

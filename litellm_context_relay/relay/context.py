@@ -75,18 +75,18 @@ async def load(services: Services, request: Request, upstream: Upstream, budget:
     if conv:
         scope = Scope(request.caller, combo, identity.session, request.redacted, services.clock())
         find_session = services.sessions.lookup(batch, scope, identity, conv)
-        lookup = services.replay.lookup(batch, scope, conv)
+        find_bound = services.replay.lookup(batch, scope, conv)
     answered = await services.redis.try_to_send(batch)
     if answered or all(command.answered for command in accounts_and_orders):
         take_accounts()
     pool, history = tracker.pool(ranking), None
     preferred = (session_order.value if session_order else None) or tracker.orders.use.get(combo)
-    observing = tracker.orders.mode(combo, settings.mode) == "observe"
+    observing = services.is_observing(combo)
     demand = Demand(
         modes=request.modes, sender_ids=request.sender.ids, roll=random(), tokens=least_tokens, preferred=preferred
     )
     if conv:
-        session, bound = find_session(answered), await services.replay.resolve(lookup)
+        session, bound = find_session(answered), find_bound()
         history = History(conv, session, bound, await estimate(conv, session.thread.anchor, services.tokens))
         demand = with_needs(_with_history(demand, history, request, settings, services), conv, session, pool)
     if demand.home and demand.home not in ranking.routes:

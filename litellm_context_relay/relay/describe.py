@@ -35,7 +35,7 @@ def headline(snapshot: Snapshot, outcome: Outcome, *, degraded: bool) -> Headlin
         actions.append("waited")
     if degraded or snapshot.request.degraded:
         actions.append("degraded")
-    compaction = attempt.sent.compaction if attempt and is_attempt and attempt.sent else None
+    compaction = attempt.compaction if attempt and is_attempt else None
     before, after = (compaction.before, compaction.after) if compaction else (None, None)
     return Headline("; ".join(reasons), _account(outcome), tuple(actions), before, after)
 
@@ -44,7 +44,7 @@ def event(snapshot: Snapshot, outcome: Outcome, lessons: Lessons, now: float, *,
     """The whole record of a turn that has ended."""
     request, history, hit, decision = snapshot.request, snapshot.history, outcome.hit, outcome.decision
     line = headline(snapshot, outcome, degraded=degraded) or Headline("")
-    compaction = hit.attempt.sent.compaction if hit and hit.attempt.sent else None
+    compaction = hit.attempt.compaction if hit else None
     verdict = decision.verdicts.get(line.account) if decision else None
     quota = lessons.health if hit and hit.attempt.route.credential is None else None
     would = decision if snapshot.observing and decision and decision.pick else None
@@ -54,8 +54,7 @@ def event(snapshot: Snapshot, outcome: Outcome, lessons: Lessons, now: float, *,
     }
     calls = calls_of(snapshot, outcome)
     # Later rounds and attempts reuse the compaction that an earlier one has made.
-    attempts = [each.attempt for each in (*outcome.misses, *outcome.earlier, hit) if each]
-    compactions = [attempt.sent.compaction for attempt in attempts if attempt.sent and attempt.sent.compaction]
+    compactions = [each.attempt.compaction for each in (*outcome.misses, *outcome.earlier, hit) if each]
     return Event(
         **line._asdict(),
         at=now,
@@ -81,7 +80,7 @@ def event(snapshot: Snapshot, outcome: Outcome, lessons: Lessons, now: float, *,
         calls=calls,
         overhead=outcome.overhead if hit and not outcome.waited else None,
         compaction=compaction.details if compaction else None,
-        rung=next((each.rung for each in reversed(compactions) if each.fresh), None),
+        rung=next((each.rung for each in reversed(compactions) if each and each.fresh), None),
         recalls=outcome.recalls,
         after_fault=request.degraded,
         observed=snapshot.observing,
@@ -130,7 +129,7 @@ def _moved_from(snapshot: Snapshot, outcome: Outcome, attempt: Attempt) -> str |
 
 def _of_attempt(snapshot: Snapshot, outcome: Outcome, attempt: Attempt) -> tuple[list[Action], list[str]]:
     sent, account, moved_from = attempt.sent, attempt.route.account, _moved_from(snapshot, outcome, attempt)
-    compaction = sent.compaction if sent else None
+    compaction = attempt.compaction
     done: dict[Action, object] = {
         "switched": moved_from,
         "handoff": sent and sent.handoff,

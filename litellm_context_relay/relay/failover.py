@@ -15,7 +15,7 @@ from litellm_context_relay.relay.outcome import Attempt, Hit, Miss, Outcome
 from litellm_context_relay.relay.ports import AllOut, AttemptFailed, CallOptions, ClientGone, Refusal, Served
 from litellm_context_relay.relay.refusals import refusal
 from litellm_context_relay.relay.rewrite import Rewriter, has_stored_parts
-from litellm_context_relay.relay.rewritten import for_account, remedies
+from litellm_context_relay.relay.rewritten import as_it_came, for_account, remedies
 from litellm_context_relay.relay.settle import settle
 from litellm_context_relay.routing import chances
 from litellm_context_relay.routing.decide import Decision, decide
@@ -165,7 +165,7 @@ class Failover:
             await self._look_up(decision, pick)
             sent = await self._rewriter().rewrite(decision, pick, self._state)
         elif context.history:
-            sent = for_account(context, context.history, pick, self._state)
+            sent = for_account(context, as_it_came(context.history, self._state.demand), pick, self._state)
         elif decision.compact:  # a history past our limits
             raise CannotFit(self._state.demand.tokens or 0)
         if self.outcome.overhead is not None or decision.compact:  # an earlier attempt or a summary took time
@@ -178,7 +178,7 @@ class Failover:
         options = CallOptions(
             bridge=bool(sent and sent.bridge),
             can_move=bool(context.request.body.get("stream")) and attempt.decision.has_another,
-            offers_recall=bool(sent and sent.offers_recall),
+            offers_recall=bool(attempt.compaction and attempt.compaction.offers_recall),
             errors=context.settings.errors,
         )
         return await context.upstream.call(attempt.route, sent.conv.body if sent else context.request.body, options)
@@ -225,13 +225,12 @@ class Failover:
         # Another group's stream is not read, so it could not be joined to a broken one.
         if occasion in self._state.fallen_back or self._state.seam:
             return False
-        upstream = self._context.upstream
         self._state = replace(self._state, fallen_back={*self._state.fallen_back, occasion})
 
         async def changes() -> Json:
             return await self._rewriter().for_fallback() if self._context.history else {}
 
-        if served := await (upstream.fall_back(cause, changes) if cause else upstream.fall_back_for_size(changes)):
+        if served := await self._context.upstream.fall_back(cause, changes):
             self.outcome = replace(self.outcome, decision=self._decision(), fallback=served)
         return served is not None
 

@@ -26,7 +26,7 @@ def notice_for(snapshot: Snapshot, history: History, attempt: Attempt, now: floa
     is_passed_over = first.id != serving.id and (first.block is not None or first.tier is not Tier.GOOD)
     usual = verdicts.get(session.thread.account) or (first if is_passed_over else serving)
     before = session.thread.told or Told(model=usual.candidate.account.model_name)
-    told = Told(model=attempt.route.account.model_name, shortened=bool(attempt.sent and attempt.sent.compaction))
+    told = Told(model=attempt.route.account.model_name, shortened=bool(attempt.compaction))
     if told.model == before.model and told.shortened <= before.shortened:
         return Notice("", told)
     is_for_a_person = not (session.is_side_call(conv) or snapshot.demand.whole_window or snapshot.request.verbatim)

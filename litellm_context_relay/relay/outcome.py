@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.declared import NO_USE, Use
+from litellm_context_relay.compaction.service import Compacted
 from litellm_context_relay.relay.ports import AttemptFailed, Refusal, Served
 from litellm_context_relay.relay.rewritten import Rewritten
+from litellm_context_relay.replay.bound import Accepted
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.state import FailoverState
 from litellm_context_relay.sessions.thread import Recalled, Told
@@ -29,6 +31,10 @@ class Attempt:
     @property
     def account(self) -> str:
         return self.route.account.id
+
+    @property
+    def compaction(self) -> Compacted | None:
+        return self.sent.compaction if self.sent else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +89,13 @@ class Outcome:
     def replies(self) -> list[Reply]:
         """Each round's, if the turn has had several or has hidden a call. Otherwise none."""
         return [hit.served.reply for hit in (*self.earlier, self.hit) if hit] if self.earlier or self.recalls else []
+
+    def accepted(self, reply: Reply) -> Accepted | None:
+        """The conversation that the latest round's account has accepted, with `reply` as its answer."""
+        if not (self.hit and (sent := self.hit.attempt.sent)):
+            return None
+        joined = bool(self.replies or sent.compaction)
+        return Accepted(sent.bound, sent.before_dialect, self.hit.attempt.account, sent.variant, reply, joined)
 
     @property
     def reply(self) -> Reply:

@@ -197,11 +197,8 @@ class Upstream(Protocol):
     async def as_stock(self, watcher: StockWatcher, barred: frozenset[str], errors: Sequence[ErrorRule]) -> Served:
         """The request as LiteLLM routes it, but to none of `barred`. Raises AttemptFailed with the final error."""
 
-    async def fall_back(self, cause: AttemptFailed | Refusal, changes: Changes) -> Served | None:
-        """The operator's fallbacks for that error; None if there are none, or they fail too."""
-
-    async def fall_back_for_size(self, changes: Changes) -> Served | None:
-        """The operator's `context_window_fallbacks` alone."""
+    async def fall_back(self, cause: AttemptFailed | Refusal | None, changes: Changes) -> Served | None:
+        """The operator's fallbacks for that error or, without one, for size. None if none of them answers."""
 
     def retry_pause(self, failed: AttemptFailed, retries_made: int) -> float | None:
         """Seconds before the next retry that the operator's settings allow, or None."""

@@ -90,10 +90,10 @@ async def _compact_ahead(context: TurnContext, history: History, rewriter: Rewri
     await rewriter.replay()
     try:
         reserved = min(_HANDOFF_TOKENS, pick.room.window // 20)
-        compaction = (await rewriter.shorten(pick, state, reserved, ahead=True)).compaction
+        compaction = await rewriter.shorten(pick, state, reserved, ahead=True)
     except CannotFit:
         return  # the turn that moves will say so
-    if compaction is None or not compaction.fresh:
+    if not compaction.fresh:
         return
     event = Event(
         at=services.clock(),

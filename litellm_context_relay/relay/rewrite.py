@@ -3,16 +3,18 @@
 from dataclasses import replace
 
 from litellm_context_relay.accounts.account import Account
+from litellm_context_relay.compaction.service import Compacted
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.handoff.delivery import NO_DELIVERY, Delivery, may_have_handoff
 from litellm_context_relay.relay.context import TurnContext
-from litellm_context_relay.relay.rewritten import Rewritten, StoredParts, for_account, is_bridged
-from litellm_context_relay.relay.shorten import Shortened, Shortener
+from litellm_context_relay.relay.rewritten import Rewritten, for_account, is_bridged
+from litellm_context_relay.relay.shorten import Shortener
 from litellm_context_relay.relay.snapshot import History, Snapshot, with_needs
 from litellm_context_relay.replay.references import references_in
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.facts import Demand
+from litellm_context_relay.routing.failures import SentSize
 from litellm_context_relay.routing.state import FailoverState
 from litellm_context_relay.routing.verdicts import Verdict
 from litellm_context_relay.sessions.estimate import estimate
@@ -69,13 +71,14 @@ class Rewriter:
     async def rewrite(self, decision: Decision, pick: Verdict, state: FailoverState) -> Rewritten:
         """Call `look_up` first. Raises CannotFit."""
         replayed = self._bound.replayed is not None and self._needs_replay(decision, pick, state)
-        short = Shortened(self.whole if replayed else self._history.conv, self._counted)
-        tokens, delivery = state.demand.tokens or 0, self._deliveries.get(pick.id, NO_DELIVERY)
+        conv, size = self.whole if replayed else self._history.conv, SentSize(state.demand.tokens or 0, self._counted)
+        compaction, found = None, self._deliveries.get(pick.id, NO_DELIVERY)
         if decision.compact or self._stays_compacted(pick):
             short = await self.shorten(pick, state, state.demand.handoff_tokens.get(pick.id, 0))
-            tokens = int(short.counted * self._scale(pick.id, state))
-        parts = StoredParts(short, tokens, self._bound, replayed, delivery.handoff, delivery.is_gone)
-        return for_account(self._context, self._history, pick, state, parts)
+            conv, size = short.conversation, SentSize(int(short.after * self._scale(pick.id, state)), short.after)
+            compaction = short if short.variant else None  # a full count may show that it fits as it is
+        draft = Rewritten(conv, size, conv, self._bound, found.handoff, found.is_gone, compaction, replayed=replayed)
+        return for_account(self._context, draft, pick, state)
 
     async def replay(self) -> bool:
         """Puts the stored history in the place of the ids that name it. False if there is none."""
@@ -92,7 +95,7 @@ class Rewriter:
             return {field: conv.body[field], "previous_response_id": None}
         return {field: conv.body[field]} if self._context.settings.notify and field in conv.body else {}
 
-    async def shorten(self, pick: Verdict, state: FailoverState, reserved: int, *, ahead: bool = False) -> Shortened:
+    async def shorten(self, pick: Verdict, state: FailoverState, reserved: int, *, ahead: bool = False) -> Compacted:
         """The whole history in the pick's room, less `reserved` tokens. Raises CannotFit."""
         if pick.room is None or self._has_hidden_history:
             raise CannotFit(state.demand.tokens or 0)

@@ -11,9 +11,9 @@ from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.handoff.delivery import HandoffText
 from litellm_context_relay.relay.context import TurnContext
-from litellm_context_relay.relay.shorten import Shortened
 from litellm_context_relay.relay.snapshot import History
 from litellm_context_relay.replay import BoundState
+from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.failures import MISMATCHES, Remedies, SentSize
 from litellm_context_relay.routing.fit import output_room
 from litellm_context_relay.routing.state import Correction, FailoverState
@@ -31,20 +31,6 @@ _ASK_FOR_THE_REST = (
 
 
 @dataclass(frozen=True, slots=True)
-class StoredParts:
-    """What a request for one account takes from the store."""
-
-    short: Shortened
-    tokens: int
-    """The estimate for `short`, in the account's own tokens."""
-    bound: BoundState
-    replayed: bool = False
-    handoff: HandoffText | None = None
-    handoff_is_gone: bool = False
-    """The one that the session was waiting for has been delivered or has expired."""
-
-
-@dataclass(frozen=True, slots=True)
 class Rewritten:
     """The request as one account gets it."""
 
@@ -56,52 +42,51 @@ class Rewritten:
     """The owners of its state, with those that rewriting it has shown."""
     handoff: HandoffText | None = None
     handoff_is_gone: bool = False
+    """The one that the session was waiting for has been delivered or has expired."""
     compaction: Compacted | None = None
     reduction: Reduction | None = None
     """Set if it left something out."""
     replayed: bool = False
-    offers_recall: bool = False
     bridge: bool = False
     variant: str = ""
     """Names the way in which earlier text was changed, since thinking is signed over that text."""
 
 
-def for_account(
-    context: TurnContext, history: History, pick: Verdict, state: FailoverState, parts: StoredParts | None = None
-) -> Rewritten:
-    """Without `parts`, the history goes as the client sent it, but for what the account would refuse."""
+def as_it_came(history: History, demand: Demand) -> Rewritten:
+    """The request as the client sent it."""
+    size = SentSize(demand.tokens or 0, history.size.counted)
+    return Rewritten(history.conv, size, history.conv, history.bound.copy())
+
+
+def for_account(context: TurnContext, draft: Rewritten, pick: Verdict, state: FailoverState) -> Rewritten:
+    """`draft`, which may have parts from the store, without what the account would refuse."""
     demand, correction, account = state.demand, state.correction(pick.id), pick.candidate.account
-    parts = parts or StoredParts(
-        Shortened(history.conv, history.size.counted), demand.tokens or 0, history.bound.copy()
-    )
-    short, handoff = parts.short, None if correction.without_handoff else parts.handoff
+    compaction, handoff = draft.compaction, None if correction.without_handoff else draft.handoff
     reduction = demand.reductions.get(pick.id) or Reduction.for_lacks(account.declared_lacks)
-    conv = short.conv if reduction == _NO_REDUCTION else reduce(short.conv, reduction)
-    is_reduced = conv is not short.conv
-    variant = _variant(short.variant, handoff, media_count(short.conv) - media_count(conv) if is_reduced else 0)
+    conv = draft.conv if reduction == _NO_REDUCTION else reduce(draft.conv, reduction)
+    is_reduced = conv is not draft.conv
+    variant = _variant(compaction, handoff, media_count(draft.conv) - media_count(conv) if is_reduced else 0)
     conv = add_system_text(conv, handoff.text) if handoff else conv
-    conv = context.services.replay.clean(parts.bound, conv, account, variant, thorough=correction.strip_all_state)
+    conv = context.services.replay.clean(draft.bound, conv, account, variant, thorough=correction.strip_all_state)
     if state.seam and (words := state.seam.last_words):
         asking = [assistant_item(conv.api, state.seam.old), user_item(conv.api, _ASK_FOR_THE_REST + words)]
         conv = conv.with_items([*conv.raws, *asking])
         if conv.output_limit:  # it holds for the whole answer
             given = context.services.tokens.count(state.seam.old) - context.services.tokens.count(words)
             conv = lower_output_limit(conv, conv.output_limit - given)
-    added = demand.handoff_tokens.get(pick.id, 0) + short.recall_tokens
-    sure = parts.tokens if short.compaction else demand.sure_tokens(pick.id)
+    added = demand.handoff_tokens.get(pick.id, 0) + (compaction.added if compaction else 0)
+    sure = draft.size.tokens if compaction else demand.sure_tokens(pick.id)
     conv = _with_output_limit(conv, output_room(pick.candidate, sure + added, context.settings), correction)
     bridge = is_bridged(context, pick, state)
-    return Rewritten(
+    return replace(
+        draft,
         conv=conv if correction.without_dialect else adapt(conv, account, bridged=bridge),
-        size=SentSize(parts.tokens + added, short.counted + added, added, bool(short.compaction), conv.output_limit),
+        size=SentSize(
+            draft.size.tokens + added, draft.size.counted + added, added, bool(compaction), conv.output_limit
+        ),
         before_dialect=conv,
-        bound=parts.bound,
         handoff=handoff,
-        handoff_is_gone=parts.handoff_is_gone,
-        compaction=short.compaction,
         reduction=reduction if is_reduced else None,
-        replayed=parts.replayed,
-        offers_recall=short.offers_recall,
         bridge=bridge,
         variant=variant,
     )
@@ -143,11 +128,11 @@ def _with_output_limit(conv: Conversation, room: int | None, correction: Correct
     return lower_output_limit(conv, most) if most else conv
 
 
-def _variant(compaction: str, handoff: HandoffText | None, media_left_out: int) -> str:
+def _variant(compaction: Compacted | None, handoff: HandoffText | None, media_left_out: int) -> str:
     if not (compaction or handoff or media_left_out):
         return ""
     # Stored thinking is matched by this very text, so its form must not change between releases.
-    return digest(f"{compaction or None}|{handoff and handoff.text}{media_left_out or ''}")
+    return digest(f"{compaction and compaction.variant}|{handoff and handoff.text}{media_left_out or ''}")
 
 
 def _refused_parameters(sent: Rewritten, failure: Failure) -> tuple[str, ...]:

@@ -78,10 +78,9 @@ def _after_recall(
             error = NoAnswer("The model searched the earlier conversation, and then gave no answer.")
             return replace(outcome, hit=hit, error=error)
         return outcome
-    if sent := hit.attempt.sent:
-        account = hit.attempt.route.account
-        context.services.replay.learn(sent.bound, sent.before_dialect, account, sent.variant, hit.served.reply)
-        rewriter.shortener.keep(account.id, sent.compaction)
+    if accepted := outcome.accepted(hit.served.reply):
+        context.services.replay.learn(accepted)
+        rewriter.shortener.keep(accepted.account, hit.attempt.compaction)
     state = outcome.state
     if not state.demand.is_detour:  # the account that has answered is the first choice for the next round
         demand = replace(state.demand, home=hit.attempt.account, since=context.services.clock(), at_user_turn=False)

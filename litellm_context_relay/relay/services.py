@@ -13,6 +13,7 @@ from litellm_context_relay.accounts.summary_budget import SummaryBudget
 from litellm_context_relay.accounts.summary_queue import SummaryQueue
 from litellm_context_relay.accounts.tracker import AccountTracker
 from litellm_context_relay.accounts.usage_poll import UsagePoll
+from litellm_context_relay.compaction.cache import CompactionCache
 from litellm_context_relay.compaction.service import Compactions
 from litellm_context_relay.config import Settings
 from litellm_context_relay.core import internal_errors
@@ -61,7 +62,7 @@ class Services:
         self.handoff_delivery = HandoffDelivery(self.handoffs, clock)
         self.handoff_writer = HandoffWriter(redis, self.handoffs, self.locks, self.reporter, self.forgetting, clock)
         self.stored_text = StoredText(redis, keys, settings)
-        self.compactions = Compactions(redis, keys, self.locks, tokens, self.stored_text)
+        self.compactions = Compactions(CompactionCache(redis, keys, self.stored_text, time.time), self.locks, tokens)
         self.replay = Replay(redis, keys, self.stored_text)
         self.over_budget_until: Callable[[str], Awaitable[float | None]] = lambda account: asyncio.sleep(0)
         """When an account is back that a budget of LiteLLM's own has taken out. The adapter sets this."""
@@ -71,6 +72,10 @@ class Services:
         """Reads the accounts' states and the orders again. Without Redis, this worker keeps what it last knew."""
         with suppress(StoreError):
             (await self.redis.send_one(self.tracker.read, routes))()
+
+    def is_observing(self, combo: str) -> bool:
+        """Whether the combo is in observe mode, by the orders as last read or else by the config."""
+        return self.tracker.orders.mode(combo, self.settings.for_combo(combo).mode) == "observe"
 
     async def with_budget(self, route: Route) -> Route:
         until = await self.over_budget_until(route.account.id)
@@ -88,4 +93,6 @@ class Services:
         await self.compactions.close()
         await self.locks.release_all()
         await self.outbox.send()
+        with suppress(StoreError):
+            await self.reporter.tally.flush(self.redis)
         await self.redis.close()

@@ -65,20 +65,9 @@ def _of_account(context: TurnContext, lesson: AccountLesson, batch: Batch) -> di
 
 def _note_reply(context: TurnContext, history: History, outcome: Outcome, thread: Thread, batch: Batch) -> None:
     """Adds the reply's state and chain, any handoff that stays, and the accounts that the session has outgrown."""
-    services, session, hit = context.services, history.session, outcome.hit
-    if hit and (sent := hit.attempt.sent):
-        services.replay.remember(
-            batch,
-            sent.bound,
-            session.scope,
-            sent.before_dialect,
-            hit.attempt.route.account,
-            sent.variant,
-            outcome.reply,
-            context.history_ttl,
-            joined=bool(outcome.replies) or sent.compaction is not None,
-            guarded=context.request.guarded_reply,
-        )
+    services, session, sent = context.services, history.session, outcome.hit and outcome.hit.attempt.sent
+    if sent and (accepted := outcome.accepted(outcome.reply)):
+        services.replay.remember(batch, session.scope, accepted, context.history_ttl, context.request.guarded_reply)
         if sent.handoff and thread.kept and thread.kept is not session.thread.kept:
             services.handoff_delivery.keep(batch, session.scope, thread.kept, sent.handoff.text)
     name = f"{session.scope.session} {session.scope.caller} {session.name}"

@@ -1,9 +1,8 @@
 """Fits one request's history into an account's window: its compaction, with what recall adds to that."""
 
-from dataclasses import dataclass
 from functools import partial
 
-from litellm_context_relay.compaction.service import Compacted
+from litellm_context_relay.compaction.service import Compacted, FitRequest
 from litellm_context_relay.core.errors import CannotFit, SummaryFailed
 from litellm_context_relay.recall import Recall, may_offer
 from litellm_context_relay.relay.context import TurnContext
@@ -13,20 +12,6 @@ from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.fit import Room
 from litellm_context_relay.summary import Summary
 from litellm_context_relay.wire import Conversation
-
-
-@dataclass(frozen=True, slots=True)
-class Shortened:
-    """A history that fits."""
-
-    conv: Conversation
-    counted: int
-    """Our count of it, without `recall_tokens`."""
-    compaction: Compacted | None = None
-    """None where a full count showed that it fits as it is."""
-    recall_tokens: int = 0
-    offers_recall: bool = False
-    variant: str = ""
 
 
 class Shortener:
@@ -61,7 +46,7 @@ class Shortener:
         reserved: int,
         ahead: bool,
         additions: bool = True,
-    ) -> Shortened:
+    ) -> Compacted:
         """`conv` in the account's room, less `reserved` tokens. Raises CannotFit.
 
         `scale` is the account's tokens for each of ours. `ahead` says that no reply waits for the result.
@@ -72,39 +57,33 @@ class Shortener:
             raise CannotFit(demand.tokens or 0)
         window, limit = int((room.window - room.answer) / scale), int(room.limit / scale) - reserved
         recall = self._recall_for(conv, demand)
-        fit = partial(
-            context.services.compactions.fit,
+        summariser = RequestSummariser(context, demand, background=ahead, made=self._summaries)
+        request = FitRequest(
             self._session.scope,
             conv,
-            window=window,
-            limit=limit,
-            summariser=RequestSummariser(context, demand, background=ahead, made=self._summaries),
-            pointer=self._pointer,
-            ttl=context.history_ttl,
+            window,
+            limit,
+            summariser,
+            self._pointer,
+            context.history_ttl,
             stay=account == self.compacted_on,
             whole_window=demand.whole_window,
             ahead=ahead,
             continues=partial(self._session.continues, conv=conv),
         )
-        compaction = await (recall.compact(fit, window) if recall else fit())
-        if not compaction.variant:
-            return Shortened(conv, compaction.after)
-        self.has_compacted = True
-        if recall is None or ahead:
-            return Shortened(compaction.conversation, compaction.after, compaction, variant=compaction.variant)
-        if additions:
-            route = context.pool.route(account)
-            is_claude = "claude" in route.account.model.lower()
-            signs_thinking = is_claude and (conv.signed_thinking or "reasoning" in conv.needs)
-            has_marks = is_claude and conv.with_fields(prompt_cache_key=None).marks_cache
-            is_marked = is_claude and context.upstream.marks_last_message(route, has_marks=has_marks)
-            extended = await recall.extend(compaction, limit, signs_thinking=signs_thinking, gets_cache_mark=is_marked)
-        else:
-            extended = recall.leave_out(compaction)
-        variant = compaction.variant + extended.variant
-        return Shortened(
-            extended.conversation, compaction.after, compaction, extended.tokens, extended.offered, variant
-        )
+        fit = context.services.compactions.fit
+        compaction = await (recall.compact(fit, request) if recall else fit(request))
+        self.has_compacted |= bool(compaction.variant)
+        if recall is None or ahead or not compaction.variant:
+            return compaction
+        if not additions:
+            return recall.leave_out(compaction)
+        route = context.pool.route(account)
+        is_claude = "claude" in route.account.model.lower()
+        signs_thinking = is_claude and (conv.signed_thinking or "reasoning" in conv.needs)
+        has_marks = is_claude and conv.with_fields(prompt_cache_key=None).marks_cache
+        is_marked = is_claude and context.upstream.marks_last_message(route, has_marks=has_marks)
+        return await recall.extend(compaction, limit, signs_thinking=signs_thinking, gets_cache_mark=is_marked)
 
     def _recall_for(self, conv: Conversation, demand: Demand) -> Recall | None:
         context = self._context

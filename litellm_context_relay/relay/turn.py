@@ -90,7 +90,7 @@ class Turn:
         if (hit := self._outcome.hit) is None:
             await self._end()
             return served.response
-        notice, hides_calls = self._notice(hit), bool(hit.attempt.sent and hit.attempt.sent.offers_recall)
+        notice, hides_calls = self._notice(hit), bool(hit.attempt.compaction and hit.attempt.compaction.offers_recall)
         is_joined = bool(notice) or hides_calls
         may_resume = served.streaming and rounds.may_resume(context)
         self._follow(hit, ends_if_whole=not is_joined, ends_if_broken=not (is_joined or may_resume))
@@ -104,15 +104,12 @@ class Turn:
 
     async def store_as_given(self, given: Reply) -> None:
         context, outcome, history, batch = self._context, self._outcome, self._context.history, Batch()
-        if not ((hit := outcome.hit) and history and (sent := hit.attempt.sent)) or hit.served.cached:
-            return
         given = without_notice(given) if context.settings.notify else given
-        scope, reply = history.session.scope, as_given(outcome.reply, given)
-        joined = bool(outcome.replies) or sent.compaction is not None
-        account, ttl = hit.attempt.route.account, context.history_ttl
-        self._services.replay.record(batch, sent.bound, scope, account, sent.variant, reply, ttl, joined=joined)
-        self._services.forgetting.watch(batch, scope)
-        await context.send(batch)
+        accepted = outcome.accepted(as_given(outcome.reply, given))
+        if history and accepted and outcome.hit and not outcome.hit.served.cached:
+            self._services.replay.record(batch, history.session.scope, accepted, context.history_ttl)
+            self._services.forgetting.watch(batch, history.session.scope)
+            await context.send(batch)
 
     async def delivered(self) -> None:
         """The whole reply is on its way to a client that is still there, and no guardrail has blocked it."""

@@ -35,8 +35,10 @@ def calls_of(snapshot: Snapshot, outcome: Outcome) -> tuple[CallUsage, ...]:
     for hit in (*outcome.earlier, outcome.hit):
         if hit is None or hit.served.cached:
             continue
-        call, sent = usage_of(hit.attempt, hit.served), hit.attempt.sent
-        compaction = sent.compaction.pointer if sent and sent.compaction else None
+        call, compaction = (
+            usage_of(hit.attempt, hit.served),
+            hit.attempt.compaction.pointer if hit.attempt.compaction else None,
+        )
         is_cold = warm_account not in (None, call.account) or compaction not in (None, warm_compaction)
         if is_cold and not snapshot.is_routed_by_litellm:
             call = replace(call, cold_tokens=max(call.input_tokens - call.cached_tokens, 0))

@@ -8,7 +8,7 @@ from litellm_context_relay.core.records import Scope
 from litellm_context_relay.providers.dialects import keeps_responses, reads_compactions
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.replay.chains import ChainId, ChainPointer
-from litellm_context_relay.wire import Conversation
+from litellm_context_relay.wire import Conversation, Reply
 from litellm_context_relay.wire.apis import FORMATS
 
 
@@ -97,3 +97,16 @@ class BoundState:
             return None
         encrypted = unknown == [self.compaction]  # a ChatGPT login reads those, though it stores nothing
         return frozenset(a.id for a in accounts if keeps_responses(a) or (encrypted and a.provider == "chatgpt"))
+
+
+@dataclass(frozen=True, slots=True)
+class Accepted:
+    """A request as an account has accepted it, and that account's reply."""
+
+    bound: BoundState
+    sent: Conversation
+    account: str
+    variant: str
+    reply: Reply
+    joined: bool = False
+    """See `ChainPointer`."""

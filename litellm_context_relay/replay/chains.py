@@ -97,13 +97,16 @@ class ChainStore:
     def __init__(self, redis: RedisClient, keys: Keys, stored_text: StoredText) -> None:
         self._redis, self._keys, self._stored_text = redis, keys, stored_text
 
-    def read_pointer(self, batch: Batch, scope: Scope, digest: str) -> Command:
-        return batch.add("GET", self._pointer_key(scope, digest))
+    def read_pointer(self, batch: Batch, scope: Scope, digest: str) -> Callable[[], ChainPointer | None]:
+        read = batch.add("GET", self._pointer_key(scope, digest))
+        return lambda: decode(ChainPointer, read.value)
 
     def read_item_pointers(
         self, batch: Batch, scope: Scope, digests: Sequence[str]
     ) -> Callable[[], dict[str, ChainPointer | None]]:
         """By the digest of an item's id: where that item is stored."""
+        if not digests:
+            return dict
         read = batch.add("MGET", *(self._item_key(scope, digest) for digest in digests))
         return lambda: {each: decode(ChainPointer, read.value and read.value[at]) for at, each in enumerate(digests)}
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.replay.assembly import as_input, is_history
-from litellm_context_relay.replay.bound import BoundState, StoredPrefix
+from litellm_context_relay.replay.bound import Accepted, StoredPrefix
 from litellm_context_relay.replay.chains import ChainId, ChainPointer, ChainStore, NewItem
 from litellm_context_relay.replay.owned import files_in_items
 from litellm_context_relay.store.batch import Batch
@@ -72,21 +72,21 @@ def as_given(reply: Reply, given: Reply) -> Reply:
 class ChainRecorder:
     """Adds one finished Responses turn to its chain, and points its response id and compaction items there."""
 
-    def __init__(self, bound: BoundState, scope: Scope, account: str, variant: str, reply: Reply) -> None:
-        self._bound, self._scope, self._account, self._variant, self._reply = bound, scope, account, variant, reply
+    def __init__(self, accepted: Accepted, scope: Scope) -> None:
+        self._accepted, self._bound, self._reply, self._scope = accepted, accepted.bound, accepted.reply, scope
         self._tip = ""
         self._items: list[NewItem] = []
         self._outputs: list[NewItem] = []
         self._tips: dict[str, str] = {}
         """By the digest of a compaction item in the reply: the last item that it stands for."""
 
-    def record(self, batch: Batch, chains: ChainStore, history_ttl: float, now: float, *, joined: bool) -> None:
-        bound, reply = self._bound, self._reply
+    def record(self, batch: Batch, chains: ChainStore, history_ttl: float, now: float) -> None:
+        bound, reply, joined = self._bound, self._reply, self._accepted.joined
         names = [blob.digest for blob in reply.blobs if blob.kind == "compaction"]
         chain = response_digest(reply.id) if reply.id and bound.conv.may_chain else None
         ttl = max(history_ttl, OWNER_TTL)
         place = self._store(batch, chains, chain, history_ttl) if history_ttl > 0 and (chain or names) else None
-        owned = ChainPointer(account=self._account, session=self._scope.session, until=now + history_ttl)
+        owned = ChainPointer(account=self._accepted.account, session=self._scope.session, until=now + history_ttl)
         for name in [*names, chain] if chain else names:
             fields = {
                 "tokens": reply.input_tokens + (reply.output_tokens or 0) if reply.input_tokens else None,
@@ -152,8 +152,8 @@ class ChainRecorder:
             elif not (repeats or _is_blank(item)):
                 # A spoiled item is stored too, since the client may refer to it, but as nobody's.
                 names = [blob.digest for blob in item.blobs] or [item.id_digest or ""]
-                maker = self._account if self._reply.spoiled.isdisjoint(names) else ""
-                self._append(output, index, account=maker, variant=self._variant)
+                maker = self._accepted.account if self._reply.spoiled.isdisjoint(names) else ""
+                self._append(output, index, account=maker, variant=self._accepted.variant)
                 self._outputs.append(self._items[-1])
 
     def _append(self, conv: Conversation, index: int, *, account: str = "", variant: str = "", echo: str = "") -> None:

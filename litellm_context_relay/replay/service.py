@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.core.errors import StoreError, UnreadableRequest
@@ -11,18 +11,17 @@ from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.replay import owned
 from litellm_context_relay.replay.assembly import as_input, is_history, merge, unfold
 from litellm_context_relay.replay.blobs import NOBODY, Owner, OwnerStore
-from litellm_context_relay.replay.bound import BoundState, HistoryRef, StoredPrefix
+from litellm_context_relay.replay.bound import Accepted, BoundState, HistoryRef
 from litellm_context_relay.replay.chains import ChainItem, ChainPointer, ChainStore
 from litellm_context_relay.replay.cleaning import clean
 from litellm_context_relay.replay.owned import owner_of
 from litellm_context_relay.replay.recording import OWNER_TTL, ChainRecorder, resent_prefix, response_digest
 from litellm_context_relay.replay.references import is_stored, reference_digest, references_in
 from litellm_context_relay.sessions.stored_text import StoredText
-from litellm_context_relay.store.batch import Batch, Command
+from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
-from litellm_context_relay.store.codec import decode
 from litellm_context_relay.store.keys import Keys
-from litellm_context_relay.wire import Blob, Conversation, Reply
+from litellm_context_relay.wire import Blob, Conversation
 from litellm_context_relay.wire.apis import FORMATS
 from litellm_context_relay.wire.opaque import open_response_id
 from litellm_context_relay.wire.values import digest_of
@@ -30,20 +29,6 @@ from litellm_context_relay.wire.values import digest_of
 MAX_FILES = 64
 """Of one request's files, so many are tracked across sessions. One is enough to pin it."""
 _INLINE_ITEMS = 500
-
-
-@dataclass(slots=True)
-class PendingReads:
-    """The reads that `Replay.lookup` added to a batch, for `Replay.resolve` once it is sent."""
-
-    scope: Scope
-    conv: Conversation
-    owners: Callable[[], dict[str, Owner]]
-    files: dict[Blob, str]
-    previous: tuple[str, Command] | None = None
-    compaction: tuple[int, Blob, Command] | None = None
-    resent: tuple[StoredPrefix, Command] | None = None
-    references: Callable[[], dict[str, ChainPointer | None]] = dict
 
 
 class Replay:
@@ -57,51 +42,57 @@ class Replay:
         self._chains = ChainStore(redis, keys, stored_text)
         self._clock = clock
 
-    def lookup(self, batch: Batch, scope: Scope, conv: Conversation) -> PendingReads:
-        """Adds the reads that this request needs, often none, to its batch. `scope.session` may still be empty."""
+    def lookup(self, batch: Batch, scope: Scope, conv: Conversation) -> Callable[[], BoundState]:
+        """Adds the reads that this request needs, often none, to its batch. `scope.session` may still be empty.
+
+        If the batch fails, the result holds only what this worker and the request know.
+        """
         if not scope.session:
             # Every turn must find the same records, so the conversation's first message names them.
             scope = replace(scope, session=f"~{conv.prefix(conv.lead + 1)}")
         files = owned.files_of(conv)
         digests = dict.fromkeys([*owned.digests_in_items(conv.items), *(blob.digest for blob in files)])
-        lookup = PendingReads(scope, conv, self._owners.read(batch, scope, digests, _tracked(files)), files)
-        if not FORMATS[conv.api].stores_history:
-            return lookup
-        if references := references_in(conv.raws):
-            lookup.references = self._chains.read_item_pointers(batch, scope, references)
-        if previous := conv.previous_id:
-            lookup.previous = previous, self._chains.read_pointer(batch, scope, response_digest(previous))
-        if compaction := owned.last_compaction(conv):
-            lookup.compaction = *compaction, self._chains.read_pointer(batch, scope, compaction[1].digest)
-        elif not previous and conv.may_chain and (resent := resent_prefix(conv, scope)):
-            lookup.resent = resent, self._chains.read_tip(batch, scope, resent.place, resent.fingerprint)
-        return lookup
+        owners = self._owners.read(batch, scope, digests, _tracked(files))
+        add_refs = self._look_up_refs(batch, scope, conv) if FORMATS[conv.api].stores_history else None
 
-    async def resolve(self, lookup: PendingReads) -> BoundState:
-        """The request's bound state. If the batch failed, it holds only what this worker and the request know."""
-        bound = BoundState(lookup.scope, lookup.conv, lookup.owners())
-        if lookup.previous:
-            response_id, command = lookup.previous
-            named = open_response_id(response_id)[0]
-            bound.previous = self._history_ref("previous_response_id", response_digest(response_id), named, command)
-        if lookup.compaction:
-            index, blob, command = lookup.compaction
-            owner = owner_of(blob, bound.owners) or NOBODY
-            bound.compaction = self._history_ref("compaction item", blob.digest, owner.account or None, command, index)
-        if lookup.resent:
-            prefix, command = lookup.resent
-            bound.stored_prefix = replace(prefix, tip=command.value) if _is_item_id(command.value) else prefix
-        for name, pointer in lookup.references().items():
-            account = pointer.account if pointer else bound.owners.get(name, NOBODY).account or None
-            stored = is_stored(pointer, self._clock())
-            bound.references[name] = HistoryRef("item_reference", name, account, pointer, stored)
-        _find_owner(bound, lookup.files)
-        return bound
+        def bound_state() -> BoundState:
+            bound = BoundState(scope, conv, owners())
+            if add_refs:
+                add_refs(bound)
+            _find_owner(bound, files)
+            return bound
 
-    def _history_ref(self, what: str, digest: str, named: str | None, command: Command, index: int = -1) -> HistoryRef:
-        pointer = decode(ChainPointer, command.value)
-        account = pointer.account if pointer else named
-        return HistoryRef(what, digest, account, pointer, is_stored(pointer, self._clock()), index)
+        return bound_state
+
+    def _look_up_refs(self, batch: Batch, scope: Scope, conv: Conversation) -> Callable[[BoundState], None]:
+        chains, previous, compaction = self._chains, conv.previous_id, owned.last_compaction(conv)
+        resent = resent_prefix(conv, scope) if conv.may_chain and not (previous or compaction) else None
+        of_items = chains.read_item_pointers(batch, scope, references_in(conv.raws))
+        of_previous = previous and chains.read_pointer(batch, scope, response_digest(previous))
+        of_compaction = compaction and chains.read_pointer(batch, scope, compaction[1].digest)
+        tip = resent and chains.read_tip(batch, scope, resent.place, resent.fingerprint)
+
+        def add_refs(bound: BoundState) -> None:
+            if of_previous:
+                named = open_response_id(previous)[0]
+                bound.previous = self._ref("previous_response_id", response_digest(previous), named, of_previous())
+            if compaction and of_compaction:
+                index, blob = compaction
+                named = (owner_of(blob, bound.owners) or NOBODY).account
+                bound.compaction = self._ref("compaction item", blob.digest, named, of_compaction(), index)
+            if resent and tip:
+                bound.stored_prefix = replace(resent, tip=tip.value) if _is_item_id(tip.value) else resent
+            for name, pointer in of_items().items():
+                bound.references[name] = self._ref(
+                    "item_reference", name, bound.owners.get(name, NOBODY).account, pointer
+                )
+
+        return add_refs
+
+    def _ref(self, what: str, digest: str, named: str | None, pointer: ChainPointer | None, at: int = -1) -> HistoryRef:
+        """`named` is its owner by any other evidence."""
+        account = pointer.account if pointer else named or None
+        return HistoryRef(what, digest, account, pointer, is_stored(pointer, self._clock()), at)
 
     async def history(self, bound: BoundState) -> Conversation | None:
         """The request with its whole history in it. None if that is not stored, and `bound` is then pinned."""
@@ -122,7 +113,7 @@ class Replay:
     async def joined_output(self, scope: Scope, response_id: str) -> list[Json] | None:
         """The output that the client was given, where the provider's own copy differs. Raises StoreError."""
         read = await self._redis.send_one(self._chains.read_pointer, scope, response_digest(response_id))
-        ref = self._history_ref("response", "", None, read)
+        ref = self._ref("response", "", None, read())
         items = await self._load(scope, ref) if ref.pointer and ref.pointer.joined and ref.pointer.outputs else None
         return [stored.item for stored in items[-ref.pointer.outputs :]] if items and ref.pointer else None
 
@@ -163,59 +154,36 @@ class Replay:
         bound.removed[account.id] = own | (gone - owners.keys())
         return cleaned
 
-    def learn(self, bound: BoundState, sent: Conversation, account: Account, variant: str, reply: Reply) -> None:
+    def learn(self, accepted: Accepted) -> None:
         """Notes the owners in a round that the client does not see, for the next round. `remember` stores them."""
-        learned = _new_owners(bound, sent, account.id, variant, reply)
-        bound.owners |= learned
-        bound.unsaved |= learned
+        learned = _new_owners(accepted)
+        accepted.bound.owners |= learned
+        accepted.bound.unsaved |= learned
 
     def remember(
-        self,
-        batch: Batch,
-        bound: BoundState,
-        scope: Scope,
-        sent: Conversation,
-        account: Account,
-        variant: str,
-        reply: Reply,
-        history_ttl: float,
-        *,
-        joined: bool = False,
-        guarded: bool = False,
+        self, batch: Batch, scope: Scope, accepted: Accepted, history_ttl: float, guarded: bool = False
     ) -> None:
         """Adds the writes for a reply. Of a broken stream only the owners are kept, as clients resend its items.
 
-        `joined`: see `ChainPointer`.
         `guarded`: a guardrail may yet change the reply, so its text waits for a call of `record`.
         """
+        bound, sent, account, reply = accepted.bound, accepted.sent, accepted.account, accepted.reply
         if not (reply.started or reply.finished):
             return
         ttl = max(history_ttl, OWNER_TTL)
-        removed = bound.removed.get(account.id, set()) | reply.spoiled
-        new = bound.unsaved | _new_owners(bound, sent, account.id, variant, reply) | dict.fromkeys(removed, NOBODY)
+        removed = bound.removed.get(account, set()) | reply.spoiled
+        new = bound.unsaved | _new_owners(accepted) | dict.fromkeys(removed, NOBODY)
         self._owners.disown(batch, bound.scope, removed & bound.owners.keys())
         if new or bound.owners:
             self._owners.record(batch, bound.scope, new, ttl, listed_under=scope)
         for digest in _tracked(owned.files_of(sent) | {blob: "" for blob in reply.blobs if blob.kind == "file"}):
-            self._owners.record_file(batch, scope, digest, account.id, ttl)
+            self._owners.record_file(batch, scope, digest, account, ttl)
         if FORMATS[sent.api].stores_history and reply.finished:
-            self.record(batch, bound, scope, account, variant, reply, 0 if guarded else history_ttl, joined=joined)
+            self.record(batch, scope, accepted, 0 if guarded else history_ttl)
 
-    def record(
-        self,
-        batch: Batch,
-        bound: BoundState,
-        scope: Scope,
-        account: Account,
-        variant: str,
-        reply: Reply,
-        ttl: float,
-        *,
-        joined: bool,
-    ) -> None:
+    def record(self, batch: Batch, scope: Scope, accepted: Accepted, ttl: float) -> None:
         """Adds a finished Responses turn to its chain. With a `ttl` of 0, only its owner is stored."""
-        recorder = ChainRecorder(bound, scope, account.id, variant, reply)
-        recorder.record(batch, self._chains, ttl, self._clock(), joined=joined)
+        ChainRecorder(accepted, scope).record(batch, self._chains, ttl, self._clock())
 
 
 def _is_item_id(value: object) -> bool:
@@ -263,15 +231,15 @@ def _note_makers(bound: BoundState, items: list[ChainItem]) -> None:
             bound.owners.setdefault(digest, makers[stored.account, stored.variant])
 
 
-def _new_owners(bound: BoundState, sent: Conversation, account: str, variant: str, reply: Reply) -> dict[str, Owner]:
+def _new_owners(accepted: Accepted) -> dict[str, Owner]:
     """The owners that a reply teaches: the account owns what it wrote, and what it accepted."""
-    known, owner = bound.owners, Owner(account=account)
+    known, sent, reply = accepted.bound.owners, accepted.sent, accepted.reply
     seen = [*owned.digests_in_items(sent.items), *owned.digests_in_reply(reply)]
-    new = {digest: owner for digest in seen if digest not in known}
+    new = dict.fromkeys((digest for digest in seen if digest not in known), Owner(account=accepted.account))
     before = ""
     for blob in [*(blob for item in sent.items for blob in item.blobs), *reply.blobs]:
         if blob.kind == "thinking" and blob.digest != before:
             if blob.digest in new:
-                new[blob.digest] = Owner(account=account, variant=variant, after=before)
+                new[blob.digest] = Owner(account=accepted.account, variant=accepted.variant, after=before)
             before = blob.digest
     return new

@@ -9,6 +9,7 @@ from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.replay import Replay
+from litellm_context_relay.replay.bound import Accepted
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.connect import connect
@@ -52,7 +53,7 @@ class Bench:
         account, batch = self.accounts[name], Batch()
         lookup = self.replay.lookup(batch, SCOPE, read(api, body))
         await self.redis.send(batch)
-        bound = await self.replay.resolve(lookup)
+        bound = lookup()
         conv = await self.replay.history(bound) if bound.needs_history(account) else bound.conv
         sent = self.replay.clean(bound, conv, account, "")
         call = call or {"chat": "acompletion", "responses": "aresponses", "messages": "aanthropic_messages"}[api]
@@ -63,7 +64,7 @@ class Bench:
                 reader.feed(chunk)
         else:
             reader.whole(response)
-        self.replay.remember(batch := Batch(), bound, SCOPE, sent, account, "", reader.reply, 60)
+        self.replay.remember(batch := Batch(), SCOPE, Accepted(bound, sent, account.id, "", reader.reply), 60)
         await self.redis.send(batch)
         return reader.reply, response
 

@@ -7,7 +7,6 @@ from types import SimpleNamespace
 import litellm
 
 from litellm_context_relay.proxy.calling.round_logs import RoundLogs
-from litellm_context_relay.proxy.routers.calls import ComboCall
 
 
 def first_round(**metadata):
@@ -17,7 +16,8 @@ def first_round(**metadata):
     call = SimpleNamespace(
         kwargs=kwargs | {"litellm_logging_obj": first}, name="acompletion", metadata_field="metadata"
     )
-    return first, RoundLogs(ComboCall(call, "coder"))
+    call.api, call.metadata = "chat", kwargs["metadata"]
+    return first, RoundLogs(call)
 
 
 def test_a_later_round_has_the_callers_loggers_but_neither_its_reservation_nor_its_guardrails_costs():

@@ -10,6 +10,7 @@ from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.replay import Replay, chains
+from litellm_context_relay.replay.bound import Accepted
 from litellm_context_relay.sessions import index
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.batch import Batch
@@ -55,7 +56,7 @@ class Workers:
         replay, self.reads = self.worker(), Batch()
         lookup = replay.lookup(self.reads, scope, read(api, body))
         await self.redis.send(self.reads)
-        return await replay.resolve(lookup)
+        return lookup()
 
     async def history(self, scope=SCOPE, **body):
         return await self.worker().history(await self.bind(scope, **body))
@@ -73,7 +74,7 @@ class Workers:
         response_id = "resp_" + base64.b64encode(inner.encode()).decode()
         reader.whole({"id": response_id, "output": output, "content": output, "usage": usage})
         reader.reply.finished = finished
-        replay.remember(self.writes, bound, scope, self.sent, account(name), variant, reader.reply, ttl, joined=joined)
+        replay.remember(self.writes, scope, Accepted(bound, self.sent, name, variant, reader.reply, joined), ttl)
         await self.redis.send(self.writes)
         return response_id
 
@@ -336,7 +337,7 @@ async def test_workers_agree_on_owners_before_a_session_has_a_name(workers):
 async def test_without_the_store_a_chain_is_pinned_by_its_id(workers):
     first, replay = await workers.turn("a", [answer("A")], input="Q"), workers.worker()
     unsent = replay.lookup(Batch(), SCOPE, read("responses", {"previous_response_id": first}))
-    assert (await replay.resolve(unsent)).pinned
+    assert unsent().pinned
     bound = await workers.bind(previous_response_id=first)
     await workers.redis.close()
     assert await replay.history(bound) is None and bound.pinned
@@ -409,12 +410,12 @@ async def test_the_blobs_of_a_hidden_round_are_owned_at_once_and_stored_unless_s
     blobs = [sealed("kept", "reasoning"), sealed("spoiled", "reasoning")]
     hidden.whole({"output": blobs})
     last.whole({"output": [answer("A")]})
-    replay.learn(bound, bound.conv, account("a"), "", hidden.reply)
+    replay.learn(Accepted(bound, bound.conv, "a", "", hidden.reply))
     items = [user("Q"), blobs[0], answer("A"), blobs[1], answer("B"), user("R")]
     second = bound.conv.with_items(items)
     assert [len(replay.clean(bound, second, account(name), "").items) for name in "ab"] == [6, 4]
     last.reply.spoiled = frozenset({hidden.reply.blobs[1].digest})
-    replay.remember(writes, bound, SCOPE, second, account("a"), "", last.reply, 60)
+    replay.remember(writes, SCOPE, Accepted(bound, second, "a", "", last.reply), 60)
     await workers.redis.send(writes)
     for name, left in {"a": ["kept"], "b": []}.items():
         await workers.turn(name, [answer("ok")], input=items, store=False)

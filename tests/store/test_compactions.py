@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from benchmarks.transcripts import Step, ToolUse
-from litellm_context_relay.compaction.service import Compactions
+from litellm_context_relay.compaction.cache import CompactionCache
+from litellm_context_relay.compaction.service import Compactions, FitRequest
 from litellm_context_relay.config import read_settings
 from litellm_context_relay.core.errors import CannotFit, StoreError
 from litellm_context_relay.core.idle_cache import IDLE_SECONDS
@@ -34,12 +35,12 @@ class Worker:
     def __init__(self, redis, keys, model, clock=time.time, settings=None):
         self.locks, self.model = Locks(redis, keys), model
         stored_text = StoredText(redis, keys, read_settings(settings))
-        self.compactions = Compactions(redis, keys, self.locks, TOKENS, stored_text, clock)
+        self.compactions = Compactions(CompactionCache(redis, keys, stored_text, clock), self.locks, TOKENS)
 
     async def fit(self, conv, *, scope=SCOPE, pointer=None, ttl=600, window=WINDOW, limits=None, **options):
         summariser = Summariser([self.model], TOKENS, limits=limits)
         options |= {"window": window, "limit": window, "summariser": summariser, "pointer": pointer, "ttl": ttl}
-        return await self.compactions.fit(scope, conv, **options)
+        return await self.compactions.fit(FitRequest(scope, conv, **options))
 
     def watch_claims(self, failing=()):
         """Gives the time budget of each try for a lock. The tries with the numbers in `failing` get an error."""
@@ -275,7 +276,7 @@ async def test_with_no_ttl_nothing_reaches_redis_and_the_worker_still_reuses(one
     await one.fit(long(), ttl=0)
     assert not (await one.fit(long(), ttl=0)).fresh
     assert await call(redis, "KEYS", "*") == []
-    one.compactions.forget(SCOPE.session)
+    one.compactions.cache.forget(SCOPE.session)
     assert (await one.fit(long(), ttl=0)).fresh
 
 
@@ -310,7 +311,7 @@ async def test_a_worker_lets_go_of_an_idle_result_only_if_redis_has_it(redis, ke
     first = await worker.fit(long(), ttl=ttl)
     now += IDLE_SECONDS
     await worker.fit(long(), scope=Scope("another caller", "coder", "s2"), ttl=ttl)
-    assert len(worker.compactions._cache._recipes) == held
+    assert len(worker.compactions.cache._recipes) == held
     again = await worker.fit(long(), pointer=first.pointer, ttl=ttl)
     assert again.conversation.body == first.conversation.body and not again.fresh
 

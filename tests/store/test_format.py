@@ -148,9 +148,9 @@ async def test_a_session_is_found_with_its_handoff_and_can_be_forgotten(restored
 
 async def test_every_response_leads_to_its_whole_history(restored, keys, scope):
     chains, batch = ChainStore(restored, keys, StoredText(restored, keys, read_settings(None))), Batch()
-    commands = [chains.read_pointer(batch, scope, key.rpartition(":")[2]) for key in DUMPS["response"]]
+    reads = [chains.read_pointer(batch, scope, key.rpartition(":")[2]) for key in DUMPS["response"]]
     await restored.send(batch)
-    pointers = [decode(ChainPointer, command.value) for command in commands]
+    pointers = [read() for read in reads]
     histories = [await chains.load(scope, pointer.place, pointer.tip) for pointer in pointers]
     longest = max(histories, key=len)
     assert "Größe: 5 €" in str(longest[0].item) and longest[-1].account == "coder.b"

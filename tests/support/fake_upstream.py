@@ -182,10 +182,7 @@ class FakeUpstream:
         return Summarised(answer, self.pool.quota(account), self.pool.summary_tokens, None)
 
     async def fall_back(self, cause, changes):
-        return self.pool.fallback and Served(self.pool.fallback, None)
-
-    async def fall_back_for_size(self, changes):
-        return None
+        return Served(self.pool.fallback, None) if cause and self.pool.fallback else None
 
     def retry_pause(self, failed, retries_made):
         return 0 if retries_made < self.pool.retries else None

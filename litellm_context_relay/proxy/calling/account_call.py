@@ -7,15 +7,16 @@ import anyio
 import litellm
 
 from litellm_context_relay.accounts.account import Route
-from litellm_context_relay.core.internal_errors import report_internal_error, reporting_errors
+from litellm_context_relay.core.internal_errors import reporting_errors
 from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.providers import classify_finish
+from litellm_context_relay.providers.fields import number
 from litellm_context_relay.proxy.calling import attempt, chatgpt, streams
 from litellm_context_relay.proxy.calling.attempt import AttemptState
 from litellm_context_relay.proxy.calling.failures import FailureReader, has_own_timeout, is_our_mistake, quota_in
 from litellm_context_relay.proxy.calling.streams import WatchedStream
 from litellm_context_relay.proxy.http.exchange import HttpExchange, codex_quota_headers
-from litellm_context_relay.proxy.routers.calls import ComboCall
+from litellm_context_relay.proxy.routers.calls import RouterCall
 from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, ClientGone, Served
 from litellm_context_relay.wire import reply_reader
 from litellm_context_relay.wire.values import mapping, string
@@ -28,7 +29,7 @@ class AccountCall:
 
     def __init__(
         self,
-        call: ComboCall,
+        call: RouterCall,
         http: HttpExchange | None,
         route: Route,
         deployment: Json,
@@ -61,7 +62,7 @@ class AccountCall:
             raise cause from None
         if failed := self._failure_in(served, has_content):
             await self._abandon()
-            failed.accepted = True
+            failed.accepted, failed.quota = True, served.quota
             raise failed
         return served
 
@@ -73,7 +74,7 @@ class AccountCall:
             async with self._deadline:
                 with attempt.within(made):
                     async with chatgpt.signed_in(self._route.account):
-                        response = await self._call.router_call.send(self._body)
+                        response = await self._call.send(self._body)
                         self._on_reply(response)
                         served, self._stream = read_reply(self._call, self._failures, made, response)
                         if self._stream:
@@ -127,19 +128,13 @@ class AccountCall:
 
     def _failure_in(self, served: Served, has_content: bool) -> AttemptFailed | None:
         """A refusal of policy is no failure here: it goes to the client in the provider's own event."""
-        reply = served.reply
-        try:
+        reply, failed = served.reply, None
+        with reporting_errors("reading an error in a reply", self._call.combo):
             if reply.error or (served.streaming and not has_content and _is_empty(served)):
                 failed = self._failures.of_reply(reply.error, self._attempt.reply)
             elif not (has_content or served.cached) and (failure := classify_finish(reply.stop_reason)):
                 failed = self._failures.with_error(failure)  # a reply that the Rust core fetched, unseen by us
-            else:
-                return None
-        except Exception as error:
-            report_internal_error("reading an error in a reply", error, self._call.combo)
-            return None
-        failed.quota = served.quota
-        return None if failed.failure.fault is Fault.REQUEST else failed
+        return failed if failed and failed.failure.fault is not Fault.REQUEST else None
 
     async def _abandon(self) -> None:
         """Closes what the attempt has left open. LiteLLM may not have handed its stream over yet."""
@@ -161,7 +156,7 @@ class AccountCall:
 
 
 def read_reply(
-    call: ComboCall, failures: FailureReader, made: AttemptState, response: object
+    call: RouterCall, failures: FailureReader, made: AttemptState, response: object
 ) -> tuple[Served, WatchedStream | None]:
     """Reads a whole reply, or begins to watch a stream. The provider has answered, so this never raises."""
     served = Served(response, failures.route)
@@ -185,21 +180,18 @@ def read_reply(
     return served, None
 
 
-def _stream_timeout(call: ComboCall, deployment: Json) -> float | None:
+def _stream_timeout(call: RouterCall, deployment: Json) -> float | None:
     """The operator's `stream_timeout` for this attempt. A caller's own limit ends the request, so LiteLLM keeps it."""
     if has_own_timeout(call.kwargs) and call.kwargs.get("stream_timeout"):
         return None
-    params, router = deployment["litellm_params"], call.router_call.router.core
+    params, router = deployment["litellm_params"], call.router.core
     limit = (
         mapping(params.get("stream_timeout_by_service_tier")).get(string(call.kwargs.get("service_tier")))
         or params.get("stream_timeout")
         or router.stream_timeout
         or router.default_litellm_params.get("stream_timeout")
     )
-    try:
-        return float(limit) if limit and float(limit) > 0 else None
-    except (TypeError, ValueError):
-        return None
+    return number(limit) or None
 
 
 def _is_empty(served: Served) -> bool:

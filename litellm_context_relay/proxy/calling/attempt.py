@@ -52,11 +52,6 @@ class AttemptState:
     on_reply: Callable[[], None] | None = None
     """Called when the headers of that reply have arrived."""
 
-    @property
-    def alone(self) -> bool:
-        """LiteLLM makes no retry or fallback of its own."""
-        return self.watcher is None
-
 
 @contextmanager
 def within(attempt: AttemptState | None) -> Iterator[None]:
@@ -84,7 +79,7 @@ async def log_unless_abandoned(stock: Stock, /, *args: Any, **kwargs: Any) -> No
 def is_alone() -> bool:
     """Whether LiteLLM's own retries and fallbacks must stay off for the call under way."""
     attempt = current()
-    return attempt is not None and attempt.alone
+    return attempt is not None and attempt.watcher is None
 
 
 async def is_admitted(account: str) -> bool:
@@ -141,7 +136,7 @@ async def watch_sdk_request(stock: Stock, client: Any, cast_to: Any, options: An
     Under many prefixes LiteLLM does not pass `max_retries` on, and the SDK would call a spent account three times.
     """
     attempt = current()
-    if attempt is None or not attempt.alone:
+    if attempt is None or attempt.watcher:
         return await stock(client, cast_to, options, **kwargs)
     options.max_retries = 0
     result = await stock(client, cast_to, options, **kwargs)
@@ -150,7 +145,7 @@ async def watch_sdk_request(stock: Stock, client: Any, cast_to: Any, options: An
 
 
 def _watch(attempt: AttemptState, response: object) -> None:
-    if attempt.alone and getattr(response, "status_code", None) == 200:
+    if attempt.watcher is None and getattr(response, "status_code", None) == 200:
         attempt.reply = ProviderReply(response)
         attempt.reply.watch()
         if attempt.on_reply:

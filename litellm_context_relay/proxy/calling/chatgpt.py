@@ -56,12 +56,7 @@ _own_logins: dict[str, Login] = {}  # by deployment id
 
 
 def alive(account: Account) -> bool:
-    return account.provider != PROVIDER or _login(account).alive()
-
-
-def signed_in_as(account: Account) -> str | None:
-    """The ChatGPT account that a `chatgpt/` deployment's login belongs to."""
-    return _login(account).account_id()
+    return account.provider != PROVIDER or login_of(account).alive()
 
 
 @contextlib.asynccontextmanager
@@ -70,7 +65,7 @@ async def signed_in(account: Account) -> AsyncIterator[None]:
     if account.provider != PROVIDER:
         yield
         return
-    login, request = _login(account), state.request()
+    login, request = login_of(account), state.request()
     tokens = request.sent_tokens[account.id] = await _fresh_tokens(login, account.model)
     try:
         with set_for_now(_bound, _Binding(tokens, account.id)):
@@ -85,7 +80,7 @@ async def refresh_after_401(account: Account) -> bool:
     """Whether there are new tokens to try. A 401 for those too, in the same request, marks the login dead."""
     if account.provider != PROVIDER:
         return False
-    login, request = _login(account), state.request()
+    login, request = login_of(account), state.request()
     try:
         refused = request.sent_tokens.get(account.id) or await login.tokens()
         if refused in request.renewed_tokens:
@@ -101,7 +96,7 @@ async def fetch_usage(account: Account) -> Quota | None:
     if account.provider != PROVIDER:
         return None
     try:
-        tokens = await _login(account).tokens()
+        tokens = await login_of(account).tokens()
     except (DeadLogin, LoginFailed):
         return None
     headers = common_utils.get_chatgpt_default_headers(tokens.access, tokens.account_id)
@@ -116,7 +111,7 @@ def callers_token(request: Json) -> str | None:
     return credential.access_token if credential else None
 
 
-def _login(account: Account) -> Login:
+def login_of(account: Account) -> Login:
     return _own_logins.get(account.id) or _default_login()
 
 

@@ -6,6 +6,7 @@ import time
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import httpx
 import litellm
@@ -29,6 +30,7 @@ _PROVIDER = "context-relay"
 _DEEPEST_CAUSE = 20
 _SECRET_NAME = re.compile(r"key|secret|token$|password|credentials|authorization", re.IGNORECASE)
 _SHORTEST_SECRET = 8
+_STATUS_OF_REFUSAL = {ClientGone: 499, ThreadNotFound: 404}
 _ERRORS = {
     Fault.SERVER: litellm.InternalServerError,
     Fault.SPENT: litellm.RateLimitError,
@@ -153,14 +155,9 @@ def as_litellm_error(cause: AttemptFailed | Refusal, model: str) -> Exception:
         # With it, a group that fell back to this combo would put LiteLLM's own cooldown on the account.
         vars(cause.error).pop("failed_deployment_id", None)
         return cause.error
-    error: Exception
-    if isinstance(cause, TooLong):
-        error = litellm.ContextWindowExceededError(message=str(cause), model=model, llm_provider=_PROVIDER)
-    elif isinstance(cause, AllOut):
-        error = litellm.RateLimitError(message=str(cause), model=model, llm_provider=_PROVIDER)
-    else:
-        status = {ClientGone: 499, ThreadNotFound: 404}.get(type(cause), 502)
-        error = litellm.APIError(status_code=status, message=str(cause), model=model, llm_provider=_PROVIDER)
+    otherwise = partial(litellm.APIError, status_code=_STATUS_OF_REFUSAL.get(type(cause), 502))
+    kind = {TooLong: litellm.ContextWindowExceededError, AllOut: litellm.RateLimitError}.get(type(cause), otherwise)
+    error: Exception = kind(message=str(cause), model=model, llm_provider=_PROVIDER)
     return error
 
 

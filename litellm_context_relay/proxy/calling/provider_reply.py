@@ -33,15 +33,11 @@ class ProviderReply:
     def __init__(self, response: Any) -> None:
         """`response` is one of httpx, or of the OpenAI SDK's copy of it."""
         self._response = response
+        self.headers: Mapping[str, str] = response.headers
         self._chunks: deque[bytes] = deque(maxlen=_KEPT_CHUNKS)
         self._has_content = False
         self.failure: Failure | None = None
         """What the finish reason of an empty reply stands for."""
-
-    @property
-    def headers(self) -> Mapping[str, str]:
-        headers: Mapping[str, str] = self._response.headers
-        return headers
 
     def watch(self) -> None:
         """Checks a whole reply now, and a stream while LiteLLM reads it. Raises EmptyReply."""

@@ -2,6 +2,7 @@
 
 import copy
 import uuid
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
@@ -10,7 +11,7 @@ from litellm.litellm_core_utils.internal_call_metadata import without_budget_res
 from litellm.proxy import common_request_processing as processing
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy.routers.calls import ComboCall
+from litellm_context_relay.proxy.routers.calls import RouterCall
 from litellm_context_relay.relay.ports import Served
 from litellm_context_relay.wire.joining.joiner import changed
 from litellm_context_relay.wire.reader import peek
@@ -31,10 +32,10 @@ _GUARDRAIL_RESULTS = "standard_logging_guardrail_information"
 class RoundLogs:
     """The first round uses the request's own logging object, and each later one gets a new one."""
 
-    def __init__(self, call: ComboCall) -> None:
-        self._call = call
+    def __init__(self, call: RouterCall, tags: Sequence[str] = ()) -> None:
+        """`tags` are the request's own, without those of a deployment."""
+        self._call, self._tags = call, tags
         self._first: Any = call.kwargs.get(_LOGGER)
-        self._tags = list(call.metadata.get("tags") or ())  # before an attempt adds its deployment's
         self._newest = self._first
         self._shown: list[object] = []
         self._broken_first: litellm.ModelResponse | None = None
@@ -52,7 +53,7 @@ class RoundLogs:
         metadata.pop(_GUARDRAIL_RESULTS, None)
         metadata |= {"litellm_call_id": call_id} if "litellm_call_id" in metadata else {}
         fields = {"litellm_call_id": call_id, "litellm_trace_id": first.litellm_trace_id}
-        fields[call.router_call.metadata_field] = metadata
+        fields[call.metadata_field] = metadata
         kwargs = {name: value for name, value in call.kwargs.items() if name not in (_LOGGER, "original_function")}
         self._newest, _ = litellm.utils.function_setup(
             call.name, litellm.utils.Rules(), datetime.now(), **kwargs | fields

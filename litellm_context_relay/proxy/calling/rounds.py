@@ -12,12 +12,12 @@ from typing import Any
 import anyio
 from litellm.llms.openai.responses.transformation import OpenAIResponsesAPIConfig
 
-from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.internal_errors import report_internal_error, reporting_errors
 from litellm_context_relay.core.records import Api, Fault
 from litellm_context_relay.proxy.calling import streams
 from litellm_context_relay.proxy.calling.failures import as_litellm_error
 from litellm_context_relay.proxy.calling.round_logs import RoundLogs
-from litellm_context_relay.proxy.routers.calls import ComboCall
+from litellm_context_relay.proxy.routers.calls import RouterCall
 from litellm_context_relay.relay.ports import AttemptFailed, Joining, Refusal, Served
 from litellm_context_relay.wire.joining import Joiner, Round, Seam, joiner_for
 from litellm_context_relay.wire.joining.passed import PassedChunks
@@ -26,7 +26,7 @@ _CHUNKS_IN_A_ROW = 8
 """Chunks that have already arrived are passed on without any wait, so other requests get a turn after so many."""
 
 
-async def join(first: Served, joining: Joining, call: ComboCall, logs: RoundLogs) -> object:
+async def join(first: Served, joining: Joining, call: RouterCall, logs: RoundLogs) -> object:
     """The response for the proxy. A stream's later rounds are made while it is read."""
     if call.api and streams.is_readable(first.response):
         JoinedStream(first, joining, call.api, call, logs)
@@ -51,7 +51,7 @@ async def _after_answer(finished: Round, joining: Joining, logs: RoundLogs) -> S
 class JoinedStream:
     """The source of the first call's stream wrapper, which goes on with the later calls' streams."""
 
-    def __init__(self, first: Served, joining: Joining, api: Api, call: ComboCall, logs: RoundLogs) -> None:
+    def __init__(self, first: Served, joining: Joining, api: Api, call: RouterCall, logs: RoundLogs) -> None:
         self._served, self._joining, self._api, self._call, self._logs = first, joining, api, call, logs
         self._first = self._source = streams.replace_source(first.response, self)
         self._joiner = joiner_for(api, joining.notice) if joining.notice or joining.hides_calls else None
@@ -206,13 +206,11 @@ class JoinedStream:
     async def _after_break(self, joiner: Joiner) -> tuple[Served, Seam] | None:
         served, has_strayed = self._served, bool(self._seam and not self._seam.has_joined)
         can_resume = joiner.can_resume and not served.is_unread and bool(served.failure or has_strayed)
-        try:
+        with reporting_errors("resuming a stream", self._call.combo):
             if can_resume or has_strayed:
                 with suppress(Exception):  # its connection may be broken already
                     await self._close_call()
                 await self._logs.note_broken(served)
                 self._logs.begin_call()
             return await self._joining.after_break(can_resume)
-        except Exception as error:
-            report_internal_error("resuming a stream", error, self._call.combo)
-            return None
+        return None

@@ -10,7 +10,7 @@ from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling import attempt
 from litellm_context_relay.proxy.calling.account_call import read_reply
 from litellm_context_relay.proxy.calling.failures import FailureReader, is_our_mistake
-from litellm_context_relay.proxy.routers.calls import ComboCall
+from litellm_context_relay.proxy.routers.calls import RouterCall
 from litellm_context_relay.relay.ports import AttemptFailed, Served, StockWatcher
 
 
@@ -19,7 +19,7 @@ class StockCall:
 
     def __init__(
         self,
-        call: ComboCall,
+        call: RouterCall,
         offered: Mapping[str, tuple[Route, Json]],
         watcher: StockWatcher,
         errors: Sequence[ErrorRule],
@@ -33,7 +33,7 @@ class StockCall:
         """Raises AttemptFailed with LiteLLM's final error."""
         try:
             with attempt.within(self._attempt):
-                response = await self._call.router_call.send_watched(self)
+                response = await self._call.send_watched(self)
         except Exception as error:
             if is_our_mistake(error):
                 raise

@@ -7,7 +7,7 @@ from contextvars import Context
 from litellm.llms.anthropic.pass_through.utils import proxy_sub_call_logging_kwargs, proxy_sub_call_metadata
 
 from litellm_context_relay.accounts.account import Route
-from litellm_context_relay.core.internal_errors import report_internal_error
+from litellm_context_relay.core.internal_errors import report_internal_error, reporting_errors
 from litellm_context_relay.core.records import Fault, Json
 from litellm_context_relay.proxy.calling import attempt, budgets, chatgpt
 from litellm_context_relay.proxy.calling.failures import FailureReader, quota_in
@@ -50,11 +50,9 @@ class SummaryCalls:
         model: str = group or request["model"]
         kwargs = {field: request[field] for field in _FOR_ROUTING if field in request}
         kwargs |= {"model": model, "messages": _ANY_HISTORY, "metadata": self._metadata | {"model_group": model}}
-        try:
+        deployments = []
+        with reporting_errors("looking for a summary model", self._request["model"]):
             deployments = await listing.none_if_refused(self._allowed(kwargs, own, background))
-        except Exception as error:
-            report_internal_error("looking for a summary model", error, self._request["model"])
-            return []
         self._found |= {deployment["model_info"]["id"]: (model, deployment) for deployment in deployments}
         return [route_of(self._router, deployment, self._credentials(model)) for deployment in deployments]
 

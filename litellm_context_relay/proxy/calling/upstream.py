@@ -4,7 +4,6 @@ import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import litellm
 from litellm.litellm_core_utils.credential_accessor import CredentialAccessor
@@ -23,7 +22,7 @@ from litellm_context_relay.proxy.calling.round_logs import RoundLogs
 from litellm_context_relay.proxy.calling.stock_call import StockCall
 from litellm_context_relay.proxy.calling.summary_call import SummaryCalls, guardrails_of
 from litellm_context_relay.proxy.http.exchange import HttpExchange
-from litellm_context_relay.proxy.routers.calls import ComboCall
+from litellm_context_relay.proxy.routers.calls import RouterCall
 from litellm_context_relay.proxy.routers.listing import CODING_ERRORS
 from litellm_context_relay.relay.ports import (
     AttemptFailed,
@@ -39,35 +38,40 @@ from litellm_context_relay.relay.ports import (
 from litellm_context_relay.summary import Prompt
 from litellm_context_relay.wire.values import objects
 
-_FALLBACK_LISTS = ("fallbacks", "context_window_fallbacks", "content_policy_fallbacks")
+_FOR_SIZE = "context_window_fallbacks"
+_FALLBACK_LISTS = ("fallbacks", _FOR_SIZE, "content_policy_fallbacks")
 
 
 class RouterUpstream:
-    def __init__(self, call: ComboCall, offered: dict[str, tuple[Route, Json]], http: HttpExchange | None) -> None:
+    def __init__(self, call: RouterCall, offered: dict[str, tuple[Route, Json]], http: HttpExchange | None) -> None:
         """`offered` has the route and the deployment of each account, by its id."""
         self._call, self._offered, self._http = call, offered, http
-        self._router, self._kwargs = call.router_call.router, call.kwargs
-        metadata = call.metadata | {"tags": list(call.metadata.get("tags") or ())}
+        self._router, self._kwargs = call.router, call.kwargs
+        # As it is before an attempt adds its deployment's tags.
+        self._metadata = call.metadata | {"tags": list(call.metadata.get("tags") or ())}
         # The proxy has run the guardrails of the group that the caller named. A fallback's run inside each call.
         unguarded = offered.values() if call.kwargs.get("fallback_depth") else ()
-        guardrails = [name for _, deployment in unguarded for name in guardrails_of(deployment)]
-        self.text_is_unguarded = bool(guardrails)
-        self._logs = RoundLogs(call)
-        self._summaries = SummaryCalls(call.router_call.router, call.kwargs, metadata, guardrails)
+        self.pending_guardrails = [name for _, deployment in unguarded for name in guardrails_of(deployment)]
+        self._logs: RoundLogs | None = None
+
+    @functools.cached_property
+    def _summaries(self) -> SummaryCalls:
+        return SummaryCalls(self._router, self._kwargs, self._metadata, self.pending_guardrails)
 
     async def call(self, route: Route, body: Json, options: CallOptions) -> Served:
-        body = body | self._logs.fields | {"num_retries": 0}
+        body = body | (self._logs.fields if self._logs else {}) | {"num_retries": 0}
         if options.bridge:
             body["use_chat_completions_api"] = True
         if options.offers_recall:  # a cached reply could show the hidden tool to another request
             body["cache"] = {"no-cache": True, "no-store": True}
+        attempt = functools.partial(AccountCall, self._call, self._http, route, self._deployment(route), body, options)
         try:
-            return await self._attempt(route, body, options)
+            return await attempt().run()
         except AttemptFailed as failed:
             if route.credential:  # the caller's own token says nothing of the account's login
                 raise
             if failed.failure.status == 401 and await chatgpt.refresh_after_401(route.account):
-                return await self._attempt(route, body, options)
+                return await attempt().run()
             if not chatgpt.alive(route.account):  # the refresh was refused
                 failed.failure = replace(failed.failure, fault=Fault.SIGNED_OUT, retry_at=None)
             raise
@@ -91,24 +95,35 @@ class RouterUpstream:
         return is_on is True and not has_marks
 
     async def join(self, first: Served, joining: Joining) -> object:
+        self._logs = RoundLogs(self._call, self._metadata["tags"])
         return await rounds.join(first, joining, self._call, self._logs)
 
     async def as_stock(self, watcher: StockWatcher, barred: frozenset[str], errors: Sequence[ErrorRule]) -> Served:
         state.request().barred |= barred
         return await StockCall(self._call, self._offered, watcher, errors).run()
 
-    async def fall_back(self, cause: AttemptFailed | Refusal, changes: Changes) -> Served | None:
-        return await self._fall_back(cause, {name: self._setting(name) for name in _FALLBACK_LISTS}, changes)
-
-    async def fall_back_for_size(self, changes: Changes) -> Served | None:
-        entries, model = self._setting("context_window_fallbacks") or (), self._kwargs["model"]
-        # LiteLLM logs an error when the list has nothing for this group.
-        if not any("*" in name or name == self._call.combo or model.endswith(name) for e in entries for name in e):
+    async def fall_back(self, cause: AttemptFailed | Refusal | None, changes: Changes) -> Served | None:
+        model = self._kwargs["model"]
+        lists = {name: self._kwargs.get(name, self._router.setting(name)) for name in _FALLBACK_LISTS}
+        if cause is None:
+            cause, entries = (
+                TooLong("the history is too large for every account that can serve"),
+                lists[_FOR_SIZE] or (),
+            )
+            # LiteLLM logs an error when the list has nothing for this group.
+            is_listed = any("*" in n or n == self._call.combo or model.endswith(n) for entry in entries for n in entry)
+            lists = dict.fromkeys(lists) | {_FOR_SIZE: entries if is_listed else None}
+        if self._kwargs.get("disable_fallbacks") is True or not any(lists.values()):
             return None
-        lists = dict.fromkeys(_FALLBACK_LISTS) | {"context_window_fallbacks": self._setting("context_window_fallbacks")}
-        return await self._fall_back(
-            TooLong("the history is too large for every account that can serve"), lists, changes
-        )
+        call, own = copy.copy(self._call), as_litellm_error(cause, model)
+        call.kwargs = self._kwargs | await changes()
+        try:
+            with state.in_step(given_up=state.step().given_up | {call.combo}):
+                return Served(await call.fall_back(own, lists), None)
+        except Exception as error:  # LiteLLM has logged why, and our own cause is the one to report
+            if isinstance(error, CODING_ERRORS) and error is not own:
+                raise
+            return None
 
     def retry_pause(self, failed: AttemptFailed, retries_made: int) -> float | None:
         router, error, asked = self._router.core, failed.error, self._kwargs.get("num_retries")
@@ -140,28 +155,5 @@ class RouterUpstream:
             params = CredentialAccessor.get_credential_values(name) | params
         return usage_poll(account.provider, account.model, params.get("api_base"), params.get("api_key"))
 
-    async def _attempt(self, route: Route, body: Json, options: CallOptions) -> Served:
-        return await AccountCall(self._call, self._http, route, self._deployment(route), body, options).run()
-
     def _deployment(self, route: Route) -> Json:
         return self._offered[route.account.id][1]
-
-    async def _fall_back(
-        self, cause: AttemptFailed | Refusal, lists: dict[str, Any], changes: Changes
-    ) -> Served | None:
-        if self._kwargs.get("disable_fallbacks") is True or not any(lists.values()):
-            return None
-        router_call = copy.copy(self._call.router_call)
-        router_call.kwargs = self._kwargs | await changes()
-        own = as_litellm_error(cause, self._kwargs["model"])
-        try:
-            with state.in_step(given_up=state.step().given_up | {self._call.combo}):
-                response = await router_call.fall_back(own, lists)
-        except Exception as error:  # LiteLLM has logged why, and our own cause is the one to report
-            if isinstance(error, CODING_ERRORS) and error is not own:
-                raise
-            return None
-        return Served(response, None)
-
-    def _setting(self, name: str) -> Any:
-        return self._kwargs.get(name, self._router.setting(name))

@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from litellm_context_relay.core.internal_errors import reporting_errors
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.events import lines
-from litellm_context_relay.events.event import Headline
+from litellm_context_relay.events.event import LONGEST_LABEL, Headline
 from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.http import websocket
 from litellm_context_relay.proxy.http.error_replies import as_failed_stream, refusal_reply
@@ -37,7 +37,7 @@ class HttpExchange:
         self._scope, self._receive, self._send = scope, receive, send
         self.turn: Turn | None = None
         self.headline: Headline | None = None
-        """For a request of a combo that no turn answered."""
+        """For a request of a combo that no turn answered, or whose turn is over."""
         self.call_id: str | None = None
         self.refusal: Refusal | None = None
         self.api: ApiFormat = FORMATS["chat"]
@@ -60,6 +60,9 @@ class HttpExchange:
         return {
             name.decode("latin-1").lower(): value.decode("utf-8", "replace") for name, value in self._scope["headers"]
         }
+
+    def latest_headline(self) -> Headline | None:
+        return (self.turn and self.turn.headline) or self.headline
 
     async def client_gone(self) -> bool:
         """Whether the client has disconnected. The body has been read by now, so no other message can arrive."""
@@ -102,9 +105,8 @@ class HttpExchange:
         with reporting_errors("closing a turn"), anyio.CancelScope(shield=True):
             await self._stop_keep_alive()
             await self._deliver()
-            turn, self.turn = self.turn, None  # it refers back to us, and the cycle would keep the history alive
-            if note := state.request().spend_note:
-                note.end_turn()
+            # LiteLLM may log the request later, and by then the turn, which holds the whole history, should be gone.
+            turn, self.turn, self.headline = self.turn, None, self.latest_headline()
             if turn:
                 await turn.close()
 
@@ -117,16 +119,12 @@ class HttpExchange:
         if await self.client_gone() and self._give_up_waiting:
             self._give_up_waiting()
         if not self._headers_sent:
-            headers = _STREAM_HEADERS | self._our_headers() | self.quota_headers
+            headers = _STREAM_HEADERS | lines.headers(self.latest_headline()) | self.quota_headers
             if self.call_id and self.call_id.isascii():
-                headers["x-litellm-call-id"] = self.call_id
+                headers["x-litellm-call-id"] = self.call_id[:LONGEST_LABEL]
             self._headers_sent = True
             await self._send({"type": "http.response.start", "status": 200, "headers": _encoded(headers)})
         await self._send({"type": "http.response.body", "body": self.api.keep_alive, "more_body": True})
-
-    def _our_headers(self) -> dict[str, str]:
-        headline = (self.turn and self.turn.headline) or self.headline
-        return lines.headers(headline) if headline else {}
 
     async def _start(self, message: Message) -> Message:
         """Adds our headers to the reply's, and settles what becomes of its body."""
@@ -142,7 +140,7 @@ class HttpExchange:
         elif deployment and self.turn and self.turn.finished and not self._headers_sent:
             self._complete = not await self.client_gone()
             await self._deliver()
-        ours, refusal = self._our_headers(), b""
+        ours, refusal = lines.headers(self.latest_headline()), b""
         if status == 200:
             named = {_ACCOUNT: deployment.decode("latin-1")} if deployment else {}
             quota = {name: value for name, value in self.quota_headers.items() if name.encode() not in given}

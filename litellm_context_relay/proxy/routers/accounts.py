@@ -80,8 +80,8 @@ def route_of(router: Router, deployment: Json, request: Json | None = None) -> R
         return Route(route.account, credential=credential, wildcard=route.wildcard)
     # These two kinds of credential can change while the deployment stays as it is.
     if route.account.provider == chatgpt.PROVIDER:
-        login = _fingerprint({"api_key": chatgpt.signed_in_as(route.account)})
-        return replace(route, signed_in=chatgpt.alive(route.account), fingerprint=login)
+        login = chatgpt.login_of(route.account)
+        return replace(route, signed_in=login.alive(), fingerprint=_fingerprint({"api_key": login.account_id()}))
     if stored := params.get("litellm_credential_name"):
         return replace(route, fingerprint=_fingerprint({**params, **CredentialAccessor.get_credential_values(stored)}))
     return route

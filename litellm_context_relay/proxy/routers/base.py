@@ -1,52 +1,31 @@
-"""The interface that both Routers' adapters give to the rest of the proxy layer."""
+"""The view of a Router that both adapters give to the rest of the proxy layer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy.calling.attempt import AttemptWatcher
 
 
 class Router(ABC):
     """A view of one of LiteLLM's Routers. It holds no state, so one is made wherever it is needed."""
 
+    public: Any
+    """What LiteLLM's own functions take as `llm_router`."""
+    cache: Any
+    deployments: Sequence[Json]
+    """The model list. A deployment stays the same object until it is changed."""
+    positions: Mapping[str, int]
+    """Where each deployment is in the model list, by id."""
+    groups: Mapping[str, Sequence[int]]
+    """The positions of each model group's deployments."""
+    routing_groups: Mapping[str, Any]
+    team_groups: Collection[str]
+    """The public names of teams' own deployments."""
+
     def __init__(self, router: Any) -> None:
         self.core = getattr(router, "_core", router)
         """The object that does the routing. From 1.109 on, `litellm.Router` only forwards to it."""
-
-    @property
-    @abstractmethod
-    def public(self) -> Any:
-        """What LiteLLM's own functions take as `llm_router`."""
-
-    @property
-    @abstractmethod
-    def cache(self) -> Any: ...
-
-    @property
-    @abstractmethod
-    def deployments(self) -> Sequence[Json]:
-        """The model list. A deployment stays the same object until it is changed."""
-
-    @property
-    @abstractmethod
-    def positions(self) -> Mapping[str, int]:
-        """Where each deployment is in the model list, by id."""
-
-    @property
-    @abstractmethod
-    def groups(self) -> Mapping[str, Sequence[int]]:
-        """The positions of each model group's deployments."""
-
-    @property
-    @abstractmethod
-    def routing_groups(self) -> Mapping[str, Any]: ...
-
-    @property
-    @abstractmethod
-    def team_groups(self) -> Collection[str]:
-        """The public names of teams' own deployments."""
 
     @abstractmethod
     def members(self, name: str) -> Sequence[Json]:
@@ -71,31 +50,6 @@ class Router(ABC):
         """As `RouterCall.allowed`, for a chat call that has yet to be made."""
 
 
-class RouterCall(ABC):
-    """A call that has reached the Router, before any deployment is picked."""
-
-    router: Router
-    kwargs: Json
-    name: str
-    """The name of the LiteLLM function that will serve it, such as `aresponses`."""
-    metadata_field: str
-    """Where the proxy's metadata is. On Responses and Messages, `metadata` is the client's own."""
-
-    @abstractmethod
-    async def allowed(self) -> list[Json]:
-        """The deployments that the operator's rules allow, whatever their order, cooldown, window or affinity.
-
-        Empty, or one of LiteLLM's errors, where LiteLLM has to route or refuse the request itself.
-        """
-
-    @abstractmethod
-    async def send(self, kwargs: Json) -> Any:
-        """Hands the call to LiteLLM, which routes it as stock unless an `AttemptState` pins a deployment."""
-
-    async def send_watched(self, watcher: AttemptWatcher) -> Any:
-        """As `send`, and tells `watcher` of each attempt. The Rust core's patches find it in the `AttemptState`."""
-        return await self.send(self.kwargs)
-
-    @abstractmethod
-    async def fall_back(self, error: Exception, lists: Json) -> Any:
-        """Tries the groups on these fallback lists, but not the call's own group. Raises if none answers."""
+def from_core(read: Callable[[Any], object]) -> Any:
+    """An attribute of a view, which is read from the Router's core on each use."""
+    return property(lambda view: read(view.core))

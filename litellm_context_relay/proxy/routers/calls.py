@@ -1,12 +1,14 @@
-"""What kind of call has reached the Router."""
+"""A call that has reached the Router, and what kind of call it is."""
 
 import re
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from typing import Any
 
 from litellm.litellm_core_utils.redact_messages import should_redact_message_logging
 
 from litellm_context_relay.core.records import Api, Json
-from litellm_context_relay.proxy.routers.base import RouterCall
+from litellm_context_relay.proxy.calling.attempt import AttemptWatcher
+from litellm_context_relay.proxy.routers.base import Router
 from litellm_context_relay.wire.apis import FORMATS, ApiFormat
 
 _APIS: dict[str, Api] = {
@@ -27,22 +29,17 @@ def is_routed(name: str, kwargs: Json) -> bool:
     return bool(name in _APIS or _STATELESS.search(name)) and not kwargs.get("specific_deployment")
 
 
-@dataclass(frozen=True, slots=True)
-class ComboCall:
-    """A call to the Router whose model is a combo."""
+class RouterCall(ABC):
+    """A call that has reached the Router, before any deployment is picked."""
 
-    router_call: RouterCall
-    combo: str
-    degraded: bool = False
-    """The relay has failed on it once, so LiteLLM routes it."""
-
-    @property
-    def kwargs(self) -> Json:
-        return self.router_call.kwargs
-
-    @property
-    def name(self) -> str:
-        return self.router_call.name
+    router: Router
+    kwargs: Json
+    name: str
+    """The name of the LiteLLM function that will serve it, such as `aresponses`."""
+    metadata_field: str
+    """Where the proxy's metadata is. On Responses and Messages, `metadata` is the client's own."""
+    combo = ""
+    """Set once its model is known to be one."""
 
     @property
     def api(self) -> Api | None:
@@ -60,7 +57,7 @@ class ComboCall:
 
     @property
     def metadata(self) -> Json:
-        return self.kwargs.get(self.router_call.metadata_field) or {}
+        return self.kwargs.get(self.metadata_field) or {}
 
     @property
     def is_from_client(self) -> bool:
@@ -73,3 +70,22 @@ class ComboCall:
         dynamic = getattr(self.kwargs.get("litellm_logging_obj"), "standard_callback_dynamic_params", None)
         logged = {"litellm_params": {"metadata": self.metadata}, "standard_callback_dynamic_params": dynamic}
         return bool(self.kwargs.get("no-log") or should_redact_message_logging(logged))
+
+    @abstractmethod
+    async def allowed(self) -> list[Json]:
+        """The deployments that the operator's rules allow, whatever their order, cooldown, window or affinity.
+
+        Empty, or one of LiteLLM's errors, where LiteLLM has to route or refuse the request itself.
+        """
+
+    @abstractmethod
+    async def send(self, kwargs: Json) -> Any:
+        """Hands the call to LiteLLM, which routes it as stock unless an `AttemptState` pins a deployment."""
+
+    async def send_watched(self, watcher: AttemptWatcher) -> Any:
+        """As `send`, and tells `watcher` of each attempt. The Rust core's patches find it in the `AttemptState`."""
+        return await self.send(self.kwargs)
+
+    @abstractmethod
+    async def fall_back(self, error: Exception, lists: Json) -> Any:
+        """Tries the groups on these fallback lists, but not the call's own group. Raises if none answers."""

@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,37 +11,18 @@ from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling import attempt
 from litellm_context_relay.proxy.calling.attempt import AttemptWatcher, Stock
 from litellm_context_relay.proxy.routers import accounts, strategy
-from litellm_context_relay.proxy.routers.base import Router, RouterCall
+from litellm_context_relay.proxy.routers.base import Router, from_core
+from litellm_context_relay.proxy.routers.calls import RouterCall
 
 
 class PythonRouter(Router):
-    @property
-    def public(self) -> Any:
-        return self.core
-
-    @property
-    def cache(self) -> Any:
-        return self.core.cache
-
-    @property
-    def deployments(self) -> Sequence[Json]:
-        return self.core.model_list  # type: ignore[no-any-return]
-
-    @property
-    def positions(self) -> Mapping[str, int]:
-        return self.core.model_id_to_deployment_index_map  # type: ignore[no-any-return]
-
-    @property
-    def groups(self) -> Mapping[str, Sequence[int]]:
-        return self.core.model_name_to_deployment_indices  # type: ignore[no-any-return]
-
-    @property
-    def routing_groups(self) -> Mapping[str, Any]:
-        return self.core.routing_groups  # type: ignore[no-any-return]
-
-    @property
-    def team_groups(self) -> Collection[str]:
-        return self.core.team_public_model_names  # type: ignore[no-any-return]
+    public = from_core(lambda core: core)
+    cache = from_core(lambda core: core.cache)
+    deployments = from_core(lambda core: core.model_list)
+    positions = from_core(lambda core: core.model_id_to_deployment_index_map)
+    groups = from_core(lambda core: core.model_name_to_deployment_indices)
+    routing_groups = from_core(lambda core: core.routing_groups)
+    team_groups = from_core(lambda core: core.team_public_model_names)
 
     def members(self, name: str) -> Sequence[Json]:
         return self.core.get_model_list(model_name=name) or ()

@@ -12,8 +12,8 @@ from litellm.integrations.custom_logger import CustomLogger
 from litellm_context_relay.config import find_section, read_settings
 from litellm_context_relay.core.internal_errors import reporting_errors
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.proxy import entry, state
-from litellm_context_relay.proxy.http import routes, stored_responses
+from litellm_context_relay.proxy import entry
+from litellm_context_relay.proxy.http import routes, spend_log, stored_responses
 from litellm_context_relay.proxy.http.caller import caller_of_key
 from litellm_context_relay.proxy.routers import accounts
 from litellm_context_relay.proxy.startup import patch_rows, patches
@@ -32,8 +32,7 @@ class ContextRelay(CustomLogger):  # type: ignore[misc]
     async def async_post_call_failure_hook(self, request_data: Json, original_exception: Exception, **_: Any) -> None:
         with reporting_errors("noting a request that failed"):
             entry.note_early_error(self._worker.router(), request_data.get("model"))
-            if note := state.request().spend_note:
-                note.add_to_failure(request_data)
+            spend_log.note_failure(request_data)
 
     async def async_post_call_success_hook(self, data: Json, user_api_key_dict: Any, response: object) -> object:
         with reporting_errors("fetching a joined response"):
@@ -44,8 +43,7 @@ class ContextRelay(CustomLogger):  # type: ignore[misc]
     async def async_logging_hook(self, kwargs: Json, result: object, call_type: str) -> tuple[Json, object]:
         """Runs before any logger hears of a success, in the context of the request."""
         with reporting_errors("writing to the spend log"):
-            if note := state.request().spend_note:
-                note.add_to_success(kwargs)
+            spend_log.note_success(kwargs)
         return kwargs, result
 
 

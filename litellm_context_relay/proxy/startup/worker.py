@@ -36,7 +36,6 @@ class Worker:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._router_view = settings, installed_router()
         self._services: Services | None = None
-        self._watcher: Watcher | None = None
         self._announced = False
 
     def router(self) -> Router | None:
@@ -51,8 +50,7 @@ class Worker:
             self._services = Services(self._settings, redis, load_tokens())
             self._services.over_budget_until = lambda account: budgets.spent_until(self.router(), account)
             metrics.watch(self._services.reporter)
-            self._watcher = Watcher(self._services, self.combos, _send_alert)
-            self._watcher.start()
+            self._services.background.start("watcher", Watcher(self._services, self.combos, _send_alert).run)
         return self._services
 
     def combos(self) -> dict[str, list[Route]]:
@@ -96,8 +94,6 @@ class Worker:
     async def shut_down(self, stock: Callable[..., Awaitable[None]], /, *args: Any, **kwargs: Any) -> None:
         """Closes our services with the proxy, which runs no shutdown handlers of the app."""
         with reporting_errors("shutting down"):  # the proxy has its own spend logs to flush
-            if self._watcher:
-                await self._watcher.close()
             if self._services:
                 await self._services.close()
         await stock(*args, **kwargs)

@@ -30,8 +30,7 @@ def attempt(outcome, options=None, **params):
             raise outcome
         return outcome
 
-    router_call = SimpleNamespace(send=send, router=SimpleNamespace(core=ROUTER))
-    call = SimpleNamespace(api="responses", combo="coder", kwargs={}, router_call=router_call)
+    call = SimpleNamespace(api="responses", combo="coder", kwargs={}, send=send, router=SimpleNamespace(core=ROUTER))
     deployment = {"litellm_params": {"api_key": KEY, **params}}
     return AccountCall(call, None, ROUTE, deployment, {"stream": True}, options or CallOptions()).run()
 

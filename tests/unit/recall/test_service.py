@@ -8,7 +8,7 @@ import threading
 
 import pytest
 
-from litellm_context_relay.compaction.service import Compacted
+from litellm_context_relay.compaction.service import Compacted, FitRequest
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.recall import Recall, search
@@ -40,17 +40,17 @@ class Turn:
         self.compact()
 
     def compact(self, most=10 * WINDOW):
-        async def fit(reserved=0, passages=0):
-            self.reserved.append(reserved)
-            if reserved > most:
-                raise CannotFit(reserved)
+        async def fit(request):
+            self.reserved.append(request.reserved)
+            if request.reserved > most:
+                raise CannotFit(request.reserved)
             return self.fitted
 
-        return asyncio.run(self.recall.compact(fit, WINDOW))
+        return asyncio.run(self.recall.compact(fit, FitRequest(None, None, WINDOW, WINDOW, None, None, ttl=0)))
 
     def request(self, room=WINDOW, **options):
         extended = asyncio.run(self.recall.extend(self.fitted, self.fitted.after + room, **options))
-        assert extended.conversation.total(TOKENS) - self.fitted.after == extended.tokens <= room
+        assert extended.conversation.total(TOKENS) - self.fitted.after == extended.added <= room
         assert not histories.problems(self.api, extended.conversation.body)
         return extended
 
@@ -124,8 +124,8 @@ def test_the_room_that_is_asked_for_is_enough(api):
 @every_api
 def test_with_little_room_the_answer_shrinks_and_with_none_the_request_goes_as_it_is(api):
     turn = Turn(api, long_loop(Conversation("", "", "coder", api)).body())
-    assert not turn.request(room=20).offered and not turn.call(ZEBRAFISH)
-    assert turn.request().offered and turn.call(ZEBRAFISH)
+    assert not turn.request(room=20).offers_recall and not turn.call(ZEBRAFISH)
+    assert turn.request().offers_recall and turn.call(ZEBRAFISH)
     assert NEEDLE in turn.text(room=550) and turn.request(room=550).variant != turn.request().variant
     assert turn.request(room=150).conversation is turn.fitted.conversation
 

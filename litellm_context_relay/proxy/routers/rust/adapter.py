@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from types import MappingProxyType
 from typing import Any
@@ -14,39 +14,20 @@ from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy.calling import attempt
 from litellm_context_relay.proxy.calling.attempt import Stock
 from litellm_context_relay.proxy.routers import accounts, strategy
-from litellm_context_relay.proxy.routers.base import Router, RouterCall
+from litellm_context_relay.proxy.routers.base import Router, from_core
+from litellm_context_relay.proxy.routers.calls import RouterCall
 from litellm_context_relay.proxy.routers.rust.filters import allowed
 from litellm_context_relay.proxy.routers.rust.pinning import PickAgain
 
 
 class RustRouter(Router):
-    @property
-    def public(self) -> Any:
-        return self.core._port.public
-
-    @property
-    def cache(self) -> Any:
-        return self.core.health().store
-
-    @property
-    def deployments(self) -> Sequence[Json]:
-        return self.core.registry().all()  # type: ignore[no-any-return]
-
-    @property
-    def positions(self) -> Mapping[str, int]:
-        return self.core._hosted.model_id_to_deployment_index_map  # type: ignore[no-any-return]
-
-    @property
-    def groups(self) -> Mapping[str, Sequence[int]]:
-        return self.core.registry().index("model_name")  # type: ignore[no-any-return]
-
-    @property
-    def routing_groups(self) -> Mapping[str, Any]:
-        return self.core.registry().routing_groups()  # type: ignore[no-any-return]
-
-    @property
-    def team_groups(self) -> Collection[str]:
-        return self.core._hosted._core_team_public_model_names  # type: ignore[no-any-return]
+    public = from_core(lambda core: core._port.public)
+    cache = from_core(lambda core: core.health().store)
+    deployments = from_core(lambda core: core.registry().all())
+    positions = from_core(lambda core: core._hosted.model_id_to_deployment_index_map)
+    groups = from_core(lambda core: core.registry().index("model_name"))
+    routing_groups = from_core(lambda core: core.registry().routing_groups())
+    team_groups = from_core(lambda core: core._hosted._core_team_public_model_names)
 
     def members(self, name: str) -> Sequence[Json]:
         return self.core.registry().deployments(name) or ()
