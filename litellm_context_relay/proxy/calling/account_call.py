@@ -69,7 +69,7 @@ class AccountCall:
     async def _send(self) -> tuple[Served, bool]:
         """Only LiteLLM's call and its stream can raise in here, so no error of ours is blamed on the account."""
         made = self._attempt
-        made.on_reply = self._on_reply
+        made.on_reply = self._on_reply if self._is_stream else None
         try:
             async with self._deadline:
                 with attempt.within(made):

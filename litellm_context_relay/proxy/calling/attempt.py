@@ -11,6 +11,8 @@ from typing import Any, Protocol
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling.provider_reply import ProviderReply
+from litellm_context_relay.wire.reader import peek
+from litellm_context_relay.wire.values import mapping
 
 Stock = Callable[..., Awaitable[Any]]
 """The function of LiteLLM's that a patch replaces."""
@@ -109,14 +111,17 @@ def logged_details(request: Json) -> Json:
 
 def provider_headers(attempt: AttemptState, response: object) -> Mapping[str, str]:
     """The headers of the provider's reply. Where LiteLLM keeps them depends on the provider and the bridge."""
-    if found := attempt.headers or getattr(response, "_response_headers", None):
+    found = attempt.headers or getattr(response, "_response_headers", None) or (attempt.reply and attempt.reply.headers)
+    if found:
         return found
-    if attempt.reply:
-        return attempt.reply.headers
-    hidden = response.get("_hidden_params") if isinstance(response, dict) else getattr(response, "_hidden_params", None)
-    added = hidden.get("additional_headers") if isinstance(hidden, dict) else None
     # Those without the prefix may be LiteLLM's own count of the group's `rpm` and `tpm`.
-    return {name: value for name, value in (added or {}).items() if name.startswith(_PROVIDER_PREFIX)}
+    added = mapping(hidden_params(response).get("additional_headers"))
+    return {name: value for name, value in added.items() if name.startswith(_PROVIDER_PREFIX)}
+
+
+def hidden_params(response: object) -> Json:
+    """What LiteLLM has noted on a response, such as its cost."""
+    return mapping(peek(response, "_hidden_params") or getattr(response, "_hidden_params", None))
 
 
 async def watch_post(stock: Stock, /, *args: Any, **kwargs: Any) -> Any:

@@ -11,10 +11,10 @@ from litellm.litellm_core_utils.internal_call_metadata import without_budget_res
 from litellm.proxy import common_request_processing as processing
 
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.proxy.calling.attempt import hidden_params
 from litellm_context_relay.proxy.routers.calls import RouterCall
 from litellm_context_relay.relay.ports import Served
 from litellm_context_relay.wire.joining.joiner import changed
-from litellm_context_relay.wire.reader import peek
 
 _LOGGER = "litellm_logging_obj"
 _RECOVERED_USAGE = "combined_usage_object"
@@ -107,9 +107,9 @@ class RoundLogs:
 
     def with_total_cost(self, joined: Any, responses: list[object]) -> object:
         """The proxy reads its cost header from the response."""
-        costs = [_hidden_params(each).get("response_cost") or 0 for each in responses]
+        costs = [hidden_params(each).get("response_cost") or 0 for each in responses]
         if any(costs[:-1]):
-            return changed(joined, _hidden_params=_hidden_params(joined) | {"response_cost": sum(costs)})
+            return changed(joined, _hidden_params=hidden_params(joined) | {"response_cost": sum(costs)})
         return joined
 
     def note_shown(self, chunk: object) -> None:
@@ -125,8 +125,3 @@ async def _log_success(logger: Any, response: object) -> None:
     await logger.dispatch_success_handlers(
         response, cache_hit=False, start_time=None, end_time=None, prefer_async_handlers=True
     )
-
-
-def _hidden_params(response: object) -> Json:
-    found = peek(response, "_hidden_params") or getattr(response, "_hidden_params", None)
-    return found if isinstance(found, dict) else {}
