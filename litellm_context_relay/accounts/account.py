@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from litellm_context_relay.accounts.prices import Prices, read_prices
 from litellm_context_relay.config import AccountSettings, DeclaredQuota, find_section, read_account_settings
 from litellm_context_relay.core.errors import ConfigError
-from litellm_context_relay.core.numbers import finite_number
+from litellm_context_relay.core.numbers import finite_number, number
 from litellm_context_relay.core.records import Json
 
 # What a request can need, and the flags of LiteLLM's model map that speak of it.
@@ -128,9 +128,7 @@ def read_account(
     group = group_of(deployment)
     account_id = f"{group}#{position + 1}" if info.get("id") is None else str(info["id"])
     declared, order = _tokens(info.get("max_input_tokens")), finite_number(params.get("order"))
-    weights = (
-        finite_number(source.get(name)) for name in ("weight", "rpm", "tpm") for source in (params, deployment, info)
-    )
+    weights = (number(source.get(name)) for name in ("weight", "rpm", "tpm") for source in (params, deployment, info))
     # A model of the same name at another provider has other prices.
     prices = read_prices(info | params, known if str(known.get("litellm_provider")).startswith(provider) else {})
     account = Account(
@@ -140,7 +138,7 @@ def read_account(
         model=str(params.get("model")),
         order=math.inf if order is None else order,
         position=position,
-        weight=next((weight for weight in weights if weight is not None and weight >= 0), None),
+        weight=next((weight for weight in weights if weight is not None), None),
         window=declared or _tokens(known.get("max_input_tokens")),
         window_declared=declared is not None,
         shared_window=provider in _LOCAL_SERVERS or (not known and _is_private(params.get("api_base"))),
@@ -204,5 +202,4 @@ def _supports(need: str, info: Json, known: Json) -> bool | None:
 
 
 def _tokens(value: object) -> int | None:
-    number = finite_number(value)
-    return int(number) if number is not None and number >= 1 else None
+    return int(number(value) or 0) or None

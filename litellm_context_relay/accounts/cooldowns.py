@@ -71,13 +71,9 @@ def pause_between_tries(tries: int) -> float:
 
 
 def _stated_end(failure: Failure, quota: Quota | None) -> float | None:
-    if failure.fault is Fault.SERVER:
-        return None
     if failure.retry_at is None and failure.fault is Fault.SPENT and quota:
-        return max(
-            (window.resets_at for window in quota.windows if window.used >= 1 and window.resets_at), default=None
-        )
-    return failure.retry_at
+        return max((each.resets_at for each in quota.windows if each.used >= 1 and each.resets_at), default=None)
+    return None if failure.fault is Fault.SERVER else failure.retry_at
 
 
 def _doubled(pauses: tuple[int, int], times: int) -> float:

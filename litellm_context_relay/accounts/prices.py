@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from litellm_context_relay.core.numbers import finite_number
+from litellm_context_relay.core.numbers import finite_number, number
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.values import objects
 
@@ -65,4 +65,4 @@ def _table(source: Json) -> dict[str, float]:
         start = finite_number(next(iter(tier.get("range") or ()), 0))
         named |= {f"{name}_above_{start:.0f}_tokens" if start else name: price for name, price in tier.items()}
     names = (name for name in named if str(name).startswith((_INPUT, _OUTPUT, _CACHE_READ, _CACHE_WRITE)))
-    return {name: price for name in names if (price := finite_number(named[name])) is not None and price >= 0}
+    return {name: price for name in names if (price := number(named[name])) is not None}

@@ -90,9 +90,8 @@ class AccountState:
         """Without what was learned with an earlier credential."""
         if self.cooldown and self.cooldown.fingerprint not in ("", fingerprint):
             return replace(self, cooldown=None).of_credential(fingerprint)
-        return (
-            replace(self, reading=None) if self.reading and self.reading.fingerprint not in ("", fingerprint) else self
-        )
+        is_stale = self.reading and self.reading.fingerprint not in ("", fingerprint)
+        return replace(self, reading=None) if is_stale else self
 
     def with_later(self, new: "AccountState", now: float) -> "AccountState":
         """Of each kind of record, the one from the request that started later."""

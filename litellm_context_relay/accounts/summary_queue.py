@@ -1,6 +1,7 @@
 """Limits the summary calls on an account to a few at a time, and makes them give way to users' turns."""
 
 import asyncio
+from asyncio import Semaphore
 from collections import defaultdict
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, nullcontext
@@ -18,10 +19,8 @@ class SummaryQueue:
     """This worker's summary calls, by account."""
 
     def __init__(self) -> None:
-        self._places: defaultdict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(MOST_CALLS))
-        self._background_places: defaultdict[str, asyncio.Semaphore] = defaultdict(
-            lambda: asyncio.Semaphore(MOST_IN_BACKGROUND)
-        )
+        self._places = defaultdict[str, Semaphore](lambda: Semaphore(MOST_CALLS))
+        self._background_places = defaultdict[str, Semaphore](lambda: Semaphore(MOST_IN_BACKGROUND))
         self._running: defaultdict[str, set[asyncio.Task[Any]]] = defaultdict(set)
 
     @asynccontextmanager

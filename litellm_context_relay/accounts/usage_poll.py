@@ -1,6 +1,7 @@
 """Asks an account for its usage when its replies have not told us lately."""
 
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
 
 from cachetools import LRUCache
 
@@ -18,21 +19,17 @@ Fetch = Callable[[], Awaitable[Quota | None]]
 """Asks one account for its usage."""
 
 
+@dataclass
 class UsagePoll:
     """Polls an account at most once a minute for all workers, and less often while that fails."""
 
-    def __init__(
-        self,
-        redis: RedisClient,
-        store: AccountStore,
-        tracker: AccountTracker,
-        background: Background,
-        clock: Callable[[], float],
-    ) -> None:
-        self._redis, self._store, self._tracker = redis, store, tracker
-        self._background, self._clock = background, clock
-        self._failures: LRUCache[str, int] = LRUCache(10_000)
-        self._considered_at: LRUCache[str, float] = LRUCache(10_000)
+    _redis: RedisClient
+    _store: AccountStore
+    _tracker: AccountTracker
+    _background: Background
+    _clock: Callable[[], float]
+    _failures: LRUCache[str, int] = field(default_factory=lambda: LRUCache(10_000))
+    _considered_at: LRUCache[str, float] = field(default_factory=lambda: LRUCache(10_000))
 
     def consider(self, route: Route, source_of: Callable[[Route], Fetch | None]) -> None:
         """Starts a poll in the background, unless the account's quota was read or asked for within a minute."""

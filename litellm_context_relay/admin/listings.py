@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from litellm_context_relay.accounts.orders import OrderStore
 from litellm_context_relay.admin.lookup import NotFound, hint, quoted
 from litellm_context_relay.admin.views import HandoffView
-from litellm_context_relay.core.digest import digest
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.events.listing import EventFilter, EventListing
 from litellm_context_relay.events.store import EventStore
@@ -36,10 +36,10 @@ class Listings:
         position, chosen = int(step), list[str]()
         for _ in range(_STEPS_PER_PAGE):
             following, keys = await self._redis.scan(self._handoff_pattern(combo), position, _SCAN_STEP)
-            fresh = sorted((key for key in keys if _cursor_of(key) > after), key=_cursor_of)
+            fresh = [key for mark, key in sorted((digest(key, 16), key) for key in keys) if mark > after]
             if len(chosen) + len(fresh) > limit:  # the next page repeats this step, and skips what was given
                 chosen += fresh[: limit - len(chosen)]
-                return await self._read_handoffs(chosen), f"{position}-{_cursor_of(chosen[-1])}"
+                return await self._read_handoffs(chosen), f"{position}-{digest(chosen[-1], 16)}"
             chosen += fresh
             position, after = following, ""
             if position == 0 or len(chosen) == limit:
@@ -89,7 +89,3 @@ class Listings:
         return [
             one.model_copy(update={"caller": key.partition("}:")[2].partition(":")[0]}) for key, one in found if one
         ]
-
-
-def _cursor_of(key: str) -> str:
-    return digest(key)[:16]

@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -11,7 +12,7 @@ import click
 
 from litellm_context_relay.cli import layouts
 from litellm_context_relay.cli.client import Proxy, ProxyError, proxy_options
-from litellm_context_relay.cli.terminal import Cell, Piece, on_terminal, render, show
+from litellm_context_relay.cli.terminal import Cell, Piece, render, show
 from litellm_context_relay.core.records import Json
 
 _WATCH_EVERY = 2
@@ -156,7 +157,7 @@ def _watch(answers: Iterator[Json], as_json: bool) -> None:
     if as_json:
         for answer in answers:
             click.echo(json.dumps(answer))
-    elif not on_terminal():
+    elif not sys.stdout.isatty():
         for answer in answers:
             show([*layout(answer), Cell("")])
     else:

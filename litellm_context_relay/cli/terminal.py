@@ -42,12 +42,8 @@ class Table:
 Piece = Cell | Table
 
 
-def on_terminal() -> bool:
-    return sys.stdout.isatty()
-
-
 def show(pieces: Sequence[Piece]) -> None:
-    if on_terminal():
+    if sys.stdout.isatty():
         from rich.console import Console
 
         console = Console()

@@ -202,8 +202,9 @@ class Ladder:
         conv = self._conv
         whole = (text for at, form in chosen.kept.items() if not form.rewrite for text in conv.texts(at, at + 1))
         rules = self._rules if chosen.start > conv.lead else ""
-        sections = [notes.rules_section(rules), *sections]
-        sections.append(notes.index_section(self._index.within(index_budget, [*sections, *whole])))
+        sections = [notes.section("project_rules", rules, "sent with the first message"), *sections]
+        listing = self._index.within(index_budget, [*sections, *whole])
+        sections.append(notes.section("index", listing, "files used, newest first, then other names seen"))
         return notes.wrap(sections) if any(sections) or chosen.start > conv.lead else ""
 
     def _recipe(self, rung: Rung, summary: Summary | None, read_to: int, chosen: Selection, text: str) -> Recipe:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from litellm_context_relay.compaction.shrink import level
-from litellm_context_relay.core.digest import digest
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.summary import Summary
 from litellm_context_relay.summary.render import summary_elements
@@ -43,7 +43,7 @@ def wrap(sections: Sequence[str]) -> str:
     return fence("earlier_conversation", "\n".join([_PREAMBLE, *filter(None, sections)]))
 
 
-def _section(tag: str, text: str, about: str) -> str:
+def section(tag: str, text: str, about: str) -> str:
     return fence(tag, text, f' about="{about}"') if text else ""
 
 
@@ -67,17 +67,13 @@ def user_section(messages: Sequence[str], budget: int, tokens: TokenCounter) -> 
     kept = _choose(preferred, budget, tokens)
     in_order = reversed(dict.fromkeys(reversed(messages)))  # of repeats, the last one stands
     text = _BETWEEN.join(kept[message] for message in in_order if message in kept)
-    return _section("user_messages", text, "oldest first")
-
-
-def rules_section(rules: str) -> str:
-    return _section("project_rules", rules, "sent with the first message")
+    return section("user_messages", text, "oldest first")
 
 
 def assistant_section(turns: Sequence[str], budget: int, tokens: TokenCounter) -> str:
     """The dropped turns that no summary has read, as text."""
     kept = _choose(list(dict.fromkeys(reversed(turns))), budget, tokens)
-    return _section("assistant_messages", _BETWEEN.join(reversed(kept.values())), "the latest, oldest first")
+    return section("assistant_messages", _BETWEEN.join(reversed(kept.values())), "the latest, oldest first")
 
 
 def size_of_all(texts: Sequence[str], tokens: TokenCounter) -> int:
@@ -91,18 +87,14 @@ def attachments_section(dropped: Mapping[str, Item]) -> str:
     refs = [ref for ref, item in dropped.items() if item.attachments]
     counts = ", ".join(f"{kind}: {count}" for kind, count in kinds.items())
     text = f"{counts}; the last in {' '.join(refs[-_MOST_REFS:])}" if refs else ""
-    return _section("removed_attachments", text, "you can no longer see these")
+    return section("removed_attachments", text, "you can no longer see these")
 
 
 def plan_section(items: Sequence[Item], budget: int, tokens: TokenCounter) -> str:
     """The agent's own list of open tasks, as it last wrote it."""
     calls = (call for item in reversed(items) for call in reversed(item.calls))
     plan = next((call.arguments for call in calls if call.name.lower() in _PLAN_TOOLS), "")
-    return _section("task_list", "".join(_choose([plan], budget, tokens).values()), "as last written")
-
-
-def index_section(listing: str) -> str:
-    return _section("index", listing, "files used, newest first, then other names seen")
+    return section("task_list", "".join(_choose([plan], budget, tokens).values()), "as last written")
 
 
 def _choose(texts: Sequence[str], budget: int, tokens: TokenCounter) -> dict[str, str]:

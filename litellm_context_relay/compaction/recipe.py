@@ -8,8 +8,8 @@ from typing import Literal
 
 from pydantic import BaseModel, NonNegativeInt
 
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.events.event import CompactionDetails
 from litellm_context_relay.sessions.covered import Covered
 from litellm_context_relay.summary import Summary

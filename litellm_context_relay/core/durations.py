@@ -2,8 +2,12 @@
 
 import math
 import re
+from contextlib import suppress
+from itertools import dropwhile
 
 import durationpy
+
+from litellm_context_relay.core.numbers import number
 
 _SECONDS = re.compile(r"\+?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _WORD = re.compile(r"[a-z]+")
@@ -23,13 +27,9 @@ _LONGEST_TEXT = 64
 
 def parse_duration(value: object) -> float | None:
     """Seconds in `90`, `6ms`, `1m26.4s` or `2 hours 5 min`; None for anything else, or for a negative one."""
-    if isinstance(value, bool) or not isinstance(value, int | float | str):
-        return None
-    try:
-        seconds = _from_text(value) if isinstance(value, str) else float(value)
-    except (ValueError, OverflowError):
-        return None
-    return seconds if math.isfinite(seconds) and seconds >= 0 else None
+    with suppress(ValueError, OverflowError):
+        return number(_from_text(value) if isinstance(value, str) else value)
+    return None
 
 
 def _from_text(text: str) -> float:
@@ -50,7 +50,5 @@ def describe(seconds: float) -> str:
     hours, minutes = divmod(minutes, 60)
     days, hours = divmod(hours, 24)
     parts = [(days, "d"), (hours, "h"), (minutes, "m"), (secs, "s")]
-    first = next((index for index, (count, _) in enumerate(parts) if count), None)
-    if first is None:
-        return "0s"
-    return " ".join(f"{count}{unit}" for count, unit in parts[first : first + 2] if count)
+    largest = list(dropwhile(lambda part: not part[0], parts))[:2]
+    return " ".join(f"{count}{unit}" for count, unit in largest if count) or "0s"

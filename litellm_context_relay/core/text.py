@@ -1,4 +1,6 @@
-"""Text as bytes."""
+"""Text as bytes, and as a short digest."""
+
+import hashlib
 
 
 def utf8(text: str) -> bytes:
@@ -12,3 +14,8 @@ def sendable(text: str) -> str:
     It is for text that we have unescaped and add to a request. The client's own text is never changed.
     """
     return text.encode(errors="replace").decode()
+
+
+def digest(text: str, length: int = 24) -> str:
+    """A stable name for a text that is too long or too private to store."""
+    return hashlib.sha256(utf8(text)).hexdigest()[:length]

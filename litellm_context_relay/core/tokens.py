@@ -40,9 +40,9 @@ class TokenCounter:
         known = self._counts.get
         unknown = [text for text in texts if text and known(hash(text)) is None]
         if sum(map(len, unknown)) > INLINE_CHARS:
-            await in_thread(self._count_all, unknown)
+            await in_thread(list, map(self.count, unknown))
         else:
-            self._count_all(unknown)
+            list(map(self.count, unknown))
 
     def clip(self, text: str, limit: int) -> str:
         """Cuts the middle out of `text` and marks the cut, so that at most `limit` tokens are left."""
@@ -61,10 +61,6 @@ class TokenCounter:
                 return clipped
             # The ends are denser than the average; aim a little low, so that few rounds are needed.
             keep = min(keep - 1, int(keep * 0.98 * limit / size))
-
-    def _count_all(self, texts: list[str]) -> None:
-        for text in texts:
-            self.count(text)
 
     def _measure(self, text: str) -> int:
         return sum(len(self._encode(text[at : at + SLICE])) for at in range(0, len(text), SLICE))

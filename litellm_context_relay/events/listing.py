@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 
 from pydantic import BaseModel, Field
 
-from litellm_context_relay.core.digest import digest
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.events.event import Event, Label
 from litellm_context_relay.events.store import KEPT_EVENTS, EventStore
 from litellm_context_relay.store.client import RedisClient
@@ -67,9 +67,9 @@ class EventListing:
         last = ""
         async for raw, event in self._matching(wanted):
             if cursor:
-                cursor = None if _cursor_of(raw) == cursor else cursor
+                cursor = None if digest(raw, 16) == cursor else cursor
             elif len(found) == limit:
-                return found, _cursor_of(last)
+                return found, digest(last, 16)
             else:
                 found.append(event)
                 last = raw
@@ -114,7 +114,3 @@ class EventListing:
 def encoded_field(name: str, value: str) -> str:
     """A field as an encoded event spells it. Quotes in values are escaped, so no other field can look like it."""
     return f'"{name}":{json.dumps(value)}'
-
-
-def _cursor_of(raw: str) -> str:
-    return digest(raw)[:16]

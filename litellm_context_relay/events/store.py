@@ -3,7 +3,7 @@
 import json
 from typing import NamedTuple, Self
 
-from litellm_context_relay.core.digest import digest
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.keys import Keys

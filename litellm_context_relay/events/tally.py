@@ -9,8 +9,8 @@ from collections.abc import AsyncIterator, Iterator
 from itertools import product
 from typing import NamedTuple
 
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Fault
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient

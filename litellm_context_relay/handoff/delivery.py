@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from cachetools import LRUCache
 
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.records import Json, Scope
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.handoff.record import Handoff
 from litellm_context_relay.handoff.store import HandoffStore
 from litellm_context_relay.sessions.covered import Covered
@@ -74,7 +74,7 @@ def _name(session: Session, account: str) -> str | None:
 
 
 class HandoffDelivery:
-    """Gives a handoff to the account that a session moves to, and deletes it once it has arrived."""
+    """Gives a handoff to the account that a session moves to."""
 
     def __init__(self, store: HandoffStore, clock: Callable[[], float]) -> None:
         self._store, self._clock = store, clock
@@ -92,10 +92,6 @@ class HandoffDelivery:
     def keep(self, batch: Batch, scope: Scope, kept: KeptHandoff, text: str) -> None:
         self._kept[scope, kept.digest] = text
         self._store.keep(batch, scope, kept.digest, text, kept.until - self._clock())
-
-    async def consume(self, scope: Scope, handoff: HandoffText | None) -> None:
-        if handoff and handoff.name:
-            await self._store.delete(scope, handoff.name)
 
     async def _live(
         self, session: Session, conv: Conversation, previous: str, account: str, settings: ComboSettings

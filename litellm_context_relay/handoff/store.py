@@ -24,7 +24,7 @@ class HandoffStore:
     def __init__(self, redis: RedisClient, keys: Keys) -> None:
         self._redis, self._keys = redis, keys
         self._undeleted: set[str] = set()
-        redis.on_recovery(lambda: self._delete(list(self._undeleted)))
+        redis.after_recovery.append(lambda: self._delete(list(self._undeleted)))
 
     def key(self, scope: Scope, name: str) -> str:
         return self._keys.scoped("handoff", scope, name)

@@ -7,10 +7,10 @@ from datetime import UTC, datetime
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.accounts.health import Health
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.durations import describe
 from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.records import Scope
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.events.event import Event, Kind
 from litellm_context_relay.events.reporter import Reporter
 from litellm_context_relay.handoff.record import Backoff, Handoff
@@ -66,20 +66,16 @@ def due_handoff(session: Session, conv: Conversation, account: str, now: float) 
     return DueHandoff(name=name, account=account, expected_until=now + _EXPECTED_FOR)
 
 
+@dataclass
 class HandoffWriter:
     """Writes handoffs under a lock, and backs off after one that failed."""
 
-    def __init__(
-        self,
-        redis: RedisClient,
-        store: HandoffStore,
-        locks: Locks,
-        reporter: Reporter,
-        forgetting: Forgetting,
-        clock: Callable[[], float],
-    ) -> None:
-        self._redis, self._store, self._locks, self._reporter, self._clock = redis, store, locks, reporter, clock
-        self._forgetting = forgetting
+    _redis: RedisClient
+    _store: HandoffStore
+    _locks: Locks
+    _reporter: Reporter
+    _forgetting: Forgetting
+    _clock: Callable[[], float]
 
     async def write(self, job: HandoffJob, summarise: Callable[[], Awaitable[Written]]) -> None:
         """Raises StoreError when Redis is down: then there is neither a lock nor a place for the result."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import lru_cache
-from typing import Protocol
 
+from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.core.records import Api
 from litellm_context_relay.wire.apis import FORMATS
 
@@ -107,26 +107,11 @@ _MESSAGES_PROVIDERS = frozenset({"anthropic", "deepseek", "minimax", "tencent"})
 _MESSAGES_FOR_CLAUDE = frozenset({"bedrock", "bedrock_mantle", "vertex_ai", "azure_ai", "github_copilot"})
 
 
-class Target(Protocol):
-    """The parts of an account that decide its dialect. `Account` itself lies in a higher layer."""
-
-    @property
-    def provider(self) -> str: ...
-    @property
-    def model(self) -> str: ...
-    @property
-    def mode(self) -> str | None: ...
-    @property
-    def api_base(self) -> str | None: ...
-    @property
-    def chat_bridge(self) -> bool: ...
-
-
-def quirks_of(account: Target) -> frozenset[Quirk]:
+def quirks_of(account: Account) -> frozenset[Quirk]:
     return _look_up(account.provider, account.model, _host_provider(account))[0]
 
 
-def call_id_test(account: Target, api: Api) -> Callable[[str], object]:
+def call_id_test(account: Account, api: Api) -> Callable[[str], object]:
     """A function whose result is false for a tool-call id that the account is known to refuse."""
     quirks, patterns = _look_up(account.provider, account.model, _host_provider(account))
     # That a server lacks the Responses API may not be known yet, so only a Responses request counts on it.
@@ -136,7 +121,7 @@ def call_id_test(account: Target, api: Api) -> Callable[[str], object]:
     return re.compile("".join(rf"(?={pattern}\Z)" for pattern in patterns), re.DOTALL).match
 
 
-def upstream_api(account: Target, api: Api, *, bridged: bool = False) -> Api:
+def upstream_api(account: Account, api: Api, *, bridged: bool = False) -> Api:
     """The form in which LiteLLM hands a request to the provider's own code. `bridged` forces its chat bridge."""
     provider, model = account.provider, account.model.lower()
     speaks_messages = provider in _MESSAGES_PROVIDERS or (provider in _MESSAGES_FOR_CLAUDE and "claude" in model)
@@ -152,17 +137,17 @@ def upstream_api(account: Target, api: Api, *, bridged: bool = False) -> Api:
     return "responses" if api == "messages" and provider == "openai" else "chat"
 
 
-def reads_compactions(account: Target) -> bool:
+def reads_compactions(account: Account) -> bool:
     """False where LiteLLM turns a Responses request into a chat one, which has no place for a compaction item."""
     return upstream_api(account, "responses") == "responses"
 
 
-def keeps_responses(account: Target) -> bool:
+def keeps_responses(account: Account) -> bool:
     """False where a `previous_response_id` is known to find nothing at the provider that answered."""
     return reads_compactions(account) and Quirk.STORES_NO_RESPONSES not in quirks_of(account)
 
 
-def _host_provider(account: Target) -> str:
+def _host_provider(account: Account) -> str:
     base = account.api_base or ""
     return next((provider for host, provider in _HOSTS.items() if f"//{host}" in base), account.provider)
 

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 
+from litellm_context_relay.accounts.health import RATE_LIMIT_SPAN
 from litellm_context_relay.core.records import Failure, Fault, QuotaWindow
 from litellm_context_relay.providers import rules, sizes, waits
 from litellm_context_relay.providers.fields import DAY, MINUTE, Headers, is_true
@@ -10,7 +11,6 @@ from litellm_context_relay.providers.parsed_error import ParsedError, read_error
 from litellm_context_relay.providers.quota import UNIFIED
 from litellm_context_relay.providers.sent import UNKNOWN, Sent, describe_error
 
-_SHORT_WINDOW = 90.0
 # A 429 that names no quota but asks for a longer wait than this is no passing limit.
 _LONG_WAIT = 10 * MINUTE
 _BY_STATUS = {
@@ -134,7 +134,7 @@ def _is_long(window: QuotaWindow, stated: float | None, now: float) -> bool:
         return window.length > _LONG_WAIT
     # OpenAI's reset is the time to a full refill, so a stated wait says more.
     ends = stated or window.resets_at
-    return ends is None or ends - now > _SHORT_WINDOW
+    return ends is None or ends - now > RATE_LIMIT_SPAN
 
 
 def _last_reset(windows: list[QuotaWindow]) -> float | None:

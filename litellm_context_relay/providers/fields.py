@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 
 from litellm_context_relay.core.durations import parse_duration
-from litellm_context_relay.core.numbers import finite_number
+from litellm_context_relay.core.numbers import number
 
 Headers = Mapping[str, str]
 
@@ -29,12 +29,6 @@ def plain_headers(headers: object) -> dict[str, str]:
         return plain
     # Beside forwarded headers, a bare x-ratelimit-* is LiteLLM's own arithmetic for the whole group.
     return {name: value for name, value in plain.items() if not name.startswith("x-ratelimit-")} | forwarded
-
-
-def number(value: object) -> float | None:
-    """A finite number of zero or more, which may be written as text."""
-    parsed = finite_number(value)
-    return parsed if parsed is not None and parsed >= 0 else None
 
 
 def is_true(value: object) -> bool:

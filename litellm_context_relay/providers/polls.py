@@ -3,15 +3,17 @@
 import os
 import re
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 import httpx
 
+from litellm_context_relay.accounts.usage_poll import Fetch
+from litellm_context_relay.core.numbers import number
 from litellm_context_relay.core.records import Json, Quota, QuotaWindow
 from litellm_context_relay.providers.fetch import fetch_json
-from litellm_context_relay.providers.fields import DAY, HOUR, MINUTE, after, moment, number
+from litellm_context_relay.providers.fields import DAY, HOUR, MINUTE, after, moment
 from litellm_context_relay.wire.reader import fields_of
 from litellm_context_relay.wire.values import objects
 
@@ -112,9 +114,7 @@ SOURCES = (
 )
 
 
-def usage_poll(
-    provider: str, model: str, api_base: str | None, api_key: str | None
-) -> Callable[[], Awaitable[Quota | None]] | None:
+def usage_poll(provider: str, model: str, api_base: str | None, api_key: str | None) -> Fetch | None:
     """A function that asks the account for its quota and gives None on any failure; None if there is none to ask."""
     # LiteLLM too falls back on this variable. Under another provider's prefix it would be that provider's key.
     own_prefix = any(source.provider == provider for source in SOURCES)

@@ -4,9 +4,10 @@ import re
 from urllib.parse import parse_qsl
 
 from litellm_context_relay.core.durations import parse_duration
+from litellm_context_relay.core.numbers import number
 from litellm_context_relay.core.records import Quota, QuotaWindow
 from litellm_context_relay.providers.chatgpt.quota import read_codex_headers
-from litellm_context_relay.providers.fields import DAY, HOUR, MINUTE, Headers, is_true, moment, number, plain_headers
+from litellm_context_relay.providers.fields import DAY, HOUR, MINUTE, Headers, is_true, moment, plain_headers
 
 UNIFIED = "anthropic-ratelimit-unified-"
 

@@ -2,8 +2,8 @@
 
 import re
 
+from litellm_context_relay.core.numbers import number
 from litellm_context_relay.core.records import Failure, Fault
-from litellm_context_relay.providers.fields import number
 from litellm_context_relay.providers.parsed_error import ParsedError
 
 # With less room than this, a lower output limit would only cut the answer off.

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.records import Fault
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.core.threads import working_for
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.handoff.record import Handoff

@@ -11,7 +11,7 @@ from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.rewritten import Rewritten, for_account, is_bridged
 from litellm_context_relay.relay.shorten import Shortener
 from litellm_context_relay.relay.snapshot import History, Snapshot, with_needs
-from litellm_context_relay.replay.references import references_in
+from litellm_context_relay.replay.owned import references_in
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.failures import SentSize

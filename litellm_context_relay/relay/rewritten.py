@@ -7,8 +7,8 @@ from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.adapting import Reduction, adapt, media_count, reduce
 from litellm_context_relay.adapting.reduction import SAMPLING_HINTS
 from litellm_context_relay.compaction.service import Compacted
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Failure, Fault
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.handoff.delivery import HandoffText
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.snapshot import History

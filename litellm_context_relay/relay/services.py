@@ -81,10 +81,8 @@ class Services:
         until = await self.over_budget_until(route.account.id)
         return replace(route, account=replace(route.account, over_budget_until=until)) if until else route
 
-    def _report_internal_error(self, error: internal_errors.InternalError) -> None:
-        event = Event(
-            at=self.clock(), kind="internal_error", combo=error.combo, actions=("degraded",), reason=error.description
-        )
+    def _report_internal_error(self, description: str, combo: str | None) -> None:
+        event = Event(at=self.clock(), kind="internal_error", combo=combo, actions=("degraded",), reason=description)
         self.reporter.report(self.outbox.batch(), event)
 
     async def close(self) -> None:

@@ -6,8 +6,8 @@ from secrets import token_hex
 from litellm_context_relay.accounts.pool import Pool
 from litellm_context_relay.adapting import essential_needs, reduce
 from litellm_context_relay.config import ComboSettings
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import ANONYMOUS, Failure, Json
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.relay.ports import Request
 from litellm_context_relay.replay import BoundState
 from litellm_context_relay.routing.facts import Demand
@@ -70,14 +70,9 @@ class Snapshot:
     def sent_by(self) -> Json:
         """The fields of an event that say whose request this is."""
         sender = self.request.sender
-        return {
-            "caller": self.request.caller,
-            "key_alias": sender.key_alias,
-            "user": sender.user,
-            "team": sender.team,
-            "team_alias": sender.team_alias,
-            "end_user": next(iter(end_user_names(self.request.body, sender.end_user)), None),
-        }
+        names = {name: getattr(sender, name) for name in ("key_alias", "user", "team", "team_alias")}
+        end_user = next(iter(end_user_names(self.request.body, sender.end_user)), None)
+        return names | {"caller": self.request.caller, "end_user": end_user}
 
     def provider_words(self, failure: Failure) -> str:
         """The provider's message, where it may be stored. It can quote the conversation."""

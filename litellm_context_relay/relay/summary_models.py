@@ -14,7 +14,7 @@ from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.events.event import CallUsage, Event
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.ports import AttemptFailed, Summarised
-from litellm_context_relay.routing.decide import decide
+from litellm_context_relay.routing.decide import Verdicts
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import side_by_side
@@ -69,24 +69,17 @@ class AccountModel:
                 self._under_way -= 1
 
     def _health(self) -> Health:
-        services = self.context.services
-        return health(
-            self.route.account, services.tracker.state(self.route), services.clock(), self.context.demand.sender_ids
-        )
+        services, route = self.context.services, self.route
+        return health(route.account, services.tracker.state(route), services.clock(), self.context.demand.sender_ids)
 
     def _objection(self) -> str | None:
         """Why the account should be left to users' turns just now."""
         context, services, route = self.context, self.context.services, self.route
         account_health, cooldown = self._health(), services.tracker.state(route).cooldown
-        if (
-            account_health.outage
-            or account_health.reserved_until
-            or route.account.id in services.tracker.orders.disabled
-        ):
+        is_disabled, now = route.account.id in services.tracker.orders.disabled, services.clock()
+        if is_disabled or account_health.outage or account_health.reserved_until:
             return "is out"
-        is_throttling = (
-            cooldown and cooldown.fault is Fault.RATE_LIMIT and services.clock() < cooldown.at + _THROTTLING_FOR
-        )
+        is_throttling = cooldown and cooldown.fault is Fault.RATE_LIMIT and now < cooldown.at + _THROTTLING_FOR
         if is_throttling or account_health.minute_used > _MINUTE_SHARE:
             return "needs this minute's allowance for turns"
         if not self.background:
@@ -166,12 +159,12 @@ class RequestSummariser(Summariser):
         self._context, self._demand, self._background = context, demand, background
 
     async def handoff(self, conv: Conversation) -> tuple[Summary, str]:
-        models = await self._named() or [m for m in await self._own() if m.route.account.id == self._demand.home]
+        models = await self._named() or [m for m in await self._usable(None) if m.route.account.id == self._demand.home]
         return await Summariser(models, self._context.services.tokens).handoff(conv)
 
     async def condense(self, items: Sequence[Item], earlier: Summary | None = None) -> Summary:
         if not self._made:
-            own = sorted(await self._own(), key=lambda model: model.route.account.id != self._demand.home)
+            own = sorted(await self._usable(None), key=lambda model: model.route.account.id != self._demand.home)
             summariser = Summariser([*await self._named(), *own], self._context.services.tokens)
             try:
                 self._made.append(await summariser.condense(items, earlier))
@@ -182,28 +175,20 @@ class RequestSummariser(Summariser):
         return made
 
     async def _named(self) -> list[AccountModel]:
-        group = self._context.settings.handoff_model
-        return await self._usable(group) if group else []
-
-    async def _own(self) -> list[AccountModel]:
-        return await self._usable(None)
+        return await self._usable(group) if (group := self._context.settings.handoff_model) else []
 
     async def _usable(self, group: str | None) -> list[AccountModel]:
         """The accounts of that model group, or of the combo, that the caller could use now. The best come first."""
         context, services = self._context, self._context.services
-        routes = {
-            route.account.id: route for route in await context.upstream.reachable(group, background=self._background)
-        }
+        routes = await context.upstream.reachable(group, background=self._background)
         if not routes:
             return []
-        await context.services.refresh_accounts(list(routes.values()))
+        await services.refresh_accounts(routes)
         tried = {} if self._background else self._demand.tried
         demand = Demand(sender_ids=self._demand.sender_ids, tried=tried, ceilings=self._demand.ceilings)
-        verdicts = decide(
-            services.tracker.pool(Ranking(list(routes.values()))), demand, context.settings, services.clock()
-        ).verdicts
-        usable = sorted((verdict for verdict in verdicts if verdict.block is None), key=lambda verdict: verdict.tier)
+        pool = services.tracker.pool(Ranking(routes))
+        usable = [each for each in Verdicts(pool, demand, context.settings, services.clock()) if each.block is None]
         return [
-            AccountModel(context, routes[v.id], v.room.window if v.room else None, background=self._background)
-            for v in usable
+            AccountModel(context, pool.route(v.id), v.room.window if v.room else None, background=self._background)
+            for v in sorted(usable, key=lambda verdict: verdict.tier)
         ]

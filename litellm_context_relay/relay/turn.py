@@ -83,10 +83,8 @@ class Turn:
         """
         with self._budget, working_for(self._request.caller):
             context = self._context = await load(self._services, self._request, self._upstream, self._budget)
-            if context.is_routed_by_litellm:
-                served = await self._round(StockRouting(context))
-            else:
-                served = await self._round(self._failover(Outcome(FailoverState(context.demand))))
+            start = Outcome(FailoverState(context.demand))
+            served = await self._round(StockRouting(context) if context.is_routed_by_litellm else self._failover(start))
         if (hit := self._outcome.hit) is None:
             await self._end()
             return served.response
@@ -95,9 +93,8 @@ class Turn:
         may_resume = served.streaming and rounds.may_resume(context)
         self._follow(hit, ends_if_whole=not is_joined, ends_if_broken=not (is_joined or may_resume))
         if is_joined or may_resume:
-            return await self._upstream.join(
-                served, Joining(self._after_answer, self._after_break, notice, hides_calls)
-            )
+            joining = Joining(self._after_answer, self._after_break, notice, hides_calls)
+            return await self._upstream.join(served, joining)
         if not served.streaming:
             await self._end()
         return served.response
@@ -118,7 +115,8 @@ class Turn:
         context, hit, history, lessons = self._context, self._outcome.hit, self._context.history, self._lessons
         if hit and hit.attempt.sent and history and lessons:
             with self._keeping_the_reply("handing over"), self._budget:
-                await self._services.handoff_delivery.consume(history.session.scope, hit.attempt.sent.handoff)
+                if (handoff := hit.attempt.sent.handoff) and handoff.name:
+                    await self._services.handoffs.delete(history.session.scope, handoff.name)
                 if lessons.handoff_is_due:
                     prepare_for_switch(context, history, self._rewriter(), hit, lessons)
 
@@ -235,8 +233,7 @@ class Turn:
                 return
             if self._built_rewriter and (recall := self._built_rewriter.shortener.recall):
                 outcome = replace(outcome, recalled=recall.to_store(queries=context.history_ttl > 0))
-            lessons = self._lessons or learn(context, outcome, services.tracker.state, now)
-            self._lessons = lessons
+            lessons = self._lessons = self._lessons or learn(context, outcome, services.tracker.state, now)
             # Any wait before the last byte lets LiteLLM's logging run first, which takes longer than all of our work.
             if is_closed or lessons.when is When.BEFORE_THE_LAST_BYTE:
                 self._is_settled = True

@@ -91,6 +91,10 @@ class ChainPointer(BaseModel):
     """How many of the last items are the reply."""
 
 
+def is_stored(pointer: ChainPointer | None, now: float) -> bool:
+    return pointer is not None and pointer.place is not None and pointer.until > now
+
+
 class ChainStore:
     """Reads and writes chains and their pointers."""
 
@@ -136,7 +140,7 @@ class ChainStore:
             return False
         key = self._hash_key(scope, place)
         added = batch.script(__package__, "chain_add", [key], [math.ceil(ttl * 1000), *arguments])
-        self._stored_text.grow(batch, scope, key, size, ttl, lambda: added.value or 0)
+        self._stored_text.count(batch, scope, key, size, "add", ttl, lambda: added.value or 0)
         if place.session != scope.session:
             index.note(batch, self._keys, Scope(scope.caller, scope.combo, place.session), key, ttl)
         return True

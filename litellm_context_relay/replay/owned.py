@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
+from litellm_context_relay.core.records import Json
 from litellm_context_relay.providers.dialects import PLAIN_CALL_ID
 from litellm_context_relay.replay.blobs import Owner
 from litellm_context_relay.wire import Blob, Conversation, Item, Reply
@@ -64,3 +65,12 @@ def last_compaction(conv: Conversation) -> tuple[int, Blob] | None:
             if blob.kind == "compaction":
                 return index, blob
     return None
+
+
+def reference_digest(raw: Json) -> str | None:
+    """The digest of the id that an item refers to, or None if it is no `item_reference`."""
+    return item_id_digest(raw) if item_type(raw) == "item_reference" else None
+
+
+def references_in(raws: Iterable[Json]) -> list[str]:
+    return list(dict.fromkeys(filter(None, map(reference_digest, raws))))

@@ -12,11 +12,10 @@ from litellm_context_relay.replay import owned
 from litellm_context_relay.replay.assembly import as_input, is_history, merge, unfold
 from litellm_context_relay.replay.blobs import NOBODY, Owner, OwnerStore
 from litellm_context_relay.replay.bound import Accepted, BoundState, HistoryRef
-from litellm_context_relay.replay.chains import ChainItem, ChainPointer, ChainStore
+from litellm_context_relay.replay.chains import ChainItem, ChainPointer, ChainStore, is_stored
 from litellm_context_relay.replay.cleaning import clean
-from litellm_context_relay.replay.owned import owner_of
+from litellm_context_relay.replay.owned import owner_of, reference_digest, references_in
 from litellm_context_relay.replay.recording import OWNER_TTL, ChainRecorder, resent_prefix, response_digest
-from litellm_context_relay.replay.references import is_stored, reference_digest, references_in
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient

@@ -63,10 +63,5 @@ class FailoverState:
         """The state in which `retry_on` can be picked again."""
         tried = {account: how for account, how in self.demand.tried.items() if account != self.retry_on}
         error_from = None if self.error_from == self.retry_on else self.error_from
-        return replace(
-            self,
-            demand=replace(self.demand, tried=tried),
-            error_from=error_from,
-            retry_on=None,
-            retries=self.retries + 1,
-        )
+        demand = replace(self.demand, tried=tried)
+        return replace(self, demand=demand, error_from=error_from, retry_on=None, retries=self.retries + 1)

@@ -9,7 +9,7 @@ from cachetools import LRUCache
 from litellm_context_relay.config import ComboSettings
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.sessions.identity import Identity
-from litellm_context_relay.sessions.session import REINDEX_AFTER, Session
+from litellm_context_relay.sessions.session import Session
 from litellm_context_relay.sessions.store import ThreadStore
 from litellm_context_relay.sessions.thread import Thread
 from litellm_context_relay.sessions.trail import Trail
@@ -63,19 +63,12 @@ class SessionFinder:
             life = max(settings.handoff_ttl, _TRAIL_LIFE)
         # A burst of side calls must not push out a thread that has a handoff or a history.
         others = sorted(session.others, key=_worth, reverse=True)
-        saved, dropped = _Saved([thread, *others[:_THREADS_PER_SESSION]]), others[_THREADS_PER_SESSION:]
+        saved, dropped = _Saved([thread, *others[:_THREADS_PER_SESSION]]), [t.id for t in others[_THREADS_PER_SESSION:]]
         self._saved.update(dict.fromkeys(keys, saved))
 
         def write(batch: Batch) -> None:
             for key in keys:
-                if identity.has_id:
-                    saved.write = self._store.write_session(
-                        batch, scope, key, thread, [each.id for each in dropped], life
-                    )
-                else:
-                    saved.write = self._store.write_trail(batch, scope, key, thread, life)
-                if thread.indexed_at == thread.at or not identity.has_id:
-                    self._store.list_under(batch, scope, key, life + REINDEX_AFTER)
+                saved.write = self._store.write(batch, scope, key, thread, life, dropped if identity.has_id else None)
 
         return write
 

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from litellm_context_relay.accounts.orders import OrderStore
 from litellm_context_relay.accounts.store import TAG
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.numbers import finite_number
 from litellm_context_relay.core.records import Scope
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.events.listing import encoded_field
 from litellm_context_relay.events.store import EventStore, SessionEntry
 from litellm_context_relay.sessions import index

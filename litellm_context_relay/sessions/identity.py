@@ -4,8 +4,9 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.core.text import digest
+from litellm_context_relay.wire.values import mapping
 
 _SESSION_HEADERS = (
     "x-context-relay-session",
@@ -49,54 +50,47 @@ def identify(headers: Mapping[str, str], body: Json, end_user: str | None = None
     """`headers` have lower-case names. `end_user` is the one that LiteLLM has found."""
     names = "\0".join(end_user_names(body, end_user))
     user = digest(names) if names else ""
-    given = _first(*map(headers.get, _SESSION_HEADERS)) or _from_vendor(headers) or _from_body(body)
+    of_vendors = (value for name, value in headers.items() if _VENDOR_HEADER.fullmatch(name))
+    given = _first(*map(headers.get, _SESSION_HEADERS)) or _first(*of_vendors) or _from_body(body)
     if given is None:
         hint = _first(body.get("prompt_cache_key"))
         return Identity(_name(hint) if hint else "", end_user=user)
-    agent = _first(*map(headers.get, _AGENT_HEADERS), _field(body, "client_metadata", "thread_id"))
-    own = _first(headers.get("session-id"), _field(body, "client_metadata", "session_id"), given)
+    agent = _first(*map(headers.get, _AGENT_HEADERS), mapping(body.get("client_metadata")).get("thread_id"))
+    own = _first(headers.get("session-id"), mapping(body.get("client_metadata")).get("session_id"), given)
     return Identity(_name(given), True, digest(agent) if agent and agent != own else "", user)
 
 
 def end_user_names(body: Json, found_by_litellm: str | None) -> list[str]:
     """Each name that a request gives its end user. Claude Code's `user_id` names a session, and no person."""
-    given = (found_by_litellm, body.get("user"), body.get("safety_identifier"), _field(body, "metadata", "user_id"))
+    given = (
+        found_by_litellm,
+        body.get("user"),
+        body.get("safety_identifier"),
+        mapping(body.get("metadata")).get("user_id"),
+    )
     names = dict.fromkeys(str(name).strip() for name in given if isinstance(name, str | int))
     return [name for name in names if name and not _IN_USER_ID.search(name[:2000])]
 
 
 def _name(given: str) -> str:
-    return given if _PLAIN.fullmatch(given) else _hashed(given)
+    return given if _PLAIN.fullmatch(given) else f"~{digest(given)}"
 
 
 def stored_name(session: str) -> str:
     """The name under which a session is stored, from its id as the client sent it or as a report shows it."""
     session = session.strip()
-    return session if _PLAIN.fullmatch(session) or _HASHED.fullmatch(session) else _hashed(session)
-
-
-def _hashed(session: str) -> str:
-    return f"~{digest(session)}"
-
-
-def _from_vendor(headers: Mapping[str, str]) -> str | None:
-    return _first(*(value for name, value in headers.items() if _VENDOR_HEADER.fullmatch(name)))
+    return session if _HASHED.fullmatch(session) else _name(session)
 
 
 def _from_body(body: Json) -> str | None:
-    user = _first(_field(body, "metadata", "user_id"))
+    user = _first(mapping(body.get("metadata")).get("user_id"))
     found = _IN_USER_ID.search(user[:2000]) if user else None
     return _first(
         found and (found[1] or found[2]),
-        _field(body, "client_metadata", "session_id"),
-        _field(body, "metadata", "session_id"),
+        mapping(body.get("client_metadata")).get("session_id"),
+        mapping(body.get("metadata")).get("session_id"),
         body.get("litellm_session_id"),
     )
-
-
-def _field(body: Json, outer: str, inner: str) -> object:
-    value = body.get(outer)
-    return value.get(inner) if isinstance(value, dict) else None
 
 
 def _first(*values: object) -> str | None:

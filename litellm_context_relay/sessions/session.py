@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Json, Scope
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.sessions.covered import Covered, Question, mark
 from litellm_context_relay.sessions.identity import Identity
 from litellm_context_relay.sessions.thread import Thread

@@ -5,6 +5,7 @@ from itertools import groupby
 
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.sessions import index
+from litellm_context_relay.sessions.session import REINDEX_AFTER
 from litellm_context_relay.sessions.thread import Thread
 from litellm_context_relay.store.batch import Batch, Command
 from litellm_context_relay.store.codec import decode, encode
@@ -38,19 +39,18 @@ class ThreadStore:
 
         return thread
 
-    def write_session(
-        self, batch: Batch, scope: Scope, key: str, thread: Thread, dropped: Sequence[str], life: float
+    def write(
+        self, batch: Batch, scope: Scope, key: str, thread: Thread, life: float, dropped: Sequence[str] | None
     ) -> Command:
-        arguments: list[str | float] = [thread.id, _encoded(thread, scope), thread.since, thread.at, int(life * 1000)]
-        return batch.script(__package__, "thread_put", [key], [*arguments, *dropped])
-
-    def write_trail(self, batch: Batch, scope: Scope, key: str, thread: Thread, life: float) -> Command:
-        return batch.add("SET", key, _encoded(thread, scope), "PX", int(life * 1000))
-
-    def list_under(self, batch: Batch, scope: Scope, key: str, life: float) -> None:
-        index.note(batch, self._keys, scope, key, life)
-
-
-def _encoded(thread: Thread, scope: Scope) -> str:
-    from_text = [name for name in ("recalled", "question", "kept") if scope.sealed and getattr(thread, name)]
-    return encode(thread, from_text)
+        """`dropped` are the threads that leave the session's hash. It is None for a trail, which has no hash."""
+        from_text = [name for name in ("recalled", "question", "kept") if scope.sealed and getattr(thread, name)]
+        encoded, ms = encode(thread, from_text), int(life * 1000)
+        if dropped is None:
+            written = batch.add("SET", key, encoded, "PX", ms)
+        else:
+            written = batch.script(
+                __package__, "thread_put", [key], [thread.id, encoded, thread.since, thread.at, ms, *dropped]
+            )
+        if dropped is None or thread.indexed_at == thread.at:
+            index.note(batch, self._keys, scope, key, life + REINDEX_AFTER)
+        return written

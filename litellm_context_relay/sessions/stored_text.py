@@ -44,7 +44,7 @@ class StoredText:
         if len(record) > self.limit(scope.combo):
             return False
         written = batch.add("SET", key, record, "PX", math.ceil(ttl * 1000))
-        self._count(batch, scope, key, len(record), "set", ttl, lambda: len(record) if written.answered else 0)
+        self.count(batch, scope, key, len(record), "set", ttl, lambda: len(record) if written.answered else 0)
         self._forgetting.watch(batch, scope)
         return True
 
@@ -54,11 +54,7 @@ class StoredText:
         wrapped = decode(_Wrapped, stored) if stored.startswith(_SEALED_START) else None
         return wrapped.record if wrapped else stored
 
-    def grow(self, batch: Batch, scope: Scope, key: str, most: int, ttl: float, added: Callable[[], int]) -> None:
-        """Counts a write of up to `most` bytes to `key`. Once the batch is answered, `added` says how many it was."""
-        self._count(batch, scope, key, most, "add", ttl, added)
-
-    def _count(
+    def count(
         self,
         batch: Batch,
         scope: Scope,
@@ -68,6 +64,7 @@ class StoredText:
         ttl: float,
         written: Callable[[], int],
     ) -> None:
+        """Counts a write of up to `size` bytes to `key`. Once the batch is answered, `written` says how many it was."""
         limits = self._limits(scope)
         counts = {ledger: ledger.count(batch, key, size, how, ttl, limit) for ledger, limit in limits.items()}
         index.note(batch, self._keys, scope, key, ttl, counted_in=list(limits))

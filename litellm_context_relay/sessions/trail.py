@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 
-from litellm_context_relay.core.digest import digest
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.sessions.covered import ending
 from litellm_context_relay.sessions.store import ThreadStore
 from litellm_context_relay.sessions.thread import Thread

@@ -42,7 +42,8 @@ class RedisClient:
         self._pipelines: list[Pipelines] = []  # the last takes new batches, and the others are closing
         self._background = Background()
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._callbacks: list[Callable[[], Awaitable[object]]] = []
+        self.after_recovery: list[Callable[[], Awaitable[object]]] = []
+        """Each is called when Redis serves again after an outage, a timeout or refused writes."""
         self._outage: str | None = None
         self._write_refusal: str | None = None
         self._missed_sends = False  # a request ran out of budget, though Redis never went down
@@ -64,17 +65,8 @@ class RedisClient:
         """Why Redis is down or refuses writes."""
         return self._outage or self._write_refusal
 
-    @property
-    def is_busy(self) -> bool:
-        """Work that `in_background` started is still running."""
-        return bool(self._background)
-
     def describe(self) -> str:
         return f"{self.kind} ({self._backend.address})"
-
-    def on_recovery(self, callback: Callable[[], Awaitable[object]]) -> None:
-        """Calls `callback` when Redis serves again after an outage, a timeout or refused writes."""
-        self._callbacks.append(callback)
 
     async def send(self, batch: Batch) -> None:
         """Answers the batch's commands in one round trip. If one is refused, answers the others, then raises."""
@@ -239,7 +231,7 @@ class RedisClient:
 
     def _catch_up(self) -> None:
         self._missed_sends = False
-        for callback in self._callbacks:
+        for callback in self.after_recovery:
             self.in_background(callback)
 
 

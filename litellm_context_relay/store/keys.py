@@ -3,9 +3,8 @@
 import re
 from urllib.parse import quote
 
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Scope
-from litellm_context_relay.core.text import utf8
+from litellm_context_relay.core.text import digest, utf8
 
 _LONGEST = 200
 _is_plain = re.compile(rf"[A-Za-z0-9_.~/@+=-]{{1,{_LONGEST}}}").fullmatch

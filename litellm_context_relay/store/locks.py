@@ -31,7 +31,7 @@ class Locks:
         self._keys = keys
         self._held: dict[_Claim, asyncio.Task[None]] = {}
         self._unreleased: dict[_Claim, float] = {}  # with the time at which each expires anyway
-        redis.on_recovery(lambda: self._release(list(self._unreleased)))
+        redis.after_recovery.append(lambda: self._release(list(self._unreleased)))
 
     @asynccontextmanager
     async def hold(self, key: str, ttl: float = 30) -> AsyncIterator[bool]:

@@ -6,9 +6,9 @@ from typing import Any
 
 import orjson
 
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.core.text import digest
 
 MAX_ITEMS = 100_000
 MAX_CHARACTERS = 64_000_000

@@ -113,7 +113,7 @@ async def test_the_embedded_store_frees_expired_keys_that_nobody_reads():
 
 async def test_what_a_request_with_no_budget_skipped_can_be_made_up_once_a_send_succeeds(redis):
     await call(redis, "SET", "a", "stale")
-    redis.on_recovery(lambda: call(redis, "DEL", "a"))
+    redis.after_recovery.append(lambda: call(redis, "DEL", "a"))
     with TimeBudget(0), pytest.raises(StoreError):
         await call(redis, "DEL", "a")
 

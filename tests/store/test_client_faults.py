@@ -52,7 +52,7 @@ def recovery_of(redis):
     async def note():
         recovered.set()
 
-    redis.on_recovery(note)
+    redis.after_recovery.append(note)
     return recovered
 
 
@@ -196,7 +196,7 @@ async def test_a_server_with_no_room_for_more_clients_is_soon_served_by_one_conn
 
 async def test_a_release_missed_in_an_outage_is_made_up(server, redis, keys):
     key = keys.key("lock", "job")
-    redis.on_recovery(lambda: 1 / 0)  # a failing callback stops no other
+    redis.after_recovery.append(lambda: 1 / 0)  # a failing callback stops no other
     async with Locks(redis, keys).hold(key, ttl=300):
         server.client.save()
         server.stop()

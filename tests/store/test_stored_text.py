@@ -62,7 +62,7 @@ async def test_a_key_that_grows_over_the_limit_goes_alone(texts, redis):
     await texts.put("a")
     batch = Batch()
     batch.add("SET", "t:b", "x")
-    texts.stored_text.grow(batch, Scope("alice", "coder", "b"), "t:b", LIMIT + 1, 9000, lambda: LIMIT + 1)
+    texts.stored_text.count(batch, Scope("alice", "coder", "b"), "t:b", LIMIT + 1, "add", 9000, lambda: LIMIT + 1)
     await redis.send(batch)
     assert await texts.left() == "a"
 
@@ -72,7 +72,7 @@ async def test_text_that_was_there_already_is_not_counted_again(texts, redis):
         await texts.put(name)
     for _ in range(3):
         batch = Batch()
-        texts.stored_text.grow(batch, Scope("alice", "coder", "c"), "t:c", len(THIRD), 9000, lambda: 0)
+        texts.stored_text.count(batch, Scope("alice", "coder", "c"), "t:c", len(THIRD), "add", 9000, lambda: 0)
         await redis.send(batch)
         assert await texts.left() == "abc"
 

@@ -127,7 +127,7 @@ class Pool:
             await asyncio.sleep(0.001)
         for worker in self.workers:
             await worker.outbox.send()
-        while self.workers[0].redis.is_busy:
+        while self.workers[0].redis._background:
             await asyncio.sleep(0.001)
 
     async def close(self):

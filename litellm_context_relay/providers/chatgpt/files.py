@@ -13,8 +13,8 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from litellm_context_relay.core.numbers import number
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.providers.fields import number
 from litellm_context_relay.wire.values import mapping
 
 _AUTH_CLAIM = "https://api.openai.com/auth"

@@ -8,9 +8,9 @@ from typing import Any
 
 import httpx
 
+from litellm_context_relay.core.numbers import number
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.providers.chatgpt.files import OAuthTokens, read_tokens
-from litellm_context_relay.providers.fields import number
 from litellm_context_relay.wire.sse import parse_json
 from litellm_context_relay.wire.values import mapping
 

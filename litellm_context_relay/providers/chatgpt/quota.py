@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import httpx
 
+from litellm_context_relay.core.numbers import number
 from litellm_context_relay.core.records import Quota, QuotaWindow
 from litellm_context_relay.providers.fetch import fetch_json
-from litellm_context_relay.providers.fields import MINUTE, Headers, after, is_true, moment, number
+from litellm_context_relay.providers.fields import MINUTE, Headers, after, is_true, moment
 from litellm_context_relay.wire.reader import fields_of
 from litellm_context_relay.wire.values import objects
 

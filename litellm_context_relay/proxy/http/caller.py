@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.relay.ports import Sender
 
 _TOKEN_HEADERS = ("x-litellm-api-key", "authorization", "x-api-key", "api-key")

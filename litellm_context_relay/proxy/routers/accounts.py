@@ -23,9 +23,9 @@ from litellm_context_relay.accounts.account import (
 )
 from litellm_context_relay.accounts.prices import catalogue_entry
 from litellm_context_relay.config.names import fold
-from litellm_context_relay.core.digest import digest
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.records import Json
+from litellm_context_relay.core.text import digest
 from litellm_context_relay.proxy.calling import chatgpt
 from litellm_context_relay.proxy.routers.base import Router
 

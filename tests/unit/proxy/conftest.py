@@ -7,5 +7,5 @@ from litellm_context_relay.core import internal_errors
 def reported(monkeypatch):
     """The internal errors of this test."""
     errors = []
-    monkeypatch.setattr(internal_errors, "listeners", [errors.append])
+    monkeypatch.setattr(internal_errors, "listeners", [lambda description, combo: errors.append(combo)])
     return errors

@@ -62,7 +62,7 @@ async def test_a_fault_in_our_reader_is_reported_and_costs_the_client_nothing(re
     stream, served, _ = watch(*chunks)
     await stream.wait_for_content()
     assert [chunk async for chunk in stream] == chunks
-    assert served.failure is None and [error.combo for error in reported] == ["coder"]
+    assert served.failure is None and reported == ["coder"]
 
 
 async def test_a_fault_in_the_relay_at_the_end_is_reported_and_costs_the_client_nothing(reported):
