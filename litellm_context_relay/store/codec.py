@@ -2,11 +2,10 @@
 
 import json
 from collections.abc import Collection
-from contextlib import suppress
 from typing import TypeVar
 
 from pydantic import BaseModel
-from pydantic_core import to_json, to_jsonable_python
+from pydantic_core import to_jsonable_python
 
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.store.sealing import SEALED, seal, unseal
@@ -21,12 +20,7 @@ _dumps = json.JSONEncoder(ensure_ascii=True, separators=(",", ":"), default=to_j
 def encode(record: BaseModel, sealed: Collection[str] = ()) -> str:
     """`sealed` names the fields to encrypt, as they are stored."""
     fields = {"v": VERSION, **record.model_dump(by_alias=True)}
-    fields = seal(fields, sealed) if sealed else fields
-    # pydantic's JSON is several times quicker than the standard library's, but refuses or mangles lone surrogates.
-    with suppress(ValueError):
-        if (quick := to_json(fields, inf_nan_mode="constants")).isascii():
-            return quick.decode()
-    return _dumps(fields)
+    return _dumps(seal(fields, sealed) if sealed else fields)
 
 
 def decode(model: type[Model], raw: object, if_sealed: Json | None = None) -> Model | None:

@@ -3,7 +3,6 @@
 No message here repeats a value, which may be a password.
 """
 
-import codecs
 import inspect
 import socket
 from collections.abc import Mapping
@@ -30,20 +29,10 @@ _IN_URL = frozenset(
 _ESCAPE = "Percent-encode any / ? # [ or ] in the password."
 
 
-def _decode_odd_bytes(error: Any) -> tuple[str | bytes, int]:
-    """Lone surrogates come back as they were stored, and a damaged value spoils no other reply."""
-    try:
-        return codecs.lookup_error("surrogatepass")(error)
-    except UnicodeError:
-        return codecs.replace_errors(error)
-
-
-codecs.register_error("context_relay_text", _decode_odd_bytes)
-
 FIXED: Options = {
     "protocol": 2,  # the same reply shapes from every server and redis-py version
     "decode_responses": True,
-    "encoding_errors": "context_relay_text",
+    "encoding_errors": "replace",  # so that a damaged value spoils no other reply
     "retry": Retry(NoBackoff(), 0),  # a batch whose reply was lost may have run, and +100 must not count as 200
     "socket_timeout": None,  # a wall-clock limit would mistake a busy loop for a dead Redis; see budget.py
     "socket_connect_timeout": 60,

@@ -18,9 +18,9 @@ pytestmark = pytest.mark.anyio
 async def test_replies_have_the_same_shapes(redis):
     batch = Batch()
     expected = [
-        (batch.add("SET", "a", "é\r\n\ud83d", "PX", 9000), "OK"),
+        (batch.add("SET", "a", "é\r\n", "PX", 9000), "OK"),
         (batch.add("SET", "a", "x", "NX"), None),
-        (batch.add("MGET", "a", "none"), ["é\r\n\ud83d", None]),
+        (batch.add("MGET", "a", "none"), ["é\r\n", None]),
         (batch.add("HSET", "h", "n", 1, "f", 0.5), 2),
         (batch.add("hgetall", "h"), {"n": "1", "f": "0.5"}),
         (batch.add("HGETALL", "none"), {}),
