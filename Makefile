@@ -16,9 +16,17 @@ DB := .venv-db
 # Three workers keep two cores busy while tests wait. In the order of the folders, the long groups come first.
 PYTEST := pytest --numprocesses 3 --dist loadgroup --no-loadscope-reorder
 INSTALL := $(UV) pip install --quiet --compile-bytecode --editable . --group dev
-GET_UV := $(filter .tools/%,$(UV))
+# Some builds of Python, such as pyenv's, are not optimised, and the tests take half as long again on them.
+# Where micromamba is installed, conda-forge's build of the same release stands in. `make BASE_PYTHON=...` names another.
+SLOW_RELEASE := $(shell command -v micromamba >/dev/null && $(PYTHON) -c \
+	'from sysconfig import get_config_var as v; "--enable-optimizations" in v("CONFIG_ARGS") or print(v("VERSION"))')
+BASE_PYTHON ?= $(if $(SLOW_RELEASE),.tools/python-$(SLOW_RELEASE)/bin/python,$(PYTHON))
+VENV := $(UV) venv --quiet --clear --python $(BASE_PYTHON)
+TOOLS := $(filter .tools/%,$(UV) $(BASE_PYTHON))
 # These two need a database and an earlier release, which the other checks do not.
 ACCEPT = pytest -p no:cacheprovider $(ACCEPTANCE) $(addprefix --ignore=$(ACCEPTANCE)/test_,database.py upgrade.py)
+# Without its bytecode cache, each run of pytest spends seconds on rewriting the tests' assertions.
+test test-db test-newest test-upgrade: export PYTHONDONTWRITEBYTECODE :=
 
 .PHONY: help install demo serve test test-db test-newest test-acceptance test-upgrade test-clients test-live lint bench bench-continuity bench-cache differential soak
 
@@ -34,8 +42,6 @@ serve: $(READY) ## Start the proxy on proxy_config.yaml, at 127.0.0.1:4000 or PO
 	@test -n "$$LITELLM_MASTER_KEY" || { echo "Set LITELLM_MASTER_KEY, and the keys named in proxy_config.yaml." >&2; exit 1; }
 	$(BIN)/litellm --config proxy_config.yaml --host 127.0.0.1 --port $(PORT)
 
-# Without its bytecode cache, each worker spends seconds on rewriting the tests' assertions.
-test: export PYTHONDONTWRITEBYTECODE :=
 test: $(READY) ## Run the tests; those that need redis-server are skipped without it
 	$(BIN)/$(PYTEST) $(ARGS)
 
@@ -82,27 +88,30 @@ differential: $(READY) ## Compare the plugin with stock LiteLLM on random pools 
 soak: $(READY) ## Hold many conversations under faults
 	$(BIN)/python -m benchmarks.soak $(ARGS)
 
-$(READY): pyproject.toml constraints.txt | $(GET_UV)
-	test -x $(BIN)/python || $(UV) venv --quiet --clear .venv
+$(READY): pyproject.toml constraints.txt | $(TOOLS)
+	test -x $(BIN)/python || $(VENV) .venv
 	$(INSTALL) --python $(BIN)/python --constraints constraints.txt
 	@touch $@
 
 # Prisma gets an environment of its own, since LiteLLM answers some requests differently once it is installed.
-$(DB)/.installed: pyproject.toml constraints.txt | $(GET_UV)
-	test -x $(DB)/bin/python || $(UV) venv --quiet --clear $(DB)
+$(DB)/.installed: pyproject.toml constraints.txt | $(TOOLS)
+	test -x $(DB)/bin/python || $(VENV) $(DB)
 	$(INSTALL) --python $(DB)/bin/python --constraints constraints.txt --group database
 	@touch $@
 
-$(NEWEST)/.installed: pyproject.toml overrides.txt | $(GET_UV)
-	test -x $(NEWEST)/bin/python || $(UV) venv --quiet --clear $(NEWEST)
+$(NEWEST)/.installed: pyproject.toml overrides.txt | $(TOOLS)
+	test -x $(NEWEST)/bin/python || $(VENV) $(NEWEST)
 	$(INSTALL) --python $(NEWEST)/bin/python --overrides overrides.txt 'litellm[proxy]==$(LITELLM)'
 	@touch $@
 
-.tools/previous-%/venv/bin/litellm: | $(GET_UV)
+.tools/previous-%/venv/bin/litellm: | $(TOOLS)
 	mkdir -p .tools/previous-$*/source && git archive $* | tar -x -C .tools/previous-$*/source
-	$(UV) venv --quiet --clear .tools/previous-$*/venv
+	$(VENV) .tools/previous-$*/venv
 	$(UV) pip install --quiet --compile-bytecode --python .tools/previous-$*/venv/bin/python \
 		--constraints .tools/previous-$*/source/constraints.txt .tools/previous-$*/source
 
 .tools/bin/uv:
 	$(PYTHON) -m pip install --quiet --disable-pip-version-check --target .tools 'uv>=0.9'
+
+.tools/python-%/bin/python:
+	micromamba create --quiet --yes --prefix $(CURDIR)/.tools/python-$* --override-channels --channel conda-forge python=$*
