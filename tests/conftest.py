@@ -26,12 +26,13 @@ def pytest_configure(config):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_collection():
-    """Keeps the garbage collector off the objects that importing LiteLLM and the SDKs makes."""
+    """Keeps the garbage collector off the objects that importing LiteLLM and the SDKs makes, and rare afterwards."""
     gc.disable()
     try:
         return (yield)
     finally:
         gc.freeze()
+        gc.set_threshold(50_000, 20, 100)
         gc.enable()
 
 

@@ -16,6 +16,8 @@ from tests.support.rig import ADMIN, ALICE, BOB, Account, combo, eventually, pro
 
 pytestmark = proxy(BEHIND_A_GATEWAY)
 expect.set_options(timeout=20_000)
+# The first is the same engine without the browser's own interface, which costs more than the page does.
+BROWSERS = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")
 IN_A_POOL = Account(info={"context_relay": {"quota": {"requests": 10, "window": "1h", "pool": "{combo}"}}})
 at_both_widths = pytest.mark.parametrize("width", [1280, 360], ids=["desktop", "phone"])
 ONE_COMBO = "{ const send = fetch; fetch = (url, how) => send(url.replace(/^status[?]/, '$&combo=COMBO'), how); }"
@@ -25,7 +27,7 @@ A_DAY_LATER = "() => { const now = Date.now; Date.now = () => now() + 25 * 3600 
 @pytest.fixture(scope="module")
 def browser(tmp_path_factory):
     """One window, in which each test gets a tab. Chromium takes a second to open a window."""
-    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    program = next(filter(None, map(shutil.which, BROWSERS)), None)
     if program is None:
         if os.environ.get("CI", "").lower() in ("true", "1"):
             pytest.fail("Chromium is not installed, and CI must not skip the page's tests")

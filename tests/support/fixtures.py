@@ -6,9 +6,12 @@ from contextlib import ExitStack, closing
 import pytest
 
 from litellm_context_relay.demo.simulator.control import Control, start_simulator
-from tests.support.fleet import ISSUER_PORT, Account, Combo, Fleet, parameters, setup_of, uses_rig
+from tests.support.fleet import ISSUER_PORT, Account, Combo, Fleet, merge, parameters, setup_of, uses_rig
 from tests.support.issuer import FakeIssuer
 from tests.support.redis_servers import require_redis
+
+# At start LiteLLM asks each of the thousand deployments for its list of models, which the simulator does not have.
+NO_DISCOVERY = {"general_settings": {"disable_model_info_refresh": True}}
 
 
 def combo_of(item, name):
@@ -16,6 +19,7 @@ def combo_of(item, name):
     declared = dict(mark.kwargs) if mark else {}
     upstream = declared.pop("upstream", None) or given.get("upstream") or given.get("api", "chat")
     extras = {part: declared.pop(part, {}) for part in ("settings", "config", "keys")}
+    extras["config"] = merge(extras["config"], NO_DISCOVERY)
     return Combo(name, declared or dict.fromkeys("abc", Account()), upstream, **extras)
 
 
