@@ -78,9 +78,19 @@ def test_a_long_outage_stops_the_client_and_its_session_resumes_afterwards(rig, 
 
 @every_client
 @pytest.mark.parametrize("fault", ["cut", "late"])
+@combo(settings={"resume": False})
 def test_the_retry_of_a_broken_stream_goes_to_another_account(rig, agent, fault):
     agent.finishes(TASK, agent.reads(1, fault=fault, times=1), on="b")
     assert [call.account for call in agent.turns()] == ["a", "a", "b"] and holds_once(agent.turns()[-1], 1)
+    assert not any("resumed" in event["actions"] for event in events(rig))
+
+
+@every_client
+@pytest.mark.parametrize("fault", ["cut", "late"])
+def test_a_broken_stream_is_resumed_and_the_client_makes_no_retry(rig, agent, fault):
+    agent.finishes(TASK, agent.reads(1, fault=fault, times=1), on="b")
+    assert [call.account for call in agent.turns()] == ["a", "a", "b"] and holds_once(agent.turns()[-1], 1)
+    eventually(lambda: any("resumed" in event["actions"] for event in events(rig)))
 
 
 @pytest.mark.parametrize(
