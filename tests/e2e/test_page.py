@@ -396,6 +396,26 @@ def test_a_row_is_found_opened_and_forgotten_as_its_own_conversation(rig, page):
     expect(rows).to_have_text([re.compile(f"on {rig.id('b')}")])
 
 
+def test_enter_opens_no_session_once_another_search_has_taken_its_place(rig, page):
+    rig.conversation(session=rig.name).say()
+    rig.set("a", used=1)
+    rig.conversation(session=rig.name, key=BOB).say()
+    sign_in(page)
+    rows, search, held = region(page, "Sessions").get_by_role("listitem"), page.get_by_label("Search sessions"), []
+    search.fill(rig.name)
+    expect(rows).to_have_count(2)
+
+    page.route("**/status?*", lambda route: held.append(route), times=1)
+    search.press("Enter")
+    search.fill(rig.id("b"))
+    expect(rows).to_have_count(1)
+    with page.expect_event("requestfinished", lambda request: request is held[0].request):
+        held[0].continue_()
+    search.fill(rig.name)
+    expect(rows).to_have_count(2)
+    expect(page.get_by_role("dialog")).to_be_hidden()
+
+
 @at_both_widths
 def test_a_session_keeps_its_move_past_side_calls_and_a_thousand_other_events(rig, page):
     talk = rig.conversation(session=rig.name)

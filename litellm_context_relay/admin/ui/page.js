@@ -104,7 +104,7 @@ byId("find").addEventListener("submit", async (event) => {
   event.preventDefault();
   clearTimeout(searchTimer);
   const search = byId("search").value.trim();
-  await refresh();
+  if (!(await refresh()) || search !== byId("search").value.trim()) return; // the list may be another search's
   // The whole id of the only match opens it. Anything else leaves the matches in view.
   const [only, ...others] = byId("sessions").querySelectorAll("li [data-session]");
   if (only?.textContent === search && !others.length) only.click();

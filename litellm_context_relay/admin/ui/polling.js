@@ -50,6 +50,7 @@ function reader() {
   return Object.assign(read, { overtaken: () => mine !== round });
 }
 
+/** Resolves to true if this round has shown all that it read, and no later one has taken its place. */
 async function refresh() {
   clearTimeout(pollTimer);
   const read = reader();
@@ -69,6 +70,7 @@ async function refresh() {
   }
   showAge();
   if (!document.hidden) pollTimer = setTimeout(refresh, POLL_MS);
+  return !trouble;
 }
 
 function refreshAll() {
