@@ -22,17 +22,18 @@ from benchmarks.recordings import read_steps
 from benchmarks.transcripts import body_of, items_of
 from litellm_context_relay.compaction.cache import CompactionCache
 from litellm_context_relay.compaction.service import Compactions, FitRequest
-from litellm_context_relay.config import read_settings
+from litellm_context_relay.config.settings import read_settings
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.recall import Recall
+from litellm_context_relay.recall.service import Recall
 from litellm_context_relay.recall.words import LINE_NUMBER
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.connect import connect
 from litellm_context_relay.store.keys import Keys
 from litellm_context_relay.store.locks import Locks
-from litellm_context_relay.summary import Answer, Summariser
 from litellm_context_relay.summary.arguments import arguments_of, texts_of
+from litellm_context_relay.summary.model import Answer
+from litellm_context_relay.summary.summariser import Summariser
 from litellm_context_relay.wire import read
 
 MEASURES = {

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 from urllib.parse import urlsplit
 
 from litellm_context_relay.accounts.prices import Prices, read_prices
-from litellm_context_relay.config import AccountSettings, DeclaredQuota, find_section, read_account_settings
+from litellm_context_relay.config.account import AccountSettings, DeclaredQuota, read_account_settings
+from litellm_context_relay.config.names import find_section
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.numbers import finite_number, number
 from litellm_context_relay.core.records import Json

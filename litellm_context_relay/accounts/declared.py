@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.store import TAG
-from litellm_context_relay.config import DeclaredQuota
+from litellm_context_relay.config.account import DeclaredQuota
 from litellm_context_relay.config.values import NANO
 from litellm_context_relay.core.records import QuotaWindow
 from litellm_context_relay.events.event import CallUsage

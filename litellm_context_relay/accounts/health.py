@@ -7,7 +7,7 @@ from typing import Literal
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.accounts.cooldowns import pause_between_tries
 from litellm_context_relay.accounts.state import AccountState, Cooldown
-from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.config.settings import ComboSettings
 from litellm_context_relay.core.records import Fault, QuotaWindow
 
 RATE_LIMIT_SPAN = 90

@@ -16,7 +16,7 @@ from litellm_context_relay.admin.views import (
     WindowView,
     to_datetime,
 )
-from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.config.settings import ComboSettings
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.records import Fault, QuotaWindow
 from litellm_context_relay.planning import history

@@ -12,7 +12,8 @@ def login(directory: str) -> None:
 
     Name DIR as an account's token_dir. A running proxy picks up the new login by itself.
     """
-    from litellm_context_relay.providers.chatgpt import Issuer, LoginFailed, TokenFile, token_file
+    from litellm_context_relay.providers.chatgpt.files import TokenFile, token_file
+    from litellm_context_relay.providers.chatgpt.issuer import Issuer, LoginFailed
 
     file, issuer = TokenFile(token_file(directory)), Issuer()
     folder = file.path.parent

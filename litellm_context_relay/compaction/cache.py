@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 
 from cachetools import TLRUCache
 
-from litellm_context_relay.compaction import Recipe, turn_starts
+from litellm_context_relay.compaction.recipe import Recipe
+from litellm_context_relay.compaction.required import turn_starts
 from litellm_context_relay.core.records import Api, Scope
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.sessions.stored_text import StoredText

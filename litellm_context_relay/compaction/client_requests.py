@@ -8,7 +8,7 @@ from litellm_context_relay.compaction import notes
 from litellm_context_relay.compaction.required import floor
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.tokens import TokenCounter
-from litellm_context_relay.summary import Summary
+from litellm_context_relay.summary.record import Summary
 from litellm_context_relay.wire import Conversation, Item, rewrite_item
 
 _CODEX_KIND = re.compile(r'"request_kind"\s*:\s*"compaction"')

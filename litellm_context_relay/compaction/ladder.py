@@ -12,7 +12,7 @@ from litellm_context_relay.compaction.selection import Selection
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.sessions.covered import Covered
-from litellm_context_relay.summary import Summary
+from litellm_context_relay.summary.record import Summary
 from litellm_context_relay.summary.transcript import user_words
 from litellm_context_relay.wire import Conversation, Item, typed_text
 from litellm_context_relay.wire.tools import with_short_descriptions

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from litellm_context_relay.compaction.shrink import level
 from litellm_context_relay.core.text import digest
 from litellm_context_relay.core.tokens import TokenCounter
-from litellm_context_relay.summary import Summary
+from litellm_context_relay.summary.record import Summary
 from litellm_context_relay.summary.render import summary_elements
 from litellm_context_relay.summary.transcript import shorten
 from litellm_context_relay.wire import Item

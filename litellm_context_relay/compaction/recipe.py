@@ -12,7 +12,7 @@ from litellm_context_relay.core.records import Json
 from litellm_context_relay.core.text import digest
 from litellm_context_relay.events.event import CompactionDetails
 from litellm_context_relay.sessions.covered import Covered
-from litellm_context_relay.summary import Summary
+from litellm_context_relay.summary.record import Summary
 from litellm_context_relay.wire import Conversation, assistant_item, rewrite_item, user_item, without_cache_marks
 from litellm_context_relay.wire.tools import with_short_descriptions
 

@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field, replace
 
-from litellm_context_relay.compaction import Ladder, Recipe, floor, turn_starts
 from litellm_context_relay.compaction.cache import Address, CachedRecipe, CompactionCache, address_of
 from litellm_context_relay.compaction.client_requests import split_message
-from litellm_context_relay.compaction.required import required_size
+from litellm_context_relay.compaction.ladder import Ladder
+from litellm_context_relay.compaction.recipe import Recipe
+from litellm_context_relay.compaction.required import floor, required_size, turn_starts
 from litellm_context_relay.core.errors import CannotFit, StoreError, SummaryFailed
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Scope
@@ -20,7 +21,8 @@ from litellm_context_relay.events.event import CompactionDetails
 from litellm_context_relay.sessions.covered import Covered
 from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.store.locks import Locks
-from litellm_context_relay.summary import DeadlinePassed, Summariser, Summary
+from litellm_context_relay.summary.record import Summary
+from litellm_context_relay.summary.summariser import DeadlinePassed, Summariser
 from litellm_context_relay.wire import Conversation, Item
 
 log = logging.getLogger(__name__)

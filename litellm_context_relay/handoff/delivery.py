@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from cachetools import LRUCache
 
-from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.config.settings import ComboSettings
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.records import Json, Scope
 from litellm_context_relay.core.text import digest
@@ -16,7 +16,8 @@ from litellm_context_relay.sessions.covered import Covered
 from litellm_context_relay.sessions.session import Session, response_mark
 from litellm_context_relay.sessions.thread import DueHandoff, KeptHandoff, Thread
 from litellm_context_relay.store.batch import Batch
-from litellm_context_relay.summary import Summary, render_handoff
+from litellm_context_relay.summary.record import Summary
+from litellm_context_relay.summary.render import render_handoff
 from litellm_context_relay.wire import Conversation, Reply
 
 _REASON = "The account that served this conversation was running out of quota."

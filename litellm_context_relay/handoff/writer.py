@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.accounts.health import Health
-from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.config.settings import ComboSettings
 from litellm_context_relay.core.durations import describe
 from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.records import Scope
@@ -22,7 +22,7 @@ from litellm_context_relay.sessions.thread import DueHandoff
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.client import RedisClient
 from litellm_context_relay.store.locks import Locks
-from litellm_context_relay.summary import Summary
+from litellm_context_relay.summary.record import Summary
 from litellm_context_relay.wire import Conversation
 
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 5, 600

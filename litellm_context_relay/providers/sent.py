@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from litellm_context_relay.config import ErrorRule
+from litellm_context_relay.config.error_rules import ErrorRule
 from litellm_context_relay.wire.values import strings_in
 
 LONGEST_MESSAGE = 300

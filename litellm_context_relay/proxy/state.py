@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
-    from litellm_context_relay.providers.chatgpt import OAuthTokens
+    from litellm_context_relay.providers.chatgpt.files import OAuthTokens
     from litellm_context_relay.proxy.calling.attempt import AttemptState
     from litellm_context_relay.proxy.http.exchange import HttpExchange
     from litellm_context_relay.proxy.routers.rust.hops import Walks

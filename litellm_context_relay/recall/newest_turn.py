@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from litellm_context_relay.compaction import turn_starts
+from litellm_context_relay.compaction.required import turn_starts
 from litellm_context_relay.core.tokens import TokenCounter
 from litellm_context_relay.recall.passages import choose
 from litellm_context_relay.recall.search import search

@@ -9,8 +9,8 @@ from random import random
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.declared import Use
 from litellm_context_relay.accounts.pool import Pool
-from litellm_context_relay.compaction import is_client_compaction
-from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.compaction.client_requests import is_client_compaction
+from litellm_context_relay.config.settings import ComboSettings
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.core.records import Json, Scope
 from litellm_context_relay.core.threads import in_thread

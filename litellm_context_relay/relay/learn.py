@@ -13,7 +13,7 @@ from litellm_context_relay.accounts.size_guesses import after_hint, after_succes
 from litellm_context_relay.accounts.state import NOTHING, AccountState, Limits, SizeHint
 from litellm_context_relay.core.records import Fault, Quota
 from litellm_context_relay.handoff.writer import due_handoff, is_in_handoff_band
-from litellm_context_relay.providers import latest_quota
+from litellm_context_relay.providers.chatgpt.quota import latest_quota
 from litellm_context_relay.relay.next_thread import cut_at, next_thread
 from litellm_context_relay.relay.outcome import Hit, Miss, Outcome
 from litellm_context_relay.relay.snapshot import Snapshot

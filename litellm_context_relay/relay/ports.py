@@ -6,9 +6,9 @@ from typing import Protocol
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.usage_poll import Fetch
-from litellm_context_relay.config import ErrorRule
+from litellm_context_relay.config.error_rules import ErrorRule
 from litellm_context_relay.core.records import Api, Failure, Json, Quota
-from litellm_context_relay.summary import Answer, Prompt
+from litellm_context_relay.summary.model import Answer, Prompt
 from litellm_context_relay.wire import Reply
 from litellm_context_relay.wire.joining import Round, Seam
 

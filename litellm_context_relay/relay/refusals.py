@@ -1,6 +1,6 @@
 """The relay's own answer to a request that no account can serve."""
 
-from litellm_context_relay.compaction import floor
+from litellm_context_relay.compaction.required import floor
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.core.threads import in_thread
 from litellm_context_relay.relay.context import TurnContext

@@ -4,15 +4,15 @@ import re
 from dataclasses import dataclass, replace
 
 from litellm_context_relay.accounts.account import Route
-from litellm_context_relay.adapting import Reduction, adapt, media_count, reduce
-from litellm_context_relay.adapting.reduction import SAMPLING_HINTS
+from litellm_context_relay.adapting.mends import adapt
+from litellm_context_relay.adapting.reduction import SAMPLING_HINTS, Reduction, media_count, reduce
 from litellm_context_relay.compaction.service import Compacted
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.core.text import digest
 from litellm_context_relay.handoff.delivery import HandoffText
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.snapshot import History
-from litellm_context_relay.replay import BoundState
+from litellm_context_relay.replay.bound import BoundState
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.failures import MISMATCHES, Remedies, SentSize
 from litellm_context_relay.routing.fit import output_room

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from litellm_context_relay.core.records import Fault, Json
-from litellm_context_relay.recall import Recall
+from litellm_context_relay.recall.service import Recall
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.outcome import Hit, Outcome
 from litellm_context_relay.relay.ports import NoAnswer

@@ -15,7 +15,7 @@ from litellm_context_relay.accounts.tracker import AccountTracker
 from litellm_context_relay.accounts.usage_poll import UsagePoll
 from litellm_context_relay.compaction.cache import CompactionCache
 from litellm_context_relay.compaction.service import Compactions
-from litellm_context_relay.config import Settings
+from litellm_context_relay.config.settings import Settings
 from litellm_context_relay.core import internal_errors
 from litellm_context_relay.core.background import Background
 from litellm_context_relay.core.errors import StoreError
@@ -26,7 +26,7 @@ from litellm_context_relay.events.store import EventStore
 from litellm_context_relay.handoff.delivery import HandoffDelivery
 from litellm_context_relay.handoff.store import HandoffStore
 from litellm_context_relay.handoff.writer import HandoffWriter
-from litellm_context_relay.replay import Replay
+from litellm_context_relay.replay.service import Replay
 from litellm_context_relay.sessions.finder import SessionFinder
 from litellm_context_relay.sessions.forgetting import Forgetting
 from litellm_context_relay.sessions.store import ThreadStore

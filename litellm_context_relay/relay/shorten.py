@@ -4,13 +4,14 @@ from functools import partial
 
 from litellm_context_relay.compaction.service import Compacted, FitRequest
 from litellm_context_relay.core.errors import CannotFit, SummaryFailed
-from litellm_context_relay.recall import Recall, may_offer
+from litellm_context_relay.recall.service import Recall
+from litellm_context_relay.recall.tool import may_offer
 from litellm_context_relay.relay.context import TurnContext
 from litellm_context_relay.relay.snapshot import History
 from litellm_context_relay.relay.summary_models import RequestSummariser
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.fit import Room
-from litellm_context_relay.summary import Summary
+from litellm_context_relay.summary.record import Summary
 from litellm_context_relay.wire import Conversation
 
 

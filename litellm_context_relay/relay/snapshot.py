@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from secrets import token_hex
 
 from litellm_context_relay.accounts.pool import Pool
-from litellm_context_relay.adapting import essential_needs, reduce
-from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.adapting.reduction import essential_needs, reduce
+from litellm_context_relay.config.settings import ComboSettings
 from litellm_context_relay.core.records import ANONYMOUS, Failure, Json
 from litellm_context_relay.core.text import digest
 from litellm_context_relay.relay.ports import Request
-from litellm_context_relay.replay import BoundState
+from litellm_context_relay.replay.bound import BoundState
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.sessions.estimate import Estimate
 from litellm_context_relay.sessions.identity import end_user_names

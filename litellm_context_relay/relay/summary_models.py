@@ -18,7 +18,9 @@ from litellm_context_relay.routing.decide import Verdicts
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import side_by_side
-from litellm_context_relay.summary import Answer, Prompt, Summariser, Summary
+from litellm_context_relay.summary.model import Answer, Prompt
+from litellm_context_relay.summary.record import Summary
+from litellm_context_relay.summary.summariser import Summariser
 from litellm_context_relay.wire import Conversation, Item
 
 _MINUTE_SHARE = 0.5

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from litellm_context_relay.accounts.health import RATE_LIMIT_SPAN
-from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.config.settings import ComboSettings
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.routing.decide import Decision
 from litellm_context_relay.routing.verdicts import Verdict

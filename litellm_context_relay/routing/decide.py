@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from itertools import islice, takewhile
 
 from litellm_context_relay.accounts.pool import Pool
-from litellm_context_relay.adapting import Reduction
-from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.adapting.reduction import Reduction
+from litellm_context_relay.config.settings import ComboSettings
 from litellm_context_relay.routing.facts import Demand
 from litellm_context_relay.routing.verdicts import Block, Tier, Verdict, judge
 

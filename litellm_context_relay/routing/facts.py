@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from litellm_context_relay.adapting import Reduction
+from litellm_context_relay.adapting.reduction import Reduction
 from litellm_context_relay.core.records import Fault
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from litellm_context_relay.accounts.account import Route
-from litellm_context_relay.adapting import Reduction
+from litellm_context_relay.adapting.reduction import Reduction
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.routing.facts import Tried
 from litellm_context_relay.routing.fit import Room, answer_room

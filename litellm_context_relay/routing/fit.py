@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from litellm_context_relay.accounts.state import Candidate
-from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.config.settings import ComboSettings
 from litellm_context_relay.routing.facts import Demand
 
 TOO_LARGE = "context too large for target model"

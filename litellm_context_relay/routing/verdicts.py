@@ -5,7 +5,7 @@ from enum import Enum, IntEnum, auto
 
 from litellm_context_relay.accounts.health import Health, health
 from litellm_context_relay.accounts.state import Candidate
-from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.config.settings import ComboSettings
 from litellm_context_relay.core.durations import describe
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.routing.facts import Demand

@@ -6,7 +6,7 @@ from secrets import token_hex
 
 from cachetools import LRUCache
 
-from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.config.settings import ComboSettings
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.sessions.identity import Identity
 from litellm_context_relay.sessions.session import Session

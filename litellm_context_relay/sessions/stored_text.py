@@ -7,7 +7,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from litellm_context_relay.config import Settings
+from litellm_context_relay.config.settings import Settings
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.sessions import index
 from litellm_context_relay.sessions.forgetting import Forgetting

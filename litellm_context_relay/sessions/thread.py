@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel
 
-from litellm_context_relay.adapting import Reduction
+from litellm_context_relay.adapting.reduction import Reduction
 from litellm_context_relay.sessions.covered import Covered, Question
 
 

@@ -9,7 +9,7 @@ import pytest
 from aiohttp import web
 
 from litellm_context_relay.accounts.account import Account
-from litellm_context_relay.adapting import adapt
+from litellm_context_relay.adapting.mends import adapt
 from litellm_context_relay.providers.dialects import upstream_api
 from litellm_context_relay.replay.cleaning import clean
 from litellm_context_relay.wire import read

@@ -13,7 +13,8 @@ from litellm_context_relay.cli.preflight.config_file import read_config, resolve
 from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.cli.preflight.installed import InstalledLiteLLM
 from litellm_context_relay.core.errors import ConfigError
-from litellm_context_relay.providers.chatgpt import default_token_file, issuer
+from litellm_context_relay.providers.chatgpt import issuer
+from litellm_context_relay.providers.chatgpt.files import default_token_file
 from litellm_context_relay.proxy.releases import routing_groups_module
 
 TEXT = "include: [more.yaml]\nlist: [os.environ/SET, {a: os.environ/SET}]\nmap:\n  b: os.environ/UNSET\nlost: {c: 1}\n"

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import litellm_context_relay
-from litellm_context_relay.config import read_settings
+from litellm_context_relay.config.settings import read_settings
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.proxy import releases
 from litellm_context_relay.proxy.routers import installed_router

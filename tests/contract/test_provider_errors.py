@@ -8,7 +8,7 @@ import litellm
 import pytest
 from aiohttp import web
 
-from litellm_context_relay.providers import classify_exception
+from litellm_context_relay.providers.failures import classify_exception
 from tests.support.provider_errors import CASES, NOW
 
 MESSAGES = [{"role": "user", "content": "Is my quota spent?"}]

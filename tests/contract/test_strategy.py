@@ -4,7 +4,7 @@ from importlib import import_module
 
 import pytest
 
-from litellm_context_relay.config import read_settings
+from litellm_context_relay.config.settings import read_settings
 from litellm_context_relay.proxy import releases
 from litellm_context_relay.proxy.routers import installed_router, strategy
 from litellm_context_relay.proxy.startup import patch_rows, patches

@@ -7,10 +7,11 @@ import json
 import pytest
 
 from litellm_context_relay.accounts.account import Account
-from litellm_context_relay.config import read_settings
+from litellm_context_relay.config.settings import read_settings
 from litellm_context_relay.core.records import Scope
-from litellm_context_relay.replay import Replay, chains
+from litellm_context_relay.replay import chains
 from litellm_context_relay.replay.bound import Accepted
+from litellm_context_relay.replay.service import Replay
 from litellm_context_relay.sessions import index
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.batch import Batch

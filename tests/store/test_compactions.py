@@ -8,7 +8,7 @@ import pytest
 from benchmarks.transcripts import Step, ToolUse
 from litellm_context_relay.compaction.cache import CompactionCache
 from litellm_context_relay.compaction.service import Compactions, FitRequest
-from litellm_context_relay.config import read_settings
+from litellm_context_relay.config.settings import read_settings
 from litellm_context_relay.core.errors import CannotFit, StoreError
 from litellm_context_relay.core.idle_cache import IDLE_SECONDS
 from litellm_context_relay.core.records import Scope
@@ -17,7 +17,9 @@ from litellm_context_relay.sessions import index
 from litellm_context_relay.sessions.stored_text import StoredText
 from litellm_context_relay.store.budget import TimeBudget, current_budget
 from litellm_context_relay.store.locks import Locks
-from litellm_context_relay.summary import Answer, Summariser, SummaryLimits
+from litellm_context_relay.summary.job import SummaryLimits
+from litellm_context_relay.summary.model import Answer
+from litellm_context_relay.summary.summariser import Summariser
 from litellm_context_relay.wire import read
 from tests.support.histories import APIS, history, problems, raw_items
 from tests.support.store import call, eventually

@@ -13,8 +13,9 @@ from litellm_context_relay.accounts.declared import Counters
 from litellm_context_relay.accounts.orders import Orders, OrderStore
 from litellm_context_relay.accounts.state import Cooldown, Limits, Reading
 from litellm_context_relay.admin.listings import Listings
-from litellm_context_relay.compaction import Recipe
-from litellm_context_relay.config import AccountSettings, DeclaredQuota, read_settings
+from litellm_context_relay.compaction.recipe import Recipe
+from litellm_context_relay.config.account import AccountSettings, DeclaredQuota
+from litellm_context_relay.config.settings import read_settings
 from litellm_context_relay.core.records import Fault, Scope
 from litellm_context_relay.events.event import Event
 from litellm_context_relay.events.listing import EventFilter

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from litellm_context_relay.config import read_settings
+from litellm_context_relay.config.settings import read_settings
 from litellm_context_relay.core.errors import StoreError
 from litellm_context_relay.core.records import Scope
 from litellm_context_relay.sessions import index

@@ -10,7 +10,7 @@ from litellm_context_relay.accounts.health import health
 from litellm_context_relay.accounts.orders import OrderStore
 from litellm_context_relay.accounts.store import AccountStore
 from litellm_context_relay.accounts.tracker import AccountTracker
-from litellm_context_relay.config import AccountSettings, DeclaredQuota
+from litellm_context_relay.config.account import AccountSettings, DeclaredQuota
 from litellm_context_relay.core.records import Failure, Fault, Quota, QuotaWindow
 from litellm_context_relay.store.batch import Batch
 

@@ -13,13 +13,14 @@ from litellm_context_relay.demo.simulator.errors import ProviderError
 from litellm_context_relay.demo.simulator.provider import Call, Provider
 from litellm_context_relay.demo.simulator.settings import ScriptedReply
 from litellm_context_relay.events import lines
-from litellm_context_relay.providers import classify, read_quota
+from litellm_context_relay.providers.failures import classify
+from litellm_context_relay.providers.quota import read_quota
 from litellm_context_relay.proxy.calling.streams import WatchedStream
 from litellm_context_relay.relay.ports import AttemptFailed, Request, Served, Summarised
 from litellm_context_relay.relay.turn import Turn
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import TimeBudget
-from litellm_context_relay.summary import Answer
+from litellm_context_relay.summary.model import Answer
 from litellm_context_relay.wire import reply_reader
 from litellm_context_relay.wire.reader import plain
 from litellm_context_relay.wire.sse import EventParser

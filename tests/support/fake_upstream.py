@@ -16,7 +16,7 @@ import uuid
 from dataclasses import dataclass, field, replace
 
 from litellm_context_relay.accounts.account import Account, Route
-from litellm_context_relay.config import read_settings
+from litellm_context_relay.config.settings import read_settings
 from litellm_context_relay.core.records import Failure, Fault, Quota, QuotaWindow
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.relay.ports import AttemptFailed, CallOptions, Refusal, Request, Served, Summarised
@@ -25,7 +25,7 @@ from litellm_context_relay.relay.turn import Turn
 from litellm_context_relay.store.batch import Batch
 from litellm_context_relay.store.budget import TimeBudget
 from litellm_context_relay.store.connect import connect
-from litellm_context_relay.summary import Answer
+from litellm_context_relay.summary.model import Answer
 from litellm_context_relay.wire import Reply, read
 
 SYSTEM = "You are a careful programmer."

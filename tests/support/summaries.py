@@ -9,7 +9,7 @@ from benchmarks.transcripts import Step, ToolUse, body_of, items_of
 from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.summary import Answer
+from litellm_context_relay.summary.model import Answer
 from litellm_context_relay.wire import read
 
 PLAIN_WORDS = ("we", "look", "at", "this", "part", "and", "then", "try", "one", "more", "thing", "with", "care")

@@ -7,7 +7,8 @@ from litellm_context_relay.accounts.prices import catalogue_entry
 from litellm_context_relay.cli.preflight.config_file import part
 from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.cli.preflight.installed import InstalledLiteLLM
-from litellm_context_relay.config import DeclaredQuota, find_section
+from litellm_context_relay.config.account import DeclaredQuota
+from litellm_context_relay.config.names import find_section
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.records import Json
 

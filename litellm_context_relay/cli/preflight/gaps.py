@@ -7,7 +7,7 @@ from litellm_context_relay.accounts.account import Account
 from litellm_context_relay.cli.preflight.config_file import FROM_ENVIRONMENT, part, shown_variable
 from litellm_context_relay.config.names import nearest, shown
 from litellm_context_relay.core.records import Json
-from litellm_context_relay.providers.chatgpt import TokenFile, default_token_file, token_file
+from litellm_context_relay.providers.chatgpt.files import TokenFile, default_token_file, token_file
 
 _CLAUDE_HOSTS = frozenset({"anthropic", "bedrock", "vertex_ai", "azure_ai"})
 _CACHING = "enable_anthropic_prompt_caching"

@@ -12,8 +12,8 @@ from litellm_context_relay.cli.preflight.findings import Findings
 from litellm_context_relay.cli.preflight.gaps import model_gaps, provider_gaps, sign_in_gaps
 from litellm_context_relay.cli.preflight.groups import STRATEGY, find_combos
 from litellm_context_relay.cli.preflight.installed import InstalledLiteLLM
-from litellm_context_relay.config import Settings, find_section, nearest, read_settings
-from litellm_context_relay.config.names import fold, shown
+from litellm_context_relay.config.names import find_section, fold, nearest, shown
+from litellm_context_relay.config.settings import Settings, read_settings
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.wire.values import objects

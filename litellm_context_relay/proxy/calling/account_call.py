@@ -10,7 +10,7 @@ from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.core.internal_errors import reporting_errors
 from litellm_context_relay.core.numbers import number
 from litellm_context_relay.core.records import Failure, Fault, Json
-from litellm_context_relay.providers import classify_finish
+from litellm_context_relay.providers.failures import classify_finish
 from litellm_context_relay.proxy.calling import attempt, chatgpt, streams
 from litellm_context_relay.proxy.calling.attempt import AttemptState
 from litellm_context_relay.proxy.calling.failures import FailureReader, has_own_timeout, is_our_mistake, quota_in

@@ -18,19 +18,14 @@ from litellm.integrations.custom_logger import CustomLogger
 from litellm.llms.chatgpt import authenticator, common_utils
 
 from litellm_context_relay.accounts.account import Account
-from litellm_context_relay.config import find_section, read_account_settings
+from litellm_context_relay.config.account import read_account_settings
+from litellm_context_relay.config.names import find_section
 from litellm_context_relay.core.errors import ConfigError
 from litellm_context_relay.core.records import Json, Quota
-from litellm_context_relay.providers.chatgpt import (
-    DeadLogin,
-    Issuer,
-    Login,
-    LoginFailed,
-    OAuthTokens,
-    default_token_file,
-    read_usage,
-    token_file,
-)
+from litellm_context_relay.providers.chatgpt.files import OAuthTokens, default_token_file, token_file
+from litellm_context_relay.providers.chatgpt.issuer import DeadLogin, Issuer, LoginFailed
+from litellm_context_relay.providers.chatgpt.login import Login
+from litellm_context_relay.providers.chatgpt.quota import read_usage
 from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.state import set_for_now
 

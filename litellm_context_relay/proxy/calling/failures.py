@@ -16,10 +16,12 @@ from litellm.litellm_core_utils.credential_accessor import CredentialAccessor
 from starlette.exceptions import HTTPException
 
 from litellm_context_relay.accounts.account import Account, Route
-from litellm_context_relay.config import ErrorRule
+from litellm_context_relay.config.error_rules import ErrorRule
 from litellm_context_relay.core.records import Failure, Fault, Json, Quota
-from litellm_context_relay.providers import Sent, classify, classify_exception, describe_error, read_quota
-from litellm_context_relay.providers.chatgpt import DeadLogin
+from litellm_context_relay.providers.chatgpt.issuer import DeadLogin
+from litellm_context_relay.providers.failures import classify, classify_exception
+from litellm_context_relay.providers.quota import read_quota
+from litellm_context_relay.providers.sent import Sent, describe_error
 from litellm_context_relay.proxy.calling import chatgpt
 from litellm_context_relay.proxy.calling.attempt import logged_details
 from litellm_context_relay.proxy.calling.provider_reply import ProviderReply

@@ -14,7 +14,7 @@ import httpx
 
 from litellm_context_relay.core.internal_errors import report_internal_error
 from litellm_context_relay.core.records import Failure, Json
-from litellm_context_relay.providers import classify_finish
+from litellm_context_relay.providers.failures import classify_finish
 from litellm_context_relay.wire import endings
 
 _KEPT_CHUNKS = 1024

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from litellm_context_relay.accounts.account import Route
-from litellm_context_relay.config import ErrorRule
+from litellm_context_relay.config.error_rules import ErrorRule
 from litellm_context_relay.core.internal_errors import reporting_errors
 from litellm_context_relay.core.records import Failure, Fault, Json
 from litellm_context_relay.proxy import state

@@ -15,7 +15,7 @@ from litellm_context_relay.proxy.routers import listing
 from litellm_context_relay.proxy.routers.accounts import CREDENTIAL_FIELDS, HEADER_FIELDS, route_of
 from litellm_context_relay.proxy.routers.base import Router
 from litellm_context_relay.relay.ports import AttemptFailed, Summarised
-from litellm_context_relay.summary import Answer, Prompt
+from litellm_context_relay.summary.model import Answer, Prompt
 from litellm_context_relay.wire.reader import peek
 
 TAG = "context-relay"

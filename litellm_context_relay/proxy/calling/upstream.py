@@ -11,9 +11,9 @@ from litellm.utils import ProviderConfigManager, calculate_retry_after
 
 from litellm_context_relay.accounts.account import Route
 from litellm_context_relay.accounts.usage_poll import Fetch
-from litellm_context_relay.config import ErrorRule
+from litellm_context_relay.config.error_rules import ErrorRule
 from litellm_context_relay.core.records import Fault, Json
-from litellm_context_relay.providers import usage_poll
+from litellm_context_relay.providers.polls import usage_poll
 from litellm_context_relay.proxy import state
 from litellm_context_relay.proxy.calling import chatgpt, rounds
 from litellm_context_relay.proxy.calling.account_call import AccountCall
@@ -35,7 +35,7 @@ from litellm_context_relay.relay.ports import (
     Summarised,
     TooLong,
 )
-from litellm_context_relay.summary import Prompt
+from litellm_context_relay.summary.model import Prompt
 from litellm_context_relay.wire.values import objects
 
 _FOR_SIZE = "context_window_fallbacks"

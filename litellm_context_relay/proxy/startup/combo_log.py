@@ -4,7 +4,7 @@ import logging
 from collections.abc import Collection, Mapping, Sequence
 
 from litellm_context_relay.accounts.account import Route
-from litellm_context_relay.config import nearest
+from litellm_context_relay.config.names import nearest
 from litellm_context_relay.proxy.routers import strategy
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,8 @@ import litellm
 from litellm._logging import verbose_proxy_logger
 from litellm.integrations.custom_logger import CustomLogger
 
-from litellm_context_relay.config import find_section, read_settings
+from litellm_context_relay.config.names import find_section
+from litellm_context_relay.config.settings import read_settings
 from litellm_context_relay.core.internal_errors import reporting_errors
 from litellm_context_relay.core.records import Json
 from litellm_context_relay.proxy import entry

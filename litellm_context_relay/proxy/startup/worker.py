@@ -12,7 +12,7 @@ from starlette.types import ASGIApp
 from litellm_context_relay.accounts.account import Route, group_of
 from litellm_context_relay.admin.alerts import Alert
 from litellm_context_relay.admin.watcher import Watcher
-from litellm_context_relay.config import Settings
+from litellm_context_relay.config.settings import Settings
 from litellm_context_relay.core.internal_errors import reporting_errors
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.events import metrics

@@ -4,7 +4,7 @@ from litellm_context_relay.accounts.account import Account, Route
 from litellm_context_relay.accounts.cooldowns import cooldown_after
 from litellm_context_relay.accounts.health import health
 from litellm_context_relay.accounts.state import AccountState, Cooldown, Reading
-from litellm_context_relay.config import AccountSettings
+from litellm_context_relay.config.account import AccountSettings
 from litellm_context_relay.core.records import Failure, Fault, Quota, QuotaWindow
 
 NOW = 1_000_000.0

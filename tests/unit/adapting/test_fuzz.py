@@ -6,7 +6,8 @@ from contextlib import suppress
 
 import pytest
 
-from litellm_context_relay.adapting import Reduction, adapt, essential_needs, reduce
+from litellm_context_relay.adapting.mends import adapt
+from litellm_context_relay.adapting.reduction import Reduction, essential_needs, reduce
 from litellm_context_relay.core.errors import UnreadableRequest
 from litellm_context_relay.replay.cleaning import clean
 from litellm_context_relay.wire import read

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from litellm_context_relay.accounts.account import Account
-from litellm_context_relay.adapting import adapt
+from litellm_context_relay.adapting.mends import adapt
 from litellm_context_relay.adapting.tool_calls import NO_REASONING
 from litellm_context_relay.providers.dialects import Quirk, keeps_responses, quirks_of
 from litellm_context_relay.wire import read

@@ -3,8 +3,7 @@ import json
 
 import pytest
 
-from litellm_context_relay.adapting import Reduction, body_bytes, essential_needs, media_count, reduce
-from litellm_context_relay.adapting.reduction import NOTES
+from litellm_context_relay.adapting.reduction import NOTES, Reduction, body_bytes, essential_needs, media_count, reduce
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.wire import read
 from tests.support.conversation import picture, text_part

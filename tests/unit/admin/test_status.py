@@ -13,7 +13,7 @@ from litellm_context_relay.admin.reports import Reports
 from litellm_context_relay.admin.status import status
 from litellm_context_relay.cli import layouts
 from litellm_context_relay.cli.terminal import plain
-from litellm_context_relay.config import read_settings
+from litellm_context_relay.config.settings import read_settings
 from litellm_context_relay.core.records import Quota, QuotaWindow
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.relay.services import Services

@@ -9,7 +9,7 @@ from litellm_context_relay.admin.orders import AccountOrder, ModeOrder, OrderSer
 from litellm_context_relay.admin.reports import Reports
 from litellm_context_relay.admin.standing import ORPHAN_LIFE, StandingOrders
 from litellm_context_relay.admin.watcher import SURVEY_EVERY
-from litellm_context_relay.config import read_account_settings
+from litellm_context_relay.config.account import read_account_settings
 from litellm_context_relay.core.records import Fault
 from tests.support.store import call, scan_all
 

@@ -4,7 +4,10 @@ import time
 
 import pytest
 
-from litellm_context_relay.providers.chatgpt import DeadLogin, Issuer, Login, LoginFailed, TokenFile, read_usage
+from litellm_context_relay.providers.chatgpt.files import TokenFile
+from litellm_context_relay.providers.chatgpt.issuer import DeadLogin, Issuer, LoginFailed
+from litellm_context_relay.providers.chatgpt.login import Login
+from litellm_context_relay.providers.chatgpt.quota import read_usage
 from tests.support.issuer import claims_of, login_record, write_login
 
 

@@ -1,7 +1,7 @@
 from click.testing import CliRunner
 
 from litellm_context_relay.cli import main
-from litellm_context_relay.providers.chatgpt import TokenFile
+from litellm_context_relay.providers.chatgpt.files import TokenFile
 from tests.support.issuer import write_login
 
 

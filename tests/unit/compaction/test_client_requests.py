@@ -1,7 +1,7 @@
 import pytest
 
 from benchmarks.transcripts import Step, ToolUse
-from litellm_context_relay.compaction import is_client_compaction
+from litellm_context_relay.compaction.client_requests import is_client_compaction
 from tests.support.histories import APIS
 from tests.support.summaries import conversation, rounds
 

@@ -6,12 +6,14 @@ import re
 import pytest
 
 from benchmarks.transcripts import Step, ToolUse
-from litellm_context_relay.compaction import Ladder, Recipe, floor, turn_starts
+from litellm_context_relay.compaction.ladder import Ladder
+from litellm_context_relay.compaction.recipe import Recipe
 from litellm_context_relay.compaction.refs import Place, resolve_ref
+from litellm_context_relay.compaction.required import floor, turn_starts
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.tokens import load_tokens
 from litellm_context_relay.store.codec import decode, encode
-from litellm_context_relay.summary import Summary
+from litellm_context_relay.summary.record import Summary
 from litellm_context_relay.wire import read
 from tests.support.agent_work import AGENTS, Pi, source
 from tests.support.conversation import picture

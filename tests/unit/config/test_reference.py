@@ -8,8 +8,8 @@ import yaml
 from click.testing import CliRunner
 
 from litellm_context_relay.cli import main
-from litellm_context_relay.config import AccountSettings, ComboSettings, Settings, read_account_settings, read_settings
-from litellm_context_relay.config.settings import GLOBAL
+from litellm_context_relay.config.account import AccountSettings, read_account_settings
+from litellm_context_relay.config.settings import GLOBAL, ComboSettings, Settings, read_settings
 
 DOCS = Path(__file__).parents[3] / "docs"
 PAGE = (DOCS / "configuration.md").read_text()

@@ -6,7 +6,7 @@ from datetime import datetime
 import pytest
 import yaml
 
-from litellm_context_relay.config import read_account_settings
+from litellm_context_relay.config.account import read_account_settings
 from litellm_context_relay.core.errors import ConfigError
 
 PACIFIC = "timezone: America/Los_Angeles"

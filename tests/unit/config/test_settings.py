@@ -4,8 +4,9 @@ import traceback
 
 import pytest
 
-from litellm_context_relay.config import ComboSettings, find_section, read_account_settings, read_settings
-from litellm_context_relay.config.account import DeclaredQuota, Reserve
+from litellm_context_relay.config.account import DeclaredQuota, Reserve, read_account_settings
+from litellm_context_relay.config.names import find_section
+from litellm_context_relay.config.settings import ComboSettings, read_settings
 from litellm_context_relay.core.errors import ConfigError
 
 TYPED = [

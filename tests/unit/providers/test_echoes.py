@@ -5,8 +5,9 @@ import json
 import pytest
 
 from litellm_context_relay.core.records import Fault
-from litellm_context_relay.providers import Sent, classify, describe_error
+from litellm_context_relay.providers.failures import classify
 from litellm_context_relay.providers.parsed_error import read_error
+from litellm_context_relay.providers.sent import Sent, describe_error
 from tests.support.provider_errors import CASES, NOW, anthropic, openai, openrouter
 
 WORDINGS = sorted({text for case in CASES for text in read_error(400, case.body, {}, Sent()).texts})

@@ -2,9 +2,10 @@ import json
 
 import pytest
 
-from litellm_context_relay.config import ErrorRule
+from litellm_context_relay.config.error_rules import ErrorRule
 from litellm_context_relay.core.records import Fault
-from litellm_context_relay.providers import Sent, classify, classify_exception, classify_finish
+from litellm_context_relay.providers.failures import classify, classify_exception, classify_finish
+from litellm_context_relay.providers.sent import Sent
 from tests.support.provider_errors import CASES, NOW, anthropic, gemini_quota, numbered, openai, openrouter
 
 every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)

@@ -8,9 +8,10 @@ import pytest
 
 from litellm_context_relay.core.durations import parse_duration
 from litellm_context_relay.core.records import Fault
-from litellm_context_relay.providers import classify, read_quota
 from litellm_context_relay.providers.chatgpt.quota import read_codex_event, read_codex_usage
+from litellm_context_relay.providers.failures import classify
 from litellm_context_relay.providers.polls import SOURCES
+from litellm_context_relay.providers.quota import read_quota
 from litellm_context_relay.wire.reader import fields_of
 from tests.support.provider_errors import CASES, NOW
 from tests.unit.providers.test_polls import READINGS

@@ -8,8 +8,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from litellm_context_relay.core.records import QuotaWindow
-from litellm_context_relay.providers import usage_poll
-from litellm_context_relay.providers.polls import SOURCES, usage_endpoint
+from litellm_context_relay.providers.polls import SOURCES, usage_endpoint, usage_poll
 from tests.support.provider_errors import HOUR, NOW
 
 DAY = 24 * HOUR

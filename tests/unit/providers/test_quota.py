@@ -2,8 +2,8 @@ import pytest
 from pydantic import BaseModel
 
 from litellm_context_relay.core.records import Quota, QuotaWindow
-from litellm_context_relay.providers import latest_quota, read_quota
-from litellm_context_relay.providers.chatgpt.quota import read_codex_event, read_codex_usage
+from litellm_context_relay.providers.chatgpt.quota import latest_quota, read_codex_event, read_codex_usage
+from litellm_context_relay.providers.quota import read_quota
 from tests.support.provider_errors import FREE_DAY, HOUR, NOW, UNIFIED, counters
 
 DAY = 24 * HOUR

@@ -8,7 +8,7 @@ import pytest
 from fastapi import HTTPException
 
 from litellm_context_relay.accounts.account import Account, Route
-from litellm_context_relay.config import ErrorRule
+from litellm_context_relay.config.error_rules import ErrorRule
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.proxy.calling import account_call
 from litellm_context_relay.proxy.calling.account_call import AccountCall

@@ -11,8 +11,8 @@ import pytest
 from litellm_context_relay.compaction.service import Compacted, FitRequest
 from litellm_context_relay.core.errors import CannotFit
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.recall import Recall, search
-from litellm_context_relay.recall.service import MAX_CALLS, MAX_STORED
+from litellm_context_relay.recall import search
+from litellm_context_relay.recall.service import MAX_CALLS, MAX_STORED, Recall
 from litellm_context_relay.wire import ToolCall, read, user_item
 from litellm_context_relay.wire.joining import Round
 from tests.support import histories

@@ -6,7 +6,7 @@ from datetime import datetime
 import pytest
 
 from litellm_context_relay.accounts.prices import read_prices
-from litellm_context_relay.config import read_account_settings
+from litellm_context_relay.config.account import read_account_settings
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.relay.ports import ClientGone
 from tests.support.fake_upstream import FakeUpstream

@@ -5,7 +5,7 @@ import base64
 
 import pytest
 
-from litellm_context_relay.config import AccountSettings, DeclaredQuota
+from litellm_context_relay.config.account import AccountSettings, DeclaredQuota
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.relay import failover, turn
 from litellm_context_relay.store import sealing

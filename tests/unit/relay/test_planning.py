@@ -7,7 +7,7 @@ import pytest
 from litellm_context_relay.accounts.health import Health
 from litellm_context_relay.accounts.summary_budget import SummaryBudget
 from litellm_context_relay.accounts.summary_queue import MOST_CALLS
-from litellm_context_relay.config import AccountSettings, DeclaredQuota, Reserve
+from litellm_context_relay.config.account import AccountSettings, DeclaredQuota, Reserve
 from litellm_context_relay.core.records import Fault
 from litellm_context_relay.relay.ports import AllOut, Sender
 

@@ -8,7 +8,7 @@ import pytest
 from litellm_context_relay.accounts.account import Account, Route
 from litellm_context_relay.accounts.pool import Pool, Ranking
 from litellm_context_relay.accounts.state import AccountState, Candidate, Cooldown, Limits, Reading
-from litellm_context_relay.config import ComboSettings
+from litellm_context_relay.config.settings import ComboSettings
 from litellm_context_relay.core.records import Fault, QuotaWindow
 from litellm_context_relay.routing import decide as deciding
 from litellm_context_relay.routing.chances import recheck

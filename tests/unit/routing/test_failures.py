@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from litellm_context_relay.accounts.account import Account, Route
-from litellm_context_relay.adapting import Reduction
+from litellm_context_relay.adapting.reduction import Reduction
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.routing.facts import Demand, Tried
 from litellm_context_relay.routing.failures import (

@@ -3,8 +3,9 @@ import json
 import pytest
 
 from litellm_context_relay.core.errors import SummaryFailed
-from litellm_context_relay.summary import Prompt, Summary, render_handoff
-from litellm_context_relay.summary.record import parse_summary
+from litellm_context_relay.summary.model import Prompt
+from litellm_context_relay.summary.record import Summary, parse_summary
+from litellm_context_relay.summary.render import render_handoff
 
 GOOD = '{"summary": "Ported it.", "keyDecisions": ["keep the API"], "taskProgress": "half", "activeEntities": ["a.py"]}'
 

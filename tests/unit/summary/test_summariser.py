@@ -8,8 +8,11 @@ from benchmarks.transcripts import Step, ToolUse
 from litellm_context_relay.core.errors import SummaryFailed
 from litellm_context_relay.core.records import Failure, Fault
 from litellm_context_relay.core.tokens import load_tokens
-from litellm_context_relay.summary import Answer, Summariser, Summary, SummaryLimits
+from litellm_context_relay.summary.job import SummaryLimits
+from litellm_context_relay.summary.model import Answer
 from litellm_context_relay.summary.prompts import PROMPT_TOKENS, prompt_for
+from litellm_context_relay.summary.record import Summary
+from litellm_context_relay.summary.summariser import Summariser
 from litellm_context_relay.summary.transcript import pack
 from tests.support.summaries import EchoModel, conversation, facts_in, rounds, words
 
