@@ -281,6 +281,16 @@ def test_a_later_round_that_no_account_serves_gives_an_error_and_no_normal_endin
 
 @every_api
 @streamed_or_not
+@small
+def test_a_model_that_only_ever_recalls_gives_an_error_and_no_empty_answer(rig):
+    rig.script("a", recalling(offers="", times=9))
+    reply = loop(rig).send()
+    assert not reply.finished and "gave no answer" in reply.error and TOOL not in json.dumps(reply.events)
+    assert reply.status == (200 if rig.stream else 502) and len(rig.calls()) == 4
+
+
+@every_api
+@streamed_or_not
 @combo(
     a=SMALL, spare=Account(group="spare"), config={"router_settings": {"fallbacks": [{"{combo}": ["{combo}-spare"]}]}}
 )

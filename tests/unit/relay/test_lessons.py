@@ -164,3 +164,44 @@ async def test_an_ordinary_turn_is_learned_from_only_after_its_last_byte(make_po
     monkeypatch.setattr(turn.Turn, "close", lambda self: steps.append("last byte") or close(self))
     await chat.say()
     assert steps == (["last byte", "learn"] if waits else ["learn", "last byte"])
+
+
+async def test_text_that_was_encrypted_under_another_secret_reads_as_missing(make_pool, monkeypatch):
+    monkeypatch.setattr(sealing, "_cipher", None)
+    sealing.use_secret("sk-old")
+    pool = make_pool(a={}, b={})
+    chat, pool["a"].used = pool.chat(request={"redacted": True}), 0.9
+    await chat.say()
+    assert '"fromAccount":"a"' in await everything(pool)
+    sealing.use_secret("sk-new")
+    pool["a"].fail(Fault.SPENT)
+    assert (await chat.say()).actions == {"switched"}
+
+
+async def test_a_burst_stops_at_a_declared_limit_and_the_rest_go_to_the_next_account(make_pool):
+    pool = make_pool(a={"settings": quota("requests", 3)}, b={})
+    results = await asyncio.gather(*(pool.chat(session=f"s{n}").say() for n in range(10)))
+    assert sorted(result.account for result in results) == sorted(pool.tried().split()) == list("aaabbbbbbb")
+
+
+async def test_a_compaction_keeps_the_newest_file_although_our_guess_at_it_would_not_fit(make_pool):
+    pool = make_pool(a={"window": 20_000})
+    pool["a"].file_tokens = 1000
+    assert (await pool.chat().grow(30).say(with_pdf(500))).actions == {"compacted"}
+    assert ["application/pdf" in call.text for call in pool.calls] == [True]
+
+
+async def test_a_summary_gives_way_to_a_turn_that_finds_its_account_full(make_pool):
+    pool = make_pool(a={}, b={})
+    pool["a"].used, pool.summary_gate = 0.9, asyncio.Event()
+    first = asyncio.create_task(pool.chat(session="first").say())
+    while not pool.summaries:
+        await asyncio.sleep(0)
+    pool["a"].used = 0.1
+    pool["a"].fail(Fault.LOCAL_LIMIT)
+    second = asyncio.create_task(pool.chat(session="second").say())
+    while len(pool.calls) < 3:
+        await asyncio.sleep(0)
+    pool.summary_gate.set()
+    await asyncio.gather(first, second)
+    assert pool.tried() == "a a a" and len(pool.summaries) == 2 and '"fromAccount":"a"' in await everything(pool)

@@ -194,3 +194,23 @@ async def test_many_end_users_on_one_key_never_get_text_that_is_not_theirs(make_
         assert all(facts(call.text) <= allowed for call in pool.calls + pool.summaries), step
         await pool.pass_time(101)
     assert carried
+
+
+async def test_a_session_stays_on_its_account_when_its_system_text_changes(make_pool):
+    pool = make_pool(a={}, b={})
+    chat = pool.chat()
+    pool["a"].fail(Fault.UNSUPPORTED)
+    assert (await chat.say()).account == "b"
+    chat.messages[0] = {"role": "system", "content": "You are a careful programmer, and it is Tuesday."}
+    assert (await chat.say()).account == "b"
+    assert (await pool.chat(system="Write a title.").say()).account == "a"
+
+
+@pytest.mark.parametrize("sends_history", [False, True])
+async def test_the_last_answer_is_summarised_only_for_a_client_that_never_sends_it_back(make_pool, sends_history):
+    pool = make_pool(a={})
+    chat = pool.chat()
+    for used, answer in [(0.1, "One."), (0.1, "Two."), (0.9, "It is FACT-last.")]:
+        pool["a"].used, pool["a"].answer = used, answer
+        await (chat if sends_history else pool.chat()).say()
+    assert ["FACT-last" in call.text for call in pool.summaries] == [not sends_history]
