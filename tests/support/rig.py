@@ -20,7 +20,7 @@ An account's id, and its name at the simulator, is `rig.id("a")`.
 
 A test marked `two_proxies` also has `rig.conversation(1)`, on a second proxy with the same Redis. For a config that
 would disturb other tests, put `proxy(ProxySetup(config=..., files=..., env=...))` on a test, or in a module's
-`pytestmark`. Each proxy takes over ten seconds to start, so share the ProxySetup object. `spread` runs a test's cases
+`pytestmark`. Each proxy takes about ten seconds to start, so share the ProxySetup object. `spread` runs a test's cases
 with no proxy, but for those that it names.
 
 Without redis-server there is one proxy, on the embedded store, and a test that touches `rig.redis` is skipped; with
