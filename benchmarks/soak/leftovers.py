@@ -12,7 +12,7 @@ _RESIDENT = {
     f"{_PLUGIN}.store.pipelines:Pipelines._work": MAX_PIPELINES,
     f"{_PLUGIN}.store.pipelines:Pipelines._run": 1,
     f"{_PLUGIN}.store.backends:Backend.watch": 1,
-    f"{_PLUGIN}.admin.watcher:Watcher._run": 1,
+    f"{_PLUGIN}.admin.watcher:Watcher.run": 1,
 }
 """The tasks that the plugin keeps on purpose."""
 _SLACK = 5

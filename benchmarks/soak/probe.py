@@ -36,12 +36,13 @@ async def overhead():
 
 
 def _name(task):
-    """A task is the plugin's if any coroutine that it is waiting in is."""
+    """A task is the plugin's if any coroutine that it is waiting in is. Background work is named by the work."""
     names, step = [], task.get_coro()
     while frame := getattr(step, "cr_frame", None):
         names.append(f"{frame.f_globals.get('__name__')}:{frame.f_code.co_qualname}")
         step = step.cr_await
-    return next((name for name in names if name.startswith(PLUGIN)), names[0] if names else "unknown")
+    ours = (name for name in names if name.startswith(PLUGIN) and not name.endswith(":Background._run"))
+    return next(ours, names[0] if names else "unknown")
 
 
 # The proxy's own format does not always name the logger.
