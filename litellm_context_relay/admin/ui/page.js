@@ -104,13 +104,14 @@ byId("find").addEventListener("submit", async (event) => {
   event.preventDefault();
   clearTimeout(searchTimer);
   const search = byId("search").value.trim();
-  if (!(await refresh()) || search !== byId("search").value.trim()) return; // the list may be another search's
+  if (!(await refresh())) return; // the list may be another search's
   // The whole id of the only match opens it. Anything else leaves the matches in view.
   const [only, ...others] = byId("sessions").querySelectorAll("li [data-session]");
   if (only?.textContent === search && !others.length) only.click();
 });
 byId("search").addEventListener("input", () => {
   pages.sessions = 1;
+  round++; // the one under way is for the old text
   clearTimeout(searchTimer);
   searchTimer = setTimeout(() => key && refresh(), SEARCH_PAUSE_MS);
 });
