@@ -220,9 +220,9 @@ class Chat:
             self.messages.append({"role": "assistant", "content": f"word{n} " * 495})
         return self
 
-    async def say(self, content="Go on.", *, delivered=True):
+    async def say(self, content="Go on.", *, delivered=True, worker=None):
         self.messages.append({"role": "user", "content": content})
-        result = await self.send(delivered=delivered)
+        result = await self.send(delivered=delivered, worker=worker)
         if result.account and delivered:
             self.messages.append({"role": "assistant", "content": self.pool[result.account].answer})
         return result

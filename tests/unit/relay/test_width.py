@@ -14,9 +14,7 @@ def pool(make_pool):
 
 
 async def first_turn(pool, session, worker):
-    chat = pool.chat(session=session)
-    chat.messages.append({"role": "user", "content": "Hello."})
-    await chat.send(worker=worker)
+    await pool.chat(session=session).say(worker=worker)
     return pool.tried()
 
 
