@@ -20,7 +20,7 @@ def pytest_configure(config):
     # A shell's background job ignores Ctrl-C, and so would the commands to which tests send it.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     config.addinivalue_line("markers", "combo: the accounts and settings of the test's own combo (tests.support.rig)")
-    config.addinivalue_line("markers", "crowded: the page shows the other tests' combos too (tests.e2e.test_page)")
+    config.addinivalue_line("markers", "crowded: the page shows the other tests' combos too (tests.support.page)")
     config.addinivalue_line("markers", "proxy: a ProxySetup to use in place of the shared proxies (tests.support.rig)")
 
 

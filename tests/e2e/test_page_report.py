@@ -4,8 +4,8 @@ import re
 
 from playwright.sync_api import expect
 
-from tests.e2e.test_page import at_both_widths, browser, page, region, sign_in
 from tests.support.operating import BEHIND_A_GATEWAY
+from tests.support.page import at_both_widths, browser, page, region, sign_in
 from tests.support.rig import Account, combo, eventually, proxy
 
 __all__ = ["browser", "page"]
