@@ -64,6 +64,7 @@ class Watcher:
         for start in range(0, len(names), _COMBOS_AT_A_TIME):
             with suppress(StoreError):
                 await self._look_at({name: combos[name] for name in names[start : start + _COMBOS_AT_A_TIME]})
+            await asyncio.sleep(0)  # with Redis down, nothing above waits
         if survey and self._gauges:
             self._gauges.retire_all_but(combos)
         if survey and combos:

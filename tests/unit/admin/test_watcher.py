@@ -1,6 +1,8 @@
 """Forecasts and alerts, from whole turns on two workers with a clock that the test moves."""
 
+import asyncio
 import math
+from unittest.mock import AsyncMock
 
 import pytest
 from prometheus_client import REGISTRY
@@ -8,7 +10,7 @@ from prometheus_client import REGISTRY
 from litellm_context_relay.admin.orders import AccountOrder, ModeOrder, OrderService, UseOrder
 from litellm_context_relay.admin.reports import Reports
 from litellm_context_relay.admin.standing import ORPHAN_LIFE, StandingOrders
-from litellm_context_relay.admin.watcher import SURVEY_EVERY
+from litellm_context_relay.admin.watcher import SURVEY_EVERY, Watcher
 from litellm_context_relay.config.account import read_account_settings
 from litellm_context_relay.core.records import Fault
 from tests.support.store import call, scan_all
@@ -191,3 +193,19 @@ async def test_an_order_for_what_is_gone_is_marked_and_withdrawn_after_a_day(mak
     pool.now += ORPHAN_LIFE
     await standing.withdraw_orphans()
     assert [(order.order, order.account) for order in (await standing.listing()).orders] == [("disable", "a")]
+
+
+async def test_a_survey_of_many_combos_lets_requests_in_although_redis_fails_at_once(make_pool, monkeypatch):
+    pool, looked_at = make_pool(a={}), []
+    services, combos = pool.workers[0], {f"combo{n}": [pool["a"].route] for n in range(100)}
+    services.over_budget_until = AsyncMock(return_value=None)  # like the proxy's, it waits for nothing
+    await services.redis.close()
+    watcher = Watcher(services, lambda: combos, None)
+    look_at = watcher._look_at
+    monkeypatch.setattr(watcher, "_look_at", lambda some: looked_at.extend(some) or look_at(some))
+    survey = asyncio.create_task(watcher.tick())
+    while not looked_at:
+        await asyncio.sleep(0)
+    assert len(looked_at) == 10
+    await survey
+    assert looked_at == list(combos)
